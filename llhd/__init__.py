@@ -1,0 +1,72 @@
+"""Lattice Latin hypercube designs, PINNs and window emulators for large computer experiments.
+
+Names load on first use, so that ``llhd --help`` needs no torch and a design needs no GPyTorch.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from llhd import gp, pinn, plots, search
+    from llhd.criteria import score
+    from llhd.designs import (
+        LatticeDesign,
+        RepeatedDesign,
+        SlicedDesign,
+        lattice_design,
+        repeated_design,
+        sample,
+        sliced_design,
+    )
+    from llhd.engine import LatticeEngine
+    from llhd.files.plans import load_plan, save_plan
+    from llhd.integration import integrate
+    from llhd.space import Choice, Integer, Log, Space
+
+__all__ = [
+    "Choice",
+    "Integer",
+    "LatticeDesign",
+    "LatticeEngine",
+    "Log",
+    "RepeatedDesign",
+    "SlicedDesign",
+    "Space",
+    "gp",
+    "integrate",
+    "lattice_design",
+    "load_plan",
+    "pinn",
+    "plots",
+    "repeated_design",
+    "sample",
+    "save_plan",
+    "score",
+    "search",
+    "sliced_design",
+]
+
+_HOMES = {
+    "space": ("Choice", "Integer", "Log", "Space"),
+    "criteria": ("score",),
+    "engine": ("LatticeEngine",),
+    "integration": ("integrate",),
+    "files.plans": ("load_plan", "save_plan"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'llhd' has no attribute {name!r}")
+    if name in ("gp", "pinn", "plots", "search"):
+        return importlib.import_module(f"llhd.{name}")
+    home = next((module for module, names in _HOMES.items() if name in names), "designs")
+    return getattr(importlib.import_module(f"llhd.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

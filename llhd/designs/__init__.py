@@ -1,0 +1,17 @@
+"""Designs: small immutable values that make their points on demand."""
+
+from llhd.designs.baselines import METHODS, sample
+from llhd.designs.lattice import LatticeDesign, lattice_design
+from llhd.designs.repeated import RepeatedDesign, repeated_design
+from llhd.designs.sliced import SlicedDesign, sliced_design
+
+__all__ = [
+    "METHODS",
+    "LatticeDesign",
+    "RepeatedDesign",
+    "SlicedDesign",
+    "lattice_design",
+    "repeated_design",
+    "sample",
+    "sliced_design",
+]

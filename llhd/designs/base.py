@@ -1,0 +1,118 @@
+"""What all designs share: points by range, in chunks or as a table."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from llhd._checks import CPU, Device, as_count, as_device, chunk_size, require_memory
+from llhd.space import Space
+
+
+class Design(ABC):
+    """An ordered set of ``len(design)`` points in ``design.space``."""
+
+    generator: tuple[int, ...]
+    shift: tuple[Any, ...]
+    space: Space
+    n: int
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def unit_rows(self, rows: torch.Tensor) -> torch.Tensor:
+        """The points with these row numbers, in the unit cube."""
+
+    @property
+    def d(self) -> int:
+        return len(self.generator)
+
+    def points(
+        self,
+        start: int = 0,
+        stop: int | None = None,
+        *,
+        unit: bool = False,
+        dtype: torch.dtype = torch.float64,
+        device: Device = None,
+    ) -> torch.Tensor:
+        """Rows ``start`` to ``stop`` in the user's units, or with ``unit`` in the unit cube."""
+        where = as_device(device)
+        start = as_count(start, "start", 0)
+        stop = len(self) if stop is None else as_count(stop, "stop", 0)
+        if not start <= stop <= len(self):
+            raise ValueError(f"need start ≤ stop ≤ {len(self):,}, not {start:,} and {stop:,}")
+        if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise TypeError(f"dtype must be a floating torch dtype, not {dtype!r}")
+        if self.n * torch.finfo(dtype).eps > 1:
+            raise ValueError(f"{dtype} cannot tell {self.n:,} levels apart; use torch.float64")
+        count = stop - start
+        require_memory(
+            count * self.d * dtype.itemsize,
+            f"a tensor of {count:,} points",
+            "take them in parts, with chunks(size) or points(start, stop)",
+            where,
+        )
+        points = torch.empty(count, self.d, dtype=dtype, device=where)
+        step = chunk_size(where, self.d, 2**19)
+        for at in range(0, count, step):
+            rows = torch.arange(start + at, min(start + at + step, stop), device=where)
+            part = self.unit_rows(rows)
+            points[at : at + step] = part if unit else self.space.from_unit(part)
+        return points
+
+    def chunks(self, size: int = 2**16, **options: Any) -> Iterator[torch.Tensor]:
+        """All points, ``size`` at a time. ``options`` are those of ``points``."""
+        size = as_count(size, "size")
+        starts = range(0, len(self), size)
+        return (self.points(at, min(at + size, len(self)), **options) for at in starts)
+
+    def table(self, start: int = 0, stop: int | None = None) -> dict[str, np.ndarray]:
+        """One array per input, with integers as integers and categories as their values."""
+        return self.space.table(self.points(start, stop, unit=True, device=CPU))
+
+    def _normalise(self, modulus: int, name: str) -> None:
+        """Check and reduce the generator, shift and space of a frozen design."""
+        generator = tuple(
+            as_count(entry, "a generator entry", -(2**63))
+            for entry in _entries(self.generator, "generator")
+        )
+        if not generator:
+            raise ValueError("the generator needs at least one entry")
+        for entry in generator:
+            if math.gcd(entry, modulus) != 1:
+                nearest = next(v for v in range(entry, entry + 999) if math.gcd(v, modulus) == 1)
+                raise ValueError(
+                    f"generator entry {entry} shares the factor {math.gcd(entry, modulus)} with "
+                    f"{name} = {modulus}; every entry must be coprime to it, as {nearest} is"
+                )
+        d = len(generator)
+        shift = [0] * d if self.shift is None else _entries(self.shift, "shift")
+        if len(shift) != d or not all(
+            isinstance(s, numbers.Real) and math.isfinite(s) for s in shift
+        ):
+            raise ValueError(f"shift must be {d} finite numbers, one per generator entry")
+        space = Space.of(d if self.space is None else self.space)
+        if space.d != d:
+            raise ValueError(f"the space has {space.d} inputs and the generator {d}; match them")
+        reduced = (s % modulus for s in shift)
+        object.__setattr__(self, "generator", tuple(v % modulus or 1 for v in generator))
+        object.__setattr__(
+            self, "shift", tuple(int(s) if s % 1 == 0 else float(s) for s in reduced)
+        )
+        object.__setattr__(self, "space", space)
+
+
+def _entries(values: Any, name: str) -> list[Any]:
+    if isinstance(values, (np.ndarray, torch.Tensor)):
+        values = values.tolist()
+    if isinstance(values, str) or not hasattr(values, "__iter__"):
+        raise TypeError(f"{name} must be a sequence with one number per input, not {values!r}")
+    return list(values)

@@ -1,0 +1,105 @@
+"""One call for every kind of point set that the paper compares."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from llhd._checks import Device, as_device, as_rng, as_size, choose, require_memory
+from llhd.designs.lattice import LatticeDesign, lattice_design
+from llhd.search import anneal, power_search
+from llhd.space import Space
+
+METHODS = ("llhd", "plhd", "olhd", "lhd", "sobol", "halton", "grid", "iid")
+
+
+def sample(
+    method: str,
+    n: int,
+    space: Any,
+    *,
+    seed: Any = None,
+    dtype: torch.dtype = torch.float64,
+    device: Device = None,
+    **options: Any,
+) -> torch.Tensor:
+    """Exactly n points ``(n, d)`` in the user's units.
+
+    ========== ==================================================================
+    ``llhd``   ``lattice_design``; options ``criterion``, ``effort``, ``weights``
+    ``plhd``   the best power generator; options ``criterion``, ``iterations``
+    ``olhd``   an annealed Latin hypercube; options of ``llhd.search.anneal``
+    ``lhd``    a random centred Latin hypercube
+    ``sobol``  scrambled Sobol points, best where n is a power of 2
+    ``halton`` scrambled Halton points
+    ``grid``   cell centres of the smallest near-cubic grid, thinned evenly to n
+    ``iid``    independent uniform points
+    ========== ==================================================================
+
+    >>> sample("olhd", 10, 2, seed=0).shape
+    torch.Size([10, 2])
+    """
+    method, n, space = choose(method, METHODS, "design"), as_size(n), Space.of(space)
+    rng, where = as_rng(seed), as_device(device)
+    if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype must be a floating torch dtype, not {dtype!r}")
+    require_memory(24 * n * space.d, f"a sample of {n:,} points", "stream a lattice_design")
+    searches: dict[str, Callable[..., Any]] = {
+        "llhd": lattice_design,
+        "plhd": power_search,
+        "olhd": anneal,
+    }
+    allowed = list(inspect.signature(searches[method]).parameters)[2:] if method in searches else []
+    allowed = [name for name in allowed if name not in ("seed", "device")]
+    for name in options.keys() - set(allowed):
+        raise TypeError(f"{method} has no option {name!r}; it takes {allowed or 'none'}")
+
+    if method == "llhd":
+        design = lattice_design(n, space, seed=rng, device=where, **options)
+        return design.points(dtype=dtype, device=where)
+    if method == "plhd":
+        generator = power_search(n, space.d, seed=rng, **options).best.tolist()
+        design = LatticeDesign(n, generator, rng.integers(n, size=space.d), space)
+        return design.points(dtype=dtype, device=where)
+    if method == "olhd":
+        unit = (anneal(n, space.d, seed=rng, **options).best + 0.5) / n
+    elif method == "grid":
+        unit = _grid(n, space.d)
+    elif method == "iid":
+        unit = rng.random((n, space.d))
+    else:
+        unit = _from_scipy(method, n, space.d, rng)
+    return space.from_unit(torch.from_numpy(np.ascontiguousarray(unit)).to(where)).to(dtype)
+
+
+def _from_scipy(method: str, n: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    from scipy.stats import qmc  # slow to import, and lattices do without it
+
+    if method == "lhd":
+        return qmc.LatinHypercube(d, scramble=False, rng=rng).random(n)
+    if method == "halton":
+        return qmc.Halton(d, rng=rng).random(n)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        # The centre of the finest cell: an exact 0 has no normal quantile.
+        return qmc.Sobol(d, rng=rng).random(n) + 2.0**-31
+
+
+def _grid(n: int, d: int) -> np.ndarray:
+    levels = [max(1, math.floor(n ** (1 / d) - 1e-9))] * d
+    k = 0
+    while math.prod(levels) < n:
+        levels[k % d] += 1
+        k += 1
+    index = np.arange(n) * math.prod(levels) // n
+    unit = np.empty((n, d))
+    for k in reversed(range(d)):
+        index, level = np.divmod(index, levels[k])
+        unit[:, k] = (level + 0.5) / levels[k]
+    return unit

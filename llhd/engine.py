@@ -1,0 +1,57 @@
+"""Lattice designs behind SciPy's quasi-Monte Carlo interface."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+
+from llhd._checks import as_count, choose
+from llhd.criteria import LATTICE_CRITERIA
+from llhd.designs import lattice_design
+from llhd.integration import tent
+
+
+class LatticeEngine(qmc.QMCEngine):
+    """A ``scipy.stats.qmc.QMCEngine`` whose every ``random(n)`` is a whole n-point LLHD.
+
+    As with SciPy's ``LatinHypercube``, successive calls are separate designs. ``scramble``
+    gives each a uniform real shift, which ``qmc_quad`` needs for an unbiased mean; without it
+    the points lie at their cells' centres. ``fold`` tent-folds them, which helps to integrate
+    a function that is not periodic but gives up the Latin property.
+
+    >>> LatticeEngine(2, rng=0).random(8).shape
+    (8, 2)
+    """
+
+    def __init__(
+        self,
+        d: int,
+        *,
+        criterion: str = "wd",
+        scramble: bool = True,
+        fold: bool = False,
+        rng: Any = None,
+        seed: Any = None,
+    ) -> None:
+        if rng is not None and seed is not None:
+            raise TypeError("give rng or seed, not both: they are two names for one argument")
+        if fold and not scramble:
+            raise ValueError("folding a centred lattice repeats coordinates; keep scramble=True")
+        super().__init__(
+            d=as_count(d, "d"), rng=np.random.default_rng(seed if rng is None else rng)
+        )
+        self.criterion = choose(criterion, LATTICE_CRITERIA, "criterion")
+        self.scramble, self.fold = scramble, fold
+        # qmc_quad builds its further engines from this.
+        self._init_quad = {"d": d, "criterion": criterion, "scramble": True, "fold": fold}
+
+    def _random(self, n: int = 1, *, workers: int = 1) -> np.ndarray:
+        if n == 0:
+            return np.empty((0, self.d))
+        points = lattice_design(n, self.d, criterion=self.criterion, seed=self.rng).points()
+        if self.scramble:
+            points = (points + torch.from_numpy(self.rng.random(self.d))) % 1
+        return (tent(points) if self.fold else points).numpy()

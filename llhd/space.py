@@ -1,0 +1,228 @@
+"""Input names and ranges, and the map between the unit cube and the user's units."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from llhd._checks import CPU, as_count
+
+MAX_INPUTS = 10_000
+
+
+@dataclass(frozen=True)
+class Range:
+    """A continuous input on a linear scale: what a ``(low, high)`` pair stands for."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        for side in ("low", "high"):
+            value = getattr(self, side)
+            if isinstance(value, (str, bytes, bool)) or not hasattr(value, "__float__"):
+                raise TypeError(f"bounds must be numbers, not {value!r}")
+            object.__setattr__(self, side, float(value))
+        if not (self.low < self.high and math.isfinite(self.high - self.low)):
+            raise ValueError(f"bounds must be finite with low < high, not {self.low, self.high}")
+
+    def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        return (self.low + (self.high - self.low) * u).clamp(self.low, self.high)
+
+    def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        return (x - self.low) / (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Log(Range):
+    """A positive input that is spread evenly over its logarithm."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.low <= 0:
+            raise ValueError(f"a log scale needs low > 0, not {self.low}")
+
+    def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        low, high = math.log(self.low), math.log(self.high)
+        return torch.exp(low + (high - low) * u).clamp(self.low, self.high)
+
+    def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        if (x <= 0).any():
+            raise ValueError(f"a log-scaled input must be positive, not {x.detach().min():g}")
+        low, high = math.log(self.low), math.log(self.high)
+        return (torch.log(x) - low) / (high - low)
+
+
+@dataclass(frozen=True)
+class Integer(Range):
+    """The whole numbers from ``low`` to ``high``, both included."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not all(end.is_integer() and abs(end) < 2**52 for end in (self.low, self.high)):
+            raise ValueError(f"integer bounds must be whole and below 2^52: {self.low, self.high}")
+
+    def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        return (self.low + torch.floor((self.high - self.low + 1) * u)).clamp(max=self.high)
+
+    def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        return (x - self.low + 0.5) / (self.high - self.low + 1)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Categories, all strings or all numbers, that are used equally often."""
+
+    values: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.values, str):
+            raise TypeError(f"categories must be a list, not the one string {self.values!r}")
+        values = tuple(v.item() if hasattr(v, "item") else v for v in self.values)
+        object.__setattr__(self, "values", values)
+        if not values or len(set(values)) < len(values):
+            raise ValueError(f"categories must be distinct and at least one, not {values}")
+        if not (self.numeric or all(isinstance(v, str) for v in values)):
+            raise TypeError(f"categories must be all strings or all finite numbers, not {values}")
+
+    @property
+    def numeric(self) -> bool:
+        return all(isinstance(v, numbers.Real) and math.isfinite(v) for v in self.values)
+
+    def index(self, u: torch.Tensor) -> torch.Tensor:
+        return (u * len(self.values)).long().clamp(max=len(self.values) - 1)
+
+    def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        if not self.numeric:
+            raise TypeError("a tensor cannot hold text categories; use the design's table()")
+        return u.new_tensor(self.values)[self.index(u)]
+
+    def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        raise TypeError("categories have no position in the unit cube; treat each one separately")
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """An input that follows a SciPy distribution, through its quantile function."""
+
+    law: Any
+
+    def __post_init__(self) -> None:
+        median = np.asarray(self.quantile(0.5))
+        if median.ndim or not np.isfinite(median):
+            raise ValueError("a distribution needs valid scalar parameters, as in norm(10, 2)")
+
+    def quantile(self, u: Any) -> Any:
+        return self.law.ppf(u) if hasattr(self.law, "ppf") else self.law.icdf(u)
+
+    def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        # At 0 a discrete law answers one below its support.
+        return u.new_tensor(np.maximum(self.quantile(u.cpu().numpy()), self.law.support()[0]))
+
+    def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        if x.requires_grad:
+            raise ValueError("a distribution input has no gradient; give it bounds instead")
+        return x.new_tensor(self.law.cdf(x.cpu().numpy()))
+
+
+Axis = Range | Choice | Distribution
+
+
+@dataclass(frozen=True)
+class Space:
+    """Named inputs. ``Space.of`` builds one from anything a ``space`` argument takes."""
+
+    names: tuple[str, ...]
+    axes: tuple[Axis, ...]
+
+    @classmethod
+    def of(cls, space: Any) -> Space:
+        """From a dimension count, a list of inputs, or a dict from name to input.
+
+        An input is a ``(low, high)`` pair, ``Log``, ``Integer``, ``Choice``, a list of strings
+        or a SciPy distribution.
+        """
+        if isinstance(space, Space):
+            return space
+        if isinstance(space, (np.ndarray, torch.Tensor)):
+            space = space.tolist()
+        if isinstance(space, numbers.Real):
+            d = as_count(space, "the number of inputs")
+            space = [Range(0, 1)] * min(d, MAX_INPUTS + 1)
+        if isinstance(space, Sequence) and not isinstance(space, str):
+            space = {f"x{k + 1}": axis for k, axis in enumerate(space)}
+        if not isinstance(space, Mapping):
+            raise TypeError(
+                "space must be a dimension count, a list of (low, high) pairs or a dict from "
+                f"name to pair, not {space!r}"
+            )
+        if not 1 <= len(space) <= MAX_INPUTS:
+            raise ValueError(f"space must have from 1 to {MAX_INPUTS:,} inputs")
+        return cls(tuple(space), tuple(_axis(name, axis) for name, axis in space.items()))
+
+    @property
+    def d(self) -> int:
+        return len(self.names)
+
+    def require_continuous(self, user: str, kinds: tuple[type, ...] = (Range, Log)) -> None:
+        for name, axis in zip(self.names, self.axes, strict=True):
+            if type(axis) not in kinds:
+                allowed = "(low, high) pairs" + (" or Log ranges" if Log in kinds else "")
+                raise ValueError(f"{user} takes {allowed}; {name!r} is {type(axis).__name__}")
+
+    def from_unit(self, unit: torch.Tensor) -> torch.Tensor:
+        """Points ``(n, d)`` of the unit cube in the user's units."""
+        return self._map("from_unit", unit)
+
+    def to_unit(self, points: torch.Tensor) -> torch.Tensor:
+        """Points ``(n, d)`` in the user's units, mapped to the unit cube."""
+        return self._map("to_unit", points)
+
+    def table(self, unit: torch.Tensor) -> dict[str, np.ndarray]:
+        """One array of values per input: floats, integers or strings."""
+        columns = {}
+        for name, axis, u in zip(self.names, self.axes, unit.to(CPU).unbind(1), strict=True):
+            if isinstance(axis, Choice):
+                columns[name] = np.array(axis.values)[axis.index(u).numpy()]
+            else:
+                values = axis.from_unit(u).numpy()
+                columns[name] = values.astype(np.int64) if isinstance(axis, Integer) else values
+        return columns
+
+    def _map(self, direction: str, points: torch.Tensor) -> torch.Tensor:
+        mapped = torch.empty_like(points)
+        for k, (name, axis) in enumerate(zip(self.names, self.axes, strict=True)):
+            try:
+                mapped[..., k] = getattr(axis, direction)(points[..., k])
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"input {name!r}: {error}") from None
+        return mapped
+
+
+def _axis(name: Any, spec: Any) -> Axis:
+    if not isinstance(name, str) or not name.strip():
+        raise TypeError(f"input names must be non-empty strings, not {name!r}")
+    if isinstance(spec, Axis):
+        return spec
+    if isinstance(spec, (np.ndarray, torch.Tensor)):
+        spec = spec.tolist()
+    try:
+        if hasattr(spec, "ppf") or hasattr(spec, "icdf"):
+            return Distribution(spec)
+        if isinstance(spec, Sequence) and not isinstance(spec, str):
+            if spec and all(isinstance(value, str) for value in spec):
+                return Choice(spec)
+            if len(spec) == 2:
+                return Range(*spec)
+        raise ValueError(
+            "expected a (low, high) pair, Log, Integer, Choice or a SciPy distribution, "
+            f"not {spec!r}"
+        )
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"input {name!r}: {error}") from None

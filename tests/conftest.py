@@ -1,0 +1,41 @@
+import os
+
+# The tests are many and small: parallel workers beat threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from llhd.cli import main
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs ``llhd`` in an empty folder: its output, or with ``fails`` its one-line error."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, fails=False):
+        capsys.readouterr()
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert bool(code) == fails, err
+        if fails:
+            assert "Traceback" not in err and err.splitlines()[-1].startswith("llhd: error: ")
+            return err.splitlines()[-1]
+        return out + err
+
+    return call
