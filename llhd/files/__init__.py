@@ -1,0 +1,1 @@
+"""Reading and writing: tables as people save them, plans, and versioned archives."""

@@ -1,0 +1,91 @@
+"""inputs.csv: one row per input, with its name and range."""
+
+from __future__ import annotations
+
+import ast
+import math
+from typing import Any
+
+from llhd.files import cells
+from llhd.files.atomic import PathLike
+from llhd.files.plans import RANGES, named_distribution
+from llhd.files.sources import TableError
+from llhd.files.tables import Table
+from llhd.space import MAX_INPUTS, Axis, Choice, Space
+
+#: The columns that a plan file has beside its inputs.
+RESERVED = ("run", "slice")
+SCALES = (*RANGES, "category", "distribution")
+ALIASES = {"": "linear", "lin": "linear", "int": "integer", "categorical": "category"}
+
+
+def read_inputs(path: PathLike, **options: Any) -> Space:
+    """The space in a table with the columns name, low, high and optionally scale and values."""
+    table = Table(
+        path,
+        lambda keys: "name" in keys and ({"low", "high"} <= set(keys) or "values" in keys),
+        "header with the columns name, low and high",
+        **options,
+    )
+    chunk = table.read(MAX_INPUTS)
+    columns = {name: table.find(name) for name in ("name", "low", "high", "values")}
+    columns["scale"] = table.find("scale", "type")
+    axes: dict[str, Axis] = {}
+    for k, row in enumerate(chunk.rows):
+        text = {
+            n: "" if c is None else cells.clean(chunk.columns[c][k]) for n, c in columns.items()
+        }
+        name = text["name"]
+        if not name or cells.key(name) in (*RESERVED, *map(cells.key, axes)):
+            cause = "is empty, repeated, or one of run and slice"
+            raise table.error(row, f"the name {name!r} {cause}; choose another")
+        scale = ALIASES.get(cells.key(text["scale"]), cells.key(text["scale"]))
+        try:
+            if scale not in SCALES:
+                raise ValueError(
+                    f"unknown scale {text['scale']!r}; choose from {', '.join(SCALES)}"
+                )
+            if bool(text["values"]) == (scale in RANGES):
+                raise ValueError("fill in values for the scales category and distribution alone")
+            if scale in RANGES:
+                axes[name] = RANGES[scale](*_bounds(table, row, columns, text))
+            elif text["low"] or text["high"]:
+                raise ValueError(f"a {scale} takes values; leave low and high empty")
+            else:
+                axes[name] = (_category if scale == "category" else _distribution)(text["values"])
+        except TableError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise table.error(row, f"input {name!r}: {error}") from None
+    return Space.of(axes)
+
+
+def _bounds(table: Table, row: int, columns: dict[str, Any], text: dict[str, str]) -> list[float]:
+    if not (text["low"] and text["high"]):
+        raise ValueError("low and high must both be given")
+    pair = columns["low"], columns["high"]
+    return [table.number(text[side], row, columns[side], *pair) for side in ("low", "high")]
+
+
+def _category(text: str) -> Choice:
+    values = [part.strip() for part in text.split("|")]
+    if len(values) < 2 or not all(values):
+        raise ValueError(f"list two or more categories as a|b|c, not {text!r}")
+    try:
+        numbers = [int(v) if v.lstrip("-").isdigit() else float(v) for v in values]
+    except ValueError:
+        return Choice(values)
+    # Codes such as 007 must come back as they were written.
+    codes = any(v[:1] == "0" and v[1:2].isdigit() for v in values)
+    return Choice(numbers if all(map(math.isfinite, numbers)) and not codes else values)
+
+
+def _distribution(text: str) -> Axis:
+    """A call such as ``norm(10, 2)``. It is parsed, never run."""
+    try:
+        call: Any = ast.parse(text, mode="eval").body
+        name, args = call.func.id, [float(ast.literal_eval(arg)) for arg in call.args]
+        keywords = {item.arg: float(ast.literal_eval(item.value)) for item in call.keywords}
+    except (SyntaxError, AttributeError, ValueError, TypeError):
+        raise ValueError(f"write a SciPy distribution as norm(10, 2), not {text!r}") from None
+    return named_distribution(name, args, keywords)

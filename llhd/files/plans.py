@@ -1,0 +1,130 @@
+"""plan.json: the few numbers that rebuild a design exactly."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from llhd._checks import as_count
+from llhd.designs import LatticeDesign, RepeatedDesign, SlicedDesign
+from llhd.designs.lattice import RowOrder
+from llhd.files.archive import FormatError, check_format, parsing
+from llhd.files.atomic import PathLike, atomic
+from llhd.space import Axis, Choice, Distribution, Integer, Log, Range, Space
+
+FORMAT, VERSION = "llhd plan", 1
+RANGES = {"linear": Range, "log": Log, "integer": Integer}
+MAX_BYTES = 2**24
+
+Plan = LatticeDesign | RepeatedDesign
+
+
+def save_plan(plan: Plan, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a lattice, sliced or repeated design as JSON."""
+    text = json.dumps({"format": FORMAT, "version": VERSION, **describe_plan(plan)}, indent=1)
+    if Path(path).exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
+    with atomic(path) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def load_plan(path: PathLike) -> Plan:
+    """The design that ``save_plan`` or ``llhd design`` wrote."""
+    with open(path, "rb") as file:
+        raw = file.read(MAX_BYTES)
+    try:
+        record = json.loads(raw)
+    except (ValueError, RecursionError):
+        raise FormatError(
+            f"{path} is not an {FORMAT} file, or is truncated; give the .json written with the plan"
+        ) from None
+    check_format(path, record, FORMAT, VERSION)
+    with parsing(path):
+        return rebuild_plan(record)
+
+
+def describe_plan(plan: Plan) -> dict[str, Any]:
+    if not isinstance(plan, Plan):
+        raise TypeError(
+            f"a plan is a lattice, sliced or repeated design, not {type(plan).__name__}"
+        )
+    record: dict[str, Any]
+    if isinstance(plan, RepeatedDesign):
+        record = {"kind": "repeated", "window": plan.window}
+    else:
+        record = {
+            "kind": "sliced" if isinstance(plan, SlicedDesign) else "lattice",
+            "slices": plan.order.slices,
+            "stages": list(plan.order.stages),
+        }
+    return record | {
+        "runs": len(plan),
+        "n": plan.n,
+        "generator": list(plan.generator),
+        "shift": list(plan.shift),
+        "inputs": describe_space(plan.space),
+    }
+
+
+def rebuild_plan(record: dict[str, Any]) -> Plan:
+    lattice = record["generator"], record["shift"], rebuild_space(record["inputs"])
+    plan: Plan
+    if record["kind"] == "repeated":
+        plan = RepeatedDesign(record["n"], record["window"], *lattice)
+    else:
+        kind = {"lattice": LatticeDesign, "sliced": SlicedDesign}[record["kind"]]
+        stages = tuple(as_count(size, "a stage") for size in record["stages"])
+        order = RowOrder(as_count(record["slices"], "slices"), stages)
+        plan = kind(record["n"], *lattice, order=order)
+    if len(plan) != record["runs"]:
+        raise ValueError(f"it states {record['runs']} runs and describes {len(plan)}")
+    return plan
+
+
+def describe_space(space: Space) -> list[dict[str, Any]]:
+    pairs = zip(space.names, space.axes, strict=True)
+    return [{"name": name, **_describe_axis(name, axis)} for name, axis in pairs]
+
+
+def rebuild_space(inputs: list[dict[str, Any]]) -> Space:
+    axes: dict[str, Axis] = {}
+    for item in inputs:
+        if item["scale"] == "category":
+            axes[item["name"]] = Choice(item["values"])
+        elif item["scale"] == "distribution":
+            axes[item["name"]] = named_distribution(item["law"], item["args"], item["keywords"])
+        else:
+            axes[item["name"]] = RANGES[item["scale"]](item["low"], item["high"])
+    return Space.of(axes)
+
+
+def named_distribution(name: str, args: list[float], keywords: dict[str, float]) -> Distribution:
+    from scipy import stats
+
+    family = getattr(stats, name, None)
+    if not isinstance(family, (stats.rv_continuous, stats.rv_discrete)):
+        raise ValueError(f"scipy.stats has no distribution {name!r}; try norm, lognorm or beta")
+    return Distribution(family(*args, **keywords))
+
+
+def _describe_axis(name: str, axis: Axis) -> dict[str, Any]:
+    if isinstance(axis, Choice):
+        return {"scale": "category", "values": list(axis.values)}
+    if isinstance(axis, Range):
+        scale = next(key for key, kind in RANGES.items() if type(axis) is kind)
+        return {"scale": scale, "low": axis.low, "high": axis.high}
+    from scipy import stats
+
+    family: Any = getattr(axis.law, "dist", None)
+    if family is None or type(getattr(stats, family.name, None)) is not type(family):
+        raise ValueError(
+            f"input {name!r} cannot be saved; use a named, frozen distribution of scipy.stats, "
+            "such as norm(10, 2)"
+        )
+    return {
+        "scale": "distribution",
+        "law": family.name,
+        "args": [float(value) for value in axis.law.args],
+        "keywords": {key: float(value) for key, value in axis.law.kwds.items()},
+    }

@@ -1,0 +1,59 @@
+"""From one column of outputs to its kernel and scales."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from llhd.gp import likelihood, sampling
+from llhd.gp.kernels import make_kernel
+from llhd.gp.output import Scales
+from llhd.gp.windows import PaperWindows, Windows
+
+
+def fit_output(
+    windows: Windows,
+    y: Tensor,
+    point_of: Callable[[Tensor], Tensor],
+    kernel: Kernel | str | None,
+    nugget: float | None,
+    optimize: bool,
+    rng: np.random.Generator,
+) -> tuple[Kernel, Scales]:
+    """``point_of`` gives the unit points of runs."""
+    usable = y[~y.isnan()]
+    # The range first, so that neither huge nor tiny units overflow a square.
+    low, high = usable.aminmax()
+    centre, spread = float(low), 0.0
+    if high > low:
+        size = torch.maximum(low.abs(), high.abs())
+        centre, spread = float((usable / size).mean() * size), float((usable / size).std() * size)
+    # Rounding far below the smallest nugget's noise makes the search the same in any units.
+    z = ((y - centre) / (spread or 1.0) * 2**28).round() / 2**28
+    paper = isinstance(windows, PaperWindows)
+    samples = (sampling.small_windows if paper else sampling.whole_windows)(windows, z, rng)
+    if not sampling.varies(samples):
+        samples = sampling.window_at(windows, z, point_of(z.abs().nan_to_num(-1).argmax()[None]))
+
+    width = windows.m / windows.n
+    if not optimize or not sampling.varies(samples):
+        if not isinstance(kernel, Kernel):
+            kernel = make_kernel(kernel or "matern52", windows.d, y.device)
+            kernel.lengthscale = torch.full_like(kernel.raw_lengthscale, width / 2)
+        fit = likelihood.Fit(copy.deepcopy(kernel), 1e-8 if nugget is None else nugget, 0.0)
+    elif kernel is None:
+        fit = likelihood.choose_kernel(samples, width, nugget)
+    elif isinstance(kernel, str):
+        fit = likelihood.fit_family(kernel, samples, width, nugget)
+    else:
+        fit = likelihood.fit_custom(kernel, samples, width, nugget)
+    found = likelihood.diagnose(fit, samples)
+    scales = Scales(
+        centre, spread, fit.nugget, found.variance, None if paper else found.calibration
+    )
+    return fit.kernel.requires_grad_(False), scales

@@ -1,0 +1,211 @@
+"""Hyperparameters from the composite likelihood of a sample of windows."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from scipy import optimize
+from torch import Tensor
+
+from llhd.gp import factors
+from llhd.gp.kernels import correlation, make_kernel
+
+MIN_NUGGET, MAX_NUGGET = 1e-13, 1e3
+#: The search stops after this many evaluations, or once a step gains less than this per run.
+MAX_EVALUATIONS, TOLERANCE = 60, 2e-4
+
+
+class Sample(NamedTuple):
+    """Translated windows: their shared points ``(m, d)`` and their outputs ``(W, m)``."""
+
+    offsets: Tensor
+    y: Tensor
+
+
+class Fit(NamedTuple):
+    kernel: Kernel
+    nugget: float
+    #: The negative log likelihood per run, less a constant.
+    value: float
+
+
+class Diagnostics(NamedTuple):
+    #: The process variance, pooled over the sample.
+    variance: float
+    #: The mean square of the leave-one-out errors.
+    error: float
+    #: The factor on the standard deviation that makes 95% of them fall within 1.96.
+    calibration: float
+
+
+def choose_kernel(samples: Sequence[Sample], width: float, nugget: float | None) -> Fit:
+    """Walk from Matérn 5/2 towards smoother, or else rougher, while the errors fall."""
+    best = fit_family("matern52", samples, width, nugget)
+    error = diagnose(best, samples).error
+    for family in ("rbf", "matern32", "matern12"):
+        trial = fit_family(family, samples, width, nugget, best)
+        trial_error = diagnose(trial, samples).error
+        better = trial_error < error
+        if better:
+            best, error = trial, trial_error
+        if better == (family == "rbf"):
+            break
+    return best
+
+
+def fit_family(
+    family: str,
+    samples: Sequence[Sample],
+    width: float,
+    nugget: float | None,
+    near: Fit | None = None,
+) -> Fit:
+    """Fit a built-in kernel for windows of this width, starting ``near`` another's fit."""
+    offsets = samples[0].offsets
+    d = offsets.shape[1]
+    kernel = make_kernel(family, d, offsets.device)
+    with torch.no_grad():
+        if near is None:
+            kernel.raw_lengthscale.fill_(math.log(0.4 * width * math.sqrt(d)))
+        else:  # a smoother kernel needs shorter scales
+            start = near.kernel.raw_lengthscale + (-0.8 if family == "rbf" else 0.3)
+            kernel.raw_lengthscale.copy_(start)
+    bounds = math.log(width / 1e3), math.log(width * 1e3)
+    return maximise(kernel, samples, nugget, near.nugget if near else 1e-4, bounds)
+
+
+def fit_custom(
+    kernel: Kernel, samples: Sequence[Sample], width: float, nugget: float | None
+) -> Fit:
+    kernel = copy.deepcopy(kernel)
+    for part in kernel.modules():
+        raw = getattr(part, "raw_lengthscale", None)
+        if raw is not None and raw.requires_grad and not raw.any():  # still GPyTorch's default
+            with contextlib.suppress(RuntimeError):  # unless a constraint forbids it
+                part.lengthscale = torch.full_like(
+                    raw, 0.3 * width * samples[0].offsets.shape[1] ** 0.5
+                )
+    return maximise(kernel, samples, nugget, 1e-4, (-30.0, 1e3))
+
+
+def maximise(
+    kernel: Kernel,
+    samples: Sequence[Sample],
+    nugget: float | None,
+    first_nugget: float,
+    bounds: tuple[float, float],
+) -> Fit:
+    """L-BFGS-B over the kernel's raw parameters, in place, and over the nugget unless it is given."""
+    parameters = [p for p in kernel.parameters() if p.requires_grad]
+    # The nugget spans thirty e-folds and a length scale a few, so it moves in larger units.
+    unit = 4.0
+    start = np.r_[
+        *(p.detach().cpu().numpy().ravel() for p in parameters), math.log(first_nugget) / unit
+    ]
+    limits = [bounds] * (len(start) - 1) + [
+        (math.log(MIN_NUGGET) / unit, math.log(MAX_NUGGET) / unit)
+    ]
+    seen: list[tuple[float, np.ndarray]] = []
+
+    def assign(x: np.ndarray) -> float:
+        with torch.no_grad():
+            at = 0
+            for p in parameters:
+                p.copy_(torch.from_numpy(x[at : at + p.numel()]).view(p.shape))
+                at += p.numel()
+        return math.exp(unit * x[-1]) if nugget is None else nugget
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        if len(seen) >= MAX_EVALUATIONS:
+            raise StopIteration
+        present = assign(x)
+        try:
+            value, slopes, by_nugget = negative_log_likelihood(kernel, present, samples, parameters)
+        except factors.NumericalError:
+            if not seen:
+                raise
+            value, slopes, by_nugget = seen[0][0] + 10, np.zeros(len(x) - 1), 0.0
+        seen.append((value, x.copy()))
+        return value, np.r_[slopes, unit * present * by_nugget if nugget is None else 0.0]
+
+    accepted = [math.inf] * 2
+
+    def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
+        accepted.append(intermediate_result.fun)
+        if accepted[-3] - accepted[-1] < TOLERANCE:
+            raise StopIteration
+
+    with contextlib.suppress(StopIteration):
+        optimize.minimize(
+            objective,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=limits,
+            callback=stop_when_flat,
+            options={"maxls": 6, "gtol": 1e-3},
+        )
+    value, x = min(seen, key=lambda pair: pair[0])
+    return Fit(kernel, assign(x), value)
+
+
+def negative_log_likelihood(
+    kernel: Kernel, nugget: float, samples: Sequence[Sample], parameters: Sequence[Tensor]
+) -> tuple[float, np.ndarray, float]:
+    """The value per run, with the variance and each window's mean profiled out, and its slopes.
+
+    The slope by the matrix is ½Σ(K⁻¹ − ααᵀ/σ²) in closed form. Autograd takes it from there to
+    the kernel's parameters, and never goes through the factorisation.
+    """
+    with torch.enable_grad():
+        matrices = [correlation(kernel, s.offsets, s.offsets) for s in samples]
+        log_prior = sum(
+            prior.log_prob(get(m)).sum() for _, m, prior, get, _ in kernel.named_priors()
+        )
+    lowers = [factors.cholesky(matrix.detach().clone(), nugget) for matrix in matrices]
+    solved = [factors.solve(lower, s.y) for lower, s in zip(lowers, samples, strict=True)]
+    runs = float(sum(part.count.sum() for part in solved))
+    variance = max(float(sum(part.squares.sum() for part in solved)) / runs, 1e-300)
+    value, by_nugget, pairing = runs * math.log(variance), 0.0, -2 * log_prior
+    for matrix, lower, part, sample in zip(matrices, lowers, solved, samples, strict=True):
+        value += float(2 * len(sample.y) * lower.diagonal().log().sum() + part.log_det.sum())
+        slope = torch.cholesky_inverse(lower).mT
+        slope.addmm_(part.weights.T, part.weights, beta=len(sample.y), alpha=-1 / variance)
+        for _, basis, _ in factors.failure_bases(lower, sample.y.isnan()):
+            lost = factors.colour(lower, basis.flatten(0, 1))
+            slope.addmm_(lost.T, lost, alpha=-1)
+        by_nugget += float(slope.trace())
+        with torch.enable_grad():
+            pairing = pairing + matrix.flatten() @ slope.flatten()
+    slopes = np.zeros(0)
+    if parameters:
+        found = torch.autograd.grad(pairing, list(parameters), materialize_grads=True)
+        slopes = torch.cat([g.flatten() for g in found]).cpu().numpy()
+    value -= 2 * float(torch.as_tensor(log_prior, device="cpu").detach())
+    if not (math.isfinite(value) and np.isfinite(slopes).all()):
+        raise factors.NumericalError("the likelihood is not finite; check the kernel's parameters")
+    return value / (2 * runs), slopes / (2 * runs), by_nugget / (2 * runs)
+
+
+@torch.no_grad()
+def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
+    errors, scores, squares, runs = [], [], 0.0, 0
+    for offsets, y in samples:
+        lower = factors.cholesky(correlation(fit.kernel, offsets, offsets), fit.nugget)
+        part, precision = factors.solve(lower, y), factors.inverse_diagonal(lower, y.isnan())
+        variance = (part.squares / part.count.clamp(min=1))[:, None]
+        errors.append((part.weights / precision)[~y.isnan()])
+        scores.append((part.weights / (precision * variance).sqrt())[~y.isnan() & (variance > 0)])
+        squares, runs = squares + float(part.squares.sum()), runs + int(part.count.sum())
+    score = torch.cat(scores).abs()
+    # With few runs the quantile says less than the Gaussian does.
+    calibration = float(score.quantile(0.95)) / 1.96 if len(score) >= 200 else 1.0
+    error = float(torch.cat(errors).square().mean())
+    return Diagnostics(squares / max(runs, 1), error, calibration or 1.0)

@@ -1,0 +1,205 @@
+"""Which window predicts a query, and which runs it holds. All of it is integer arithmetic.
+
+A window is named by its corner: its lowest level in each input. Two windows are translates,
+and share a kernel matrix, if their corners differ by a vector of the lattice.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import chunk_size
+from llhd.designs import LatticeDesign, RepeatedDesign
+
+
+class Group(NamedTuple):
+    """Queries sorted by class and then by window."""
+
+    order: Tensor
+    #: The windows in use ``(W, d)``, and the number of queries of each.
+    corners: Tensor
+    counts: Tensor
+    #: Their places in ``Windows.table``, if there is one.
+    slots: Tensor | None
+
+
+class Windows(ABC):
+    #: All corners sorted by class, where they are few enough to list.
+    table: Tensor | None = None
+
+    def __init__(self, plan: RepeatedDesign, device: torch.device) -> None:
+        self.plan, self.device = plan, device
+        self.n, self.m, self.d = plan.n, plan.window, plan.d
+        self.generator = torch.tensor(plan.generator, device=device)
+        self.shift = torch.tensor(plan.shift, device=device)
+        # The lattice vector whose first coordinate is 1.
+        self.unit_step = self.generator * pow(plan.generator[0], -1, self.m) % self.m
+
+    @abstractmethod
+    def locate(self, unit: Tensor) -> Tensor:
+        """The corner ``(q, d)`` of the window that predicts each point of the unit cube."""
+
+    def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Triples of a query's number, a corner and a weight. Each query's weights sum to 1."""
+        raise ValueError("the paper's windows do not blend; use the default method")
+
+    def keys(self, corners: Tensor) -> Tensor:
+        """The class of each window: its corner modulo the lattice."""
+        return (corners - corners[:, :1] % self.m * self.unit_step) % self.m
+
+    def rows(self, corners: Tensor) -> Tensor:
+        """The runs ``(W, m)`` of each window."""
+        return self.plan.window_rows(corners)
+
+    def centres(self, corners: Tensor) -> Tensor:
+        return (corners.double() + self.m / 2) / self.n
+
+    def offsets(self, keys: Tensor) -> Tensor:
+        """The points ``(C, m, d)`` of each class, from the window's centre, as ``rows`` orders them."""
+        steps = (torch.arange(self.m, device=self.device) - self.shift[0]) % self.m
+        levels = (steps[:, None] * self.unit_step + self.shift - keys[:, None]) % self.m
+        return (levels.double() + (1 - self.m) / 2) / self.n
+
+    def group(self, corners: Tensor) -> Group:
+        ranks, order = _ranks(torch.cat([self.keys(corners), corners], 1), self.n).sort(stable=True)
+        counts = ranks.unique_consecutive(return_counts=True)[1]
+        return Group(order, corners[order[counts.cumsum(0) - 1]], counts, None)
+
+    def classes(self, corners: Tensor) -> tuple[Tensor, list[int]]:
+        """For windows sorted by class: each class's key, and where each starts and the last ends."""
+        keys = self.keys(corners)
+        changes = (keys[1:] != keys[:-1]).any(1).nonzero()[:, 0] + 1
+        bounds = [0, *changes.tolist(), len(keys)]
+        return keys[bounds[:-1]], bounds
+
+    def translates(self, count: int, width: int, rng: np.random.Generator) -> Tensor:
+        """At most ``count`` random corners on the lattice at which a cube of ``width`` fits."""
+        base = np.arange(self.m)[:, None] * np.array(self.plan.generator) % self.m
+        copies = (self.n - width - base) // self.m + 1
+        chances = copies.prod(1, dtype=np.float64)
+        i = rng.choice(self.m, 4 * count, p=chances / chances.sum())
+        corners = np.unique(base[i] + self.m * rng.integers(copies[i]), axis=0)
+        return torch.from_numpy(rng.permutation(corners)[:count]).to(self.device)
+
+
+class GridWindows(Windows):
+    """Windows at every m/overlap levels and flush with the faces, so that they cover the box.
+
+    Their corners repeat modulo m, which keeps the number of classes small.
+    """
+
+    def __init__(self, plan: RepeatedDesign, device: torch.device, overlap: int) -> None:
+        super().__init__(plan, device)
+        self.overlap = overlap
+        self.stops = torch.from_numpy(_stops(self.n, self.m, overlap)).to(device)
+        centres = self.centres(self.stops)
+        self.borders = (centres[1:] + centres[:-1]) / 2
+        self.gaps = centres.diff()
+        if len(self.stops) ** self.d * self.m <= 2**27:
+            powers = [len(self.stops) ** k for k in reversed(range(self.d))]
+            self.powers = self.stops.new_tensor(powers)
+            cells = torch.arange(len(self.stops) ** self.d, device=device)
+            corners = self.stops[cells[:, None] // self.powers % len(self.stops)]
+            order = _ranks(self.keys(corners), self.m).argsort(stable=True)
+            self.table, self.slots = corners[order], order.argsort().int()
+            self.cells = torch.zeros(self.n, dtype=torch.int64, device=device)
+            self.cells[self.stops] = torch.arange(len(self.stops), device=device)
+
+    def locate(self, unit: Tensor) -> Tensor:
+        return self.stops.take(torch.bucketize(unit.contiguous(), self.borders))
+
+    def group(self, corners: Tensor) -> Group:
+        if self.table is None:
+            return super().group(corners)
+        cells = self.cells.take(corners).mul_(self.powers).sum(1)
+        slots, order = self.slots.take(cells).sort(stable=True)
+        slots, counts = slots.unique_consecutive(return_counts=True)
+        return Group(order, self.table[slots], counts, slots.long())
+
+    def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        index = torch.arange(len(unit), device=self.device)
+        corners, weights = self.locate(unit.detach()), unit.new_ones(len(unit))
+        for k in range(self.d if len(self.borders) else 0):
+            x = unit[index, k]
+            border = torch.bucketize(x.detach(), self.centres(self.stops[1:-1]))
+            # The hand-over takes the middle half of the way between two centres, where both
+            # windows hold the query. A smoothstep makes the gradient continuous too.
+            ramp = (x - self.borders[border]) / (self.gaps[border] / 2) + 0.5
+            shared = ((ramp > 0) & (ramp < 1)).nonzero()[:, 0]
+            upper = ramp[shared] ** 2 * (3 - 2 * ramp[shared])
+            extra = corners[shared]
+            corners[shared, k], extra[:, k] = (self.stops[border[shared] + s] for s in (0, 1))
+            weights = torch.cat(
+                [
+                    weights.index_put((shared,), weights[shared] * (1 - upper)),
+                    weights[shared] * upper,
+                ]
+            )
+            index, corners = torch.cat([index, index[shared]]), torch.cat([corners, extra])
+        return index, corners, weights
+
+
+class PaperWindows(Windows):
+    """The translates of one window by the lattice. A query takes the one with the nearest centre."""
+
+    def locate(self, unit: Tensor) -> Tensor:
+        base = torch.arange(self.m, device=self.device)[:, None] * self.generator % self.m
+        base = base[(base <= self.n - self.m).all(1)].double()
+        last = torch.floor((self.n - self.m - base) / self.m)
+        found = []
+        for ideal in (unit * self.n - self.m / 2).split(chunk_size(self.device, base.numel())):
+            copy = ((ideal[:, None] - base) / self.m).round_().clamp_(min=0).minimum(last)
+            corners = base + self.m * copy
+            nearest = (corners - ideal[:, None]).square_().sum(2).argmin(1)
+            found.append(corners.take_along_dim(nearest[:, None, None], 1)[:, 0])
+        return torch.cat(found).long()
+
+
+class OneWindow(GridWindows):
+    """A plain lattice design, all of it in one window."""
+
+    def __init__(self, plan: LatticeDesign, device: torch.device) -> None:
+        super().__init__(RepeatedDesign(plan.n, plan.n, plan.generator), device, 2)
+        # By way of the user's units, so that integer inputs lie where they were run.
+        self.unit = plan.space.to_unit(plan.points(device=device))
+
+    def rows(self, corners: Tensor) -> Tensor:
+        return torch.arange(self.m, device=self.device).expand(len(corners), -1)
+
+    def offsets(self, keys: Tensor) -> Tensor:
+        return (self.unit - 0.5).expand(len(keys), -1, -1)
+
+
+def default_overlap(plan: RepeatedDesign) -> int:
+    """The finest spacing that keeps the stored weights and the number of factors modest."""
+    for overlap in (4, 3):
+        stops = _stops(plan.n, plan.window, overlap)
+        weights = len(stops) ** plan.d * plan.window
+        classes = len(np.unique(stops % plan.window)) ** plan.d
+        if weights <= min(64 * plan.runs, 2**26) and classes <= 256:
+            return overlap
+    return 2
+
+
+def _stops(n: int, m: int, overlap: int) -> np.ndarray:
+    """The corners along one input."""
+    regular = np.arange(math.ceil((n - m) * overlap / m)) * m // overlap
+    # A stop just short of the last would add classes and no accuracy.
+    regular = regular[(n - m - regular) * 3 * overlap >= m]
+    return np.unique(np.r_[0, regular, n - m])
+
+
+def _ranks(rows: Tensor, base: int) -> Tensor:
+    """Integers that sort as ``rows`` do, whose entries lie below ``base``."""
+    ranks, limit = torch.zeros_like(rows[:, 0]), 1
+    for column in rows.T:
+        if limit * base >= 2**62:
+            ranks, limit = ranks.unique(return_inverse=True)[1], len(rows)
+        ranks, limit = ranks * base + column, limit * base
+    return ranks
