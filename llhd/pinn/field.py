@@ -1,0 +1,119 @@
+"""The ``u`` that equations are written in, and how it is made from a network's derivatives."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+#: A derivative, as the sorted numbers of its inputs: () is the value and (0, 0) is ∂²/∂x₀².
+Key = tuple[int, ...]
+#: From a derivative and the number of a field to its values ``(n,)``.
+Source = Callable[[Key, int], Tensor]
+
+
+@dataclass(frozen=True)
+class Field:
+    """The solution at n points. One field gives tensors ``(n,)``, and k fields ``(n, k)``.
+
+    ``u.value``, ``u.d("x")`` and ``u.d("x", "t")`` are the value and derivatives, ``u["p"]``
+    is one field of a system, and ``u.unknown("nu")`` is a coefficient being inferred.
+    """
+
+    _source: Source
+    _inputs: tuple[str, ...]
+    _fields: Mapping[str, int]
+    _unknowns: Mapping[str, Tensor]
+
+    @property
+    def value(self) -> Tensor:
+        return self.d()
+
+    def d(self, *inputs: str) -> Tensor:
+        """The derivative with respect to each named input in turn."""
+        key = tuple(sorted(self._inputs.index(_known(x, self._inputs, "input")) for x in inputs))
+        columns = [self._source(key, field) for field in self._fields.values()]
+        # A copy, so that an in-place operation in the equation changes nothing else.
+        return columns[0].clone() if len(columns) == 1 else torch.stack(columns, 1)
+
+    def __getitem__(self, field: str | int) -> Field:
+        name = list(self._fields)[field] if isinstance(field, int) else field
+        return replace(self, _fields={name: self._fields[_known(name, self._fields, "field")]})
+
+    def unknown(self, name: str) -> Tensor:
+        """The present value of an unknown coefficient, once per point."""
+        return self._unknowns[_known(name, self._unknowns, "coefficient")]
+
+
+def closure(keys: Iterable[Key]) -> tuple[Key, ...]:
+    """The derivatives and all lower ones that they need, by ascending order."""
+    needed: set[Key] = {()}
+    for key in keys:
+        for order in range(len(key) + 1):
+            needed.update(itertools.combinations(key, order))
+    return tuple(sorted(needed, key=lambda key: (len(key), key)))
+
+
+def derivatives(values: Tensor, inputs: Sequence[Tensor]) -> Source:
+    """Derivatives of ``values`` ``(n, k)`` by nested autograd, each computed once."""
+    known: dict[tuple[Key, int], Tensor] = {}
+
+    def source(key: Key, field: int) -> Tensor:
+        for order in range(len(key) + 1):
+            if (key[:order], field) in known:
+                continue
+            if order == 0:
+                known[(), field] = values[:, field]
+            else:
+                lower = known[key[: order - 1], field]
+                known[key[:order], field] = gradient(lower, [inputs[key[order - 1]]], True)[0]
+        return known[key, field]
+
+    return source
+
+
+def gradient(values: Tensor, inputs: Sequence[Tensor], graph: bool = False) -> list[Tensor]:
+    """The gradient of ``values.sum()``, and zero where it does not depend on an input."""
+    if not values.requires_grad:
+        return [torch.zeros_like(x) for x in inputs]
+    found = torch.autograd.grad(
+        values,
+        inputs,
+        torch.ones_like(values),
+        retain_graph=True,
+        create_graph=graph,
+        allow_unused=True,
+    )
+    return [torch.zeros_like(x) if g is None else g for g, x in zip(found, inputs, strict=True)]
+
+
+def through_output(
+    output: Callable[[Tensor, Sequence[Tensor]], Tensor],
+    jets: Mapping[Key, Tensor],
+    coordinates: Sequence[Tensor],
+) -> Source:
+    """Derivatives of ``output(network, coordinates)``, given the network's own ``(n, k)``.
+
+    The network is replaced by its Taylor polynomial in a step ε = 0, so autograd sees vectors
+    of length n and never the layers.
+    """
+    steps = [torch.zeros_like(x).requires_grad_() for x in coordinates]
+    raw = jets[()]
+    for key, jet in jets.items():
+        if key:
+            monomial = math.prod((steps[k] for k in key[1:]), start=steps[key[0]])
+            repeats = math.prod(math.factorial(count) for count in Counter(key).values())
+            raw = torch.addcmul(raw, jet, monomial[:, None], value=1 / repeats)
+    moved = [x + step for x, step in zip(coordinates, steps, strict=True)]
+    return derivatives(output(raw, moved), steps)
+
+
+def _known(name: str, names: Iterable[str], what: str) -> str:
+    if name not in names:
+        raise ValueError(f"unknown {what} {name!r}; the problem has {', '.join(names) or 'none'}")
+    return name

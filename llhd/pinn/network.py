@@ -1,0 +1,171 @@
+"""The built-in network, which carries derivatives forward through its layers (Taylor mode).
+
+Weights are rows ``(S, P)``, one per member of an ensemble. A layer's activations are
+``(S, width, keys, n)``: the value and each needed derivative at every point.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import as_count, as_positive
+from llhd.pinn.field import Key
+from llhd.pinn.problem import Problem
+
+
+@dataclass(frozen=True)
+class MLP:
+    """``depth`` hidden tanh layers of ``width`` units, on inputs scaled to [−1, 1].
+
+    ``sharpness`` multiplies the first layer's Glorot weights. Raise it for a solution that
+    oscillates.
+    """
+
+    width: int = 20
+    depth: int = 3
+    _: KW_ONLY
+    sharpness: float = 4.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "width", as_count(self.width, "width"))
+        object.__setattr__(self, "depth", as_count(self.depth, "depth"))
+        object.__setattr__(self, "sharpness", as_positive(self.sharpness, "sharpness"))
+
+
+class _Tape(NamedTuple):
+    """What the backward pass needs: per layer its input, and per tanh its z, value and slope."""
+
+    keys: Sequence[Key]
+    weights: list[Tensor]
+    inputs: list[Tensor]
+    activations: list[tuple[Tensor, Tensor, Tensor]]
+
+
+class TaylorNetwork:
+    """An ``MLP`` for one problem. Derivatives up to second order, and their exact adjoints."""
+
+    def __init__(self, spec: MLP, problem: Problem) -> None:
+        self.spec, self.problem = spec, problem
+        self.periodic = problem.columns(problem.periodic)
+        inputs = problem.space.d + len(self.periodic)
+        widths = [inputs, *[spec.width] * spec.depth, len(problem.fields)]
+        self.shapes = list(zip(widths[1:], widths, strict=False))
+        self.size = sum(rows * (columns + 1) for rows, columns in self.shapes)
+        self.width = spec.width
+
+    def initial(self, rng: np.random.Generator) -> np.ndarray:
+        parts = []
+        for layer, (rows, columns) in enumerate(self.shapes):
+            weight = rng.normal(0, math.sqrt(2 / (rows + columns)), (rows, columns))
+            bias = np.zeros(rows)
+            if layer == 0:
+                weight *= self.spec.sharpness
+                # Each unit switches at a random place in the box, not all at its centre.
+                bias = (weight * rng.uniform(-1, 1, weight.shape)).sum(1)
+            parts += [weight.ravel(), bias]
+        return np.concatenate(parts)
+
+    def _split(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Views of each layer's weight and bias along axis 1."""
+        at = 0
+        for rows, columns in self.shapes:
+            weight = flat[:, at : at + rows * columns].unflatten(1, (rows, columns))
+            at += rows * (columns + 1)
+            yield weight, flat[:, at - rows : at]
+
+    def values(self, theta: Tensor, x: Tensor) -> Tensor:
+        """The outputs ``(n, fields)`` of one member ``(P,)``, in plain differentiable steps."""
+        h = torch.stack([feature for _, feature, _, _ in self._features(x)], -1)
+        for layer, (weight, bias) in enumerate(self._split(theta[None])):
+            h = torch.nn.functional.linear(torch.tanh(h) if layer else h, weight[0], bias[0])
+        return h
+
+    def _features(self, x: Tensor) -> Iterator[tuple[int, Tensor, Any, Any]]:
+        """Each feature's input, value, and first and second derivatives."""
+        for k, axis in enumerate(self.problem.space.axes):
+            rate = 2 / (axis.high - axis.low)
+            scaled = (x[..., k] - axis.low) * rate - 1
+            if k in self.periodic:
+                sin, cos = torch.sin(math.pi * scaled), torch.cos(math.pi * scaled)
+                rate *= math.pi
+                yield k, sin, rate * cos, -(rate**2) * sin
+                yield k, cos, -rate * sin, -(rate**2) * cos
+            else:
+                yield k, scaled, rate, 0.0
+
+    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape."""
+        h = x.new_zeros(len(x), self.shapes[0][1], len(keys), x.shape[1])
+        for row, (k, *series) in enumerate(self._features(x)):
+            for order, part in enumerate(series):
+                if (k,) * order in keys:
+                    h[:, row, keys.index((k,) * order)] = part
+        tape = _Tape(keys, [], [], [])
+        for layer, (weight, bias) in enumerate(self._split(theta)):
+            tape.weights.append(weight)
+            tape.inputs.append(h)
+            z = torch.bmm(weight, h.flatten(2)).unflatten(2, h.shape[2:])
+            z[:, :, 0] += bias[:, :, None]
+            if layer == self.spec.depth:
+                break
+            # tanh by way of the sigmoid, which is three times faster on a CPU.
+            a = (2 * z[:, :, 0]).sigmoid_().mul_(2).sub_(1)
+            slope = torch.addcmul(a.new_ones(()), a, a, value=-1)
+            h = z * slope[:, :, None]
+            for c, i, j in _second_order(keys):  # tanh″ = −2·tanh·tanh′
+                h[:, :, c].addcmul_(a * z[:, :, i], h[:, :, j], value=-2)
+            h[:, :, 0] = a
+            tape.activations.append((z, a, slope))
+        return z, tape
+
+    def _backward(self, tape: _Tape, g: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """From the last layer down: the cotangent of its output, and its input."""
+        for layer in range(self.spec.depth, 0, -1):
+            yield g, tape.inputs[layer]
+            z, a, slope = tape.activations[layer - 1]
+            g = torch.bmm(tape.weights[layer].mT, g.flatten(2)).view(z.shape)
+            g *= slope[:, :, None]
+            value = g[:, :, 0]
+            if len(tape.keys) > 1:
+                total = g[:, :, 1] * z[:, :, 1]
+                for c in range(2, len(tape.keys)):
+                    total.addcmul_(g[:, :, c], z[:, :, c])
+                value.addcmul_(a, total, value=-2)
+            for c, i, j in _second_order(tape.keys):  # tanh‴ = (4 − 6·tanh′)·tanh′
+                with_j = g[:, :, c] * z[:, :, j]
+                g[:, :, i].addcmul_(a, with_j, value=-4 if i == j else -2)
+                if i != j:
+                    g[:, :, j].addcmul_(a, g[:, :, c] * z[:, :, i], value=-2)
+                with_j *= z[:, :, i]
+                value.add_(with_j, alpha=4).addcmul_(with_j, slope, value=-6)
+        yield g, tape.inputs[0]
+
+    def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        """Add the gradient of ⟨cotangent, derivatives⟩ to ``out`` ``(S, P)``."""
+        layers = reversed(list(self._split(out)))
+        for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
+            weight += torch.bmm(g.flatten(2), h.flatten(2).mT)
+            bias += g[:, :, 0].sum(2)
+
+    def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        """Write that gradient point by point into ``out`` ``(S, P, n)``, as outer products."""
+        layers = reversed(list(self._split(out)))
+        for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
+            torch.mul(g[:, :, None, 0], h[:, None, :, 0], out=weight)
+            for c in range(1, len(tape.keys)):
+                weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
+            bias.copy_(g[:, :, 0])
+
+
+def _second_order(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
+    """The position of each second derivative, and of its two first derivatives."""
+    return [
+        (c, keys.index(key[:1]), keys.index(key[1:])) for c, key in enumerate(keys) if len(key) == 2
+    ]

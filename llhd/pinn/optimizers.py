@@ -1,0 +1,176 @@
+"""Optimisers that step every member of an ensemble at once.
+
+An optimiser is a frozen set of options. Its state is a dict of tensors that each step replaces
+and never changes, so that a checkpoint can be taken at any moment.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from llhd._checks import as_count, as_positive
+from llhd.pinn.normal import NormalEquations
+from llhd.pinn.objective import Batch, Objective
+
+State = dict[str, Tensor]
+#: The new weights, the new state, and the residuals at the old weights.
+Step = tuple[Tensor, State, Tensor]
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    steps: int
+    #: Whether the method copes with points that change between steps.
+    redraws: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", as_count(self.steps, "steps", 0))
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        """Step number t. The state is empty at t = 0."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class GaussNewton(Optimizer):
+    """Levenberg–Marquardt with geodesic acceleration. A step costs O(nP²) for P weights."""
+
+    steps: int = 300
+    _: KW_ONLY
+    down: float = 3.0
+    up: float = 4.0
+    geodesic: bool = True
+    start: float = 1.0
+    limit: float = 0.75
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        system = NormalEquations(objective, theta, batch)
+        loss = _squared(system.residuals)
+        damping = state.get("damping", self.start * system.scale)
+        damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
+        best, pending = theta, torch.isfinite(loss)
+        for _ in range(8):
+            usable = system.factor(damping)
+            move = system.step()
+            if self.geodesic:
+                # The second derivative of the residuals along the step bends it along the valley.
+                ahead, behind = (
+                    objective.residuals(theta + h * move, batch) for h in (0.25, -0.25)
+                )
+                bend = system.step(16 * (ahead + behind - 2 * system.residuals))
+                usable &= _squared(bend) <= self.limit**2 * _squared(move)
+                move = move + bend / 2
+            better = pending & usable & (_squared(objective.residuals(theta + move, batch)) < loss)
+            best = torch.where(better[:, None], theta + move, best)
+            pending = pending & ~better
+            damping = torch.where(
+                better, damping / self.down, damping.where(~pending, damping * self.up)
+            )
+            if not pending.any():
+                break
+        # Weights that stay put would hide a Jacobian that is not finite.
+        return best + 0 * system.gradient, {"damping": damping}, system.residuals
+
+
+@dataclass(frozen=True)
+class Adam(Optimizer):
+    """Adam, with the rate falling from ``lr`` to 0 along a cosine unless ``decay`` is off."""
+
+    steps: int = 10_000
+    _: KW_ONLY
+    lr: float = 1e-3
+    decay: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_positive(self.lr, "lr")
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        residuals, half = objective.pull_back(theta, batch)
+        gradient, zero = 2 * half, torch.zeros_like(theta)
+        mean = torch.lerp(state.get("mean", zero), gradient, 0.1)
+        square = torch.lerp(state.get("square", zero), gradient.square(), 0.001)
+        rate = self.lr * ((1 + math.cos(math.pi * t / self.steps)) / 2 if self.decay else 1)
+        spread = (square / (1 - 0.999 ** (t + 1))).sqrt_().add_(1e-8)
+        moved = torch.addcdiv(theta, mean, spread, value=-rate / (1 - 0.9 ** (t + 1)))
+        return moved, {"mean": mean, "square": square}, residuals
+
+
+@dataclass(frozen=True)
+class LBFGS(Optimizer):
+    """L-BFGS with a backtracking line search. It keeps one draw of the points throughout."""
+
+    steps: int = 2000
+    _: KW_ONLY
+    memory: int = 50
+    redraws: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count(self.memory, "memory")
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        if not state:
+            residuals, gradient = objective.pull_back(theta, batch)
+            empty = theta.new_zeros(len(theta), 0, theta.shape[1])
+            gain = 0.01 / gradient.norm(dim=1).clamp(min=1e-30)
+            state = {"r": residuals, "g": gradient, "s": empty, "y": empty, "gain": gain}
+        direction = -self._inverse_hessian(state)
+        slope, loss = 2 * _dot(direction, state["g"]), _squared(state["r"])
+        best, residuals, gradient = theta, state["r"], state["g"]
+        pending, length = slope < 0, 1.0
+        for _ in range(12):
+            trial = theta + length * direction
+            r, g = objective.pull_back(trial, batch)
+            better = (pending & (_squared(r) <= loss + 1e-4 * length * slope))[:, None]
+            best = trial.where(better, best)
+            residuals, gradient = r.where(better, residuals), g.where(better, gradient)
+            pending, length = pending & ~better[:, 0], length / 3
+            if not pending.any():
+                break
+        s, y = best - theta, gradient - state["g"]
+        curved = _dot(s, y) > 1e-10 * s.norm(dim=1) * y.norm(dim=1)
+        # A zero pair has no effect. A member that could not move forgets all its pairs.
+        moved = (s != 0).any(1)[:, None, None]
+        pairs = {
+            name: torch.cat([state[name], (new * curved[:, None])[:, None]], 1)[:, -self.memory :]
+            * moved
+            for name, new in (("s", s), ("y", y))
+        }
+        gain = (_dot(s, y) / _squared(y)).where(curved, state["gain"])
+        return (
+            best + 0 * gradient,
+            {"r": residuals, "g": gradient, "gain": gain, **pairs},
+            state["r"],
+        )
+
+    def _inverse_hessian(self, state: State) -> Tensor:
+        """The two-loop recursion, with each loop written as one triangular solve."""
+        s, y, g = state["s"], state["y"], state["g"][:, :, None]
+        products = (s @ y.mT).triu()
+        curvature = products.diagonal(dim1=1, dim2=2)
+        curvature += curvature == 0
+        alpha = torch.linalg.solve_triangular(products, s @ g, upper=True)
+        q = state["gain"][:, None, None] * (g - y.mT @ alpha)
+        target = curvature[:, :, None] * alpha - y @ q
+        return (q + s.mT @ torch.linalg.solve_triangular(products.mT, target, upper=False))[:, :, 0]
+
+
+OPTIMIZERS: dict[str, type[GaussNewton] | type[Adam] | type[LBFGS]] = {
+    "gauss-newton": GaussNewton,
+    "adam": Adam,
+    "lbfgs": LBFGS,
+}
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1)
+
+
+def _squared(a: Tensor) -> Tensor:
+    return a.square().sum(1)

@@ -1,0 +1,188 @@
+"""A differential equation on a box, with its conditions and measurements."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from llhd._checks import CPU, as_points, as_positive
+from llhd.pinn.terms import Term, make_term
+from llhd.space import Range, Space
+
+
+@dataclass(frozen=True)
+class Condition:
+    """``residual(u, *inputs)`` must vanish on the face ``where``, such as ``{"x": 0}``.
+
+    The residual may use values and derivatives alike, so it covers Dirichlet, Neumann and
+    Robin conditions. Fixing several inputs gives an edge or a corner.
+    """
+
+    where: Mapping[str, float]
+    residual: Callable[..., Any]
+    _: KW_ONLY
+    name: str | None = None
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Measured ``values`` at ``points``: of all fields, or of the one named ``field``."""
+
+    points: Any
+    values: Any
+    _: KW_ONLY
+    field: str | None = None
+    name: str | None = None
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find u on the box ``space`` such that ``residual(u, *inputs)`` vanishes.
+
+    Args:
+        space: a dict from input name to ``(low, high)``. Functions receive the inputs in this
+            order, each as a tensor ``(n,)``.
+        residual: returns ``(n,)``, or for a system a tuple of them or ``(n, k)``. Row i may
+            depend on point i alone. ``u`` is a ``Field``.
+        conditions: a ``Condition`` for each face that has one.
+        fields: the names of the unknown functions.
+        periodic: the inputs in which u repeats. The network is then exactly periodic.
+        data: ``Data`` to fit as well.
+        unknowns: coefficients to infer, by name, with starting values of the right magnitude.
+        output: ``output(raw, *inputs)`` turns the network's values into u. Use it to build
+            conditions in, or to scale a u that is far from 1.
+        exact: ``exact(*inputs)``, the true solution, for ``Solution.error``.
+    """
+
+    space: Any
+    residual: Callable[..., Any]
+    conditions: Sequence[Condition] = ()
+    _: KW_ONLY
+    fields: Sequence[str] = ("u",)
+    periodic: Sequence[str] = ()
+    data: Data | Sequence[Data] = ()
+    unknowns: Mapping[str, float] = field(default_factory=dict)
+    output: Callable[..., Any] | None = None
+    exact: Callable[..., Any] | None = None
+    terms: tuple[Term, ...] = field(init=False, repr=False)
+    #: For a built-in equation, its name and constants, so that a saved solution can rebuild it.
+    recipe: tuple[str, dict[str, float]] | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        put("space", Space.of(self.space))
+        self.space.require_continuous("a PINN", (Range,))
+        put("fields", (self.fields,) if isinstance(self.fields, str) else self.fields)
+        if not _distinct_names(self.fields):
+            raise ValueError(f"fields must be distinct names such as ('u', 'v'), not {self.fields}")
+        put("fields", tuple(self.fields))
+        put("periodic", tuple(self.space.names[k] for k in self.columns(self.periodic)))
+        put("conditions", _several(self.conditions, Condition))
+        put("data", _several(self.data, Data))
+        if not isinstance(self.unknowns, Mapping) or not all(map(_finite, self.unknowns.values())):
+            raise ValueError(f"unknowns must map names to finite starting values: {self.unknowns}")
+        put("unknowns", {name: float(value) for name, value in self.unknowns.items()})
+
+        terms = [make_term(self, "residual", self.residual)]
+        terms += [self._condition_term(condition) for condition in self.conditions]
+        terms += [self._data_term(data) for data in _several(self.data, Data)]
+        for k, term in enumerate(terms):
+            if any(term.name == other.name for other in terms[:k]):
+                terms[k] = term._replace(name=f"{term.name} ({k})")
+        put("terms", tuple(terms))
+
+    def columns(self, names: str | Sequence[str]) -> list[int]:
+        """The ascending positions of the named inputs."""
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if name not in self.space.names:
+                known = ", ".join(self.space.names)
+                raise ValueError(f"unknown input {name!r}; the problem has {known}")
+        return sorted({self.space.names.index(name) for name in names})
+
+    def inside(self, points: Any, name: str) -> Tensor:
+        """A non-empty set of points ``(n, d)`` of the box."""
+        x = as_points(points, self.space.d, name, CPU).detach().clone()
+        if not len(x):
+            raise ValueError(f"{name} is empty; give at least one point")
+        outside = ((self.space.to_unit(x) - 0.5).abs() > 0.5 + 1e-6).nonzero()
+        if len(outside):
+            row, k = outside[0].tolist()
+            axis = self.space.axes[k]
+            raise ValueError(
+                f"{name}: row {row} has {self.space.names[k]} = {x[row, k]:g}, outside the domain "
+                f"[{axis.low:g}, {axis.high:g}]; drop the point or widen the space"
+            )
+        return x
+
+    def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """From the network's values ``(n, k)`` to u ``(n, k)``."""
+        if self.output is None:
+            return raw
+        given = raw.squeeze(1)
+        u = self.output(given, *inputs)
+        u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
+        if not isinstance(u, Tensor) or u.shape not in (given.shape, raw.shape):
+            raise ValueError(
+                f"output must return a tensor shaped like its first argument, {tuple(given.shape)},"
+                f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
+            )
+        return u.reshape(raw.shape)
+
+    def _condition_term(self, condition: Condition) -> Term:
+        if not isinstance(condition.where, Mapping) or not condition.where:
+            raise ValueError(
+                f"a condition needs a face such as {{'x': 0}}, not {condition.where!r}"
+            )
+        face = {}
+        for name, value in condition.where.items():
+            (k,) = self.columns(name)
+            low, high = self.space.axes[k].low, self.space.axes[k].high
+            sides = (low, high) if _finite(value) else ()
+            at = [side for side in sides if abs(value - side) <= 1e-7 * (high - low)]
+            if not at:
+                raise ValueError(
+                    f"the condition at {name} = {value} is not on a face of the box; use "
+                    f"{name} = {low:g} or {high:g}, or Data for points inside"
+                )
+            face[k] = at[0]
+        label = ", ".join(f"{self.space.names[k]}={value:g}" for k, value in face.items())
+        term = make_term(self, condition.name or f"condition {label}", condition.residual)
+        return term._replace(face=face, weight=as_positive(condition.weight, "weight"))
+
+    def _data_term(self, data: Data) -> Term:
+        name = data.name or "data"
+        points = self.inside(data.points, f"the set of points of {name}")
+        term = make_term(self, name, lambda u, *_: (u[data.field] if data.field else u).value)
+        values = as_points(data.values, term.columns, f"the values of {name}", CPU).detach()
+        if len(values) != len(points):
+            raise ValueError(f"{name} has {len(points)} points and {len(values)} values")
+        weight = as_positive(data.weight, "weight")
+        return term._replace(points=points, values=values.clone(), weight=weight)
+
+
+def _finite(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+def _distinct_names(names: Any) -> bool:
+    listed = isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
+    return listed and 0 < len(names) == len(set(names))
+
+
+def _several(items: Any, kind: type) -> tuple[Any, ...]:
+    items = tuple(items) if isinstance(items, (list, tuple)) else (items,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise TypeError(f"expected an llhd.pinn.{kind.__name__}, not {item!r}")
+    return items

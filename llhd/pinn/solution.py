@@ -1,0 +1,188 @@
+"""A trained network, as a differentiable module that saves and loads."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from llhd._checks import Device, as_device, as_points, as_tensor, chunk_size
+from llhd.designs import lattice_design
+from llhd.files.archive import parsing, read_archive, write_archive
+from llhd.files.atomic import PathLike
+from llhd.files.plans import describe_space, rebuild_space
+from llhd.pinn.autograd import module_inputs, module_outputs
+from llhd.pinn.equations import EQUATIONS
+from llhd.pinn.network import MLP, TaylorNetwork
+from llhd.pinn.problem import Problem
+
+FORMAT, VERSION = "llhd solution", 1
+REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
+
+
+class _Weights(torch.nn.Module):
+    """The built-in network as a module."""
+
+    def __init__(self, spec: MLP, problem: Problem, theta: Tensor) -> None:
+        super().__init__()
+        self.layers = TaylorNetwork(spec, problem)
+        self.weights = torch.nn.Parameter(theta.clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers.values(self.weights, x)
+
+
+class Solution(torch.nn.Module):
+    """u as a function of points ``(n, d)``: ``(n,)`` for one field and ``(n, k)`` for k.
+
+    It is differentiable in the points. Its weights are frozen until ``requires_grad_()``.
+
+    Attributes:
+        history: the loss before each step under ``"loss"``, and each term's share by its name.
+        unknowns: the inferred coefficients.
+        training_residual: the equation's root mean square residual on the last points used.
+        fresh_residual: the same on points that training never saw.
+        stopped: why training ended early, or ``None``.
+    """
+
+    def __init__(
+        self, problem: Problem, network: torch.nn.Module, history: dict[str, Tensor], **report: Any
+    ) -> None:
+        super().__init__()
+        self.problem, self.history = problem, history
+        self.network = network.requires_grad_(False).eval()
+        self.seed: int = report["seed"]
+        self.unknowns: dict[str, float] = report["unknowns"]
+        self.training_residual: float = report["training_residual"]
+        self.fresh_residual: float = report["fresh_residual"]
+        self.stopped: str | None = report["stopped"]
+
+    @staticmethod
+    def build_network(problem: Problem, trained: Any, theta: Tensor) -> torch.nn.Module:
+        """A module of its own that holds one member's weights."""
+        if isinstance(trained, TaylorNetwork):
+            return _Weights(trained.spec, problem, theta)
+        module = copy.deepcopy(trained.module)
+        with torch.no_grad():
+            for name, value in trained.named(theta).items():
+                module.get_parameter(name).copy_(value)
+        return module
+
+    def forward(self, points: Any) -> Tensor:
+        like = next(self.parameters())
+        x = as_points(points, self.problem.space.d, "points", like.device).to(like.dtype)
+        parts = []
+        for part in x.split(chunk_size(x.device, 32, 2**19)):
+            if isinstance(self.network, _Weights):
+                raw = self.network(part)
+            else:
+                raw = self.network(module_inputs(self.problem, part))
+                raw = module_outputs(self.problem, raw, len(part))
+            parts.append(self.problem.transform(raw, part.unbind(1)))
+        return torch.cat(parts).squeeze(1)
+
+    def exact(self, points: Any) -> Tensor:
+        """The problem's exact solution, shaped like this one's values."""
+        if self.problem.exact is None:
+            raise ValueError("the problem has no exact solution; give Problem(exact=...)")
+        x = as_points(points, self.problem.space.d, "points", next(self.parameters()).device)
+        truth = self.problem.exact(*x.unbind(1))
+        truth = torch.stack(list(truth), 1) if isinstance(truth, (tuple, list)) else truth
+        truth = as_tensor(truth, "the exact solution", x.device)
+        return truth.reshape(len(x), len(self.problem.fields)).squeeze(1)
+
+    @torch.no_grad()
+    def error(self, points: Any = None) -> float:
+        """The relative L2 error against ``exact``, by default on 65,521 lattice points."""
+        if points is None:
+            points = lattice_design(65521, self.problem.space, effort=1, seed=0).points()
+        truth = self.exact(points)
+        if not truth.norm() > 0:
+            raise ValueError("the exact solution is zero or NaN, so there is no relative error")
+        return float((self(points) - truth).norm() / truth.norm())
+
+    def _probe(self) -> Tensor:
+        """Values at a few fixed points, which tell whether a loaded solution is the saved one."""
+        space = self.problem.space
+        like = next(self.parameters())
+        steps = torch.arange(1, 16 * space.d + 1, dtype=torch.float64, device=like.device)
+        with torch.no_grad():
+            return self(space.from_unit((steps.sqrt() * 7.3 % 1).view(16, space.d))).cpu()
+
+    def save(self, path: PathLike) -> None:
+        """Write the weights and the report. No code is stored."""
+        problem, network = self.problem, self.network
+        header = {
+            "inputs": describe_space(problem.space),
+            "fields": problem.fields,
+            "periodic": problem.periodic,
+            "recipe": problem.recipe,
+            "output": problem.output is not None,
+            "network": asdict(network.layers.spec) if isinstance(network, _Weights) else None,
+            "history": list(self.history),
+            "report": {name: getattr(self, name) for name in REPORT},
+        }
+        arrays = {f"network.{name}": value for name, value in network.state_dict().items()}
+        arrays |= {"history": torch.stack(list(self.history.values())), "probe": self._probe()}
+        write_archive(path, FORMAT, VERSION, header, arrays)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        problem: Problem | None = None,
+        *,
+        network: torch.nn.Module | None = None,
+        device: Device = None,
+    ) -> Solution:
+        """Read a saved solution.
+
+        The file holds no code, so give ``problem`` if it has an ``output`` function of your
+        own, and ``network``, a module of the same build, if it was trained with one.
+        """
+        header, arrays = read_archive(path, FORMAT, VERSION)
+        with parsing(path):
+            spec, probe = header["network"] and MLP(**header["network"]), arrays["probe"]
+            state = {k[8:]: v for k, v in arrays.items() if k.startswith("network.")}
+            history = dict(zip(header["history"], arrays["history"], strict=True))
+            report = {name: header["report"][name] for name in REPORT}
+            problem = problem or _stored_problem(header)
+        if problem is None:
+            raise ValueError(f"{path} needs its output function; call load(path, problem)")
+        if (spec is None) == (network is None):
+            raise ValueError(
+                f"{path} holds the built-in network; leave network= out"
+                if spec
+                else f"{path} holds a module of your own; pass one like it as network="
+            )
+        try:
+            if network is None:
+                module: torch.nn.Module = _Weights(spec, problem, state["weights"])
+            else:
+                module = copy.deepcopy(network).to("cpu", probe.dtype)
+                module.load_state_dict(state)
+            solution = cls(problem, module, history, **report)
+            tolerance = torch.finfo(probe.dtype).eps ** 0.5 * probe.norm()
+            same = bool((solution._probe() - probe).norm() <= tolerance)
+        except (RuntimeError, KeyError):
+            same = False
+        if not same:
+            raise ValueError(f"{path} was trained with another problem or network; pass those")
+        return solution.to(as_device(device))
+
+
+def _stored_problem(header: dict[str, Any]) -> Problem | None:
+    if header["recipe"]:
+        return EQUATIONS[header["recipe"][0]](**header["recipe"][1])
+    if header["output"]:
+        return None
+    space = rebuild_space(header["inputs"])
+    problem = Problem(
+        space, lambda u, *_: u.value, fields=header["fields"], periodic=header["periodic"]
+    )
+    # The equation was not stored, so this problem describes the domain and cannot be solved.
+    object.__setattr__(problem, "terms", ())
+    return problem

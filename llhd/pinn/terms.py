@@ -1,0 +1,112 @@
+"""One part of the loss: the equation, a condition or a set of measurements."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd._checks import CPU
+from llhd.pinn.field import Field, Key, Source, closure, through_output
+
+if TYPE_CHECKING:
+    from llhd.pinn.problem import Problem
+
+
+class Term(NamedTuple):
+    name: str
+    function: Callable[..., Any]
+    #: The derivatives that the network must supply.
+    keys: tuple[Key, ...]
+    columns: int
+    weight: float = 1.0
+    #: The inputs that are held fixed, by position.
+    face: Mapping[int, float] = {}
+    #: For measurements: where, and what is subtracted from the function.
+    points: Tensor | None = None
+    values: Tensor | None = None
+
+    def evaluate(
+        self, problem: Problem, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
+    ) -> Tensor:
+        """The residuals ``(n, columns)`` from the network's derivatives ``(keys, n, fields)``."""
+        inputs = list(x.T.clone(memory_format=torch.contiguous_format))
+        by_key = dict(zip(self.keys, jets.unbind(0), strict=True))
+        raw: Source = lambda key, field: by_key[key][:, field]
+        source = through_output(problem.transform, by_key, inputs) if problem.output else raw
+
+        def known(key: Key, field: int) -> Tensor:
+            if key not in by_key:
+                raise ValueError(f"{self.name} must ask for the same derivatives at every call")
+            return source(key, field)
+
+        return _call(problem, self.name, self.function, known, inputs, unknowns)
+
+
+def make_term(problem: Problem, name: str, function: Callable[..., Any]) -> Term:
+    """Try ``function`` on made-up values, to learn its derivatives and check its shape."""
+    call = f"(u, {', '.join(problem.space.names)})"
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of {call}, not {function!r}")
+    try:
+        signature = inspect.signature(function)
+        signature.bind(None, *problem.space.names)
+    except TypeError:
+        raise TypeError(f"{name} must take the arguments {call}, not {signature}") from None
+    given = list(signature.parameters)[1 : problem.space.d + 1]
+    if set(given) == set(problem.space.names) and tuple(given) != problem.space.names:
+        raise ValueError(f"{name} takes its inputs in the order of the space: write {call}")
+
+    keys: set[Key] = set()
+
+    def attempt(n: int, device: torch.device) -> Tensor:
+        ramp = torch.arange(1, n + 1, dtype=torch.float64, device=device) / 29
+
+        def source(key: Key, field: int) -> Tensor:
+            keys.add(key)
+            return ramp * (1 + field + len(key) ** 2 / 7 + sum(key) / 3)
+
+        axes = enumerate(problem.space.axes)
+        inputs = [axis.from_unit(ramp * (1 + k * 0.618) % 1) for k, axis in axes]
+        unknowns = [torch.full_like(ramp, value) for value in problem.unknowns.values()]
+        problem.transform(ramp[:, None].expand(n, len(problem.fields)), inputs)
+        return _call(problem, name, function, source, inputs, unknowns).detach()
+
+    try:
+        few, more = attempt(13, CPU), attempt(17, CPU)
+    except RuntimeError:
+        if not torch.cuda.is_available():
+            raise
+        # The function may hold constants that live on the GPU.
+        few, more = (attempt(n, torch.device("cuda")) for n in (13, 17))
+    if few.shape[1] != more.shape[1]:
+        raise ValueError(f"{name} has the wrong shape (n, n); do not mix shapes (n,) and (n, 1)")
+    if not torch.allclose(few, more[:13], rtol=1e-4, atol=1e-9, equal_nan=True):
+        raise ValueError(f"{name} must treat each point by itself: no sums, means or random draws")
+    return Term(name, function, closure(keys), few.shape[1])
+
+
+def _call(
+    problem: Problem,
+    name: str,
+    function: Callable[..., Any],
+    source: Source,
+    inputs: Sequence[Tensor],
+    unknowns: Sequence[Tensor],
+) -> Tensor:
+    fields = {field: k for k, field in enumerate(problem.fields)}
+    named = dict(zip(problem.unknowns, unknowns, strict=True))
+    result = function(Field(source, problem.space.names, fields, named), *inputs)
+    n, parts = len(inputs[0]), result if isinstance(result, (tuple, list)) and result else [result]
+    for part in parts:
+        if not isinstance(part, Tensor) or part.is_complex():
+            raise TypeError(f"{name} must return real tensors, not {type(part).__name__}")
+        if part.ndim not in (1, 2) or len(part) != n or not part.numel():
+            raise ValueError(
+                f"{name} has the wrong shape {tuple(part.shape)} for {n} points; "
+                "return (n,), (n, k) or a tuple of (n,)"
+            )
+    return torch.cat([part.reshape(n, -1) for part in parts], 1).to(inputs[0].dtype)
