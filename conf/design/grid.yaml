@@ -1,0 +1,2 @@
+label: Grid
+method: grid

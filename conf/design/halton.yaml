@@ -1,0 +1,2 @@
+label: Halton
+method: halton

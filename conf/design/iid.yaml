@@ -1,0 +1,2 @@
+label: IID
+method: iid

@@ -1,0 +1,2 @@
+label: LHD
+method: lhd

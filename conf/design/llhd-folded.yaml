@@ -1,0 +1,3 @@
+label: LLHD-WD folded
+method: llhd
+fold: true

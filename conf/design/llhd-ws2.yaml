@@ -1,0 +1,4 @@
+label: LLHD-WS2
+method: llhd
+options:
+  criterion: ws2

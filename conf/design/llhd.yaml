@@ -1,0 +1,2 @@
+label: LLHD-WD
+method: llhd

@@ -1,0 +1,2 @@
+label: OLHD-WD
+method: olhd

@@ -1,0 +1,4 @@
+label: PLHD-MMD
+method: plhd
+options:
+  criterion: mmd

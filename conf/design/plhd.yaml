@@ -1,0 +1,2 @@
+label: PLHD-WD
+method: plhd

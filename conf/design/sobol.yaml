@@ -1,0 +1,2 @@
+label: Sobol
+method: sobol

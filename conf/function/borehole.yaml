@@ -1,0 +1,3 @@
+name: borehole
+label: Borehole
+runs: ${scaled:600,8000,8000}

@@ -1,0 +1,2 @@
+name: gfunction
+label: G-function

@@ -1,0 +1,2 @@
+name: oscil
+label: Oscil

@@ -1,0 +1,2 @@
+name: prpeak
+label: Prpeak

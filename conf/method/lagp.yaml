@@ -1,0 +1,2 @@
+label: laGP
+emulator: greedy

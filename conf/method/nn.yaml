@@ -1,0 +1,2 @@
+label: NN
+emulator: nearest

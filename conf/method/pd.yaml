@@ -1,0 +1,2 @@
+label: PD
+emulator: partitioned

@@ -1,0 +1,4 @@
+label: RLHD (paper)
+emulator: repeated
+options:
+  method: paper

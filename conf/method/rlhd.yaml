@@ -1,0 +1,2 @@
+label: RLHD
+emulator: repeated

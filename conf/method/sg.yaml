@@ -1,0 +1,2 @@
+label: SG
+emulator: sparse_grid

@@ -1,0 +1,14 @@
+defaults:
+  - pinn_schema
+  - common
+  - pde: burgers
+  - design: llhd
+  - criterion: null
+  - _self_
+
+name: pinn
+preset: default
+# null leaves a choice to the preset.
+n: ${scaled:200,null,null}
+steps: ${scaled:5,null,null}
+network: {}  # as in +network.width=32

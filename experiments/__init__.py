@@ -1,0 +1,1 @@
+"""The paper's comparisons, their rival methods and test functions, and the benchmarks."""

@@ -1,0 +1,203 @@
+"""The benchmark's jobs. Each measurement has a process of its own, for its peak memory."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import multiprocessing
+import os
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+from unittest import mock
+
+from matplotlib.figure import Figure
+
+from llhd._checks import choose
+
+from .. import charts
+from ..config import Benchmark
+from ..measure import peak_gb
+from ..records import Row, grouped, markdown
+
+#: The module that each peer needs.
+PEERS = {
+    "SMT": "smt",
+    "QMCPy": "qmcpy",
+    "GPBoost": "gpboost",
+    "MuyGPyS": "MuyGPyS",
+    "DeepXDE": "deepxde",
+}
+#: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
+AUTHORS = {
+    (100, 4): (0.03001440885, 59.53769981, 3.026137663, 72.73125624, 0.4282902931),
+    (500, 6): (0.02032811313, 76.87546132, 2.462665775, 353.996849, 0.4419160009),
+    (1000, 10): (0.05897654606, 69.79624266, 1.621787481, 1588.6017, 0.9510612626),
+}
+
+
+def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]:
+    """The job, the case, who is measured, the function that measures, and its arguments."""
+    smoke = config.scale == "smoke"
+
+    def size(small: Any, full: Any) -> Any:
+        return small if smoke else full
+
+    seeds = lambda count: list(range(config.seed, config.seed + size(1, count)))
+    for n, d in size([(32, 3)], [(100, 4), (128, 10), (1000, 10), (4096, 6), (10_000, 10)]):
+        case, shape = f"n = {n}, d = {d}", {"n": n, "d": d}
+        for who in ("llhd", "SciPy", "SMT", "Sobol", "QMCPy"):
+            if who != "SMT" or n <= 1000:  # beyond that, ESE takes many minutes
+                repeats = seeds(
+                    1 if who == "SMT" and n > 200 else 5 if n <= 1000 or who == "llhd" else 3
+                )
+                yield "search", case, who, "designs.search", shape | {"who": who, "seeds": repeats}
+        budget = {"iterations": size(100, 100_000), "seeds": seeds(5 if n <= 1000 else 3)}
+        yield "search", case, "paper", "designs.against_paper", shape | budget
+    for n, d in size([(100, 4)], [*AUTHORS, (257, 5), (2310, 8)]):
+        for k, criterion in enumerate(("wd", "wp", "ws", "ws2", "wf2")):
+            known = AUTHORS[n, d][k] if (n, d) in AUTHORS else None
+            arguments = {"n": n, "d": d, "criterion": criterion, "known": known, "seeds": seeds(5)}
+            yield "quality", f"n = {n}, d = {d}, {criterion}", "llhd", "designs.quality", arguments
+    for criterion in ("wd", "wp", "ws2", "wf2"):
+        for power in size([2, 3], [3, 4, 5, 6] if criterion in ("wd", "wp") else [3, 6, 9]):
+            arguments = {"n": 10**power, "criterion": criterion, "seeds": seeds(5)}
+            yield "scaling", f"n = 1e{power}", criterion, "designs.descent", arguments
+    for name in ("prpeak", "gfunction", "borehole", "oscil"):
+        yield (
+            "integration",
+            name,
+            "llhd",
+            "designs.integration",
+            {"name": name, "seeds": seeds(200)},
+        )
+
+    for name, runs in (
+        ("ackley", 4000),
+        ("shekel", 8000),
+        ("emichalewicz", 32_000),
+        ("borehole", 8000),
+    ):
+        for window in size([50], [500, 1000]):
+            arguments = {
+                "name": name,
+                "runs": size(600, runs),
+                "window": window,
+                "seeds": seeds(10),
+            }
+            yield "accuracy", name, f"window {window}", "emulators.accuracy", arguments
+    work = {"runs": size(600, 8000), "window": size(50, 500), "seed": config.seed}
+    yield "borehole", "8 inputs", "llhd", "emulators.borehole", work | {"queries": size(100, 10**5)}
+    for runs, queries in size([(3, 3), (4, 3)], [(4, 6), (5, 6), (6, 5), (6, 6), (6, 7)]):
+        arguments = work | {"runs": 10**runs, "queries": 10**queries}
+        yield "million", f"1e{runs} runs, 1e{queries} queries", "llhd", "emulators.large", arguments
+    for who in ("llhd", *size([], ["llhd compiled"]), "GPBoost", "MuyGPyS", "GPyTorch exact"):
+        arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, 20_000)}
+        yield "emulator", "Shekel", who, "emulators.shekel", arguments
+
+    steps = {"steps": size(2, 100), "n": size(100, 4181)}
+    yield "pinn_step", "Burgers, 3×64", "llhd", "pinns.adam_step", steps
+    yield "pinn_step", "Burgers, 3×64", "DeepXDE", "pinns.deepxde_step", steps
+    few = size({"steps": 2, "n": 100}, {})
+    for name in ("burgers", "wave"):
+        yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(5)}
+        accurate = {"name": name, "seeds": seeds(3), "preset": "accurate"}
+        yield "pinn_accurate", name, "accurate", "pinns.solve", few | accurate
+    brief = {"name": "burgers", "seeds": seeds(5), "steps": 100}
+    yield "pinn", "burgers", "100 steps", "pinns.solve", brief | few
+    for name in ("heat", "poisson", "system", "viscosity"):
+        yield (
+            "pinn_problems",
+            name,
+            "default",
+            "pinns.solve",
+            few | {"name": name, "seeds": seeds(5)},
+        )
+    for n in size([100], [10**4, 10**5]):
+        arguments = {"name": "burgers", "seeds": seeds(1), "steps": 3, "n": n}
+        yield "pinn_memory", f"n = {n}", "3 steps", "pinns.solve", arguments
+    recipe = {"steps": size(2, 15_000), "seed": config.seed}
+    yield "pinn_yardstick", "burgers", "DeepXDE", "pinns.deepxde_solve", recipe
+
+
+def cells(config: Benchmark) -> list[Row]:
+    found = list(_measurements(config))
+    jobs = [choose(job, dict.fromkeys(item[0] for item in found), "job") for job in config.jobs]
+    chosen, skipped = [], {}
+    for job, case, who, function, arguments in found:
+        if job not in jobs:
+            continue
+        if who in PEERS and not (config.peers and importlib.util.find_spec(PEERS[who])):
+            skipped[who] = True
+            continue
+        labels = {"job": job, "case": case, "who": who}
+        chosen.append(
+            labels | {"function": function, "arguments": arguments, "threads": config.threads}
+        )
+    if skipped:
+        print(f"Skipped {', '.join(skipped)}: they need peers=true and the optional extra 'peers'")
+    return chosen
+
+
+def compute(cell: Row, device: str) -> list[Row]:
+    threads = {f"{name}_NUM_THREADS": str(cell["threads"]) for name in ("OMP", "OPENBLAS", "MKL")}
+    context = multiprocessing.get_context("spawn")
+    with (
+        mock.patch.dict(os.environ, threads if cell["threads"] else {}),
+        ProcessPoolExecutor(1, context) as pool,
+    ):
+        metrics = pool.submit(_measure, cell["function"], cell["arguments"], device).result()
+    labels = {key: cell[key] for key in ("job", "case", "who")}
+    return [labels | {"metric": metric, "value": float(value)} for metric, value in metrics.items()]
+
+
+def _measure(function: str, arguments: Row, device: str) -> dict[str, float]:
+    warnings.simplefilter("ignore")
+    module, name = function.split(".")
+    measure = getattr(importlib.import_module(f".{module}", __package__), name)
+    return measure(**arguments, device=device) | {"peak GB": peak_gb()}
+
+
+def report(rows: list[Row]) -> tuple[Figure, str]:
+    tables = []
+    for job, group in grouped(rows, "job").items():
+        metrics, lines = list(grouped(group, "metric")), []
+        ours = {(r["case"], r["metric"]): r["value"] for r in group if r["who"] == "llhd"}
+        for (case, who), part in grouped(group, "case", "who").items():
+            texts = {}
+            for row in part:
+                base = ours.get((case, row["metric"])) if who != "llhd" else None
+                ratio = (
+                    f" ({row['value'] / base:.3g}×)" if base and row["metric"] != "peak GB" else ""
+                )
+                texts[row["metric"]] = f"{row['value']:.4g}{ratio}"
+            lines.append([case, who, *(texts.get(metric, "") for metric in metrics)])
+        tables.append(f"### {job}\n\n" + markdown(["case", "who", *metrics], lines))
+    return _cost_against_size(rows), "\n".join(tables)
+
+
+def _cost_against_size(rows: list[Row]) -> Figure:
+    wide = [
+        {"job": job, "who": who} | {row["metric"]: row["value"] for row in part}
+        for (job, _, who), part in grouped(rows, "job", "case", "who").items()
+    ]
+    search = [row for row in wide if row["job"] == "scaling"]
+    large = [row for row in wide if row["job"] == "million"]
+    most = max((row["runs"] for row in large), default=0)
+    costs = [{"size": r["runs"], "s": r["fit s"], "who": "fit, by runs"} for r in large]
+    for metric, who in (("means s", "means, by queries"), ("with std s", "with std, by queries")):
+        costs += [
+            {"size": r["queries"], "s": r[metric], "who": who} for r in large if r["runs"] == most
+        ]
+    figure, axes = charts.panels(2)
+    for ax, data, x, y, title in (
+        (axes[0], search, "n", "descent s", "one descent, d = 10"),
+        (axes[1], costs, "size", "s", "emulator, d = 3"),
+    ):
+        if data:
+            charts.curves(ax, data, x, y, "who", title=title, ylabel="seconds")
+            ax.legend(frameon=False)
+        else:
+            ax.set(title=f"{title}: not run", xticks=[], yticks=[])
+    return figure

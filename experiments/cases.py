@@ -1,0 +1,63 @@
+"""From the options of the config groups to designs, functions and equations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from hydra.utils import get_object, instantiate
+from torch import Tensor
+
+import llhd
+from llhd.pinn import Problem
+
+from .functions import FUNCTIONS, Function
+
+
+def design_options(design: dict[str, Any], iterations: int) -> dict[str, Any]:
+    """The options of ``llhd.sample``. Annealing gets the comparison's budget."""
+    budget = {"iterations": iterations} if design["method"] == "olhd" else {}
+    return budget | design.get("options", {})
+
+
+def paper_search(method: str, n: int, d: int, criterion: str, iterations: int, seed: Any) -> Any:
+    searches: dict[str, Any] = {
+        "olhd": llhd.search.anneal,
+        "plhd": llhd.search.power_search,
+        "llhd": llhd.search.neighbourhood_search,
+    }
+    if method not in searches:
+        raise ValueError(f"{method} has no search to follow; choose from {', '.join(searches)}")
+    return searches[method](n, d, criterion, iterations=iterations, seed=seed)
+
+
+def function(spec: dict[str, Any]) -> Function:
+    """One of ours by ``name``, or the user's by ``call`` (its dotted path) and ``space``."""
+    if spec.get("name") in FUNCTIONS and "call" not in spec:
+        return FUNCTIONS[spec["name"]]
+    if not {"call", "space"} <= spec.keys():
+        raise ValueError("a function's config needs call (as in my_module.f) and space")
+    try:
+        call = get_object(spec["call"])
+    except ImportError as error:
+        raise ValueError(
+            f"cannot import {spec['call']} ({error.__cause__}); put it beside the config"
+        ) from None
+    return Function(call, spec["space"], (lambda: spec["mean"]) if "mean" in spec else None)
+
+
+def problem(spec: dict[str, Any], **overrides: Any) -> Problem:
+    arguments = {key: value for key, value in spec.items() if key != "label"}
+    made = instantiate(arguments | overrides, _convert_="all")
+    if not isinstance(made, Problem):
+        raise ValueError("a pde's config needs _target_, a function that returns a Problem")
+    return made
+
+
+def uniform_queries(space: Any, count: int, seed: int, device: str) -> Tensor:
+    """Test points from a stream of their own, so that no design shares their randomness."""
+    return llhd.sample("iid", count, space, seed=np.random.default_rng([seed, 1]), device=device)
+
+
+def rmse(predicted: Tensor, true: Tensor) -> float:
+    return float((predicted - true).square().mean().sqrt())

@@ -1,0 +1,62 @@
+"""``llhd run NAME``: hands the rest of the command line to Hydra."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from typing import Any
+from unittest import mock
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from llhd._checks import choose
+
+from .config import EXPERIMENTS, register
+
+
+def _job(config: DictConfig) -> None:
+    from .runner import execute
+
+    execute(config)
+
+
+def run(argv: list[str]) -> None:
+    if not argv or argv[0] in ("-h", "--help"):
+        print("usage: llhd run NAME [scale=smoke|laptop|paper] [key=value ...] [-m]\n")
+        print("\n".join(f"  {name:<14}{text}" for name, (_, _, text) in EXPERIMENTS.items()))
+        print("\n'llhd run NAME --help' shows the keys and groups of one.")
+        return
+    name = choose(argv[0], EXPERIMENTS, "experiment")
+    words = [re.sub(r"^equation(?=[=.])", "pde", word) for word in argv[1:]]
+    register()
+    main = hydra.main(config_path="pkg://llhd.conf", config_name=name, version_base="1.3")(_job)
+    # argparse wants the overrides together, so the flags go first.
+    flags = [word for word in words if "=" not in word or word.startswith("-")]
+    arguments = [f"llhd run {name}", *flags, *(word for word in words if word not in flags)]
+    try:
+        # Without this variable Hydra prints a traceback of its own and exits.
+        with mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), mock.patch("sys.argv", arguments):
+            main()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise ValueError(_explain(name, error)) from None
+    finally:
+        GlobalHydra.instance().clear()
+        sys.stdout.flush()
+
+
+def _explain(name: str, error: Any) -> str:
+    text = str(error).strip().splitlines()[0].rstrip(".")
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, wanted = str(error.missing_cfg_file).rpartition("/")
+        extra = "; joblib and submitit are optional extras" if group == "hydra/launcher" else ""
+        return f"unknown {group} {wanted!r}; choose from {', '.join(error.options)}{extra}"
+    if text.startswith("Could not override"):
+        keys = EXPERIMENTS[name][0].__dataclass_fields__
+        return f"{text}; the keys of {name} are {', '.join(keys)}; add a new inner key with +"
+    cause = str(error.__cause__ or "").strip().splitlines()
+    return text + (f": {cause[0]}" if cause and cause[0] not in text else "")

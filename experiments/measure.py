@@ -1,0 +1,45 @@
+"""Time and memory."""
+
+from __future__ import annotations
+
+import re
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    """The result and the seconds it took, including whatever it left queued on a GPU."""
+    _synchronise()
+    start = time.perf_counter()
+    result = work()
+    _synchronise()
+    return result, time.perf_counter() - start
+
+
+def fastest(work: Callable[[], object], repeats: int = 3) -> float:
+    return min(timed(work)[1] for _ in range(repeats))
+
+
+def peak_gb() -> float:
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    # On Linux, getrusage would count the parent's peak too.
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    if found:
+        return int(found[1]) * 1024 / 1e9
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def _synchronise() -> None:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()

@@ -1,0 +1,59 @@
+"""Solve one equation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from llhd import pinn, plots
+from llhd._checks import choose
+from llhd.pinn.settings import PRESETS
+
+from . import cases
+from .charts import panels
+from .config import Pinn
+from .measure import timed
+from .records import Row, markdown, save_figure
+
+
+def run(config: Pinn, folder: Path, device: str) -> list[Row]:
+    problem, design = cases.problem(config.pde), config.design
+    preset = choose(config.preset, PRESETS, "preset")
+    criterion = {"criterion": config.criterion["name"]} if config.criterion else {}
+    solution, seconds = timed(
+        lambda: pinn.solve(
+            problem,
+            preset=preset,
+            design=design["method"],
+            design_options=design.get("options", {}) | criterion,
+            n=config.n,
+            network=replace(PRESETS[preset]["network"], **config.network),
+            optimizer=config.optimizer,
+            steps=config.steps,
+            redraw=config.redraw,
+            fold=config.fold or (["t"] if design.get("fold") else config.fold),
+            concentrate=config.concentrate,
+            seed=config.seed,
+            device=device,
+            checkpoint=config.checkpoint,
+        )
+    )
+    solution.save(folder / "solution.llhd")
+    draw_solution(solution, folder / "solution.png")
+    row: Row = {"pde": config.pde["_target_"], "design": design["method"], "seed": config.seed}
+    row |= {"error": solution.error()} if problem.exact else {}
+    row |= {"fresh residual": solution.fresh_residual, **solution.unknowns, "seconds": seconds}
+    print(markdown(list(row), [list(row.values())]))
+    return [row]
+
+
+def draw_solution(solution: pinn.Solution, path: Path) -> None:
+    """The first field over the first two inputs, with the others at their middles."""
+    space = solution.problem.space
+    at = {n: (a.low + a.high) / 2 for n, a in zip(space.names[2:], space.axes[2:], strict=True)}
+    figure, axes = panels(3 if solution.problem.exact else 2, 3)
+    plots.solution(solution, at=at, ax=axes[0])
+    if solution.problem.exact:
+        plots.error(solution, at=at, ax=axes[1])
+    plots.history(solution, ax=axes[-1])
+    save_figure(figure, path)

@@ -1,0 +1,114 @@
+"""The ``llhd`` command. Parsing imports nothing heavy, so that ``--help`` answers at once."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from llhd import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"llhd: error: {message}; see '{self.prog} --help'\n")
+
+
+def _count(text: str) -> int:
+    try:
+        if float(text) >= 0 and float(text).is_integer():
+            return int(text) if text.isdigit() else int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number such as 8000 or 1e6")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="llhd", description="Lattice designs, window emulators and PINNs.")
+    parser.add_argument("--version", action="version", version=f"llhd {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str, reads_tables: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if reads_tables:
+            group = sub.add_argument_group("reading and computing")
+            group.add_argument("--encoding", help="of a file that is not Unicode, such as cp1250")
+            group.add_argument(
+                "--decimal", choices=("point", "comma"), help="where 1,234 is unclear"
+            )
+            group.add_argument("--device", help="cpu (the default) or cuda")
+        return sub
+
+    design = command("design", "write a plan of runs, and the .json that rebuilds it")
+    design.add_argument(
+        "inputs", help="a table of name, low, high; or with --extend a plan's .json"
+    )
+    design.add_argument("--runs", type=_count, help="how many runs to plan")
+    design.add_argument(
+        "--kind", choices=("lattice", "sliced", "repeated"), help="default: lattice"
+    )
+    design.add_argument("--slices", type=_count, help="of a sliced plan")
+    design.add_argument("--window", type=_count, help="of a repeated plan (default: 500)")
+    design.add_argument("--extend", type=_count, metavar="FACTOR", help="grow a lattice plan")
+    design.add_argument("--criterion", help="wd, wp, wa, ws, ws2 or wf2")
+    design.add_argument("--seed", type=_count, help="fixes the plan")
+    design.add_argument("-o", "--output", default="plan.csv", help=".csv, .xlsx or .npy")
+    design.add_argument("--force", action="store_true", help="replace an existing plan")
+
+    score = command("score", "rate a design file; lower is better")
+    score.add_argument("design", help="a table, a .npy file or a plan's .json")
+    score.add_argument("--inputs", help="a table or .json with the bounds, unless they are 0 and 1")
+    score.add_argument("--criterion", nargs="+", default=["wd", "wp", "ws"], help="one or more")
+
+    fit = command("fit", "fit an emulator to the results of a plan")
+    fit.add_argument("plan", help="the plan's .json")
+    fit.add_argument("results", help="the plan's table with output columns added")
+    fit.add_argument("--outputs", nargs="+", help="the columns to emulate (default: all numeric)")
+    fit.add_argument("--kernel", help="rbf, matern52, matern32 or matern12 (default: the best)")
+    fit.add_argument("-o", "--output", default="model.llhd", help="a .png is written beside it")
+
+    predict = command("predict", "add predictions and their standard deviations to a table")
+    predict.add_argument("model", help="from llhd fit")
+    predict.add_argument("queries", help="a table with a column for each input")
+    predict.add_argument("--blend", action="store_true", help="make the mean continuous")
+    predict.add_argument("-o", "--output", default="predictions.csv", help=".csv or .xlsx")
+
+    command("run", "run an experiment through Hydra; alone, list them", False)
+    merge = command("merge", "join the results under a folder into one table and figure", False)
+    merge.add_argument("folder", help="of a sweep; for a single run this redraws from its CSV")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if argv[:1] == ["run"]:
+                importlib.import_module("llhd.experiments.launch").run(argv[1:])
+                return 0
+            parser = _parser()
+            args = parser.parse_args(argv)
+            if args.command is None:
+                parser.print_help()
+            elif args.command == "merge":
+                importlib.import_module("llhd.experiments.runner").merge(args.folder)
+            else:
+                importlib.import_module(f"llhd.cli.{args.command}").run(args)
+    except KeyboardInterrupt:
+        print("llhd: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, ArithmeticError, MemoryError) as error:
+        cause = str(error) or "out of memory; ask for less"
+        if isinstance(error, OSError) and error.filename:
+            cause = f"{error.filename}: {error.strerror}; check the path"
+        print("llhd: error:", " ".join(cause.split()), file=sys.stderr)
+        return 1
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print("llhd: warning:", " ".join(str(message).split()), file=sys.stderr)

@@ -1,0 +1,28 @@
+"""What the file commands share."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from llhd.files.plans import load_plan
+
+
+def reading(args: argparse.Namespace) -> dict[str, Any]:
+    """The options for reading a table."""
+    return {"encoding": args.encoding, "decimal": {"point": ".", "comma": ","}.get(args.decimal)}
+
+
+def protect(output: Path, *inputs: str) -> None:
+    """Refuse to write over one of the command's inputs, or over a plan."""
+    if not output.exists():
+        return
+    if any(Path(name).exists() and output.samefile(name) for name in inputs):
+        raise ValueError(f"{output} is an input of this command; choose another name with -o")
+    if output.suffix.lower() in (".json", ".csv", ".xlsx", ".npy"):
+        try:
+            load_plan(output.with_suffix(".json"))
+        except (OSError, ValueError):
+            return
+        raise ValueError(f"{output} is a plan; choose another name with -o")

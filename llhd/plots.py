@@ -1,0 +1,181 @@
+"""Plot helpers. Each draws on the matplotlib axes it is given, or on new ones, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from llhd._checks import CPU, as_points, as_tensor
+from llhd.designs import RepeatedDesign
+from llhd.designs.base import Design
+from llhd.space import Log, Space
+
+if TYPE_CHECKING:
+    from llhd.pinn import Solution
+
+__all__ = ["error", "history", "predictions", "projection", "solution", "windows"]
+
+MAX_MARKERS = 20_000
+
+
+def projection(
+    design: Any, inputs: Sequence[int | str] = (0, 1), *, ax: Axes | None = None
+) -> Axes:
+    """A design, or points ``(n, d)``, projected on two inputs given by name or position."""
+    if isinstance(design, Design):
+        if len(design) > 100 * MAX_MARKERS:
+            raise ValueError("the design is too large to draw; pass a part, as points(0, 10000)")
+        space, columns = design.space, list(design.table().values())
+    else:
+        columns = list(as_tensor(design, "points", CPU).detach().numpy().T)
+        space = Space.of(len(columns))
+    ax, (i, j) = _axes(ax), _pair(space, inputs)
+    size = float(np.clip(4000 / len(columns[0]), 0.5, 20))
+    ax.scatter(columns[i], columns[j], s=size, linewidths=0)
+    _label(ax, space, i, j)
+    return ax
+
+
+def windows(
+    plan: RepeatedDesign, queries: Any, *, method: str = "cover", ax: Axes | None = None
+) -> Axes:
+    """A repeated design of two inputs, with queries and the windows that predict them."""
+    from llhd.gp import WindowGP
+
+    if not isinstance(plan, RepeatedDesign) or plan.d != 2:
+        raise ValueError("windows are drawn for a repeated design of two inputs")
+    layout = WindowGP(plan, method=method)._make_windows()
+    x, points = as_points(queries, 2, "queries", CPU).detach(), plan.points()
+    corners = layout.locate(plan.space.to_unit(x))
+    ax = _axes(ax)
+    ax.scatter(*points.T, s=18, facecolors="none", edgecolors="0.5", linewidths=0.7)
+    for k, (query, corner, rows) in enumerate(zip(x, corners, layout.rows(corners), strict=True)):
+        ends = torch.stack([corner, corner + plan.window]).double() / plan.n
+        low, high = plan.space.from_unit(ends).numpy()
+        ax.add_patch(Rectangle(low, *(high - low), fill=False, linestyle="--", color=f"C{k}"))
+        ax.scatter(*points[rows].T, s=18, color=f"C{k}")
+        ax.plot(*query, "+", color=f"C{k}", markersize=14, markeredgewidth=2)
+    _label(ax, plan.space, 0, 1)
+    return ax
+
+
+def solution(
+    solution: Solution,
+    *,
+    field: str | None = None,
+    at: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One field of a PINN's solution. ``at`` fixes inputs so that one or two remain."""
+    return _field(solution, field, at, ax, False)
+
+
+def error(
+    solution: Solution,
+    *,
+    field: str | None = None,
+    at: Mapping[str, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A PINN's solution less the exact one. The arguments are those of ``solution``."""
+    if solution.problem.exact is None:
+        raise ValueError("the problem has no exact solution; give Problem(exact=...)")
+    return _field(solution, field, at, ax, True)
+
+
+def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """The loss against the step, and each term's share where there are several."""
+    ax = _axes(ax)
+    for name, values in solution.history.items():
+        if name == "loss":
+            ax.semilogy(values, color="black", linewidth=1.2, label=name, zorder=3)
+        elif len(solution.history) > 2:
+            ax.semilogy(values, linewidth=0.8, label=name)
+    ax.set(xlabel="step", ylabel="loss")
+    if len(solution.history) > 2:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def predictions(true: Any, predicted: Any, std: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Predicted against true values of one output, with 95% bars if ``std`` is given."""
+    parts = [as_tensor(v, "values", CPU).detach() for v in (true, predicted, std) if v is not None]
+    if any(part.ndim != 1 or not 0 < len(part) == len(parts[0]) for part in parts):
+        raise ValueError("true, predicted and std must be vectors of one length; pass one output")
+    ax, rmse = _axes(ax), float((parts[0] - parts[1]).square().nanmean().sqrt())
+    x, y, *bars = (part[:: -(-len(part) // MAX_MARKERS)].numpy() for part in parts)
+    ax.errorbar(x, y, 1.96 * bars[0] if bars else None, fmt=".", ms=3, ecolor="0.8", elinewidth=0.6)
+    ends = [np.nanmin(x), np.nanmax(x)]
+    ax.plot(ends, ends, color="black", linewidth=0.6)
+    ax.text(0.04, 0.96, f"RMSE {rmse:.3g}", transform=ax.transAxes, va="top")
+    ax.set(xlabel="true", ylabel="predicted")
+    return ax
+
+
+def _field(
+    solution: Solution,
+    field: str | None,
+    at: Mapping[str, float] | None,
+    ax: Axes | None,
+    less_exact: bool,
+) -> Axes:
+    problem, space, at = solution.problem, solution.problem.space, dict(at or {})
+    field = field or problem.fields[0]
+    if field not in problem.fields:
+        raise ValueError(f"unknown field {field!r}; the problem has {', '.join(problem.fields)}")
+    free = [k for k in range(space.d) if k not in problem.columns(list(at))]
+    if len(free) not in (1, 2):
+        raise ValueError(
+            f"{len(free)} inputs are free; fix all but one or two with at={{name: value}}"
+        )
+    levels = torch.linspace(0, 1, 301, dtype=torch.float64, device=CPU)
+    lines = [
+        levels.new_tensor([at[name]]) if name in at else axis.from_unit(levels)
+        for name, axis in zip(space.names, space.axes, strict=True)
+    ]
+    points = torch.cartesian_prod(*lines).view(-1, space.d)
+    with torch.no_grad():
+        values = solution(points)
+        if less_exact:
+            values = values - solution.exact(points)
+    values = values.view(len(points), -1)[:, problem.fields.index(field)].cpu().numpy()
+    ax, label = _axes(ax), f"error in {field}" if less_exact else field
+    if len(free) == 1:
+        ax.plot(lines[free[0]], values)
+        ax.set(xlabel=space.names[free[0]], ylabel=label)
+        return ax
+    reach = float(np.abs(values).max())
+    colours: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if less_exact else {}
+    grid = values.reshape(len(levels), -1).T
+    mesh = ax.pcolormesh(lines[free[0]], lines[free[1]], grid, rasterized=True, **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    _label(ax, space, *free)
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # only here, since it chooses a backend
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def _pair(space: Space, inputs: Sequence[int | str]) -> list[int]:
+    found = [space.names.index(k) if k in space.names else k for k in inputs]
+    pair = [k for k in found if isinstance(k, int) and 0 <= k < space.d]
+    if len(found) != 2 or len(pair) != 2:
+        raise ValueError(f"inputs must be two of {', '.join(space.names)}, not {inputs!r}")
+    return pair
+
+
+def _label(ax: Axes, space: Space, i: int, j: int) -> None:
+    for k, label, scale in ((i, ax.set_xlabel, ax.set_xscale), (j, ax.set_ylabel, ax.set_yscale)):
+        label(space.names[k])
+        if isinstance(space.axes[k], Log):
+            scale("log")

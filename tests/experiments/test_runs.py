@@ -1,0 +1,104 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from llhd.experiments.comparisons import correlation
+from llhd.experiments.config import EXPERIMENTS
+from llhd.experiments.records import read_rows
+
+pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
+
+
+@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "benchmark"])
+def test_every_experiment_at_smoke_scale(cli, name):
+    cli(f"run {name} scale=smoke")
+    folder = Path(f"outputs/{name}-smoke")
+    assert read_rows(folder / "results.csv") and list(folder.glob("*.png"))
+    assert "${" not in (folder / "config.yaml").read_text()
+    assert "torch" in (folder / "versions.json").read_text()
+    if (folder / f"{name}.md").exists():
+        table = (folder / f"{name}.md").read_text()
+        (folder / f"{name}.png").unlink()
+        assert table in cli(f"merge {folder}") and (folder / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize("name", list(EXPERIMENTS))
+def test_every_config_resolves_at_paper_scale(cli, name):
+    assert "scale: paper" in cli(f"run {name} scale=paper --cfg job --resolve")
+
+
+def test_a_failed_cell_loses_no_other_and_is_tried_again(cli, monkeypatch):
+    compute, done = correlation.compute, []
+
+    def flaky(cell, device):
+        done.append(cell)
+        return compute(cell, device) if len(done) != 2 else 1 / 0
+
+    monkeypatch.setattr(correlation, "compute", flaky)
+    assert "1 of 4 cells failed" in cli("run correlation scale=smoke out=o", fails=True)
+    assert {row["cell"] for row in read_rows(Path("o/results.csv"))} == {0, 2, 3}
+    assert "Kept 3" in cli("run correlation scale=smoke out=o") and done[4:] == [done[1]]
+    cli("run correlation scale=smoke out=o draws=21")
+    assert len(done) == 9
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_launchers_give_the_serial_numbers(cli, launcher):
+    pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
+    cli("run convergence scale=smoke out=serial")
+    line = f"run convergence -m scale=smoke out=spread shards=2 shard=0,1 hydra/launcher={launcher}"
+    subprocess.run([sys.executable, "-m", "llhd", *line.split()], check=True)
+    (sweep,) = Path("spread").glob("sweep-*")
+    cli(f"merge {sweep}")
+    assert (sweep / "results.csv").read_text() == Path("serial/results.csv").read_text()
+    assert (sweep / "convergence.png").read_bytes() == Path("serial/convergence.png").read_bytes()
+
+
+def test_a_users_own_problem_and_function(cli):
+    files = {
+        "own_code.py": "import llhd\nf = lambda x: x.sum(1)\ndef decay(k):\n"
+        "    start = llhd.pinn.Condition({'t': 0}, lambda u, t: u.value - 1)\n"
+        "    return llhd.pinn.Problem({'t': (0, 1)}, lambda u, t: u.d('t') + k * u.value, [start],"
+        " exact=lambda t: (-k * t).exp())\n",
+        "pde/decay.yaml": "_target_: own_code.decay\nk: 1.0\n",
+        "function/sum.yaml": "call: own_code.f\nspace: {a: [0, 2], b: [1, 5]}\n",
+    }
+    for name, text in files.items():
+        Path("mine", name).parent.mkdir(exist_ok=True)
+        Path("mine", name).write_text(text)
+    cli("run pinn --config-dir mine equation=decay pde.k=2 n=50 steps=30 +network.width=6 out=a")
+    cli("run emulate function=sum --config-dir mine scale=smoke runs=200 out=b")
+    assert read_rows(Path("a/results.csv"))[0]["error"] < 1e-3
+    assert read_rows(Path("b/results.csv"))[0]["rmse"] < 1e-3
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("run demmo", "choose from demo, pinn"),
+        ("run pinn pde=wav", "choose from burgers, wave"),
+        ("run pinn stepz=3", "steps"),
+        ("run pinn steps=many", "many"),
+        ("run demo scale=big", "choose from smoke, laptop, paper"),
+        ("run integration designs=[lhs]", "choose from grid, halton"),
+    ],
+)
+def test_a_mistyped_name_lists_the_choices(cli, line, message):
+    assert message in cli(line, fails=True)
+
+
+def test_run_alone_lists_the_experiments(cli):
+    listing = cli("run")
+    assert all(name in listing for name in EXPERIMENTS)
+
+
+def test_the_benchmark_at_smoke_scale(cli):
+    output = cli("run benchmark scale=smoke jobs=[search,emulator,pinn_step] peers=false out=b")
+    assert "Skipped" in output and "GPBoost" in output
+    assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {
+        "search",
+        "emulator",
+        "pinn_step",
+    }

@@ -1,0 +1,86 @@
+"""Files of every released format version must open for ever. Never regenerate tests/data/v1."""
+
+import json
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import llhd
+from llhd.gp import WindowGP
+from llhd.pinn import MLP, Solution, burgers, solve
+
+X = [[0.25, 0.5], [0.9, 0.1]]
+
+
+@pytest.fixture
+def expected(data):
+    return json.loads((data / "v1" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("kind", ["lattice", "sliced", "repeated"])
+def test_plans_of_version_1(data, expected, kind):
+    table = llhd.load_plan(data / "v1" / f"{kind}.json").table()
+    for name, values in expected[kind].items():
+        assert table[name].tolist() == pytest.approx(values, rel=1e-12)
+
+
+def test_a_model_of_version_1(data, expected):
+    found = WindowGP.load(data / "v1" / "model.llhd").predict(X, True)
+    np.testing.assert_allclose(np.array(found), expected["model"], rtol=1e-6)
+
+
+def test_a_solution_of_version_1(data, expected):
+    np.testing.assert_allclose(
+        Solution.load(data / "v1" / "solution.llhd")(X), expected["solution"]
+    )
+
+
+def test_a_checkpoint_of_version_1(data, expected, tmp_path):
+    path = shutil.copy(data / "v1" / "checkpoint.llhd", tmp_path)
+    resumed = solve(burgers(), network=MLP(4, 1), n=34, steps=6, seed=0, checkpoint=path)
+    np.testing.assert_allclose(resumed(X), expected["solution"], rtol=1e-6)
+
+
+def test_plans_rebuild_exactly(tmp_path):
+    space = {
+        "a": llhd.Log(1, 9),
+        "b": ["x", "y"],
+        "c": stats.beta(2, 3, scale=4),
+        "d": llhd.Integer(0, 9),
+    }
+    plan = llhd.sliced_design(12, space, slices=3, seed=0)
+    for k, design in enumerate([plan, plan.extend(2).extend(3), plan.slices[1]]):
+        llhd.save_plan(design, tmp_path / f"{k}.json")
+        np.testing.assert_equal(llhd.load_plan(tmp_path / f"{k}.json").table(), design.table())
+    with pytest.raises(FileExistsError):
+        llhd.save_plan(plan, tmp_path / "0.json")
+
+
+def test_bad_model_files_are_refused(data, tmp_path):
+    good, path = data / "v1" / "model.llhd", tmp_path / "m.llhd"
+
+    def rewrite(name, change):
+        with zipfile.ZipFile(good) as old, zipfile.ZipFile(path, "w") as new:
+            for member in old.namelist():
+                new.writestr(
+                    member, change(old.read(member)) if member == name else old.read(member)
+                )
+
+    def refused(message):
+        with pytest.raises(ValueError, match=message):
+            WindowGP.load(path)
+
+    path.write_bytes(good.read_bytes()[:-100])
+    refused("truncated")
+    shutil.copy(data / "v1" / "solution.llhd", path)
+    refused("not an llhd model file but of format 'llhd solution'")
+    rewrite("header.json", lambda raw: raw.replace(b'"version": 1', b'"version": 2'))
+    refused("upgrade llhd")
+    rewrite("header.json", lambda raw: raw.replace(b'"overlap"', b'"other"'))
+    refused("damaged")
+    np.save(tmp_path / "pickled.npy", np.array([{}]))
+    rewrite("y.npy", lambda raw: (tmp_path / "pickled.npy").read_bytes())
+    refused("damaged")

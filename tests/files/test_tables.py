@@ -1,0 +1,137 @@
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import llhd
+from llhd.files import cells
+from llhd.files.inputs import read_inputs
+from llhd.files.results import read_results
+from llhd.files.writer import write_table
+
+CLEAN = "name,low,high\nTempé,0.5,1250.75\nload,-3,1e3\n"
+SPACE = llhd.Space.of({"Tempé": (0.5, 1250.75), "load": (-3, 1000)})
+PLAN = llhd.lattice_design(40, {"a": (0, 1000), "b": llhd.Log(1e-6, 1)}, seed=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*not Unicode")
+@pytest.mark.parametrize(
+    "raw",
+    [
+        *(CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        *(CLEAN.replace("\n", end).encode() for end in ("\r\n", "\r", "\n\n,,\n")),
+        CLEAN.replace(",", "\t").encode(),
+        CLEAN.replace(",", ";").replace(".", ",").encode(),
+        'name,low,high\nTempé,"0,5","1.250,75"\nload,−3,1 000\n'.encode(),
+        "Pump study, May\n\n HIGH ; Name;low \n1250.75;Tempé ;.5\n1000;load;-3;\n".encode(),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, raw):
+    (tmp_path / "in.csv").write_bytes(raw)
+    assert read_inputs(tmp_path / "in.csv") == SPACE
+
+
+def test_xlsx(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["notes"])
+    sheet = book.create_sheet()
+    for row in [
+        ["Title"],
+        [],
+        [None, "Name", "low", "high"],
+        [None, "Tempé", 0.5, 1250.75],
+        [None, "load", "-3", 1e3],
+    ]:
+        sheet.append(row)
+    book.save(tmp_path / "in.xlsx")
+    assert read_inputs(tmp_path / "in.xlsx") == SPACE
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("name;low;high\nx;0;1,500\n", "row 2.*could be 1500 or 1.5.*--decimal"),
+        ("name,low,high\nx,0,5,1,5\n", "row 2.*5 cells"),
+        ("name,low,high\nx,0,1\n\ny,2,1\n", "row 4.*low < high"),
+        ("name,low,high\nx,0,1\nX,0,1\n", "row 3.*repeated"),
+        ("name,low,high\nx,0,1 kg\n", "row 2.*not a number"),
+        ("name,low,high,scale\nx,0,1,log\n", "row 2.*low > 0"),
+        ("name,scale,values\nx,distribution,__import__('os').getcwd()\n", r"row 2.*norm\(10, 2\)"),
+        ("name,low,high\n", "no row under the header"),
+        ("", "found no header"),
+    ],
+)
+def test_unclear_inputs_name_the_row(tmp_path, text, message):
+    (tmp_path / "in.csv").write_text(text)
+    with pytest.raises(ValueError, match="in.csv.*" + message):
+        read_inputs(tmp_path / "in.csv")
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_numbers_survive_either_decimal_mark(value):
+    assert cells.number(repr(value), ".", None) == value
+    assert cells.number(repr(value).replace(".", ","), ",", None) == value
+
+
+def results(tmp_path, form=".17g", run=True, edit=lambda lines: lines):
+    lines = [
+        f"{k + 1}," * run + f"{a:{form}},{b:{form}},{k}"
+        for k, (a, b) in enumerate(PLAN.points().tolist())
+    ]
+    (tmp_path / "r.csv").write_text("\n".join(["run," * run + "a,b,y", *edit(lines)]))
+    return read_results(tmp_path / "r.csv", PLAN)
+
+
+@pytest.mark.parametrize("run", [True, False])
+@pytest.mark.parametrize("form", [".17g", ".6g", ".2f", ".2E"])
+def test_results_match_in_any_order_and_rounding(tmp_path, form, run):
+    found = results(tmp_path, form, run, lambda lines: lines[::-1] + lines[:3])
+    assert found.y[:, 0].tolist() == list(range(40))
+
+
+def test_missing_and_failed_runs_are_counted(tmp_path):
+    def edit(lines):
+        failed = [
+            line.rpartition(",")[0] + "," + word
+            for line, word in zip(lines, ["", "NaN", "NA", "#N/A", ""], strict=False)
+        ]
+        return failed + lines[4:-2]
+
+    found = results(tmp_path, edit=edit)
+    assert (found.missing, found.failed, np.isnan(found.y).sum(), found.y[4, 0]) == (2, 4, 6, 4)
+
+
+@pytest.mark.parametrize(
+    "run, edit, message",
+    [
+        (True, lambda lines: [*lines, lines[0] + "7"], "row 42: run 1 has another y in row 2"),
+        (True, lambda lines: ["2" + lines[0][1:], *lines[2:]], "row 2: a is"),
+        (True, lambda lines: ["41" + lines[0][1:]], "row 2: run 41 is not in the plan"),
+        (True, lambda lines: [*lines[:-1], lines[-1] + "x"], "row 41.*not a number"),
+        (False, lambda lines: [*lines, "500,0.5,1"], "row 42: the inputs match no run"),
+    ],
+)
+def test_results_that_disagree_name_the_row(tmp_path, run, edit, message):
+    with pytest.raises(ValueError, match=message):
+        results(tmp_path, run=run, edit=edit)
+
+
+def test_text_never_becomes_a_formula(tmp_path):
+    chunk = [["=1+1", "-5", "@x"], np.array([-1.5, 2, 3])]
+    for name in ("t.csv", "t.xlsx"):
+        write_table(tmp_path / name, ["=a", "b"], [chunk])
+    assert (tmp_path / "t.csv").read_text() == "'=a,b\n'=1+1,-1.5\n-5,2.0\n'@x,3.0\n"
+    column = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A"]
+    assert [(c.value, c.data_type) for c in column[:2]] == [("=a", "s"), ("=1+1", "s")]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def chunks():
+        yield [["a"]]
+        raise OSError("disk full")
+
+    (tmp_path / "t.csv").write_text("old")
+    with pytest.raises(OSError, match="disk full"):
+        write_table(tmp_path / "t.csv", ["x"], chunks())
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

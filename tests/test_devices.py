@@ -1,0 +1,105 @@
+"""No tensor is made on the wrong device, and no global state is read or changed."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+import torch
+
+import llhd
+from llhd.criteria import CRITERIA, LATTICE_CRITERIA
+from llhd.designs import METHODS
+from llhd.pinn import LBFGS, MLP, Adam, Condition, Data, GaussNewton, Problem, Solution
+
+
+def designs(device, folder):
+    found = [llhd.sample(method, 20, 2, seed=0, device=device) for method in METHODS]
+    values = [llhd.score(found[-1], name) for name in CRITERIA]
+    for name in LATTICE_CRITERIA:
+        options = {"criterion": name, "seed": 0, "device": device}
+        for n in (60, 40_000):
+            design = llhd.sliced_design(n, 3, slices=2, effort=1, **options).extend(2, **options)
+            values.append(design.score(name, device=device))
+    estimate = llhd.integrate(lambda x: x.sum(1), [llhd.Log(1, 2)] * 2, 64, seed=0, device=device)
+    return [found[-1], estimate.mean, found[0].new_tensor(values[: len(CRITERIA)])]
+
+
+def emulator(device, folder):
+    from gpytorch.kernels import RQKernel
+
+    with torch.device("cpu"):
+        custom = RQKernel()
+    plan, found = llhd.repeated_design(200, 2, window=30, seed=0), []
+    x = llhd.sample("iid", 9, 2, seed=0, device=device)
+    for design, options in [
+        (plan, {}),
+        (plan, {"method": "paper"}),
+        (llhd.LatticeDesign(34, (1, 13)), {"kernel": custom}),
+    ]:
+        y = design.points(device=device).sum(1).sub(1).abs()
+        y[3] = math.nan
+        gp = llhd.gp.WindowGP(design, nugget=1e-4, device=device, **options).fit(y)
+        gp.save(folder / "gp")
+        found += llhd.gp.WindowGP.load(folder / "gp", device=device).predict(
+            x, True, blend=not options
+        )
+        torch.testing.assert_close(
+            llhd.gp.WindowGP.load(folder / "gp").predict(x, blend=not options), found[-2].cpu()
+        )
+    return [*found, gp.loo().rmse]
+
+
+def network(device, folder):
+    problem = Problem(
+        {"x": (0, 1), "t": (0, 1)},
+        lambda u, x, t: u.d("t") - u.unknown("k") * u.d("x", "x"),
+        [Condition({"t": 0}, lambda u, x, t: u.d("x", "x", "x") - x)],
+        periodic=["x"],
+        unknowns={"k": 1},
+        data=Data([[0.5, 0.5]], [1]),
+        output=lambda raw, x, t: raw * (1 + t),
+    )
+    options = {"network": MLP(4, 1), "n": 34, "fold": "t", "seed": 0, "device": device}
+    llhd.pinn.solve(problem, optimizer=[Adam(2), GaussNewton(2), LBFGS(2)], **options).save(
+        folder / "u"
+    )
+    burgers = llhd.pinn.solve(llhd.pinn.burgers(), steps=1, **options)
+    return [
+        Solution.load(folder / "u", problem, device=device)([[0.1, 0.2]]),
+        burgers.exact([[0.1, 0.2]]),
+    ]
+
+
+pytestmark = [
+    pytest.mark.parametrize("job", [designs, emulator, network]),
+    pytest.mark.filterwarnings("ignore:.*runs failed", "ignore::llhd.pinn.TrainingWarning"),
+]
+
+
+def test_under_another_default_device_and_dtype(job, tmp_path):
+    expected = job("cpu", tmp_path)
+    states = lambda: (
+        torch.get_rng_state().tolist(),
+        np.random.get_state()[1].tolist(),
+        random.getstate(),
+    )
+    before = states()
+    torch.set_default_dtype(torch.float64)
+    try:
+        # A tensor made without a device lands on "meta", and fails when it meets a real one.
+        with torch.device("meta"):
+            found = job("cpu", tmp_path)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    assert states() == before
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_cuda_agrees_with_the_cpu(job, tmp_path):
+    found = job("cuda", tmp_path)
+    assert all(tensor.is_cuda for tensor in found)
+    torch.testing.assert_close(
+        found, job("cpu", tmp_path), rtol=1e-3, atol=1e-4, check_device=False
+    )
