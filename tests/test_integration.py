@@ -34,7 +34,7 @@ def test_vector_outputs_and_the_count_of_calls():
         return np.stack([x[:, 0], x[:, 1] ** 2], 1)
 
     mean, stderr = llhd.integrate(f, [(0, 4), stats.norm(0, 3)], n=4100, seed=0)
-    assert sum(calls) == 4096 and ((mean - torch.tensor([2, 9])).abs() < 4 * stderr).all()
+    assert sum(calls) == 4096 and ((mean - torch.tensor([2, 9])).abs() < 4 * stderr + 1e-12).all()
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def repeated_design(
     space: Any,
     *,
     window: int = 500,
-    criterion: str = "wp",
+    criterion: str | None = None,
     effort: int | None = None,
     seed: Any = None,
     device: Device = None,
@@ -110,7 +110,8 @@ def repeated_design(
 
     The size lands within 2% of ``runs``. Where a small window makes that impossible, a warning
     names the nearest sizes. ``criterion``, ``effort`` and ``device`` go to the search for the
-    window's lattice.
+    window's lattice. The default criterion is ``ws`` up to four inputs, where a window can
+    resolve them all, and ``wd`` beyond, where projections matter more.
 
     >>> abs(len(repeated_design(4000, 3, seed=0)) - 4000) <= 80
     True
@@ -126,6 +127,7 @@ def repeated_design(
             f"use a window of at most {runs}, or a plain lattice design"
         )
     centre = as_size(round(m * (runs / m) ** (1 / space.d)), "the number of levels")
+    criterion = criterion or ("ws" if space.d <= 4 else "wd")
     generator = lattice_design(
         m, space.d, criterion=criterion, effort=effort, seed=rng, device=device
     ).generator

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 
 from llhd.gp import likelihood, sampling
 from llhd.gp.kernels import make_kernel
-from llhd.gp.output import Scales
-from llhd.gp.windows import PaperWindows, Windows
+from llhd.gp.output import Output, Scales
+from llhd.gp.windows import GridWindows, PaperWindows, Windows
 
 
 def fit_output(
@@ -46,14 +47,34 @@ def fit_output(
             kernel = make_kernel(kernel or "matern52", windows.d, y.device)
             kernel.lengthscale = torch.full_like(kernel.raw_lengthscale, width / 2)
         fit = likelihood.Fit(copy.deepcopy(kernel), 1e-8 if nugget is None else nugget, 0.0)
-    elif kernel is None:
-        fit = likelihood.choose_kernel(samples, width, nugget)
-    elif isinstance(kernel, str):
-        fit = likelihood.fit_family(kernel, samples, width, nugget)
-    else:
+    elif isinstance(kernel, Kernel):
         fit = likelihood.fit_custom(kernel, samples, width, nugget)
+    else:
+        fit = likelihood.choose_kernel(samples, width, nugget, kernel)
     found = likelihood.diagnose(fit, samples)
     scales = Scales(
         centre, spread, fit.nugget, found.variance, None if paper else found.calibration
     )
     return fit.kernel.requires_grad_(False), scales
+
+
+def widened(output: Output, rng: np.random.Generator, count: int = 500) -> Scales:
+    """The scales, with wider intervals if overlapping windows disagree by more than they allow.
+
+    Leave-one-out errors are blind to what happens between the points of a lattice. The spread
+    of three windows' predictions at one point is not.
+    """
+    windows, scales = output.windows, output.scales
+    # With less overlap, a query lies outside its window's neighbours.
+    if not isinstance(windows, GridWindows) or windows.overlap < 3 or len(windows.stops) == 1:
+        return scales
+    unit = output.y.new_tensor(rng.random((count, windows.d)))
+    step = unit.new_tensor(rng.choice([-1, 1], unit.shape)) * windows.m / (windows.overlap * windows.n)
+    corners = windows.locate(torch.cat([unit, unit + step, unit - step]))
+    group = windows.group(corners)
+    queries = (unit.repeat(3, 1) - windows.centres(corners))[group.order]
+    found: Any = output.predict(queries, group, True, True, False)
+    mean, std = (part[group.order.argsort()].view(3, count) for part in found)
+    scores = ((mean.amax(0) - mean.amin(0)) / std.amax(0)).nan_to_num(0.0, 0.0)
+    factor = max(1.0, float(scores.quantile(0.95)) / 1.96)
+    return scales._replace(calibration=factor * (scales.calibration or 1.0))

@@ -19,12 +19,13 @@ SQUARE_RANGE = {"rbf": (0.0, 200.0)} | dict.fromkeys(list(FAMILIES)[1:], (1e-100
 
 def make_kernel(family: str, d: int, device: torch.device) -> kernels.Kernel:
     """A built-in kernel, whose raw parameters are the logarithms of its d length scales."""
-    positive = constraints.Positive(transform=torch.exp, inv_transform=torch.log)
-    options = {"ard_num_dims": d, "lengthscale_constraint": positive}
-    if family == "rbf":
-        kernel = kernels.RBFKernel(**options)
-    else:
-        kernel = kernels.MaternKernel(nu=FAMILIES[family], **options)
+    with torch.device("cpu"):  # GPyTorch builds on the default device
+        positive = constraints.Positive(transform=torch.exp, inv_transform=torch.log)
+        options = {"ard_num_dims": d, "lengthscale_constraint": positive}
+        if family == "rbf":
+            kernel = kernels.RBFKernel(**options)
+        else:
+            kernel = kernels.MaternKernel(nu=FAMILIES[family], **options)
     return kernel.to(device=device, dtype=torch.float64)
 
 

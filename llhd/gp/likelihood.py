@@ -20,6 +20,10 @@ from llhd.gp.kernels import correlation, make_kernel
 MIN_NUGGET, MAX_NUGGET = 1e-13, 1e3
 #: The search stops after this many evaluations, or once a step gains less than this per run.
 MAX_EVALUATIONS, TOLERANCE = 60, 2e-4
+#: In the likelihood, a window's variance counts as at least this share of the mean variance.
+FLOOR = 1e-4
+#: The factor in leave-one-out error by which unresolved length scales must win.
+ALIAS_MARGIN = 1.5
 
 
 class Sample(NamedTuple):
@@ -45,18 +49,31 @@ class Diagnostics(NamedTuple):
     calibration: float
 
 
-def choose_kernel(samples: Sequence[Sample], width: float, nugget: float | None) -> Fit:
-    """Walk from Matérn 5/2 towards smoother, or else rougher, while the errors fall."""
-    best = fit_family("matern52", samples, width, nugget)
-    error = diagnose(best, samples).error
-    for family in ("rbf", "matern32", "matern12"):
-        trial = fit_family(family, samples, width, nugget, best)
-        trial_error = diagnose(trial, samples).error
-        better = trial_error < error
-        if better:
-            best, error = trial, trial_error
-        if better == (family == "rbf"):
-            break
+def choose_kernel(
+    samples: Sequence[Sample], width: float, nugget: float | None, family: str | None = None
+) -> Fit:
+    """The best built-in kernel, or the best fit of ``family``, for windows of this width."""
+
+    def search(shortest: float | None) -> tuple[Fit, float]:
+        best = fit_family(family or "matern52", samples, width, nugget, None, shortest)
+        error = diagnose(best, samples).error
+        # Try a smoother kernel, or else a rougher one, by the leave-one-out error.
+        for other in () if family else ("rbf", "matern32"):
+            trial = fit_family(other, samples, width, nugget, best, shortest)
+            trial_error = diagnose(trial, samples).error
+            if trial_error < error:
+                return trial, trial_error
+        return best, error
+
+    best, error = search(None)
+    m, d = samples[0].offsets.shape
+    spacing = float(samples[0].offsets.abs().amax(0).log().mean().exp()) * 2 / m ** (1 / d)
+    if d > 1 and best.kernel.lengthscale.min() < spacing:
+        # On a lattice, detail finer than the spacing aliases. Scales that short can then fit the
+        # runs and miss the points between them, so they must clearly beat one that is not.
+        shared, shared_error = search(spacing)
+        if shared_error < ALIAS_MARGIN**2 * error:
+            return shared
     return best
 
 
@@ -66,19 +83,28 @@ def fit_family(
     width: float,
     nugget: float | None,
     near: Fit | None = None,
+    shortest: float | None = None,
 ) -> Fit:
-    """Fit a built-in kernel for windows of this width, starting ``near`` another's fit."""
+    """Fit a built-in kernel for windows of this width, starting ``near`` another's fit.
+
+    With ``shortest``, all inputs share one length scale that is no shorter.
+    """
     offsets = samples[0].offsets
     d = offsets.shape[1]
-    kernel = make_kernel(family, d, offsets.device)
+    scales = 1 if shortest else d
+    kernel = make_kernel(family, scales, offsets.device)
     with torch.no_grad():
         if near is None:
             kernel.raw_lengthscale.fill_(math.log(0.4 * width * math.sqrt(d)))
         else:  # a smoother kernel needs shorter scales
-            start = near.kernel.raw_lengthscale + (-0.8 if family == "rbf" else 0.3)
-            kernel.raw_lengthscale.copy_(start)
-    bounds = math.log(width / 1e3), math.log(width * 1e3)
-    return maximise(kernel, samples, nugget, near.nugget if near else 1e-4, bounds)
+            start = near.kernel.raw_lengthscale[:, :scales]
+            kernel.raw_lengthscale.copy_(start + (-0.8 if family == "rbf" else 0.3))
+    bounds = math.log(shortest or width / 1e3), math.log(width * 1e3)
+    fit = maximise(kernel, samples, nugget, near.nugget if near else 0.1 if shortest else 1e-4, bounds)
+    full = make_kernel(family, d, offsets.device)
+    with torch.no_grad():
+        full.raw_lengthscale.copy_(kernel.raw_lengthscale)
+    return fit._replace(kernel=full)
 
 
 def fit_custom(
@@ -159,7 +185,7 @@ def maximise(
 def negative_log_likelihood(
     kernel: Kernel, nugget: float, samples: Sequence[Sample], parameters: Sequence[Tensor]
 ) -> tuple[float, np.ndarray, float]:
-    """The value per run, with the variance and each window's mean profiled out, and its slopes.
+    """The value per run, with each window's mean and variance profiled out, and its slopes.
 
     The slope by the matrix is ½Σ(K⁻¹ − ααᵀ/σ²) in closed form. Autograd takes it from there to
     the kernel's parameters, and never goes through the factorisation.
@@ -171,13 +197,17 @@ def negative_log_likelihood(
         )
     lowers = [factors.cholesky(matrix.detach().clone(), nugget) for matrix in matrices]
     solved = [factors.solve(lower, s.y) for lower, s in zip(lowers, samples, strict=True)]
-    runs = float(sum(part.count.sum() for part in solved))
-    variance = max(float(sum(part.squares.sum() for part in solved)) / runs, 1e-300)
-    value, by_nugget, pairing = runs * math.log(variance), 0.0, -2 * log_prior
-    for matrix, lower, part, sample in zip(matrices, lowers, solved, samples, strict=True):
+    count = torch.cat([part.count for part in solved])
+    squares, runs = torch.cat([part.squares for part in solved]), float(count.sum())
+    variance = squares / count.clamp(min=1) + FLOOR * squares.sum() / runs + 1e-300
+    # The slope of Σ count·log(variance) by each window's sum of squares.
+    precision = 1 / variance + FLOOR * (count / variance).sum() / runs
+    value, by_nugget, pairing = float((count * variance.log()).sum()), 0.0, -2 * log_prior
+    precisions = precision.split([len(sample.y) for sample in samples])
+    for matrix, lower, part, sample, own in zip(matrices, lowers, solved, samples, precisions, strict=True):
         value += float(2 * len(sample.y) * lower.diagonal().log().sum() + part.log_det.sum())
         slope = torch.cholesky_inverse(lower).mT
-        slope.addmm_(part.weights.T, part.weights, beta=len(sample.y), alpha=-1 / variance)
+        slope.addmm_(part.weights.T * own, part.weights, beta=len(sample.y), alpha=-1)
         for _, basis, _ in factors.failure_bases(lower, sample.y.isnan()):
             lost = factors.colour(lower, basis.flatten(0, 1))
             slope.addmm_(lost.T, lost, alpha=-1)

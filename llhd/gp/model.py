@@ -28,7 +28,7 @@ from llhd.files.archive import parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_plan, rebuild_plan
 from llhd.gp import storage
-from llhd.gp.fitting import fit_output
+from llhd.gp.fitting import fit_output, widened
 from llhd.gp.kernels import FAMILIES, adopt
 from llhd.gp.output import Output, Scales
 from llhd.gp.windows import GridWindows, OneWindow, PaperWindows, Windows, default_overlap
@@ -199,8 +199,9 @@ class WindowGP(gpytorch.Module):
             self.kernels = torch.nn.ModuleList(kernel for kernel, _ in fits)
             self._scales, self._outputs = [scales for _, scales in fits], []
             self.y, self.names = self._shaped(y), tuple(map(str, names))
-            for output in self._fitted():
+            for k, output in enumerate(self._fitted()):
                 output.prepare()
+                self._scales[k] = output.scales = widened(output, as_rng(self.seed))
         return self
 
     def predict(
@@ -302,7 +303,8 @@ class WindowGP(gpytorch.Module):
         corner = model.windows.locate(unit)
         local, rows = model.solve(model.factor(corner), corner), model.windows.rows(corner)[0]
         centre, spread, nugget, _, _ = model.scales
-        mean, variance = centre + spread * float(local.mean), spread**2 * float(local.variance)
+        mean = centre + spread * float(local.mean)
+        variance = spread**2 * float(model.variance(local, torch.zeros_like(rows[:1])))
         return LocalModel(rows[~model.y[rows].isnan()], model.kernel, mean, variance, nugget)
 
     def save(self, path: PathLike) -> None:

@@ -36,8 +36,8 @@ class Local(NamedTuple):
 
     weights: Tensor
     mean: Tensor
-    variance: Tensor
-    damaged: Tensor
+    squares: Tensor
+    usable: Tensor
 
 
 class Output:
@@ -55,7 +55,7 @@ class Output:
         self._pending: dict[tuple[int, ...], slice] = {}
         if windows.table is not None and len(windows.table) * windows.m * 8 <= memory:
             count = len(windows.table)
-            numbers = (y.new_empty(count), y.new_empty(count), y.new_empty(count, dtype=torch.bool))
+            numbers = (y.new_empty(count), y.new_empty(count), y.new_empty(count, dtype=torch.int64))
             self._store = Local(y.new_empty(count, windows.m), *numbers)
             keys, bounds = windows.classes(windows.table)
             spans = map(slice, bounds, bounds[1:])
@@ -109,11 +109,15 @@ class Output:
         few = solved.count < FEW_RUNS
         if few.any():
             solved = factors.solve(lower, y, solved.mean.where(~few, 0.0))
-        variance = torch.full_like(solved.mean, self.scales.variance)
-        if self.scales.calibration is not None:
-            own = self.scales.calibration**2 * solved.squares / solved.count
-            variance = own.where(~few, variance.clamp(min=1.0))
-        return Local(solved.weights, solved.mean, variance, solved.count < self.windows.m)
+        return Local(solved.weights, solved.mean, solved.squares, solved.count)
+
+    def variance(self, local: Local, slots: Tensor) -> Tensor:
+        """The process variance of these solved windows."""
+        pooled, calibration, usable = self.scales.variance, self.scales.calibration, local.usable[slots]
+        if calibration is None:
+            return torch.full_like(local.mean[slots], pooled)
+        own = calibration**2 * local.squares[slots] / usable
+        return own.where(usable >= FEW_RUNS, max(pooled, 1.0))
 
     def factor(self, corner: Tensor) -> Tensor:
         ((_, lower),) = self._classes(self.windows.keys(corner), True)
@@ -160,7 +164,7 @@ class Output:
                 means.append(fused + local.mean[window])
                 done += total
                 continue
-            alone = local.damaged[slots].tolist() if return_std else [False] * len(slots)
+            alone = ((local.usable[slots] < self.windows.m) & return_std).tolist()
             places, sums, known = slots.tolist(), [], []
             for start, stop, only in _pieces(counts[span], alone, rows.chunk):
                 basis = None
@@ -180,7 +184,7 @@ class Output:
             means.append(torch.cat(sums) + local.mean[window])
             if return_std:
                 left = (1 - torch.cat(known)).clamp(min=0) + (self.scales.nugget if noise else 0)
-                variances.append(left * local.variance[window])
+                variances.append(left * self.variance(local, window))
             done += total
         mean = self.scales.centre + self.scales.spread * torch.cat(means)
         if not return_std:
@@ -201,7 +205,7 @@ class Output:
                 found, column = (rows[part] == runs[done : done + len(part), None]).max(1)
                 own = precision[part, column].where(found, torch.nan)
                 errors.append(local.weights[slots[part], column] / own)
-                stds.append((local.variance[slots[part]] / own).sqrt())
+                stds.append((self.variance(local, slots[part]) / own).sqrt())
                 done += len(part)
         return self.scales.spread * torch.cat(errors), self.scales.spread * torch.cat(stds)
 

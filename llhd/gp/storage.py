@@ -62,9 +62,14 @@ def probe(kernel: Kernel, d: int) -> Tensor:
 
 
 def build_kernel(record: dict[str, Any]) -> Kernel:
+    with torch.device("cpu"):  # GPyTorch builds on the default device
+        return _build(record)
+
+
+def _build(record: dict[str, Any]) -> Kernel:
     name = record["class"]
     if name in COMBINED:
-        kernel = getattr(kernels, name)(*map(build_kernel, record["parts"]))
+        kernel = getattr(kernels, name)(*map(_build, record["parts"]))
     else:
         options = {
             key: record["options"][key] for key in (*NAMED[name], "ard_num_dims", "active_dims")

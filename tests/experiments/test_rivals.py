@@ -55,7 +55,7 @@ def test_lagp_adds_the_run_that_lowers_the_variance_most():
     rows = lambda x: local.variance_reducing(FIT, POINTS, x, 12)
     assert rows(X[0]).tolist() == chosen
     expected = kriging(*covariances(POINTS[chosen], X[0]), ackley(POINTS[chosen]))
-    assert local.predict_locally(FIT, POINTS, ackley(POINTS), X[:1], rows) == pytest.approx(
+    assert local.predict_locally(FIT, POINTS, ackley(POINTS), X[:1], rows)[0] == pytest.approx(
         expected
     )
 

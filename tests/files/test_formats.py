@@ -24,7 +24,7 @@ def expected(data):
 def test_plans_of_version_1(data, expected, kind):
     table = llhd.load_plan(data / "v1" / f"{kind}.json").table()
     for name, values in expected[kind].items():
-        assert table[name].tolist() == pytest.approx(values, rel=1e-12)
+        assert table[name].tolist() == (values if name == "d" else pytest.approx(values, rel=1e-12))
 
 
 def test_a_model_of_version_1(data, expected):

@@ -5,7 +5,7 @@ import torch
 
 import llhd
 from llhd.gp.kernels import FAMILIES, correlation, make_kernel
-from llhd.gp.likelihood import Sample, negative_log_likelihood
+from llhd.gp.likelihood import FLOOR, Sample, negative_log_likelihood
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -16,13 +16,15 @@ def test_value_and_slopes_match_autograd_on_the_dense_formula(family):
     nugget = torch.tensor(0.01, dtype=torch.float64, requires_grad=True)
     matrix = kernel(x).to_dense()
     torch.testing.assert_close(correlation(kernel, x, x), matrix)
-    squares = log_det = 0
+    squares, log_det, count = [], 0, (~y.isnan()).sum(1)
     for row in y:
         ran = ~row.isnan()
         own = (matrix + nugget * torch.eye(25))[ran][:, ran]
         residual = row[ran] - (own.inverse() @ row[ran]).sum() / own.inverse().sum()
-        squares, log_det = squares + residual @ own.inverse() @ residual, log_det + own.logdet()
-    expected = (torch.log(squares / 68) + log_det / 68) / 2
+        squares.append(residual @ own.inverse() @ residual)
+        log_det = log_det + own.logdet()
+    variances = torch.stack(squares) / count + FLOOR * sum(squares) / count.sum()
+    expected = ((count * variances.log()).sum() + log_det) / (2 * count.sum())
     slopes = torch.autograd.grad(expected, [kernel.raw_lengthscale, nugget])
     found = negative_log_likelihood(kernel, 0.01, [Sample(x, y)], [kernel.raw_lengthscale])
     assert found[0] == pytest.approx(expected.item())

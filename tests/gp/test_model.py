@@ -81,7 +81,7 @@ def test_leave_one_out_equals_leaving_one_out(fitted):
         local = fitted.local_model(points[row])
         others = local.rows[local.rows != row]
         mean, variance = dense(local, points[others], y[others], points[row])
-        assert loo.errors[row] == pytest.approx(y[row] - mean, abs=1e-8)
+        assert loo.errors[row] == pytest.approx(y[row].item() - mean, abs=1e-8)
         assert loo.std[row] ** 2 == pytest.approx(
             variance + local.variance * local.nugget, rel=1e-5
         )
