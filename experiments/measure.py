@@ -23,10 +23,6 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return result, time.perf_counter() - start
 
 
-def fastest(work: Callable[[], object], repeats: int = 3) -> float:
-    return min(timed(work)[1] for _ in range(repeats))
-
-
 def peak_gb() -> float:
     """The most memory that this process has held."""
     status = Path("/proc/self/status")

@@ -14,7 +14,7 @@ from llhd.gp.likelihood import Fit
 
 from ..cases import rmse, uniform_queries
 from ..functions import FUNCTIONS
-from ..measure import fastest, timed
+from ..measure import timed
 from ..rivals.local import closest, predict_locally
 from .emulator_peers import PEERS
 
@@ -102,8 +102,12 @@ def shekel(
         model, fit_seconds = _fitted("shekel", runs, window, seed, device)
         predict = partial(model.predict, compiled=who == "llhd compiled")
     mean, first = timed(lambda: predict(x, False))
-    repeats = 1 if who in PEERS else 3
-    means, both = (fastest(partial(predict, x, std), repeats) / len(x) for std in (False, True))
+    # The machine's own rates are timed in turn with ours, so that both see the same load.
+    found = []
+    for _ in range(1 if who in PEERS else 3):
+        times = [timed(partial(predict, x, std))[1] / len(x) for std in (False, True)]
+        found.append([*times, *_machine_limits(window, device)])
+    means, both, exp_seconds, product_seconds = np.min(found, 0)
     metrics = {
         "RMSE": rmse(torch.as_tensor(mean[:tests], device=device), true),
         "fit s": fit_seconds,
@@ -112,18 +116,18 @@ def shekel(
     }
     if who in PEERS:
         return metrics
-    exp_seconds, rate = _machine_limits(window, device)
     return metrics | {
         "first call s": first,
         "means ÷ exp": means / (window * exp_seconds),
-        "std, share of matmul rate": window**2 / both / rate,
+        "std, share of matmul rate": window**2 * product_seconds / both,
     }
 
 
 def _machine_limits(m: int, device: str) -> tuple[float, float]:
-    """Seconds per entry of an in-cache float64 exp, and operations a second of a large product."""
+    """Seconds per entry of an in-cache float64 exp, and per operation of a large product."""
     entries = 2**16 if device == "cpu" else 2**24
     block = torch.linspace(-3, 0, entries, dtype=torch.float64, device=device)
     out, square = torch.empty_like(block), block.new_ones(4 * m, 4 * m)
-    exp = fastest(lambda: [torch.exp(block, out=out) for _ in range(200)], 5) / (200 * entries)
-    return exp, 2 * len(square) ** 3 / fastest(lambda: square @ square, 5)
+    exp = timed(lambda: [torch.exp(block, out=out) for _ in range(4000)])[1] / (4000 * entries)
+    product = timed(lambda: [(square @ square).shape for _ in range(8)])[1]
+    return exp, product / (8 * 2 * len(square) ** 3)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from llhd._checks import chunk_size
 from llhd.gp import factors
-from llhd.gp.evaluate import Rows, explained
+from llhd.gp.evaluate import Rows
 from llhd.gp.kernels import correlation
 from llhd.gp.windows import Group, Windows
 
@@ -151,13 +151,13 @@ class Output:
         self, queries: Tensor, group: Group, return_std: bool, noise: bool, compiled: bool
     ) -> tuple[Tensor, Tensor | None]:
         """For queries in the group's order, given from the centres of their windows."""
-        rows = Rows(self.kernel, queries, self.windows.m, return_std)
+        rows = Rows(self.kernel, queries, self.windows.m)
         counts, means, variances, done = group.counts.tolist(), [], [], 0
         # The factors are constants: only the queries carry gradients.
         batches = torch.no_grad()(self._batches)(group, return_std)
         for offsets, lower, span, local, slots in batches:
-            rows.use(offsets)
             total = sum(counts[span])
+            rows.use(offsets, lower if return_std else None, total)
             window = slots.repeat_interleave(group.counts[span], output_size=total)
             if compiled and rows.family and not return_std:
                 fused = rows.fused_means(done, done + total, local.weights, window)
@@ -179,8 +179,8 @@ class Output:
                         sums.append(rows.dot(k, local.weights, window[a:b]))
                     else:
                         sums.append(torch.mv(k, local.weights[places[only]]))
-                    if return_std and lower is not None:
-                        known.append(explained(lower, k, basis))
+                    if return_std:
+                        known.append(rows.explained(k, basis))
             means.append(torch.cat(sums) + local.mean[window])
             if return_std:
                 left = (1 - torch.cat(known)).clamp(min=0) + (self.scales.nugget if noise else 0)
@@ -216,7 +216,7 @@ def _pieces(
     """Ranges of queries: those of one busy window, with its number, or of many quiet ones."""
     start = at = 0
     for window, count in enumerate(counts):
-        if alone[window] or 2 * count >= chunk:
+        if alone[window] or 4 * count >= chunk:
             if start < at:
                 yield start, at, None
             yield at, at + count, window

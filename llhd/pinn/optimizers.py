@@ -47,6 +47,7 @@ class GaussNewton(Optimizer):
     geodesic: bool = True
     start: float = 1.0
     limit: float = 0.75
+    settle: float = 0.15
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
         system = NormalEquations(objective, theta, batch)
@@ -54,9 +55,10 @@ class GaussNewton(Optimizer):
         damping = state.get("damping", self.start * system.scale)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
         best, pending = theta, torch.isfinite(loss)
+        length = min(1.0, (self.steps - t) / (self.settle * self.steps + 1))
         for _ in range(8):
             usable = system.factor(damping)
-            move = system.step()
+            move = length * system.step()
             if self.geodesic:
                 # The second derivative of the residuals along the step bends it along the valley.
                 ahead, behind = (
@@ -69,7 +71,7 @@ class GaussNewton(Optimizer):
             best = torch.where(better[:, None], theta + move, best)
             pending = pending & ~better
             damping = torch.where(
-                better, damping / self.down, damping.where(~pending, damping * self.up)
+                better, damping / (self.down if length == 1 else 1), damping.where(~pending, damping * self.up)
             )
             if not pending.any():
                 break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ def default_effort(n: int, d: int, criterion: str) -> int:
     return max(1, min(512, budget // (_width(n, d, criterion) * d)))
 
 
+@torch.inference_mode()
 def find_generator(
     n: int,
     weights: Sequence[float],
@@ -35,7 +37,7 @@ def find_generator(
 ) -> tuple[int, ...]:
     """The best generator from ``effort`` descents, with one entry per weight.
 
-    Half the descents start at random and the rest near the best so far. With ``slices``, the
+    The first half of the batches start at random, the rest near the best so far. With ``slices``, the
     objective is the product of the criteria of the whole and of one slice.
     """
     d, p = len(weights), pool_size(n)
@@ -55,7 +57,7 @@ def find_generator(
         [make_scorer(size, name, weights, device) for size in sizes]
         for name in (("wa", "ws") if criterion == "ws" else (criterion,))
     ]
-    batch = min(math.ceil(effort / 4), chunk_size(device, width, 2**18))
+    batch = min(max(16, math.ceil(effort / 4)), chunk_size(device, width, 2**18))
     found, values = np.empty((0, d), dtype=np.int64), np.empty(0)
     for done in range(0, effort, batch):
         count = min(batch, effort - done)
@@ -144,7 +146,7 @@ def _descend(
     """Improve the first ``free`` columns of each generator until no single change helps."""
 
     def total(states: list[Tensor]) -> Tensor:
-        return torch.stack([s.value(x) for s, x in zip(scorers, states, strict=True)]).sum(0)
+        return reduce(torch.add, (s.value(x) for s, x in zip(scorers, states, strict=True)))
 
     states = [scorer.start(v) for scorer in scorers]
     value = total(states)

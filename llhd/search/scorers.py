@@ -74,7 +74,9 @@ class Scorer(ABC):
 
 
 class _Additive(Scorer):
-    """The state is Σₖ g(i·vₖ mod n) for i = 1…n/2."""
+    """The state is Σₖ g(i·vₖ mod n) for i = 1…n/2, with g in ``table``."""
+
+    table: Tensor
 
     def __init__(self, n: int, device: torch.device) -> None:
         super().__init__(n, device)
@@ -83,19 +85,18 @@ class _Additive(Scorer):
         level = torch.arange(n, dtype=torch.float64, device=device)
         self.level = torch.minimum(level, n - level)
 
-    @abstractmethod
-    def term(self, k: int, entry: Tensor) -> Tensor: ...
-
     @cached_property
-    def _levels(self) -> Tensor:
-        return torch.arange(self.n // 2 + 1, device=self.device)[:, None] * self.index % self.n
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        """For small n, the column of every member of P(n), and each residue's row among them."""
+        rows = torch.searchsorted(self.pool, self.level.long()).clamp_(max=len(self.pool) - 1)
+        return self.table.take(self.pool[:, None] * self.index % self.n), rows
 
-    def look_up(self, table: Tensor, entry: Tensor) -> Tensor:
-        """``table[i·entry mod n]``, ``(B, n // 2)``."""
+    def term(self, k: int, entry: Tensor) -> Tensor:
+        """g(i·entry mod n), ``(B, n // 2)``."""
         if self.n > TABLE_LIMIT:
-            return table.take((entry[:, None] * self.index).remainder_(self.n))
-        entry = entry % self.n
-        return table.take(self._levels.index_select(0, torch.minimum(entry, self.n - entry)))
+            return self.table.take((entry[:, None] * self.index).remainder_(self.n))
+        columns, rows = self._columns
+        return columns.index_select(0, rows.take(entry % self.n))
 
     def start(self, v: Tensor) -> Tensor:
         state = self.term(0, v[:, 0])
@@ -130,11 +131,11 @@ class Discrepancy(_Product):
     def __init__(self, n: int, device: torch.device, weights: Sequence[float]) -> None:
         super().__init__(n, device)
         self.weights = weights
-        self.phi = level_bernoulli(n, self.level)
+        self.table = self.phi = level_bernoulli(n, self.level)
         self.origin = math.expm1(min(700, sum(math.log1p(w / 8) for w in weights)))
 
     def term(self, k: int, entry: Tensor) -> Tensor:
-        factor = self.look_up(self.phi, entry)
+        factor = super().term(k, entry)
         return factor if self.weights[k] == 1 else factor.mul_(self.weights[k])
 
     def start(self, v: Tensor) -> Tensor:
@@ -172,10 +173,7 @@ class Projection(_Product):
         super().__init__(n, device)
         self.d = d
         self.phi = self.level.clamp(min=1) ** -2
-        self.log_phi = self.phi.log2()
-
-    def term(self, k: int, entry: Tensor) -> Tensor:
-        return self.look_up(self.log_phi, entry)
+        self.table = self.phi.log2()
 
     def _scaled(self, state: Tensor) -> tuple[Tensor, Tensor]:
         top = state.amax(1, keepdim=True)
@@ -203,10 +201,7 @@ class Separation(_Additive):
     def __init__(self, n: int, device: torch.device, soft: bool) -> None:
         super().__init__(n, device)
         self.soft = soft
-        self.square = self.level**2
-
-    def term(self, k: int, entry: Tensor) -> Tensor:
-        return self.look_up(self.square, entry)
+        self.table = self.level**2
 
     def _reduce(self, squares: Tensor, count: Tensor) -> Tensor:
         """The log criterion over the last axis."""
@@ -227,7 +222,7 @@ class Separation(_Additive):
         count, values = self.count[index][:, None], []
         for part in entries.split(chunk_size(self.device, index.numel(), 2**18), dim=1):
             levels = (part[:, :, None] * (index[:, None] + 1)).remainder_(self.n)
-            values.append(self._reduce(self.square.take(levels).add_(near[:, None]), count))
+            values.append(self._reduce(self.table.take(levels).add_(near[:, None]), count))
         return torch.cat(values, 1)
 
     def scores(self, rest: Tensor, k: int, candidates: Tensor, offset: Tensor | None) -> Tensor:

@@ -1,0 +1,63 @@
+"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+
+import doctest
+import importlib
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SMALL = "n, repeats, steps, runs, window = 64, 2, 3, 300, 50"
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name)
+def test_the_examples_of_a_page(page, tmp_path):
+    """Python blocks share one namespace. Shell blocks marked ``bash`` run in turn with them."""
+    lines = [
+        "import os, subprocess",
+        # Training is cut short; everything else runs as printed.
+        "from llhd.pinn import settings, GaussNewton",
+        "settings.PRESETS['default']['optimizer'] = GaussNewton(3)",
+    ]
+    for language, code in re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL):
+        lines.append(code if language == "python" else f"subprocess.run(['bash', '-ec', {code!r}], check=True)")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "DDE_BACKEND": "pytorch"}
+    command = [sys.executable, "-c", "\n".join(lines)]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "name", [str(p.relative_to(ROOT))[:-3] for p in sorted(ROOT.glob("llhd/**/*.py")) if ">>>" in p.read_text()]
+)
+def test_docstrings(name):
+    result = doctest.testmod(importlib.import_module(name.replace(os.sep, ".")))
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebooks(path, tmp_path, monkeypatch):
+    def pictures(book):
+        return sum("image/png" in out.get("data", {}) for c in book.cells for out in c.get("outputs", []))
+
+    monkeypatch.delenv("MPLBACKEND")
+    book = nbformat.read(path, 4)
+    stored = pictures(book)
+    (sizes,) = (cell for cell in book.cells if "parameters" in cell.metadata.get("tags", []))
+    sizes.source = SMALL
+    nbclient.execute(book, cwd=tmp_path)
+    assert pictures(book) == stored > 0
