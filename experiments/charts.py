@@ -20,7 +20,7 @@ def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
 
 
 def curves(ax: Axes, rows: Sequence[Row], x: str, y: str, line: str, **labels: Any) -> None:
-    """One log-log curve per value of ``line``: the mean over seeds, in a band from least to most."""
+    """One log-log curve per value of ``line``: the mean over seeds, and their range."""
     for k, (name, group) in enumerate(grouped(rows, line).items()):
         at = sorted(grouped(group, x).items())
         xs, values = [key for key, _ in at], [[row[y] for row in part] for _, part in at]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import sys
 import time
@@ -24,12 +25,14 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
 
 
 def peak_gb() -> float:
-    """The most memory that this process has held."""
+    """The most memory that this process has held. NaN on Windows, which does not say."""
     status = Path("/proc/self/status")
     # On Linux, getrusage would count the parent's peak too.
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     if found:
         return int(found[1]) * 1024 / 1e9
+    if sys.platform == "win32":
+        return math.nan
     import resource
 
     unit = 1 if sys.platform == "darwin" else 1024

@@ -50,16 +50,18 @@ def windows(
     if not isinstance(plan, RepeatedDesign) or plan.d != 2:
         raise ValueError("windows are drawn for a repeated design of two inputs")
     layout = WindowGP(plan, method=method)._make_windows()
-    x, points = as_points(queries, 2, "queries", CPU).detach(), plan.points()
+    x, points = as_points(queries, 2, "queries", CPU).detach(), plan.points().numpy()
     corners = layout.locate(plan.space.to_unit(x))
     ax = _axes(ax)
-    ax.scatter(*points.T, s=18, facecolors="none", edgecolors="0.5", linewidths=0.7)
+    ax.scatter(
+        points[:, 0], points[:, 1], s=18, facecolors="none", edgecolors="0.5", linewidths=0.7
+    )
     for k, (query, corner, rows) in enumerate(zip(x, corners, layout.rows(corners), strict=True)):
         ends = torch.stack([corner, corner + plan.window]).double() / plan.n
         low, high = plan.space.from_unit(ends).numpy()
         ax.add_patch(Rectangle(low, *(high - low), fill=False, linestyle="--", color=f"C{k}"))
-        ax.scatter(*points[rows].T, s=18, color=f"C{k}")
-        ax.plot(*query, "+", color=f"C{k}", markersize=14, markeredgewidth=2)
+        ax.scatter(points[rows.numpy(), 0], points[rows.numpy(), 1], s=18, color=f"C{k}")
+        ax.plot(*query.tolist(), "+", color=f"C{k}", markersize=14, markeredgewidth=2)
     _label(ax, plan.space, 0, 1)
     return ax
 
@@ -93,9 +95,9 @@ def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     for name, values in solution.history.items():
         if name == "loss":
-            ax.semilogy(values, color="black", linewidth=1.2, label=name, zorder=3)
+            ax.semilogy(values.numpy(), color="black", linewidth=1.2, label=name, zorder=3)
         elif len(solution.history) > 2:
-            ax.semilogy(values, linewidth=0.8, label=name)
+            ax.semilogy(values.numpy(), linewidth=0.8, label=name)
     ax.set(xlabel="step", ylabel="loss")
     if len(solution.history) > 2:
         ax.legend(fontsize="small")
@@ -146,13 +148,13 @@ def _field(
     values = values.view(len(points), -1)[:, problem.fields.index(field)].cpu().numpy()
     ax, label = _axes(ax), f"error in {field}" if less_exact else field
     if len(free) == 1:
-        ax.plot(lines[free[0]], values)
+        ax.plot(lines[free[0]].numpy(), values)
         ax.set(xlabel=space.names[free[0]], ylabel=label)
         return ax
     reach = float(np.abs(values).max())
     colours: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if less_exact else {}
     grid = values.reshape(len(levels), -1).T
-    mesh = ax.pcolormesh(lines[free[0]], lines[free[1]], grid, rasterized=True, **colours)
+    mesh = ax.pcolormesh(*(lines[k].numpy() for k in free), grid, rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     _label(ax, space, *free)
     return ax

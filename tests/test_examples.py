@@ -17,7 +17,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SMALL = "n, repeats, steps, runs, window = 64, 2, 3, 300, 50"
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
 def test_the_examples_of_a_page(page, tmp_path):
     """Python blocks share one namespace. Shell blocks marked ``bash`` run in turn with them."""
     lines = [
@@ -27,7 +29,11 @@ def test_the_examples_of_a_page(page, tmp_path):
         "settings.PRESETS['default']['optimizer'] = GaussNewton(3)",
     ]
     for language, code in re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL):
-        lines.append(code if language == "python" else f"subprocess.run(['bash', '-ec', {code!r}], check=True)")
+        lines.append(
+            code
+            if language == "python"
+            else f"subprocess.run(['bash', '-ec', {code!r}], check=True)"
+        )
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "DDE_BACKEND": "pytorch"}
     command = [sys.executable, "-c", "\n".join(lines)]
@@ -42,7 +48,12 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "name", [str(p.relative_to(ROOT))[:-3] for p in sorted(ROOT.glob("llhd/**/*.py")) if ">>>" in p.read_text()]
+    "name",
+    [
+        str(p.relative_to(ROOT))[:-3]
+        for p in sorted(ROOT.glob("llhd/**/*.py"))
+        if ">>>" in p.read_text()
+    ],
 )
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(name.replace(os.sep, ".")))
@@ -52,7 +63,9 @@ def test_docstrings(name):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, monkeypatch):
     def pictures(book):
-        return sum("image/png" in out.get("data", {}) for c in book.cells for out in c.get("outputs", []))
+        return sum(
+            "image/png" in out.get("data", {}) for c in book.cells for out in c.get("outputs", [])
+        )
 
     monkeypatch.delenv("MPLBACKEND")
     book = nbformat.read(path, 4)

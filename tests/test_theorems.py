@@ -62,7 +62,9 @@ def test_slices_partition_the_design_and_score_alike(whole, s):
     parts = llhd.SlicedDesign(whole.n, whole.generator, whole.shift, order=RowOrder(s)).slices
     for j, part in enumerate(parts):
         assert part.points().equal(whole.points()[j::s])
-        assert (np.sort(np.floor(part.points().numpy() * part.n), 0) == np.arange(part.n)[:, None]).all()
+        assert (
+            np.sort(np.floor(part.points().numpy() * part.n), 0) == np.arange(part.n)[:, None]
+        ).all()
         for name in LATTICE_CRITERIA[:-1]:
             assert llhd.score(part.points(), name) == pytest.approx(parts[0].score(name))
         assert part.score("wf2") == parts[0].score("wf2")

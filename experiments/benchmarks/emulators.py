@@ -50,7 +50,7 @@ def accuracy(name: str, runs: int, window: int, seeds: list[int], device: str) -
 
 
 def borehole(runs: int, window: int, queries: int, seed: int, device: str) -> Metrics:
-    """Beside the same kernel on each query's nearest runs, which is timed on 2,000 and scaled up."""
+    """Beside the same kernel on each query's nearest runs, timed on 2,000 and scaled up."""
     f, space, _ = FUNCTIONS["borehole"]
     model, fit_seconds = _fitted("borehole", runs, window, seed, device)
     x = uniform_queries(space, queries, seed, device)

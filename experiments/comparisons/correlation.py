@@ -45,7 +45,7 @@ def compute(cell: Row, device: str) -> list[Row]:
             values.append([llhd.score(points, name) for name in criteria])
         else:  # the search's random start
             generator = llhd.search.neighbourhood_search(n, d, iterations=0, seed=rng).best
-            design = llhd.LatticeDesign(n, generator)
+            design = llhd.LatticeDesign(n, tuple(generator.tolist()))
             values.append([design.score(name, device=device) for name in criteria])
     matrix = np.corrcoef(np.array(values).T)
     labels = {key: cell[key] for key in ("design", "n", "d", "seed")}

@@ -34,7 +34,7 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
     groups = grouped(rows, "method")
     figure = Figure((4.8 * len(groups), 4.8), layout="constrained")
     for k, (method, group) in enumerate(groups.items()):
-        ax = figure.add_subplot(1, len(groups), k + 1, aspect="equal", title=TITLES[method])
+        ax = figure.add_subplot(1, len(groups), k + 1, title=TITLES[method])
         plan = llhd.RepeatedDesign(*json.loads(group[0]["plan"]))
         llhd.plots.windows(plan, [[row["x1"], row["x2"]] for row in group], method=method, ax=ax)
     header = ["method", "runs", "x1", "x2", "corner1", "corner2"]

@@ -29,9 +29,8 @@ def run(args: argparse.Namespace) -> None:
     model = WindowGP(plan, args.kernel, device=args.device)
     results = read_results(args.results, plan, args.outputs, **reading(args))
     used = len(plan) - results.missing - results.failed
-    print(
-        f"{used:,} of {len(plan):,} runs complete; {results.missing:,} missing, {results.failed:,} failed"
-    )
+    left_out = f"{results.missing:,} missing, {results.failed:,} failed"
+    print(f"{used:,} of {len(plan):,} runs complete; {left_out}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*runs failed")
         model.fit(results.y, names=results.names)
@@ -53,7 +52,8 @@ def run(args: argparse.Namespace) -> None:
         family = (family_of(model.kernels[j]) or "?")[0]
         share = f" ({100 * rmse / spread:.2g}% of its spread)" if spread else ""
         print(
-            f"  {name}: RMSE {rmse:.3g}{share}, {coverage:.0%} inside the 95% interval, kernel {family}"
+            f"  {name}: RMSE {rmse:.3g}{share}, "
+            f"{coverage:.0%} inside the 95% interval, kernel {family}"
         )
         if j < shown and ran.any():
             ax = figure.add_subplot(-(-shown // 3), min(shown, 3), j + 1)

@@ -35,7 +35,10 @@ def run(args: argparse.Namespace) -> None:
     else:
         _check_size(path, len(plan or ()))
         unit = plan.points(unit=True) if plan else _unit_points(path, args)
-        shape, values = unit.shape, [score(unit, c, device=args.device) for c in criteria]
+        shape, values = (
+            (len(unit), unit.shape[1]),
+            [score(unit, c, device=args.device) for c in criteria],
+        )
     print(f"{shape[0]:,} points, {shape[1]} inputs")
     for name, value in zip(criteria, values, strict=True):
         print(
@@ -75,7 +78,8 @@ def _unit_points(path: Path, args: argparse.Namespace) -> torch.Tensor:
             table = Table(path, lambda keys: set(names) <= set(keys), wanted, **reading(args))
         else:
             table = Table(path, **reading(args))
-            names = [key for key in table.keys if key and key not in RESERVED]
+            columns = [k for k, key in enumerate(table.keys) if key and key not in RESERVED]
+            names = [table.keys[k] for k in table.numeric(columns)]
         chunk = table.read(MAX_POINTS)
         points = np.array([table.numbers(chunk, table.keys.index(name)) for name in names]).T
         rows = list(chunk.rows)

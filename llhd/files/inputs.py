@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
+import warnings
 from typing import Any
 
 from llhd.files import cells
@@ -39,6 +40,8 @@ def read_inputs(path: PathLike, **options: Any) -> Space:
         if not name or cells.key(name) in (*RESERVED, *map(cells.key, axes)):
             cause = "is empty, repeated, or one of run and slice"
             raise table.error(row, f"the name {name!r} {cause}; choose another")
+        if cells.key(name) in ("total", "sum") and row == chunk.rows[-1]:
+            warnings.warn(f"{path}, row {row}: {name!r} is read as an input", stacklevel=2)
         scale = ALIASES.get(cells.key(text["scale"]), cells.key(text["scale"]))
         try:
             if scale not in SCALES:

@@ -116,15 +116,16 @@ def _describe_axis(name: str, axis: Axis) -> dict[str, Any]:
         return {"scale": scale, "low": axis.low, "high": axis.high}
     from scipy import stats
 
-    family: Any = getattr(axis.law, "dist", None)
-    if family is None or type(getattr(stats, family.name, None)) is not type(family):
+    family = getattr(axis.law, "dist", None)
+    law = getattr(family, "name", "")
+    if not law or type(getattr(stats, law, None)) is not type(family):
         raise ValueError(
             f"input {name!r} cannot be saved; use a named, frozen distribution of scipy.stats, "
             "such as norm(10, 2)"
         )
     return {
         "scale": "distribution",
-        "law": family.name,
+        "law": law,
         "args": [float(value) for value in axis.law.args],
         "keywords": {key: float(value) for key, value in axis.law.kwds.items()},
     }

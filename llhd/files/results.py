@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from llhd.files.atomic import PathLike
 from llhd.files.inputs import RESERVED
 from llhd.files.plans import Plan
 from llhd.files.sources import TableError
-from llhd.files.tables import SAMPLE_ROWS, Table
+from llhd.files.tables import Table
 from llhd.space import Integer
 
 MAX_RUNS = 20_000_000
@@ -64,6 +63,8 @@ def read_results(
         k: c for k, name in enumerate(plan.space.names) if (c := table.find(name)) is not None
     }
     run_column = table.find("run") if "run" not in needed else None
+    if next(table.chunks(1), None) is None:
+        raise table.error(table.header_row, "there is no row under the header; add the results")
     chosen = _output_columns(table, needed, outputs)
     rows, runs, inputs, values = [], [], [], []
     for chunk in table.chunks(2**16):
@@ -87,8 +88,8 @@ def read_results(
         for k, j in np.argwhere(np.abs(x - planned[index]) > slack)[:1]:
             raise table.error(
                 row[k],
-                f"{plan.space.names[list(present)[j]]} is {x[k, j]:.12g}, but run {index[k] + 1} of "
-                f"the plan has {planned[index[k], j]:.12g}; check the row, and that the plan is right",
+                f"{plan.space.names[list(present)[j]]} is {x[k, j]:.12g}, but run {index[k] + 1} "
+                f"of the plan has {planned[index[k], j]:.12g}; check the row, and the plan",
             )
     names = [table.header[column] for column in chosen]
     y = _collect(table, row, index, found, names, len(plan))
@@ -97,7 +98,6 @@ def read_results(
 
 
 def _output_columns(table: Table, inputs: set[str], outputs: Sequence[str] | None) -> list[int]:
-    sample = next(table.chunks(SAMPLE_ROWS), None) or table.read(1)
     others = [k for k, key in enumerate(table.keys) if key and key not in (*inputs, *RESERVED)]
     listed = ", ".join(table.header[k] for k in others) or "none"
     if outputs:
@@ -105,15 +105,7 @@ def _output_columns(table: Table, inputs: set[str], outputs: Sequence[str] | Non
             if table.find(name) not in others:
                 raise table.error(table.header_row, f"no output {name!r}; the outputs are {listed}")
         return [table.keys.index(cells.key(name)) for name in outputs]
-    chosen = []
-    for k in others:
-        later = (cell for chunk in table.chunks(2**14) for cell in chunk.columns[k])
-        if any(map(cells.readings, sample.columns[k])) or any(map(cells.readings, later)):
-            chosen.append(k)
-        else:
-            warnings.warn(
-                f"column {table.header[k]!r} holds no number and is left out", stacklevel=3
-            )
+    chosen = table.numeric(others)
     if not chosen:
         raise table.error(table.header_row, "no output column holds a number; add the results")
     return chosen

@@ -21,6 +21,7 @@ CODE_PAGES = (
     "cp1254",
     "cp932",
     "gbk",
+    "cp949",
     "cp850",
     "mac-roman",
 )
@@ -62,7 +63,7 @@ def sources(path: Path, encoding: str | None) -> list[Source]:
     return [
         Source(partial(_text_rows, path, page, delimiter), delimiter, None if known else page)
         for page in pages
-        for delimiter in ";\t,|"
+        for delimiter in ";\t,| "
     ]
 
 
@@ -73,7 +74,21 @@ def _unicode_form(path: Path, head: bytes) -> str | None:
         return "utf-16"
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8-sig" if head.startswith(codecs.BOM_UTF8) or _decodes(path, "utf-8") else None
+    if _decodes(path, "utf-8"):
+        return "utf-8-sig"
+    # Text in a code page is almost never valid UTF-8, so a mixture is a damaged file.
+    good = bad = first = 0
+    with open(path, encoding="utf-8", errors="replace") as file:
+        for number, line in enumerate(iter(partial(file.readline, MAX_LINE), ""), 1):
+            if not line.isascii():
+                broken = line.count("\ufffd")
+                good, bad = good + (not broken), bad + bool(broken)
+                first = first or number * bool(broken)
+    if head.startswith(codecs.BOM_UTF8) or good >= bad:
+        raise TableError(
+            f"{path}, row {first}: not UTF-8 like the rest; retype it or give --encoding"
+        )
+    return None
 
 
 def _decodes(path: Path, encoding: str) -> bool:

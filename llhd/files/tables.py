@@ -39,7 +39,7 @@ class Table:
         self,
         path: PathLike,
         is_header: IsHeader | None = None,
-        wanted: str = "a row of numbers",
+        wanted: str = "row of numbers",
         *,
         encoding: str | None = None,
         decimal: str | None = None,
@@ -59,9 +59,9 @@ class Table:
             names = " and ".join(repr(source.sheet) for source, _, _ in found)
             raise TableError(f"{path}: sheets {names} each hold such a table; keep one")
         if is_header:
-            found.sort(key=lambda item: -sum(map(bool, item[2])))
-        else:  # 0,5;0,25 splits at commas too, but then not into numbers
-            found.sort(key=lambda item: item[1])
+            found.sort(key=lambda item: (item[0].delimiter == " ", -sum(map(bool, item[2]))))
+        else:  # 0,5;0,25 splits at commas too, but then not all of it into numbers
+            found.sort(key=lambda item: -_share_of_numbers(item[0], item[1]))
         self.source: Source = found[0][0]
         self.header_row, self.header = found[0][1:]
         while not self.header[-1]:
@@ -100,9 +100,13 @@ class Table:
                     )
                 row = (row + [""] * width)[:width]
             # Files that were joined repeat their header.
-            if not row[-1][-1:].isdigit() or row[-1] == self.header[-1]:
-                if list(map(cells.key, row)) == self.keys:
-                    continue
+            suspect = not row[-1][-1:].isdigit() or row[-1] == self.header[-1]
+            if (
+                suspect
+                and cells.key(row[0]) == self.keys[0]
+                and [*map(cells.key, row)] == self.keys
+            ):
+                continue
             yield number, row
 
     def chunks(self, size: int) -> Iterator[Chunk]:
@@ -119,6 +123,18 @@ class Table:
         if len(chunk.rows) > limit:
             raise self.error(chunk.rows[-1], f"this is beyond the limit of {limit:,} rows")
         return chunk
+
+    def numeric(self, columns: Sequence[int]) -> list[int]:
+        """Those of the columns that hold a number anywhere. A warning names the rest."""
+        rest = set(columns)
+        for chunk in self.chunks(SAMPLE_ROWS):
+            rest = {k for k in rest if not any(map(cells.readings, chunk.columns[k]))}
+            if not rest:
+                break
+        if rest:
+            names = ", ".join(repr(self.header[k]) for k in sorted(rest))
+            warnings.warn(f"{self.path}: left out for holding no number: {names}", stacklevel=2)
+        return [k for k in columns if k not in rest]
 
     def _decimal_marks(self, *columns: int) -> tuple[str | None, str | None]:
         """The mark that these columns prove, and the one that is likely for the file."""
@@ -144,7 +160,7 @@ class Table:
             with contextlib.suppress(ValueError):
                 plain = [text.replace(",", ".") for text in texts] if mark == "," else texts
                 values = np.fromiter(map(float, plain), np.float64, len(texts))
-        for k in np.flatnonzero(~np.isfinite(values)):
+        for k in np.flatnonzero(~np.isfinite(values)).tolist():
             values[k] = self.number(texts[k], chunk.rows[k], column)
             if np.isnan(values[k]) and not missing:
                 raise self.error(chunk.rows[k], f"{self.header[column]!r} has no value; fill it in")
@@ -158,16 +174,25 @@ def _named_header(top: list[Row], is_header: IsHeader) -> tuple[int, list[str]] 
     return None
 
 
+def _share_of_numbers(source: Source, header_row: int) -> float:
+    row = next((row for number, row in source.rows() if number > header_row and any(row)), ["?"])
+    filled = [cell for cell in row if cell]
+    return sum(bool(cells.readings(cell)) for cell in filled) / len(filled)
+
+
 def _header_of_numbers(top: list[Row]) -> tuple[int, list[str]] | None:
-    above: list[str] = []
-    for number, row in top:
-        filled = [cell for cell in row if cells.clean(cell)]
-        if filled and all(map(cells.readings, filled)):
-            width = max(k for k, cell in enumerate(row) if cells.clean(cell)) + 1
-            if sum(map(bool, above)) < len(filled) - (len(filled) > 2):
-                above = [f"column {k + 1}" if cells.clean(row[k]) else "" for k in range(width)]
-            return number - 1, above
-        if any(map(cells.readings, filled)) and len(filled) > 2:
-            return None  # data with a cell that is no number: never take it for a header
-        above = [cells.clean(cell) for cell in row] if filled else above
-    return None
+    rows = [(number, [*map(cells.clean, row)]) for number, row in top if "".join(row).strip()]
+    counts = [sum(bool(cells.readings(cell)) for cell in row) for _, row in rows]
+    # The data starts at the first row that is mostly numbers, so that a bad cell is an error
+    # and never turns its row into the header.
+    first = next((k for k, count in enumerate(counts) if 2 * count >= max(*counts, 1)), None)
+    if first is None:
+        return None
+    number, row = rows[first]
+    filled = [cell for cell in row if cell]
+    if len(filled) > 1 and filled == [str(k) for k in range(len(filled))]:  # as pandas names them
+        return number, row
+    for above in reversed(rows[:first]):
+        if len({cell for cell in above[1] if cell}) >= counts[first] - (counts[first] > 2):
+            return above
+    return number - 1, [f"column {k + 1}" if cell else "" for k, cell in enumerate(row)]

@@ -27,7 +27,7 @@ class Solved(NamedTuple):
     mean: Tensor
     squares: Tensor
     #: The number of usable runs, and what the failed ones add to log det K.
-    count: Tensor
+    usable: Tensor
     log_det: Tensor
 
 

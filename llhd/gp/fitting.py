@@ -43,10 +43,12 @@ def fit_output(
 
     width = windows.m / windows.n
     if not optimize or not sampling.varies(samples):
-        if not isinstance(kernel, Kernel):
-            kernel = make_kernel(kernel or "matern52", windows.d, y.device)
-            kernel.lengthscale = torch.full_like(kernel.raw_lengthscale, width / 2)
-        fit = likelihood.Fit(copy.deepcopy(kernel), 1e-8 if nugget is None else nugget, 0.0)
+        if isinstance(kernel, Kernel):
+            held = copy.deepcopy(kernel)
+        else:
+            held = make_kernel(kernel or "matern52", windows.d, y.device)
+            held.lengthscale = torch.full_like(held.raw_lengthscale, width / 2)
+        fit = likelihood.Fit(held, 1e-8 if nugget is None else nugget, 0.0)
     elif isinstance(kernel, Kernel):
         fit = likelihood.fit_custom(kernel, samples, width, nugget)
     else:
@@ -69,7 +71,9 @@ def widened(output: Output, rng: np.random.Generator, count: int = 500) -> Scale
     if not isinstance(windows, GridWindows) or windows.overlap < 3 or len(windows.stops) == 1:
         return scales
     unit = output.y.new_tensor(rng.random((count, windows.d)))
-    step = unit.new_tensor(rng.choice([-1, 1], unit.shape)) * windows.m / (windows.overlap * windows.n)
+    step = (
+        unit.new_tensor(rng.choice([-1, 1], unit.shape)) * windows.m / (windows.overlap * windows.n)
+    )
     corners = windows.locate(torch.cat([unit, unit + step, unit - step]))
     group = windows.group(corners)
     queries = (unit.repeat(3, 1) - windows.centres(corners))[group.order]

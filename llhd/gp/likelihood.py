@@ -6,7 +6,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -100,7 +100,9 @@ def fit_family(
             start = near.kernel.raw_lengthscale[:, :scales]
             kernel.raw_lengthscale.copy_(start + (-0.8 if family == "rbf" else 0.3))
     bounds = math.log(shortest or width / 1e3), math.log(width * 1e3)
-    fit = maximise(kernel, samples, nugget, near.nugget if near else 0.1 if shortest else 1e-4, bounds)
+    fit = maximise(
+        kernel, samples, nugget, near.nugget if near else 0.1 if shortest else 1e-4, bounds
+    )
     full = make_kernel(family, d, offsets.device)
     with torch.no_grad():
         full.raw_lengthscale.copy_(kernel.raw_lengthscale)
@@ -128,7 +130,7 @@ def maximise(
     first_nugget: float,
     bounds: tuple[float, float],
 ) -> Fit:
-    """L-BFGS-B over the kernel's raw parameters, in place, and over the nugget unless it is given."""
+    """L-BFGS-B over the kernel's raw parameters, in place, and the nugget unless it is given."""
     parameters = [p for p in kernel.parameters() if p.requires_grad]
     # The nugget spans thirty e-folds and a length scale a few, so it moves in larger units.
     unit = 4.0
@@ -192,19 +194,21 @@ def negative_log_likelihood(
     """
     with torch.enable_grad():
         matrices = [correlation(kernel, s.offsets, s.offsets) for s in samples]
-        log_prior = sum(
+        log_prior: Any = sum(
             prior.log_prob(get(m)).sum() for _, m, prior, get, _ in kernel.named_priors()
         )
     lowers = [factors.cholesky(matrix.detach().clone(), nugget) for matrix in matrices]
     solved = [factors.solve(lower, s.y) for lower, s in zip(lowers, samples, strict=True)]
-    count = torch.cat([part.count for part in solved])
+    count = torch.cat([part.usable for part in solved])
     squares, runs = torch.cat([part.squares for part in solved]), float(count.sum())
     variance = squares / count.clamp(min=1) + FLOOR * squares.sum() / runs + 1e-300
     # The slope of Σ count·log(variance) by each window's sum of squares.
     precision = 1 / variance + FLOOR * (count / variance).sum() / runs
     value, by_nugget, pairing = float((count * variance.log()).sum()), 0.0, -2 * log_prior
     precisions = precision.split([len(sample.y) for sample in samples])
-    for matrix, lower, part, sample, own in zip(matrices, lowers, solved, samples, precisions, strict=True):
+    for matrix, lower, part, sample, own in zip(
+        matrices, lowers, solved, samples, precisions, strict=True
+    ):
         value += float(2 * len(sample.y) * lower.diagonal().log().sum() + part.log_det.sum())
         slope = torch.cholesky_inverse(lower).mT
         slope.addmm_(part.weights.T * own, part.weights, beta=len(sample.y), alpha=-1)
@@ -230,10 +234,10 @@ def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
     for offsets, y in samples:
         lower = factors.cholesky(correlation(fit.kernel, offsets, offsets), fit.nugget)
         part, precision = factors.solve(lower, y), factors.inverse_diagonal(lower, y.isnan())
-        variance = (part.squares / part.count.clamp(min=1))[:, None]
+        variance = (part.squares / part.usable.clamp(min=1))[:, None]
         errors.append((part.weights / precision)[~y.isnan()])
         scores.append((part.weights / (precision * variance).sqrt())[~y.isnan() & (variance > 0)])
-        squares, runs = squares + float(part.squares.sum()), runs + int(part.count.sum())
+        squares, runs = squares + float(part.squares.sum()), runs + int(part.usable.sum())
     score = torch.cat(scores).abs()
     # With few runs the quantile says less than the Gaussian does.
     calibration = float(score.quantile(0.95)) / 1.96 if len(score) >= 200 else 1.0

@@ -225,10 +225,12 @@ class WindowGP(gpytorch.Module):
         """
         outputs = self._fitted()
         x = as_points(x, self.plan.d, "x", self.device)
-        results = x.new_empty(1 + return_std, len(x), len(outputs))
         step = chunk_size(self.device, (self.plan.d + 4) * (4 if blend else 1), 2**23)
         outside = 0
-        with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
+        tracked = torch.is_grad_enabled() and x.requires_grad
+        # Factors cached in inference mode could not serve a later gradient.
+        with torch.inference_mode(False), torch.set_grad_enabled(tracked):
+            results = x.new_empty(1 + return_std, len(x), len(outputs))
             for at in range(0, len(x), step):
                 unit = self.plan.space.to_unit(x[at : at + step])
                 low, high = unit.detach().aminmax()
@@ -267,8 +269,10 @@ class WindowGP(gpytorch.Module):
 
     def forward(self, x: Any, **options: bool) -> torch.distributions.Normal:
         """The marginal normal law at each point. ``options`` are those of ``predict``."""
-        return torch.distributions.Normal(*self.predict(x, True, **options), validate_args=False)
+        mean, std = self.predict(x, True, **options)
+        return torch.distributions.Normal(mean, std, validate_args=False)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def loo(self, rows: Any = None) -> LeaveOneOut:
         """Leave-one-out errors in closed form, for all runs or for ``rows``.
@@ -293,6 +297,7 @@ class WindowGP(gpytorch.Module):
         inside = (errors.abs() <= 1.96 * std).double().where(~errors.isnan(), torch.nan)
         return LeaveOneOut(errors, std, errors.square().nanmean(0).sqrt(), inside.nanmean(0))
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def local_model(self, point: Any, output: int = 0) -> LocalModel:
         """The window and the numbers that predict one point."""

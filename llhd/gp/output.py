@@ -55,7 +55,11 @@ class Output:
         self._pending: dict[tuple[int, ...], slice] = {}
         if windows.table is not None and len(windows.table) * windows.m * 8 <= memory:
             count = len(windows.table)
-            numbers = (y.new_empty(count), y.new_empty(count), y.new_empty(count, dtype=torch.int64))
+            numbers = (
+                y.new_empty(count),
+                y.new_empty(count),
+                y.new_empty(count, dtype=torch.int64),
+            )
             self._store = Local(y.new_empty(count, windows.m), *numbers)
             keys, bounds = windows.classes(windows.table)
             spans = map(slice, bounds, bounds[1:])
@@ -106,14 +110,18 @@ class Output:
     def solve(self, lower: Tensor, corners: Tensor) -> Local:
         y = self.y[self.windows.rows(corners)]
         solved = factors.solve(lower, y)
-        few = solved.count < FEW_RUNS
+        few = solved.usable < FEW_RUNS
         if few.any():
             solved = factors.solve(lower, y, solved.mean.where(~few, 0.0))
-        return Local(solved.weights, solved.mean, solved.squares, solved.count)
+        return Local(solved.weights, solved.mean, solved.squares, solved.usable)
 
     def variance(self, local: Local, slots: Tensor) -> Tensor:
         """The process variance of these solved windows."""
-        pooled, calibration, usable = self.scales.variance, self.scales.calibration, local.usable[slots]
+        pooled, calibration, usable = (
+            self.scales.variance,
+            self.scales.calibration,
+            local.usable[slots],
+        )
         if calibration is None:
             return torch.full_like(local.mean[slots], pooled)
         own = calibration**2 * local.squares[slots] / usable

@@ -22,7 +22,7 @@ NAMED = {
     "SpectralMixtureKernel": ("num_mixtures",),
 }
 COMBINED = ("ScaleKernel", "AdditiveKernel", "ProductKernel")
-TRANSFORMS = {
+TRANSFORMS: dict[str, dict[str, Any]] = {
     "exp": {"transform": torch.exp, "inv_transform": torch.log},
     "none": {"transform": None},
     "default": {},

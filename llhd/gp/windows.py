@@ -61,7 +61,7 @@ class Windows(ABC):
         return (corners.double() + self.m / 2) / self.n
 
     def offsets(self, keys: Tensor) -> Tensor:
-        """The points ``(C, m, d)`` of each class, from the window's centre, as ``rows`` orders them."""
+        """Each class's points ``(C, m, d)`` from the window's centre, in the order of ``rows``."""
         steps = (torch.arange(self.m, device=self.device) - self.shift[0]) % self.m
         levels = (steps[:, None] * self.unit_step + self.shift - keys[:, None]) % self.m
         return (levels.double() + (1 - self.m) / 2) / self.n
@@ -72,7 +72,7 @@ class Windows(ABC):
         return Group(order, corners[order[counts.cumsum(0) - 1]], counts, None)
 
     def classes(self, corners: Tensor) -> tuple[Tensor, list[int]]:
-        """For windows sorted by class: each class's key, and where each starts and the last ends."""
+        """For windows sorted by class: each class's key, and the bounds between them."""
         keys = self.keys(corners)
         changes = (keys[1:] != keys[:-1]).any(1).nonzero()[:, 0] + 1
         bounds = [0, *changes.tolist(), len(keys)]
@@ -146,7 +146,7 @@ class GridWindows(Windows):
 
 
 class PaperWindows(Windows):
-    """The translates of one window by the lattice. A query takes the one with the nearest centre."""
+    """The translates of one window by the lattice. A query takes the nearest centre."""
 
     def locate(self, unit: Tensor) -> Tensor:
         base = torch.arange(self.m, device=self.device)[:, None] * self.generator % self.m

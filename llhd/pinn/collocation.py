@@ -20,8 +20,7 @@ from llhd.pinn.terms import Term
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
 #: How many candidates are rated for each concentrated point.
-POOL = 8
-POWER = 1.0
+POOL = 4
 #: Each purpose has its own random stream.
 WEIGHTS, DESIGN, DRAW, FOCUS, FRESH = range(5)
 
@@ -108,7 +107,7 @@ class Collocation:
         )
         # The earliest of exponential clocks: a weighted sample without replacement.
         clocks = np.stack([rng.standard_exponential(pool.shape[1]) for rng in rngs])
-        chosen = (size**POWER / self.objective.tensor(clocks)).topk(count, dim=1).indices
+        chosen = (size / self.objective.tensor(clocks)).topk(count, dim=1).indices
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, self.d))
 
     def fresh(self) -> Tensor:

@@ -18,6 +18,7 @@ from torch import Tensor
 from llhd._checks import as_count, as_positive
 from llhd.pinn.field import Key
 from llhd.pinn.problem import Problem
+from llhd.pinn.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class MLP:
     oscillates.
     """
 
-    width: int = 20
-    depth: int = 3
+    width: int = 16
+    depth: int = 4
     _: KW_ONLY
     sharpness: float = 4.0
 
@@ -58,7 +59,7 @@ class TaylorNetwork:
         widths = [inputs, *[spec.width] * spec.depth, len(problem.fields)]
         self.shapes = list(zip(widths[1:], widths, strict=False))
         self.size = sum(rows * (columns + 1) for rows, columns in self.shapes)
-        self.width = spec.width
+        self.width, self.workspace = spec.width, Workspace()
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         parts = []
@@ -101,27 +102,40 @@ class TaylorNetwork:
                 yield k, scaled, rate, 0.0
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
-        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape."""
+        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape.
+
+        The tape is valid until the next call.
+        """
         h = x.new_zeros(len(x), self.shapes[0][1], len(keys), x.shape[1])
         for row, (k, *series) in enumerate(self._features(x)):
             for order, part in enumerate(series):
                 if (k,) * order in keys:
                     h[:, row, keys.index((k,) * order)] = part
         tape = _Tape(keys, [], [], [])
+        wide, narrow = (len(x), self.width, *h.shape[2:]), (len(x), self.width, x.shape[1])
+        take = self.workspace.take
         for layer, (weight, bias) in enumerate(self._split(theta)):
             tape.weights.append(weight)
             tape.inputs.append(h)
-            z = torch.bmm(weight, h.flatten(2)).unflatten(2, h.shape[2:])
+            last = layer == self.spec.depth
+            z = (
+                x.new_empty(*weight.shape[:2], *h.shape[2:])
+                if last
+                else take(("z", layer), x, *wide)
+            )
+            _product(weight, h, z)
             z[:, :, 0] += bias[:, :, None]
-            if layer == self.spec.depth:
+            if last:
                 break
+            h, slope = take(("h", layer), x, *wide), take(("slope", layer), x, *narrow)
             # tanh by way of the sigmoid, which is three times faster on a CPU.
-            a = (2 * z[:, :, 0]).sigmoid_().mul_(2).sub_(1)
-            slope = torch.addcmul(a.new_ones(()), a, a, value=-1)
-            h = z * slope[:, :, None]
+            torch.mul(z[:, :, 0], 2, out=slope).sigmoid_()
+            a = torch.add(x.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
+            torch.addcmul(x.new_ones(()), a, a, value=-1, out=slope)
+            torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
             for c, i, j in _second_order(keys):  # tanh″ = −2·tanh·tanh′
-                h[:, :, c].addcmul_(a * z[:, :, i], h[:, :, j], value=-2)
-            h[:, :, 0] = a
+                product = torch.mul(a, z[:, :, i], out=take("spare", x, *narrow))
+                h[:, :, c].addcmul_(product, h[:, :, j], value=-2)
             tape.activations.append((z, a, slope))
         return z, tape
 
@@ -130,19 +144,23 @@ class TaylorNetwork:
         for layer in range(self.spec.depth, 0, -1):
             yield g, tape.inputs[layer]
             z, a, slope = tape.activations[layer - 1]
-            g = torch.bmm(tape.weights[layer].mT, g.flatten(2)).view(z.shape)
-            g *= slope[:, :, None]
+            below, spare = (
+                self.workspace.take(("g", layer % 2), z, *z.shape),
+                self.workspace.take("spare", z, *a.shape),
+            )
+            _product(tape.weights[layer].mT, g, below)
+            g = below.mul_(slope[:, :, None])
             value = g[:, :, 0]
             if len(tape.keys) > 1:
-                total = g[:, :, 1] * z[:, :, 1]
+                total = torch.mul(g[:, :, 1], z[:, :, 1], out=spare)
                 for c in range(2, len(tape.keys)):
                     total.addcmul_(g[:, :, c], z[:, :, c])
                 value.addcmul_(a, total, value=-2)
             for c, i, j in _second_order(tape.keys):  # tanh‴ = (4 − 6·tanh′)·tanh′
-                with_j = g[:, :, c] * z[:, :, j]
-                g[:, :, i].addcmul_(a, with_j, value=-4 if i == j else -2)
                 if i != j:
-                    g[:, :, j].addcmul_(a, g[:, :, c] * z[:, :, i], value=-2)
+                    g[:, :, j].addcmul_(a, torch.mul(g[:, :, c], z[:, :, i], out=spare), value=-2)
+                with_j = torch.mul(g[:, :, c], z[:, :, j], out=spare)
+                g[:, :, i].addcmul_(a, with_j, value=-4 if i == j else -2)
                 with_j *= z[:, :, i]
                 value.add_(with_j, alpha=4).addcmul_(with_j, slope, value=-6)
         yield g, tape.inputs[0]
@@ -162,6 +180,13 @@ class TaylorNetwork:
             for c in range(1, len(tape.keys)):
                 weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
             bias.copy_(g[:, :, 0])
+
+
+def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:
+    if len(h) == 1:  # a quarter faster than a batch of one
+        torch.mm(weight[0], h[0].flatten(1), out=out[0].flatten(1))
+    else:
+        torch.bmm(weight, h.flatten(2), out=out.flatten(2))
 
 
 def _second_order(keys: Sequence[Key]) -> list[tuple[int, int, int]]:

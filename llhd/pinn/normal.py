@@ -26,17 +26,20 @@ class NormalEquations:
             "use a smaller network, or optimizer='adam'",
             theta.device,
         )
+        take, side = objective.workspace.take, min(rows, size)
         self.residuals = theta.new_empty(members, rows)
         whole = self.dual or members * size * rows <= KEEP
-        self.transposed = objective.workspace(members, size, rows) if whole else None
-        self.gram = theta.new_zeros(members, min(rows, size), min(rows, size))
+        self.transposed = take("J", theta, members, size, rows) if whole else None
+        # Transposed, so that both are in LAPACK's layout.
+        self.gram = take("gram", theta, members, side, side).zero_().mT
+        self.lower = take("lower", theta, members, side, side).mT
         self.gradient = torch.zeros_like(theta)
         for piece in objective.pieces(theta, batch):
             self.residuals[:, piece.rows] = piece.residual
             if self.transposed is not None:
                 piece.jacobian(self.transposed[:, :, piece.rows])
             else:
-                part = objective.workspace(members, size, piece.residual.shape[1])
+                part = take("J", theta, members, size, piece.residual.shape[1])
                 piece.jacobian(part)
                 _add_gram(self.gram, part)
                 self.gradient += _apply(part, piece.residual)
@@ -50,7 +53,8 @@ class NormalEquations:
     def factor(self, damping: Tensor) -> Tensor:
         """Factor for the damping λ ``(S,)``, and tell for each member whether that worked."""
         self.gram.diagonal(dim1=1, dim2=2).copy_(self._diagonal + damping[:, None])
-        self.lower, info = torch.linalg.cholesky_ex(self.gram)
+        info = damping.new_empty(len(damping), dtype=torch.int32)
+        torch.linalg.cholesky_ex(self.gram, out=(self.lower, info))
         return info == 0
 
     def step(self, vector: Tensor | None = None) -> Tensor:
@@ -80,4 +84,7 @@ def _add_gram(gram: Tensor, rows: Tensor) -> None:
     """Add rows·rowsᵀ to the lower triangle, which is all that Cholesky reads: half the work."""
     for at in range(0, rows.shape[1], BLOCK):
         end = at + BLOCK
-        gram[:, at:, at:end] += torch.bmm(rows[:, at:], rows[:, at:end].mT)
+        if len(rows) == 1:
+            gram[0, at:, at:end].addmm_(rows[0, at:], rows[0, at:end].T)
+        else:
+            gram[:, at:, at:end] += torch.bmm(rows[:, at:], rows[:, at:end].mT)

@@ -14,6 +14,7 @@ from llhd.pinn.autograd import AutogradNetwork, ModuleNetwork
 from llhd.pinn.field import gradient
 from llhd.pinn.network import MLP, TaylorNetwork
 from llhd.pinn.problem import Problem
+from llhd.pinn.workspace import Workspace
 
 #: The points ``(S, n, d)`` of each term.
 Batch = Sequence[Tensor]
@@ -68,7 +69,7 @@ class Objective:
         self.values = [None if t.values is None else self.tensor(t.values) for t in problem.terms]
         #: The factor ``(S, columns)`` on each term's residuals.
         self.scales = [self.tensor([[t.weight**0.5] * t.columns]) for t in problem.terms]
-        self._workspace = self.tensor([])
+        self.workspace = Workspace()
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
@@ -79,13 +80,6 @@ class Objective:
 
     def unknowns(self, theta: Tensor) -> Tensor:
         return theta[:, self.network.size :] * self.units
-
-    def workspace(self, *shape: int) -> Tensor:
-        """A reused buffer: mapping fresh memory costs as much as filling a Jacobian."""
-        size = int(np.prod(shape))
-        if len(self._workspace) < size:
-            self._workspace = self._workspace.new_empty(size)
-        return self._workspace[:size].view(shape)
 
     def lengths(self, batch: Batch) -> list[int]:
         return [x.shape[1] * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
@@ -179,7 +173,7 @@ class Objective:
         values, self.values = self.values, [None] * len(terms)  # they do not move the Jacobian
         squares = theta.new_empty(len(theta), sum(self.lengths(batch)))
         for piece in self.pieces(theta, batch):
-            rows = self.workspace(len(theta), self.size, piece.residual.shape[1])
+            rows = self.workspace.take("J", theta, len(theta), self.size, piece.residual.shape[1])
             piece.jacobian(rows)
             squares[:, piece.rows] = rows[:, : self.network.size].square().sum(1)
         self.values = values

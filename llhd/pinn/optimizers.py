@@ -38,40 +38,32 @@ class Optimizer:
 
 @dataclass(frozen=True)
 class GaussNewton(Optimizer):
-    """Levenberg–Marquardt with geodesic acceleration. A step costs O(nP²) for P weights."""
+    """Levenberg–Marquardt with geodesic acceleration. A step costs O(nP²) for P weights.
 
-    steps: int = 300
-    _: KW_ONLY
-    down: float = 3.0
-    up: float = 4.0
-    geodesic: bool = True
-    start: float = 1.0
-    limit: float = 0.75
-    settle: float = 0.15
+    The last 15% of the steps shrink to nothing, which averages out the noise of redrawn points.
+    """
+
+    steps: int = 250
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
         system = NormalEquations(objective, theta, batch)
         loss = _squared(system.residuals)
-        damping = state.get("damping", self.start * system.scale)
+        damping = state.get("damping", 0.03 * system.scale)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
+        length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
         best, pending = theta, torch.isfinite(loss)
-        length = min(1.0, (self.steps - t) / (self.settle * self.steps + 1))
         for _ in range(8):
             usable = system.factor(damping)
             move = length * system.step()
-            if self.geodesic:
-                # The second derivative of the residuals along the step bends it along the valley.
-                ahead, behind = (
-                    objective.residuals(theta + h * move, batch) for h in (0.25, -0.25)
-                )
-                bend = system.step(16 * (ahead + behind - 2 * system.residuals))
-                usable &= _squared(bend) <= self.limit**2 * _squared(move)
-                move = move + bend / 2
-            better = pending & usable & (_squared(objective.residuals(theta + move, batch)) < loss)
-            best = torch.where(better[:, None], theta + move, best)
-            pending = pending & ~better
-            damping = torch.where(
-                better, damping / (self.down if length == 1 else 1), damping.where(~pending, damping * self.up)
+            # The residuals' second derivative along the step bends it to follow the valley.
+            ahead, behind = (objective.residuals(theta + h * move, batch) for h in (0.25, -0.25))
+            bend = system.step(16 * (ahead + behind - 2 * system.residuals))
+            usable &= bend.norm(dim=1) <= 0.75 * move.norm(dim=1)
+            trial = theta + move + bend / 2
+            better = pending & usable & (_squared(objective.residuals(trial, batch)) < loss)
+            best, pending = trial.where(better[:, None], best), pending & ~better
+            damping = (damping / 2).where(
+                better & (length == 1), (3 * damping).where(pending, damping)
             )
             if not pending.any():
                 break

@@ -16,17 +16,12 @@ from llhd.pinn.problem import Problem
 from llhd.space import Space
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "default": {
-        "network": MLP(20, 3),
+    "default": {"network": MLP(), "optimizer": GaussNewton(), "n": 1597, "concentrate": 0.5},
+    "accurate": {
+        "network": MLP(18, 6),
         "optimizer": GaussNewton(300),
         "n": 1597,
-        "concentrate": 0.5,
-    },
-    "accurate": {
-        "network": MLP(24, 4),
-        "optimizer": GaussNewton(800),
-        "n": 2584,
-        "concentrate": 0.5,
+        "concentrate": 1.0,
     },
     # Matsubara and Yaguchi (arXiv:2307.13869), whose protocol the paper follows.
     "cited": {

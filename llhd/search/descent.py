@@ -37,8 +37,8 @@ def find_generator(
 ) -> tuple[int, ...]:
     """The best generator from ``effort`` descents, with one entry per weight.
 
-    The first half of the batches start at random, the rest near the best so far. With ``slices``, the
-    objective is the product of the criteria of the whole and of one slice.
+    The first half of the batches start at random, the rest near the best so far. With
+    ``slices``, the objective is the product of the criteria of the whole and of one slice.
     """
     d, p = len(weights), pool_size(n)
     if d == 1 or p == 1:
@@ -86,8 +86,8 @@ def lift_generator(
     """A good generator for factor·n points that equals ``generator`` mod n."""
     size, d = factor * n, len(generator)
     options = []
-    for entry in generator:
-        lifts = entry % n + n * rng.choice(factor, min(factor, 256), replace=False)
+    for old in generator:
+        lifts = old % n + n * rng.choice(factor, min(factor, 256), replace=False)
         options.append(lifts[np.gcd(lifts, size) == 1][:32])
     if d == 1 or size <= 2:
         return tuple(int(lifts[0]) for lifts in options)

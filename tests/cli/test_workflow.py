@@ -75,7 +75,8 @@ def test_every_form_of_a_design_scores_alike(cli):
 
 def test_integers_categories_and_distributions(cli):
     Path("mixed.csv").write_text(
-        'name,low,high,scale,values\nn,1,3,integer,\nm,,,category,steel|=x\nF,,,distribution,"norm(5, 1)"\n'
+        "name,low,high,scale,values\nn,1,3,integer,\nm,,,category,steel|=x\n"
+        'F,,,distribution,"norm(5, 1)"\n'
     )
     cli("design mixed.csv --runs 6")
     rows = read("plan.csv")

@@ -135,3 +135,29 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(OSError, match="disk full"):
         write_table(tmp_path / "t.csv", ["x"], chunks())
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,0.25\n0.125,1\n",
+        "0,5;0,25\n0,125;1\n",
+        "0.5  0.25\n0.125 1\n",
+        "My design\na,b,note\n0.5,0.25,x\n0.125,1,y\n",
+        ",0,1\n0,0.5,0.25\n1,0.125,1\n",
+    ],
+)
+def test_a_table_of_unknown_names(cli, tmp_path, text):
+    (tmp_path / "d.csv").write_text(text)
+    assert f"wd {llhd.score([[0.5, 0.25], [0.125, 1]]):.8g}" in cli("score d.csv")
+
+
+def test_a_bad_first_row_is_no_header(cli, tmp_path):
+    (tmp_path / "d.csv").write_text("about 0.5,0.25\n0.125,1\n")
+    assert "row 1" in cli("score d.csv", fails=True)
+
+
+def test_a_stray_byte_in_utf8_names_its_row(tmp_path):
+    (tmp_path / "in.csv").write_bytes(CLEAN.encode() + b"b\xe9,0,1\n")
+    with pytest.raises(ValueError, match="row 4: not UTF-8"):
+        read_inputs(tmp_path / "in.csv")

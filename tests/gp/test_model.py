@@ -215,7 +215,8 @@ def test_errors(call, message):
 def test_a_new_process_predicts_the_same(fitted, tmp_path):
     fitted.save(tmp_path / "m.llhd")
     np.save(tmp_path / "x.npy", X)
-    code = "import llhd, numpy as n; n.save('p', llhd.gp.WindowGP.load('m.llhd').predict(n.load('x.npy'), True))"
+    code = "import llhd, numpy as n; gp = llhd.gp.WindowGP.load('m.llhd');"
+    code += "n.save('p', gp.predict(n.load('x.npy'), True))"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert (np.load(tmp_path / "p.npy") == np.array(fitted.predict(X, True))).all()
 
