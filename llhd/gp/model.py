@@ -84,7 +84,8 @@ class WindowGP(gpytorch.Module):
             emulator, which extrapolates near the faces and is meant for comparisons.
         seed: chooses the windows that the hyperparameters are fitted on.
 
-    After ``fit``, ``kernels`` holds one fitted kernel per output and ``y`` the outputs.
+    After ``fit``, ``kernels`` holds one fitted kernel per output and ``y`` the outputs. Both
+    are for reading: to change a kernel, fit again with ``optimize=False``.
     """
 
     def __init__(
@@ -187,7 +188,10 @@ class WindowGP(gpytorch.Module):
             raise ValueError("optimize=False needs a GPyTorch kernel that holds the length scales")
         if failed.any():
             count = int(failed.any(1).sum())
-            warnings.warn(f"{count} of {runs} runs failed (NaN) and are left out", stacklevel=3)
+            message = f"{count} of {runs} runs failed (NaN) and are left out"
+            if (~failed).sum(0).min() == 1:
+                message += "; one run cannot tell an uncertainty, so its std of 0 means nothing"
+            warnings.warn(message, stacklevel=3)
 
         windows = self._make_windows()
         options = self.start_kernel, self.nugget, optimize

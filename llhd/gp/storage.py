@@ -74,7 +74,7 @@ def _build(record: dict[str, Any]) -> Kernel:
         options = {
             key: record["options"][key] for key in (*NAMED[name], "ard_num_dims", "active_dims")
         }
-        kernel = getattr(kernels, name)(**options)
+        kernel = getattr(kernels, name)(**{k: v for k, v in options.items() if v is not None})
     for parameter, (kind, transform) in record["constraints"].items():
         bounds = {"Positive": (), "GreaterThan": (0.0,), "LessThan": (1.0,), "Interval": (0.0, 1.0)}
         constraint = getattr(constraints, kind)(*bounds[kind], **TRANSFORMS[transform])

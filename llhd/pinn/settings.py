@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from llhd._checks import as_count, as_positive, choose
-from llhd.designs import METHODS, LatticeDesign
+from llhd.designs import METHODS, LatticeDesign, RepeatedDesign
 from llhd.pinn.network import MLP
 from llhd.pinn.optimizers import OPTIMIZERS, Adam, GaussNewton, Optimizer
 from llhd.pinn.problem import Problem
@@ -93,7 +93,8 @@ def resolve(
 
 def _own_design(problem: Problem, design: Any) -> LatticeDesign | torch.Tensor:
     if not isinstance(design, LatticeDesign):
-        return problem.inside(design, "the design")
+        points = design.points() if isinstance(design, RepeatedDesign) else design
+        return problem.inside(points, "the design")
     if design.space.axes not in (problem.space.axes, Space.of(problem.space.d).axes):
         raise ValueError(
             "the design's space is neither the problem's domain nor its unit cube; "

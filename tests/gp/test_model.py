@@ -233,7 +233,7 @@ def test_kernels_are_saved_without_code(tmp_path):
         active_dims=[0], lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 4.0)
     )
     path, y = tmp_path / "m.llhd", rough(PLAN.points())
-    gp = WindowGP(PLAN, kernels.ScaleKernel(bounded) + prior * kernels.RQKernel()).fit(y)
+    gp = WindowGP(PLAN, kernels.ScaleKernel(bounded) + prior * kernels.PeriodicKernel()).fit(y)
     gp.save(path)
     assert WindowGP.load(path).predict(X).equal(gp.predict(X))
     gp = WindowGP(PLAN, Own()).fit(y)
