@@ -79,7 +79,7 @@ def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]
         ("emichalewicz", 32_000),
         ("borehole", 8000),
     ):
-        for window in size([50], [500, 1000]):
+        for window in size([50], [500] if name == "borehole" else [500, 1000]):
             arguments = {
                 "name": name,
                 "runs": size(600, runs),

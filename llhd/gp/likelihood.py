@@ -45,7 +45,7 @@ class Diagnostics(NamedTuple):
     variance: float
     #: The mean square of the leave-one-out errors.
     error: float
-    #: The factor on the standard deviation that makes 95% of them fall within 1.96.
+    #: The factor on the standard deviation that fits a normal law to those errors.
     calibration: float
 
 
@@ -239,7 +239,8 @@ def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
         scores.append((part.weights / (precision * variance).sqrt())[~y.isnan() & (variance > 0)])
         squares, runs = squares + float(part.squares.sum()), runs + int(part.usable.sum())
     score = torch.cat(scores).abs()
-    # With few runs the quantile says less than the Gaussian does.
-    calibration = float(score.quantile(0.95)) / 1.96 if len(score) >= 200 else 1.0
+    # Matched at 90%: further out, a few sharp peaks would widen every interval. With few runs
+    # the quantile says less than the normal law does.
+    calibration = float(score.quantile(0.9)) / 1.645 if len(score) >= 200 else 1.0
     error = float(torch.cat(errors).square().mean())
     return Diagnostics(squares / max(runs, 1), error, calibration or 1.0)

@@ -99,6 +99,8 @@ class WindowGP(gpytorch.Module):
         device: Device = None,
     ) -> None:
         super().__init__()
+        # GPyTorch's hook refers back to the module, which would keep its caches alive after use.
+        self._load_state_dict_pre_hooks.clear()
         if not isinstance(plan, (RepeatedDesign, LatticeDesign)):
             raise TypeError(
                 f"plan must come from llhd.repeated_design, not be {type(plan).__name__}"
