@@ -4,4 +4,6 @@ defaults:
   - _self_
 
 name: benchmark
-jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator, pinn_step, pinn, pinn_problems]
+# pinn_accurate and pinn_yardstick take half an hour or more each, and run only when named.
+jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator,
+       pinn_step, pinn, pinn_problems, pinn_memory]

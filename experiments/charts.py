@@ -30,6 +30,10 @@ def curves(ax: Axes, rows: Sequence[Row], x: str, y: str, line: str, **labels: A
             xs, [*map(min, values)], [*map(max, values)], color=f"C{k}", alpha=0.15, lw=0
         )
     ax.set(**{"xscale": "log", "yscale": "log", "xlabel": x, "ylabel": y} | labels)
+    marks = sorted(grouped(rows, x))
+    if len(marks) <= 5:
+        ax.set_xticks(marks, [f"{mark:,.0f}" if mark < 1e5 else f"{mark:.0e}" for mark in marks])
+        ax.set_xticks([], minor=True)
 
 
 def legend(figure: Figure) -> None:

@@ -48,6 +48,7 @@ def train(model: Any, adam_steps: int, lbfgs_steps: int = 0) -> float:
         model.train(iterations=adam_steps, display_every=adam_steps)
         if lbfgs_steps:
             dde.optimizers.set_LBFGS_options(maxiter=lbfgs_steps)
+            dde.optimizers.LBFGS_options["iter_per_step"] = min(1000, lbfgs_steps)
             model.compile("L-BFGS")
             model.train()
     if torch.cuda.is_available():

@@ -26,7 +26,8 @@ def _points(who: str, n: int, d: int, seed: int, device: str) -> Any:
     if who == "QMCPy":
         import qmcpy
 
-        return qmcpy.Lattice(d, seed=seed).gen_samples(n)
+        # Its lattices have 2ᵏ points; Gray order gives the first n of the next one.
+        return qmcpy.Lattice(d, seed=seed, order="GRAY").gen_samples(n)
     return llhd.sample(who, n, d, seed=seed, device=device)
 
 
