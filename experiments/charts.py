@@ -36,6 +36,16 @@ def curves(ax: Axes, rows: Sequence[Row], x: str, y: str, line: str, **labels: A
         ax.set_xticks([], minor=True)
 
 
+def errors_by_design(rows: Sequence[Row], panel: str, ylabel: str) -> Figure:
+    """The error against n for each design, with one panel per value of ``panel``."""
+    groups = grouped(rows, panel)
+    figure, axes = panels(len(groups))
+    for ax, (name, group) in zip(axes, groups.items(), strict=True):
+        curves(ax, group, "n", "error", "design", title=name, ylabel=ylabel)
+    legend(figure)
+    return figure
+
+
 def legend(figure: Figure) -> None:
     handles, names = figure.axes[0].get_legend_handles_labels()
     figure.legend(

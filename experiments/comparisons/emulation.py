@@ -40,8 +40,9 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
             ]
             spread = f"{min(errors):.3g}–{max(errors):.3g}"
             lines.append([function, method, part[0]["runs"], np.median(errors), spread, *times])
-        wide = max(row["rmse"] for row in group) > 10 * min(row["rmse"] for row in group)
+        wide = max(row["rmse"] for row in group) > 30 * min(row["rmse"] for row in group)
         ax.set(title=function, xlabel="RMSE, one dot per seed", xscale="log" if wide else "linear")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.invert_yaxis()
     header = ["function", "method", "runs", "median RMSE", "range", "fit (s)", "predict (s)"]
     return figure, markdown(header, lines)

@@ -13,7 +13,7 @@ from llhd.integration import tent
 
 from .. import cases, charts
 from ..config import Integration, option
-from ..records import Row, grouped, markdown
+from ..records import Row, markdown
 
 
 def cells(config: Integration) -> list[Row]:
@@ -61,9 +61,5 @@ def compute(cell: Row, device: str) -> list[Row]:
 
 
 def report(rows: list[Row]) -> tuple[Figure, str]:
-    groups = grouped(rows, "function")
-    figure, axes = charts.panels(len(groups))
-    for ax, (name, group) in zip(axes, groups.items(), strict=True):
-        charts.curves(ax, group, "n", "error", "design", title=name, ylabel="mean absolute error")
-    charts.legend(figure)
+    figure = charts.errors_by_design(rows, "function", "mean absolute error")
     return figure, markdown(*charts.means(rows, ("function", "n"), "design", "error"))

@@ -65,11 +65,7 @@ def paired_ratio(rows: list[Row], reference: list[Row]) -> str:
 
 
 def report(rows: list[Row]) -> tuple[Figure, str]:
-    groups = grouped(rows, "pde")
-    figure, axes = charts.panels(len(groups))
-    for ax, (name, group) in zip(axes, groups.items(), strict=True):
-        charts.curves(ax, group, "n", "error", "design", title=name, ylabel="relative L2 error")
-    charts.legend(figure)
+    figure = charts.errors_by_design(rows, "pde", "relative L2 error")
     others = [name for name in grouped(rows, "design") if name != REFERENCE]
     lines = []
     for case, group in grouped(rows, "pde", "n").items():
