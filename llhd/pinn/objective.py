@@ -84,16 +84,20 @@ class Objective:
     def lengths(self, batch: Batch) -> list[int]:
         return [x.shape[1] * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
 
-    def chunk(self, members: int, index: int) -> int:
+    def chunk(self, members: int, index: int, jacobian: bool) -> int:
+        """Points at a time. Each chunk costs milliseconds of autograd, so they are large."""
         entries = members * self.network.width * len(self.problem.terms[index].keys)
-        return max(64, min(chunk_size(self.device, entries, 2**19), 2**26 // (members * self.size)))
+        points = chunk_size(self.device, entries, 2**21)
+        if jacobian:
+            points = min(points, chunk_size(self.device, members * self.size, 2**23))
+        return max(64, points)
 
     def _chunks(
-        self, theta: Tensor, index: int, points: Tensor, differentiate: bool
+        self, theta: Tensor, index: int, points: Tensor, differentiate: bool, jacobian: bool = False
     ) -> Iterator[tuple[Tensor, Any, list[Tensor]]]:
         """Per chunk: plain residuals ``(S, n, columns)``, the tape, and the autograd leaves."""
         term, members = self.problem.terms[index], len(theta)
-        count = -(-points.shape[1] // self.chunk(members, index))
+        count = -(-points.shape[1] // self.chunk(members, index, jacobian))
         done = 0
         for x in points.tensor_split(count, dim=1):
             n = x.shape[1]
@@ -127,11 +131,11 @@ class Objective:
         parts = residuals.square().split(self.lengths(batch), dim=1)
         return torch.stack([part.sum(1) for part in parts], 1)
 
-    def pieces(self, theta: Tensor, batch: Batch) -> Iterator[Piece]:
+    def pieces(self, theta: Tensor, batch: Batch, jacobian: bool = True) -> Iterator[Piece]:
         start = 0
         for index, points in enumerate(batch):
             total, done = points.shape[1], 0
-            for residual, tape, leaves in self._chunks(theta, index, points, True):
+            for residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
                 scaled = residual * (self.scales[index][:, None] / total**0.5)
                 for column, part in enumerate(scaled.unbind(2)):
                     # Row i depends on point i alone, so the sum's gradient holds every row.
@@ -154,7 +158,7 @@ class Objective:
         """The residuals r, and Jᵀ·vector. The default Jᵀr is half the loss's gradient."""
         residuals = theta.new_empty(len(theta), sum(self.lengths(batch)))
         total = torch.zeros_like(theta)
-        for piece in self.pieces(theta, batch):
+        for piece in self.pieces(theta, batch, jacobian=False):
             residuals[:, piece.rows] = piece.residual
             factor = (piece.residual if vector is None else vector[:, piece.rows])[:, None]
             piece.network.pull_back(piece.tape, piece.cotangent * factor[:, None], total)
