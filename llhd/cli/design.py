@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from llhd.cli.common import reading
 from llhd.designs import LatticeDesign, SlicedDesign, lattice_design, repeated_design, sliced_design

@@ -22,7 +22,7 @@ MIN_NUGGET, MAX_NUGGET = 1e-13, 1e3
 MAX_EVALUATIONS, TOLERANCE = 60, 2e-4
 #: In the likelihood, a window's variance counts as at least this share of the mean variance.
 FLOOR = 1e-4
-#: The factor in leave-one-out error by which unresolved length scales must win.
+#: The factor in expected error by which unresolved length scales must win.
 ALIAS_MARGIN = 1.5
 
 
@@ -43,7 +43,8 @@ class Fit(NamedTuple):
 class Diagnostics(NamedTuple):
     #: The process variance, pooled over the sample.
     variance: float
-    #: The mean square of the leave-one-out errors.
+    #: The mean square error to expect: that of leaving one out, or the fit's own variance
+    #: between the runs if that is larger, as it is when the kernel follows the lattice's lines.
     error: float
     #: The factor on the standard deviation that fits a normal law to those errors.
     calibration: float
@@ -57,7 +58,7 @@ def choose_kernel(
     def search(shortest: float | None) -> tuple[Fit, float]:
         best = fit_family(family or "matern52", samples, width, nugget, None, shortest)
         error = diagnose(best, samples).error
-        # Try a smoother kernel, or else a rougher one, by the leave-one-out error.
+        # Try a smoother kernel, or else a rougher one, by the error to expect.
         for other in () if family else ("rbf", "matern32"):
             trial = fit_family(other, samples, width, nugget, best, shortest)
             trial_error = diagnose(trial, samples).error
@@ -230,17 +231,26 @@ def negative_log_likelihood(
 
 @torch.no_grad()
 def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
-    errors, scores, squares, runs = [], [], 0.0, 0
+    errors, scores, gaps, squares, runs = [], [], [], 0.0, 0
     for offsets, y in samples:
         lower = factors.cholesky(correlation(fit.kernel, offsets, offsets), fit.nugget)
         part, precision = factors.solve(lower, y), factors.inverse_diagonal(lower, y.isnan())
         variance = (part.squares / part.usable.clamp(min=1))[:, None]
         errors.append((part.weights / precision)[~y.isnan()])
         scores.append((part.weights / (precision * variance).sqrt())[~y.isnan() & (variance > 0)])
+        gaps.append(variance.mean() * _variance_between(fit, offsets, lower))
         squares, runs = squares + float(part.squares.sum()), runs + int(part.usable.sum())
     score = torch.cat(scores).abs()
     # Matched at 90%: further out, a few sharp peaks would widen every interval. With few runs
     # the quantile says less than the normal law does.
     calibration = float(score.quantile(0.9)) / 1.645 if len(score) >= 200 else 1.0
-    error = float(torch.cat(errors).square().mean())
+    error = float(torch.cat(errors).square().mean().maximum(torch.stack(gaps).mean()))
     return Diagnostics(squares / max(runs, 1), error, calibration or 1.0)
+
+
+def _variance_between(fit: Fit, offsets: Tensor, lower: Tensor) -> Tensor:
+    """The mean share of the process variance that is left at random points of the window."""
+    low, high = offsets.aminmax(dim=0)
+    points = low + (high - low) * low.new_tensor(np.random.default_rng(0).random((256, len(low))))
+    known = factors.whiten(lower, correlation(fit.kernel, points, offsets)).square().sum(1)
+    return (1 - known).clamp(min=0).mean() + fit.nugget

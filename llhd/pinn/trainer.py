@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from llhd._checks import Device, as_count, as_device
 from llhd.files.atomic import PathLike
@@ -69,7 +69,7 @@ def solve(
         concentrate: add concentrate·n points per step where the residual is large.
         checkpoint: a file that is written as training goes. If it exists, training resumes
             from it and ends as an unbroken run would.
-        progress: show a bar. By default, only on a terminal or in a notebook.
+        progress: show a bar. By default, only on a terminal.
     """
     options = {name: value for name, value in locals().items() if name not in ("problem", "seed")}
     return solve_ensemble(problem, [seed], **options)[0]

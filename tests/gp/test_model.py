@@ -241,3 +241,14 @@ def test_kernels_are_saved_without_code(tmp_path):
     with pytest.raises(ValueError, match="kernel="):
         WindowGP.load(path)
     assert WindowGP.load(path, kernel=Own()).predict(X).equal(gp.predict(X))
+
+
+def test_a_kernel_that_fits_only_along_the_lattice_is_passed_over():
+    # On this lattice an RBF kernel has the lowest leave-one-out error, and ten times the true one.
+    space = [(0.5, 2), llhd.Log(0.1, 1), (0.8, 1.6)]
+    plan, x = (
+        llhd.RepeatedDesign(1000, 500, (13, 163, 59), space=space),
+        llhd.sample("iid", 500, space, seed=1),
+    )
+    f = lambda x: ((x[:, 2] - x[:, 0] ** 2) ** 2 + (2 * x[:, 1] * x[:, 0]) ** 2).rsqrt()
+    assert (WindowGP(plan).fit(f(plan.points())).predict(x) - f(x)).square().mean().sqrt() < 0.01
