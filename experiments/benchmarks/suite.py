@@ -112,7 +112,7 @@ def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]
             name,
             "default",
             "pinns.solve",
-            few | {"name": name, "seeds": seeds(3)},
+            few | {"name": name, "seeds": seeds(5)},
         )
     for n in size([100], [10**4, 10**5]):
         arguments = {"name": "burgers", "seeds": seeds(1), "steps": 3, "n": n}
