@@ -81,6 +81,11 @@ def as_device(device: Device) -> torch.device:
         ) from None
 
 
+def require_floating(dtype: Any) -> None:
+    if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype must be a floating torch dtype, not {dtype!r}")
+
+
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> torch.Tensor:
     """A float64 tensor from a tensor, array or list. Without ``device`` a tensor stays put."""
     if not isinstance(values, torch.Tensor):

@@ -205,6 +205,11 @@ class Space:
         return mapped
 
 
+def outside_unit(unit: torch.Tensor) -> torch.Tensor:
+    """Which coordinates lie outside [0, 1] by more than float32's rounding."""
+    return (unit - 0.5).abs() > 0.5 + 1e-6
+
+
 def _axis(name: Any, spec: Any) -> Axis:
     if not isinstance(name, str) or not name.strip():
         raise TypeError(f"input names must be non-empty strings, not {name!r}")

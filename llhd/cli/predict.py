@@ -12,12 +12,10 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from llhd.cli.common import protect, reading
-from llhd.files import cells
-from llhd.files.tables import Table
+from llhd.cli.common import protect, table_of_inputs
 from llhd.files.writer import Columns, write_table
 from llhd.gp import WindowGP
-from llhd.space import Log
+from llhd.space import Log, outside_unit
 
 CHUNK_CELLS = 2**20
 
@@ -29,10 +27,7 @@ def run(args: argparse.Namespace) -> None:
     protect(output, args.model, args.queries)
     model = WindowGP.load(args.model, device=args.device)
     space = model.plan.space
-    keys = [cells.key(name) for name in space.names]
-    wanted = f"header with the columns {', '.join(space.names)}"
-    table = Table(args.queries, lambda found: set(keys) <= set(found), wanted, **reading(args))
-    inputs = [table.keys.index(key) for key in keys]
+    table, inputs = table_of_inputs(args.queries, space, args)
     added = [name + suffix for name in model.names for suffix in ("", "_std")]
     header = list(table.header)
     for name in added:
@@ -53,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
                     for k in np.flatnonzero(isinstance(axis, Log) & (columns[column] <= 0))[:1]:
                         raise table.error(chunk.rows[k], f"{header[column]} must be positive")
                 x = torch.from_numpy(np.stack([columns[column] for column in inputs], 1))
-                beyond = ((space.to_unit(x) - 0.5).abs() > 0.5 + 1e-6).any(1).nonzero()[:, 0]
+                beyond = outside_unit(space.to_unit(x)).any(1).nonzero()[:, 0]
                 if len(beyond):
                     outside.append((len(beyond), chunk.rows[int(beyond[0])]))
                 with warnings.catch_warnings():

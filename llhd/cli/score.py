@@ -9,10 +9,9 @@ import numpy as np
 import torch
 
 from llhd._checks import choose
-from llhd.cli.common import reading
-from llhd.criteria import CRITERIA, score
+from llhd.cli.common import reading, table_of_inputs
+from llhd.criteria import CRITERIA, LATTICE_CRITERIA, score
 from llhd.designs import LatticeDesign
-from llhd.files import cells
 from llhd.files.inputs import RESERVED, read_inputs
 from llhd.files.plans import load_plan
 from llhd.files.results import read_array
@@ -29,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
     plan = load_plan(path) if path.suffix.lower() == ".json" else None
     if isinstance(plan, LatticeDesign) and plan.n > MAX_POINTS:
         for name in criteria:
-            choose(name, ("wd", "wp", "wa", "ws", "ws2", "wf2"), "criterion for so large a plan")
+            choose(name, LATTICE_CRITERIA, "criterion for so large a plan")
     if isinstance(plan, LatticeDesign):
         shape, values = (plan.n, plan.d), [plan.score(c, device=args.device) for c in criteria]
     else:
@@ -73,15 +72,13 @@ def _unit_points(path: Path, args: argparse.Namespace) -> torch.Tensor:
             raise ValueError(f"{path} has {points.shape[1]} columns for {space.d} inputs")
     else:
         if space:
-            names = [cells.key(name) for name in space.names]
-            wanted = f"header with the columns {', '.join(space.names)}"
-            table = Table(path, lambda keys: set(names) <= set(keys), wanted, **reading(args))
+            table, columns = table_of_inputs(path, space, args)
         else:
             table = Table(path, **reading(args))
             columns = [k for k, key in enumerate(table.keys) if key and key not in RESERVED]
-            names = [table.keys[k] for k in table.numeric(columns)]
+            columns = table.numeric(columns)
         chunk = table.read(MAX_POINTS)
-        points = np.array([table.numbers(chunk, table.keys.index(name)) for name in names]).T
+        points = np.array([table.numbers(chunk, column) for column in columns]).T
         rows = list(chunk.rows)
     unit = torch.from_numpy(points)
     unit = space.to_unit(unit) if space else unit

@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import CPU, Device, as_count, as_device, chunk_size, require_memory
+from llhd._checks import (
+    CPU,
+    Device,
+    as_count,
+    as_device,
+    chunk_size,
+    require_floating,
+    require_memory,
+)
 from llhd.space import Space
 
 
@@ -49,8 +57,7 @@ class Design(ABC):
         stop = len(self) if stop is None else as_count(stop, "stop", 0)
         if not start <= stop <= len(self):
             raise ValueError(f"need start ≤ stop ≤ {len(self):,}, not {start:,} and {stop:,}")
-        if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-            raise TypeError(f"dtype must be a floating torch dtype, not {dtype!r}")
+        require_floating(dtype)
         if self.n * torch.finfo(dtype).eps > 1:
             raise ValueError(f"{dtype} cannot tell {self.n:,} levels apart; use torch.float64")
         count = stop - start

@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import Device, as_device, as_rng, as_size, choose, require_memory
+from llhd._checks import (
+    Device,
+    as_device,
+    as_rng,
+    as_size,
+    choose,
+    require_floating,
+    require_memory,
+)
 from llhd.designs.lattice import LatticeDesign, lattice_design
 from llhd.search import anneal, power_search
 from llhd.space import Space
@@ -47,8 +55,7 @@ def sample(
     """
     method, n, space = choose(method, METHODS, "design"), as_size(n), Space.of(space)
     rng, where = as_rng(seed), as_device(device)
-    if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-        raise TypeError(f"dtype must be a floating torch dtype, not {dtype!r}")
+    require_floating(dtype)
     require_memory(24 * n * space.d, f"a sample of {n:,} points", "stream a lattice_design")
     searches: dict[str, Callable[..., Any]] = {
         "llhd": lattice_design,

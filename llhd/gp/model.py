@@ -32,7 +32,7 @@ from llhd.gp.fitting import fit_output, widened
 from llhd.gp.kernels import FAMILIES, adopt
 from llhd.gp.output import Output, Scales
 from llhd.gp.windows import GridWindows, OneWindow, PaperWindows, Windows, default_overlap
-from llhd.space import Choice
+from llhd.space import Choice, outside_unit
 
 FORMAT, VERSION = "llhd model", 1
 MAX_WINDOW = 10_000
@@ -78,7 +78,7 @@ class WindowGP(gpytorch.Module):
         plan: a ``RepeatedDesign``, or a ``LatticeDesign`` of up to 10,000 runs as one window.
         kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"matern12"`` or a stationary
             GPyTorch kernel, which is copied and sees the inputs scaled to the unit cube. By
-            default each output takes the family with the lowest leave-one-out error.
+            default each output takes the family with the lowest expected error.
         nugget: the noise variance as a share of the process variance. By default it is fitted.
         method: ``"cover"`` keeps every query inside its window. ``"paper"`` is the paper's
             emulator, which extrapolates near the faces and is meant for comparisons.
@@ -110,14 +110,13 @@ class WindowGP(gpytorch.Module):
                 raise ValueError(f"input {name!r} is a category; emulate each category by itself")
         self.plan, self.device = plan, as_device(device)
         self.method = choose(method, ("cover", "paper"), "method")
-        repeated = isinstance(plan, RepeatedDesign)
         m = plan.window if isinstance(plan, RepeatedDesign) else plan.n
         if m > MAX_WINDOW:
             raise ValueError(
                 f"a window of {m:,} runs is beyond the limit of {MAX_WINDOW:,}; "
                 "use a repeated design with a smaller window"
             )
-        if self.method == "paper" and not repeated:
+        if self.method == "paper" and not isinstance(plan, RepeatedDesign):
             raise ValueError("method='paper' needs a repeated design")
         require_memory(40 * len(plan), f"a fit to {len(plan):,} runs", "use fewer", self.device)
         if isinstance(kernel, str):
@@ -239,9 +238,8 @@ class WindowGP(gpytorch.Module):
             results = x.new_empty(1 + return_std, len(x), len(outputs))
             for at in range(0, len(x), step):
                 unit = self.plan.space.to_unit(x[at : at + step])
-                low, high = unit.detach().aminmax()
-                if low < -1e-6 or high > 1 + 1e-6:
-                    outside += int(((unit - 0.5).abs() > 0.5 + 1e-6).any(1).sum())
+                if outside_unit(torch.stack(unit.detach().aminmax())).any():
+                    outside += int(outside_unit(unit).any(1).sum())
                     unit = unit.clamp(-1e4, 1e4)  # far beyond any length scale, and safe to square
                 options = return_std, noise, compiled
                 results[:, at : at + step] = self._predict(unit, blend, *options)

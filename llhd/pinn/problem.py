@@ -13,7 +13,7 @@ from torch import Tensor
 
 from llhd._checks import CPU, as_points, as_positive
 from llhd.pinn.terms import Term, make_term
-from llhd.space import Range, Space
+from llhd.space import Range, Space, outside_unit
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Problem:
         x = as_points(points, self.space.d, name, CPU).detach().clone()
         if not len(x):
             raise ValueError(f"{name} is empty; give at least one point")
-        outside = ((self.space.to_unit(x) - 0.5).abs() > 0.5 + 1e-6).nonzero()
+        outside = outside_unit(self.space.to_unit(x)).nonzero()
         if len(outside):
             row, k = outside[0].tolist()
             axis = self.space.axes[k]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from llhd._checks import CPU, chunk_size, require_memory
 from llhd.search.scorers import PLANE_LIMIT, PLANE_SAMPLE, Scorer, make_scorer
-from llhd.search.units import draw, pool, pool_size
+from llhd.search.units import draw, pool_size, whole_copies
 
 MAX_SWEEPS = 12
 #: A smaller gain in the log criterion is rounding.
@@ -43,8 +43,7 @@ def find_generator(
     d, p = len(weights), pool_size(n)
     if d == 1 or p == 1:
         return (1,) * d
-    # The paper's rule for d > p(n): whole copies of P(n), and a search for the remainder.
-    fixed = np.tile(pool(n), d // p) if d >= p else np.empty(0, dtype=np.int64)
+    fixed = whole_copies(n, d)
     free = d - len(fixed)
     if not free:
         return tuple(fixed.tolist())

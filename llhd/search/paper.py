@@ -15,7 +15,7 @@ from llhd.criteria.pairwise import POWER
 from llhd.criteria.planar import plane_score
 from llhd.search.scorers import PLANE_LIMIT
 from llhd.search.trace import Result
-from llhd.search.units import draw, pool, pool_size
+from llhd.search.units import draw, pool, pool_size, whole_copies
 
 
 def neighbourhood_search(
@@ -37,7 +37,7 @@ def neighbourhood_search(
     criterion, rng = choose(criterion, LATTICE_CRITERIA, "criterion"), as_rng(seed)
     p = pool_size(n)
     free = d % p
-    fixed = np.tile(pool(n), d // p) if d >= p else np.empty(0, dtype=np.int64)
+    fixed = whole_copies(n, d)
     if restarts is None:
         restarts = max(iterations // (5 * p * max(free, 1)), 1)
     restarts = min(as_count(restarts, "restarts"), max(iterations, 1))

@@ -37,6 +37,12 @@ def pool(n: int) -> np.ndarray:
     return values[np.gcd(values, n) == 1]
 
 
+def whole_copies(n: int, d: int) -> np.ndarray:
+    """The paper's rule for d ≥ p(n): as many copies of P(n) as fit. A search finds the rest."""
+    copies = d // pool_size(n)
+    return np.tile(pool(n), copies) if copies else np.empty(0, dtype=np.int64)
+
+
 def draw(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """``count`` distinct members of P(n) in random order, with no array of length n."""
     if n <= 32 * count:
