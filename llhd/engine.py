@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from llhd._checks import as_count, choose
+from llhd._checks import as_count, as_rng, choose
 from llhd.criteria import LATTICE_CRITERIA
 from llhd.designs import lattice_design
 from llhd.integration import tent
@@ -40,9 +40,10 @@ class LatticeEngine(qmc.QMCEngine):
             raise TypeError("give rng or seed, not both: they are two names for one argument")
         if fold and not scramble:
             raise ValueError("folding a centred lattice repeats coordinates; keep scramble=True")
-        super().__init__(
-            d=as_count(d, "d"), rng=np.random.default_rng(seed if rng is None else rng)
-        )
+        source = seed if rng is None else rng
+        if isinstance(source, np.random.RandomState):  # SciPy cannot spawn from it
+            source = as_rng(source)
+        super().__init__(d=as_count(d, "d"), rng=np.random.default_rng(source))
         self.criterion = choose(criterion, LATTICE_CRITERIA, "criterion")
         self.scramble, self.fold = scramble, fold
         # qmc_quad builds its further engines from this.

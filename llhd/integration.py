@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_device, as_rng, as_tensor, chunk_size
-from llhd.designs import LatticeDesign, lattice_design
+from llhd._checks import Device, as_count, as_device, as_rng
+from llhd._containers import as_tensor
+from llhd._memory import chunk_size
+from llhd.designs.degeneracy import warn_of_twins
+from llhd.designs.lattice import LatticeDesign, quiet_lattice
 from llhd.space import Space
 
 
@@ -56,6 +59,7 @@ def integrate(
     where = as_device(device)
     offsets = torch.from_numpy(as_rng(seed).random((shifts, space.d))).to(where)
     lattice = _rule(n // shifts, space.d, criterion, where)
+    warn_of_twins(lattice.n, lattice.generator, parts=shifts, name="n", each="in each shift, ")
     total: Any = 0
     for points in lattice.chunks(chunk_size(where, shifts * space.d, 2**20), device=where):
         unit = (points + offsets[:, None]).flatten(0, 1) % 1
@@ -78,4 +82,4 @@ def integrate(
 @lru_cache(maxsize=64)
 def _rule(n: int, d: int, criterion: str, device: torch.device) -> LatticeDesign:
     """The random shifts carry the seed, so one lattice serves every call."""
-    return lattice_design(n, d, criterion=criterion, seed=0, device=device)
+    return quiet_lattice(n, d, criterion=criterion, seed=0, device=device)

@@ -10,7 +10,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from llhd._checks import CPU, as_points, as_tensor
+from llhd._checks import CPU
+from llhd._containers import as_points, as_tensor, named_columns, require_same_rows
 from llhd.designs import RepeatedDesign
 from llhd.designs.base import Design
 from llhd.space import Log, Space
@@ -31,6 +32,9 @@ def projection(
         if len(design) > 100 * MAX_MARKERS:
             raise ValueError("the design is too large to draw; pass a part, as points(0, 10000)")
         space, columns = design.space, list(design.table().values())
+    elif (named := named_columns(design, "points")) is not None:
+        columns = [np.asanyarray(column) for column in named.values()]
+        space = Space.of({str(name): (0, 1) for name in named})
     else:
         columns = list(as_tensor(design, "points", CPU).detach().numpy().T)
         space = Space.of(len(columns))
@@ -50,7 +54,7 @@ def windows(
     if not isinstance(plan, RepeatedDesign) or plan.d != 2:
         raise ValueError("windows are drawn for a repeated design of two inputs")
     layout = WindowGP(plan, method=method)._make_windows()
-    x, points = as_points(queries, 2, "queries", CPU).detach(), plan.points().numpy()
+    x, points = as_points(queries, plan.space.names, "queries", CPU).detach(), plan.points().numpy()
     corners = layout.locate(plan.space.to_unit(x))
     ax = _axes(ax)
     ax.scatter(
@@ -106,6 +110,8 @@ def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 def predictions(true: Any, predicted: Any, std: Any = None, *, ax: Axes | None = None) -> Axes:
     """Predicted against true values of one output, with 95% bars if ``std`` is given."""
+    for other in (predicted, std):
+        require_same_rows(true, other, "the true and the predicted values")
     parts = [as_tensor(v, "values", CPU).detach() for v in (true, predicted, std) if v is not None]
     if any(part.ndim != 1 or not 0 < len(part) == len(parts[0]) for part in parts):
         raise ValueError("true, predicted and std must be vectors of one length; pass one output")

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from llhd._checks import CPU, as_count
+from llhd._containers import default_names
 
 MAX_INPUTS = 10_000
 
@@ -156,7 +157,7 @@ class Space:
             d = as_count(space, "the number of inputs")
             space = [Range(0, 1)] * min(d, MAX_INPUTS + 1)
         if isinstance(space, Sequence) and not isinstance(space, str):
-            space = {f"x{k + 1}": axis for k, axis in enumerate(space)}
+            space = dict(zip(default_names(len(space)), space, strict=True))
         if not isinstance(space, Mapping):
             raise TypeError(
                 "space must be a dimension count, a list of (low, high) pairs or a dict from "

@@ -10,7 +10,8 @@ from typing import Any
 from torch import Tensor
 
 import llhd
-from llhd._checks import as_tensor, choose
+from llhd._checks import choose
+from llhd._containers import as_tensor
 
 from .. import cases
 from ..measure import timed

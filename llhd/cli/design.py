@@ -95,7 +95,7 @@ def _ranges(plan: Plan) -> Iterator[tuple[int, int]]:
 
 def _chunks(plan: Plan) -> Iterator[Columns]:
     for start, stop in _ranges(plan):
-        rows = np.arange(start, stop)
+        rows = np.arange(start, stop, dtype=np.int64)
         labels = [rows + 1]
         if isinstance(plan, SlicedDesign):
             labels.append(rows // (plan.n // plan.order.slices) + 1)

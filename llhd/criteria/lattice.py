@@ -8,7 +8,9 @@ from typing import Any
 
 import torch
 
-from llhd._checks import CPU, as_tensor, choose, chunk_size
+from llhd._checks import CPU, choose
+from llhd._containers import as_tensor
+from llhd._memory import chunk_size
 from llhd.criteria.pairwise import POWER, discrepancy_root
 from llhd.criteria.planar import plane_score
 

@@ -9,7 +9,9 @@ from typing import Any
 
 import torch
 
-from llhd._checks import Device, as_device, as_tensor, choose, chunk_size
+from llhd._checks import Device, as_device, choose
+from llhd._containers import as_tensor
+from llhd._memory import chunk_size
 
 CRITERIA = ("wd", "wp", "wa", "ws", "ws2", "cd", "ps", "as", "rs", "rs2")
 

@@ -11,15 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import (
-    CPU,
-    Device,
-    as_count,
-    as_device,
-    chunk_size,
-    require_floating,
-    require_memory,
-)
+from llhd._checks import CPU, Device, as_count, as_device, require_floating
+from llhd._memory import chunk_size, require_memory
+from llhd.designs.degeneracy import require_distinct_levels
 from llhd.space import Space
 
 
@@ -60,6 +54,8 @@ class Design(ABC):
         require_floating(dtype)
         if self.n * torch.finfo(dtype).eps > 1:
             raise ValueError(f"{dtype} cannot tell {self.n:,} levels apart; use torch.float64")
+        if not unit:
+            require_distinct_levels(self.space, self.n, dtype)
         count = stop - start
         require_memory(
             count * self.d * dtype.itemsize,

@@ -11,15 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import (
-    Device,
-    as_device,
-    as_rng,
-    as_size,
-    choose,
-    require_floating,
-    require_memory,
-)
+from llhd._checks import Device, as_device, as_rng, as_size, choose, require_floating
+from llhd._memory import require_memory
+from llhd.designs.degeneracy import require_distinct_levels, warn_of_twins
 from llhd.designs.lattice import LatticeDesign, lattice_design
 from llhd.search import anneal, power_search
 from llhd.space import Space
@@ -56,6 +50,8 @@ def sample(
     method, n, space = choose(method, METHODS, "design"), as_size(n), Space.of(space)
     rng, where = as_rng(seed), as_device(device)
     require_floating(dtype)
+    # Only a Latin design promises n distinct levels; the others need a fair resolution.
+    require_distinct_levels(space, n if method.endswith("lhd") else min(n, 2**12), dtype)
     require_memory(24 * n * space.d, f"a sample of {n:,} points", "stream a lattice_design")
     searches: dict[str, Callable[..., Any]] = {
         "llhd": lattice_design,
@@ -72,6 +68,7 @@ def sample(
         return design.points(dtype=dtype, device=where)
     if method == "plhd":
         generator = power_search(n, space.d, seed=rng, **options).best.tolist()
+        warn_of_twins(n, generator)
         design = LatticeDesign(n, generator, rng.integers(n, size=space.d), space)
         return design.points(dtype=dtype, device=where)
     if method == "olhd":
@@ -104,7 +101,13 @@ def _grid(n: int, d: int) -> np.ndarray:
     while math.prod(levels) < n:
         levels[k % d] += 1
         k += 1
-    index = np.arange(n) * math.prod(levels) // n
+    if n > 1 and 1 in levels:
+        warnings.warn(
+            f"a grid of {n:,} points holds {levels.count(1)} of {d} inputs constant; "
+            f"use at least {2**d:,} points, or another design",
+            stacklevel=3,
+        )
+    index = np.arange(n, dtype=np.int64) * math.prod(levels) // n
     unit = np.empty((n, d))
     for k in reversed(range(d)):
         index, level = np.divmod(index, levels[k])

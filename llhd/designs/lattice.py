@@ -10,9 +10,11 @@ from typing import Any
 import torch
 
 from llhd._checks import Device, as_count, as_device, as_rng, as_size, choose
+from llhd._containers import index_of
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA, lattice_score, score
 from llhd.criteria.lattice import as_weights
 from llhd.designs.base import Design
+from llhd.designs.degeneracy import warn_of_twins
 from llhd.search.descent import find_generator, lift_generator
 from llhd.space import Distribution, Space
 
@@ -116,6 +118,7 @@ class LatticeDesign(Design):
         generator = lift_generator(
             self.n, self.generator, factor, criterion, gamma, as_rng(seed), as_device(device)
         )
+        warn_of_twins(n, generator)
         shift = [f - Fraction(1, 2) for f in offsets]
         order = RowOrder(self.order.slices, (*self.order.stages, self.n))
         return LatticeDesign(n, generator, shift, self.space, order=order)
@@ -146,18 +149,28 @@ def lattice_design(
     >>> lattice_design(100, 4, seed=0).score("wd") < 0.031
     True
     """
-    return LatticeDesign(*optimise(n, space, 1, criterion, effort, weights, seed, device))
+    design = quiet_lattice(
+        n, space, criterion=criterion, effort=effort, weights=weights, seed=seed, device=device
+    )
+    warn_of_twins(design.n, design.generator)
+    return design
+
+
+def quiet_lattice(n: int, space: Any, **options: Any) -> LatticeDesign:
+    """``lattice_design`` for callers that warn of twin columns in their own terms."""
+    return LatticeDesign(*optimise(n, space, **options))
 
 
 def optimise(
     n: int,
     space: Any,
-    slices: int,
-    criterion: str,
-    effort: int | None,
-    weights: Any,
-    seed: Any,
-    device: Device,
+    *,
+    slices: int = 1,
+    criterion: str = "wd",
+    effort: int | None = None,
+    weights: Any = None,
+    seed: Any = None,
+    device: Device = None,
 ) -> tuple[int, tuple[int, ...], list[int], Space]:
     """Check the arguments of a search, run it, and draw a shift."""
     n, space, rng = as_size(n), Space.of(space), as_rng(seed)
@@ -171,6 +184,8 @@ def optimise(
 
 
 def weights_for(space: Space, weights: Any, criterion: str) -> tuple[float, ...]:
+    if index_of(weights) is not None and any(isinstance(name, str) for name in weights.index):
+        weights = weights.to_dict()
     if isinstance(weights, Mapping):
         for name in weights.keys() - set(space.names):
             raise ValueError(f"unknown input {name!r}; choose from {', '.join(space.names)}")

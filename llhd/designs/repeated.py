@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, Device, as_count, as_rng, as_size, require_memory
+from llhd._checks import CPU, Device, as_count, as_rng, as_size
+from llhd._memory import require_memory
 from llhd.designs.base import Design
-from llhd.designs.lattice import lattice_design
+from llhd.designs.degeneracy import warn_of_twins
+from llhd.designs.lattice import quiet_lattice
 from llhd.space import Space
 
 #: How far the size may miss the target without a warning.
@@ -128,10 +130,11 @@ def repeated_design(
         )
     centre = as_size(round(m * (runs / m) ** (1 / space.d)), "the number of levels")
     criterion = criterion or ("ws" if space.d <= 4 else "wd")
-    generator = lattice_design(
+    generator = quiet_lattice(
         m, space.d, criterion=criterion, effort=effort, seed=rng, device=device
     ).generator
-    steps = np.arange(m)[:, None] * np.array(generator)
+    warn_of_twins(m, generator, name="window")
+    steps = np.arange(m, dtype=np.int64)[:, None] * np.array(generator, dtype=np.int64)
     tried: dict[int, tuple[int, list[int]]] = {}
     # The shift moves the size too, which fills the gaps between neighbouring n.
     for _ in range(max(8, min(400, 2**23 // steps.size))):

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from llhd._checks import Device, as_count
+from llhd.designs.degeneracy import warn_of_twins
 from llhd.designs.lattice import LatticeDesign, RowOrder, optimise
 
 
@@ -43,5 +44,11 @@ def sliced_design(
     [20, 20, 20]
     """
     slices = as_count(slices, "slices")
-    found = optimise(n, space, slices, criterion, effort, weights, seed, device)
-    return SlicedDesign(*found, order=RowOrder(slices))
+    search: dict[str, Any] = {"criterion": criterion, "effort": effort, "weights": weights}
+    found = optimise(n, space, slices=slices, seed=seed, device=device, **search)
+    design = SlicedDesign(*found, order=RowOrder(slices))
+    if design.n > slices > 1:
+        warn_of_twins(design.n // slices, design.generator, parts=slices, each="in each slice, ")
+    else:
+        warn_of_twins(design.n, design.generator)
+    return design

@@ -46,6 +46,15 @@ def parsing(path: PathLike) -> Iterator[None]:
         raise FormatError(f"{path} is damaged ({cause}); restore it from a copy") from None
 
 
+def encode_header(header: Mapping[str, Any]) -> torch.Tensor:
+    """The header as bytes, so that a ``state_dict`` holds tensors alone."""
+    return torch.from_numpy(np.frombuffer(json.dumps(header).encode(), np.uint8).copy())
+
+
+def decode_header(encoded: torch.Tensor) -> dict[str, Any]:
+    return json.loads(encoded.to("cpu", torch.uint8).numpy().tobytes())
+
+
 def write_archive(
     path: PathLike,
     kind: str,

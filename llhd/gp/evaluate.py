@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import chunk_size
+from llhd._memory import chunk_size
 from llhd.gp.kernels import correlation, family_of, lift, profile, profile_, stretch
 
 BAND = 96

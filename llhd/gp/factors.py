@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._checks import chunk_size
+from llhd._memory import chunk_size
 
 
 class NumericalError(ArithmeticError):

@@ -11,18 +11,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from llhd._checks import (
-    Device,
-    as_count,
-    as_device,
-    as_points,
-    as_positive,
-    as_rng,
-    as_tensor,
-    choose,
-    chunk_size,
-    require_memory,
-)
+from llhd._checks import Device, as_count, as_device, as_positive, as_rng, choose
+from llhd._containers import as_points, as_tensor
+from llhd._memory import chunk_size, require_memory
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.files.archive import parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
@@ -229,7 +220,7 @@ class WindowGP(gpytorch.Module):
             compiled: compute means with ``torch.compile``, which needs a C++ compiler.
         """
         outputs = self._fitted()
-        x = as_points(x, self.plan.d, "x", self.device)
+        x = as_points(x, self.plan.space.names, "x", self.device)
         step = chunk_size(self.device, (self.plan.d + 4) * (4 if blend else 1), 2**23)
         outside = 0
         tracked = torch.is_grad_enabled() and x.requires_grad
@@ -306,7 +297,9 @@ class WindowGP(gpytorch.Module):
     def local_model(self, point: Any, output: int = 0) -> LocalModel:
         """The window and the numbers that predict one point."""
         model = self._fitted()[output]
-        unit = self.plan.space.to_unit(as_points(point, self.plan.d, "point", self.device))
+        unit = self.plan.space.to_unit(
+            as_points(point, self.plan.space.names, "point", self.device)
+        )
         if len(unit) != 1:
             raise ValueError(f"give one point, not {len(unit)}")
         corner = model.windows.locate(unit)

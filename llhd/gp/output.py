@@ -10,7 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import chunk_size
+from llhd._memory import chunk_size
 from llhd.gp import factors
 from llhd.gp.evaluate import Rows
 from llhd.gp.kernels import correlation

@@ -23,7 +23,7 @@ def whole_windows(windows: Windows, y: Tensor, rng: np.random.Generator) -> list
         corners = torch.cat([corners, windows.translates(16, m, rng)]).unique(dim=0)
     classes = [corners]
     if len(corners) < 8 and n - m > m // 20:
-        sides = np.stack([np.ones(d, int), *[rng.integers(2, size=d)] * 2])
+        sides = np.stack([np.ones(d, np.int64), *[rng.integers(2, size=d)] * 2])
         sides[2] = 1 - sides[1]
         classes += list(torch.from_numpy((n - m) * sides).to(y.device)[:, None])
     samples = []

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import chunk_size
+from llhd._memory import chunk_size
 from llhd.designs import LatticeDesign, RepeatedDesign
 
 
@@ -80,7 +80,7 @@ class Windows(ABC):
 
     def translates(self, count: int, width: int, rng: np.random.Generator) -> Tensor:
         """At most ``count`` random corners on the lattice at which a cube of ``width`` fits."""
-        base = np.arange(self.m)[:, None] * np.array(self.plan.generator) % self.m
+        base = np.arange(self.m, dtype=np.int64)[:, None] * self.generator.cpu().numpy() % self.m
         copies = (self.n - width - base) // self.m + 1
         chances = copies.prod(1, dtype=np.float64)
         i = rng.choice(self.m, 4 * count, p=chances / chances.sum())
@@ -189,7 +189,7 @@ def default_overlap(plan: RepeatedDesign) -> int:
 
 def _stops(n: int, m: int, overlap: int) -> np.ndarray:
     """The corners along one input."""
-    regular = np.arange(math.ceil((n - m) * overlap / m)) * m // overlap
+    regular = np.arange(math.ceil((n - m) * overlap / m), dtype=np.int64) * m // overlap
     # A stop just short of the last would add classes and no accuracy.
     regular = regular[(n - m - regular) * 3 * overlap >= m]
     return np.unique(np.r_[0, regular, n - m])

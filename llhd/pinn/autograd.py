@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.field import Key, derivatives, gradient
+from llhd.pinn.opaque import check_network
 from llhd.pinn.problem import Problem
 
 
@@ -84,6 +85,10 @@ class ModuleNetwork(AutogradNetwork):
         if not self.parameters:
             raise ValueError("the network has no trainable parameter")
         super().__init__(self._values, sum(p.numel() for p in self.parameters.values()))
+        check_network(problem, self._module_values, device, dtype)
+
+    def _module_values(self, x: Tensor) -> Tensor:
+        return module_outputs(self.problem, self.module(module_inputs(self.problem, x)), len(x))
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         flat = torch.cat([p.detach().flatten() for p in self.parameters.values()])

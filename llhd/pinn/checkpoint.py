@@ -21,6 +21,10 @@ from llhd.pinn.settings import Settings
 FORMAT, VERSION = "llhd checkpoint", 1
 
 
+class OtherRunError(ValueError):
+    """A checkpoint that was started with another problem or other settings."""
+
+
 class Progress(NamedTuple):
     """Training after ``step`` whole steps."""
 

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
-from llhd.designs import LatticeDesign, lattice_design, sample
+from llhd.designs import LatticeDesign, sample
+from llhd.designs.degeneracy import require_distinct_levels
+from llhd.designs.lattice import quiet_lattice
 from llhd.integration import tent
 from llhd.pinn.objective import Batch, Objective
 from llhd.pinn.settings import Settings
@@ -37,6 +39,7 @@ class Collocation:
         self.objective, self.settings, self.seeds = objective, settings, seeds
         problem = objective.problem
         self.d = problem.space.d
+        require_distinct_levels(problem.space, min(settings.n, 2**12), objective.dtype)
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
         self.fold = objective.tensor([k in settings.fold for k in range(self.d)]).bool()
@@ -118,4 +121,4 @@ class Collocation:
 
 @lru_cache(maxsize=16)
 def _lattice(n: int, d: int) -> Any:
-    return lattice_design(n, d, effort=4, seed=0).points()
+    return quiet_lattice(n, d, effort=4, seed=0).points()

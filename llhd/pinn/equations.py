@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from llhd._checks import as_positive
+from llhd.pinn.field import Field
 from llhd.pinn.problem import Problem
 
 
@@ -18,9 +20,9 @@ def burgers(nu: float = 0.01 / math.pi) -> Problem:
     nu = as_positive(nu, "nu")
     problem = Problem(
         space={"x": (-1, 1), "t": (0, 1)},
-        residual=lambda u, x, t: u.d("t") + u.value * u.d("x") - nu * u.d("x", "x"),
-        output=lambda raw, x, t: -torch.sin(math.pi * x) + (1 - x**2) * t * raw,
-        exact=lambda x, t: _cole_hopf(x, t, nu),
+        residual=partial(_burgers_residual, nu=nu),
+        output=_burgers_output,
+        exact=partial(_cole_hopf, nu=nu),
     )
     return _with_recipe(problem, "burgers", nu=nu)
 
@@ -33,21 +35,11 @@ def wave(speed: float = 2.0, ramp: float = 10.0) -> Problem:
     """
     speed = as_positive(speed, "speed")
     ramp = as_positive(ramp, "ramp") if ramp != 0 else 0.0
-
-    def exact(x: Tensor, t: Tensor) -> Tensor:
-        phase = math.pi * speed * t
-        slow = torch.sin(math.pi * x) * torch.cos(phase)
-        return slow + torch.sin(4 * math.pi * x) * torch.cos(4 * phase) / 2
-
-    def output(raw: Tensor, x: Tensor, t: Tensor) -> Tensor:
-        start = torch.sin(math.pi * x) + torch.sin(4 * math.pi * x) / 2
-        return start + x * (1 - x) * (4 * torch.tanh(ramp * t) ** 2 if ramp else 20 * t**2) * raw
-
     problem = Problem(
         space={"x": (0, 1), "t": (0, 1)},
-        residual=lambda u, x, t: u.d("t", "t") - speed**2 * u.d("x", "x"),
-        output=output,
-        exact=exact,
+        residual=partial(_wave_residual, speed=speed),
+        output=partial(_wave_output, ramp=ramp),
+        exact=partial(_wave_exact, speed=speed),
     )
     return _with_recipe(problem, "wave", speed=speed, ramp=ramp)
 
@@ -58,6 +50,30 @@ EQUATIONS: dict[str, Callable[..., Problem]] = {"burgers": burgers, "wave": wave
 def _with_recipe(problem: Problem, name: str, **constants: float) -> Problem:
     object.__setattr__(problem, "recipe", (name, constants))
     return problem
+
+
+# Named functions, unlike lambdas, let a problem and its solutions be pickled.
+def _burgers_residual(u: Field, x: Tensor, t: Tensor, nu: float) -> Tensor:
+    return u.d("t") + u.value * u.d("x") - nu * u.d("x", "x")
+
+
+def _burgers_output(raw: Tensor, x: Tensor, t: Tensor) -> Tensor:
+    return -torch.sin(math.pi * x) + (1 - x**2) * t * raw
+
+
+def _wave_residual(u: Field, x: Tensor, t: Tensor, speed: float) -> Tensor:
+    return u.d("t", "t") - speed**2 * u.d("x", "x")
+
+
+def _wave_output(raw: Tensor, x: Tensor, t: Tensor, ramp: float) -> Tensor:
+    start = torch.sin(math.pi * x) + torch.sin(4 * math.pi * x) / 2
+    return start + x * (1 - x) * (4 * torch.tanh(ramp * t) ** 2 if ramp else 20 * t**2) * raw
+
+
+def _wave_exact(x: Tensor, t: Tensor, speed: float) -> Tensor:
+    phase = math.pi * speed * t
+    slow = torch.sin(math.pi * x) * torch.cos(phase)
+    return slow + torch.sin(4 * math.pi * x) * torch.cos(4 * phase) / 2
 
 
 def _cole_hopf(x: Tensor, t: Tensor, nu: float) -> Tensor:

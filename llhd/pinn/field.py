@@ -102,7 +102,9 @@ def through_output(
     The network is replaced by its Taylor polynomial in a step ε = 0, so autograd sees vectors
     of length n and never the layers.
     """
-    steps = [torch.zeros_like(x).requires_grad_() for x in coordinates]
+    # The other inputs stay constants, which NumPy may read.
+    needed = {k for key in jets for k in key}
+    steps = [torch.zeros_like(x).requires_grad_(k in needed) for k, x in enumerate(coordinates)]
     raw = jets[()]
     for key, jet in jets.items():
         if key:

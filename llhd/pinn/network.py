@@ -19,6 +19,7 @@ from llhd._checks import as_count, as_positive
 from llhd.pinn.field import Key
 from llhd.pinn.problem import Problem
 from llhd.pinn.workspace import Workspace
+from llhd.space import Range
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,19 @@ class TaylorNetwork:
                 bias = (weight * rng.uniform(-1, 1, weight.shape)).sum(1)
             parts += [weight.ravel(), bias]
         return np.concatenate(parts)
+
+    def rescaled(self, weights: Tensor, old: Sequence[Range]) -> Tensor:
+        """The weights ``(P,)`` that give, on this problem's box, what these gave on ``old``."""
+        weights = weights.clone()
+        first, bias = next(self._split(weights[None]))
+        column = 0
+        for k, (now, before) in enumerate(zip(self.problem.space.axes, old, strict=True)):
+            if k not in self.periodic and now != before:
+                width = before.high - before.low
+                bias += first[..., column] * (now.low + now.high - before.low - before.high) / width
+                first[..., column] *= (now.high - now.low) / width
+            column += 2 if k in self.periodic else 1
+        return weights
 
     def _split(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Views of each layer's weight and bias along axis 1."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from llhd._checks import require_memory
+from llhd._memory import require_memory
 from llhd.pinn.objective import Batch, Objective
 
 #: A Jacobian with more entries than this is never held whole.

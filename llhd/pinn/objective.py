@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import chunk_size
+from llhd._memory import chunk_size
 from llhd.pinn.autograd import AutogradNetwork, ModuleNetwork
 from llhd.pinn.field import gradient
 from llhd.pinn.network import MLP, TaylorNetwork

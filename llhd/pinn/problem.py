@@ -6,13 +6,17 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_points, as_positive
-from llhd.pinn.terms import Term, make_term
+from llhd._checks import CPU, as_positive
+from llhd._containers import as_points, named_columns, require_same_rows
+from llhd.pinn.field import Field
+from llhd.pinn.opaque import check_output, explained, require_real
+from llhd.pinn.terms import Term, make_term, on_some_device
 from llhd.space import Range, Space, outside_unit
 
 
@@ -100,6 +104,8 @@ class Problem:
             if any(term.name == other.name for other in terms[:k]):
                 terms[k] = term._replace(name=f"{term.name} ({k})")
         put("terms", tuple(terms))
+        if self.output is not None:
+            on_some_device(partial(check_output, self))
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
         """The ascending positions of the named inputs."""
@@ -112,7 +118,7 @@ class Problem:
 
     def inside(self, points: Any, name: str) -> Tensor:
         """A non-empty set of points ``(n, d)`` of the box."""
-        x = as_points(points, self.space.d, name, CPU).detach().clone()
+        x = as_points(points, self.space.names, name, CPU).detach().clone()
         if not len(x):
             raise ValueError(f"{name} is empty; give at least one point")
         outside = outside_unit(self.space.to_unit(x)).nonzero()
@@ -130,13 +136,17 @@ class Problem:
         if self.output is None:
             return raw
         given = raw.squeeze(1)
-        u = self.output(given, *inputs)
+        with explained("output"):
+            u = self.output(given, *inputs)
         u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
+        if torch.jit.is_tracing():  # shapes are symbols then, and were checked before
+            return u.reshape_as(raw)
         if not isinstance(u, Tensor) or u.shape not in (given.shape, raw.shape):
             raise ValueError(
                 f"output must return a tensor shaped like its first argument, {tuple(given.shape)},"
                 f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
             )
+        require_real(u, "output")
         return u.reshape(raw.shape)
 
     def _condition_term(self, condition: Condition) -> Term:
@@ -163,12 +173,22 @@ class Problem:
     def _data_term(self, data: Data) -> Term:
         name = data.name or "data"
         points = self.inside(data.points, f"the set of points of {name}")
-        term = make_term(self, name, lambda u, *_: (u[data.field] if data.field else u).value)
-        values = as_points(data.values, term.columns, f"the values of {name}", CPU).detach()
+        term = make_term(self, name, partial(field_values, data.field))
+        require_same_rows(data.points, data.values, f"the points and values of {name}")
+        fields, given = [data.field] if data.field else self.fields, data.values
+        columns = named_columns(given, f"the values of {name}")
+        if columns and len(columns) == len(fields) == 1 and not columns.keys() & set(self.fields):
+            (given,) = columns.values()  # one column for one field needs no name
+        values = as_points(given, fields, f"the values of {name}", CPU).detach()
         if len(values) != len(points):
             raise ValueError(f"{name} has {len(points)} points and {len(values)} values")
         weight = as_positive(data.weight, "weight")
         return term._replace(points=points, values=values.clone(), weight=weight)
+
+
+def field_values(name: str | None, u: Field, *inputs: Tensor) -> Tensor:
+    """The values of one field, or of all."""
+    return (u[name] if name else u).value
 
 
 def _finite(value: Any) -> bool:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_device, as_points, as_tensor, chunk_size
+from llhd._checks import Device, as_device
+from llhd._containers import as_points, as_tensor, by_name, is_symbolic, stack_columns
+from llhd._memory import chunk_size
 from llhd.designs import lattice_design
-from llhd.files.archive import parsing, read_archive, write_archive
+from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space, rebuild_space
 from llhd.pinn.autograd import module_inputs, module_outputs
 from llhd.pinn.equations import EQUATIONS
 from llhd.pinn.network import MLP, TaylorNetwork
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem import Problem, field_values
+from llhd.space import outside_unit
 
 FORMAT, VERSION = "llhd solution", 1
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
@@ -53,6 +58,8 @@ class Solution(torch.nn.Module):
     ) -> None:
         super().__init__()
         self.problem, self.history = problem, history
+        #: The parameters of the user's module that training leaves alone.
+        self._frozen = {name for name, p in network.named_parameters() if not p.requires_grad}
         self.network = network.requires_grad_(False).eval()
         self.seed: int = report["seed"]
         self.unknowns: dict[str, float] = report["unknowns"]
@@ -73,24 +80,44 @@ class Solution(torch.nn.Module):
 
     def forward(self, points: Any) -> Tensor:
         like = next(self.parameters())
-        x = as_points(points, self.problem.space.d, "points", like.device).to(like.dtype)
-        parts = []
-        for part in x.split(chunk_size(x.device, 32, 2**19)):
-            if isinstance(self.network, _Weights):
-                raw = self.network(part)
-            else:
-                raw = self.network(module_inputs(self.problem, part))
-                raw = module_outputs(self.problem, raw, len(part))
-            parts.append(self.problem.transform(raw, part.unbind(1)))
-        return torch.cat(parts).squeeze(1)
+        x = as_points(points, self.problem.space.names, "points", like.device)
+        if is_symbolic(x):
+            return self._values(x.to(like.dtype)).squeeze(1)
+        self._warn_outside(x.detach())
+        parts = x.to(like.dtype).split(chunk_size(x.device, 32, 2**19))
+        return torch.cat([self._values(part) for part in parts]).squeeze(1)
+
+    def _values(self, x: Tensor) -> Tensor:
+        if isinstance(self.network, _Weights):
+            raw = self.network(x)
+        else:
+            raw = self.network(module_inputs(self.problem, x))
+            raw = module_outputs(self.problem, raw, x.shape[0])
+        return self.problem.transform(raw, x.unbind(1))
+
+    def _warn_outside(self, x: Tensor) -> None:
+        space = self.problem.space
+        outside = outside_unit(space.to_unit(x))
+        for k in self.problem.columns(self.problem.periodic):
+            outside[:, k] = False
+        if outside.any():
+            names = [name for name, out in zip(space.names, outside.any(0), strict=True) if out]
+            warnings.warn(
+                f"{int(outside.any(1).sum())} of {len(x)} points lie outside the problem's domain "
+                f"in {', '.join(names)}; the equation was not solved there, so those values are "
+                "extrapolations",
+                stacklevel=5,
+            )
 
     def exact(self, points: Any) -> Tensor:
         """The problem's exact solution, shaped like this one's values."""
         if self.problem.exact is None:
             raise ValueError("the problem has no exact solution; give Problem(exact=...)")
-        x = as_points(points, self.problem.space.d, "points", next(self.parameters()).device)
+        x = as_points(points, self.problem.space.names, "points", next(self.parameters()).device)
         truth = self.problem.exact(*x.unbind(1))
-        truth = torch.stack(list(truth), 1) if isinstance(truth, (tuple, list)) else truth
+        columns = by_name(truth, self.problem.fields, "the exact solution")
+        if columns is not None or isinstance(truth, (tuple, list)):
+            truth = stack_columns(columns or truth, "the exact solution", x.device)
         truth = as_tensor(truth, "the exact solution", x.device)
         return truth.reshape(len(x), len(self.problem.fields)).squeeze(1)
 
@@ -112,10 +139,9 @@ class Solution(torch.nn.Module):
         with torch.no_grad():
             return self(space.from_unit((steps.sqrt() * 7.3 % 1).view(16, space.d))).cpu()
 
-    def save(self, path: PathLike) -> None:
-        """Write the weights and the report. No code is stored."""
+    def _header(self) -> dict[str, Any]:
         problem, network = self.problem, self.network
-        header = {
+        return {
             "inputs": describe_space(problem.space),
             "fields": problem.fields,
             "periodic": problem.periodic,
@@ -125,9 +151,33 @@ class Solution(torch.nn.Module):
             "history": list(self.history),
             "report": {name: getattr(self, name) for name in REPORT},
         }
-        arrays = {f"network.{name}": value for name, value in network.state_dict().items()}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The report and the inferred coefficients travel with the weights."""
+        destination[f"{prefix}header"] = encode_header(self._header())
+        destination[f"{prefix}history"] = torch.stack(list(self.history.values()))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        stored, history = (state.pop(prefix + name, None) for name in ("header", "history"))
+        super()._load_from_state_dict(state, prefix, *rest)
+        if stored is None or history is None:  # weights alone
+            return
+        header, own = decode_header(stored), decode_header(encode_header(self._header()))
+        if any(header[key] != own[key] for key in ("inputs", "fields", "periodic", "output")):
+            warnings.warn(
+                "these weights were trained on another domain or output function, so this "
+                "solution will not give their values; use solve(problem, start=solution)",
+                stacklevel=4,
+            )
+        self.history = dict(zip(header["history"], history.cpu().clone(), strict=True))
+        for name in REPORT:
+            setattr(self, name, header["report"][name])
+
+    def save(self, path: PathLike) -> None:
+        """Write the weights and the report. No code is stored."""
+        arrays = {f"network.{name}": value for name, value in self.network.state_dict().items()}
         arrays |= {"history": torch.stack(list(self.history.values())), "probe": self._probe()}
-        write_archive(path, FORMAT, VERSION, header, arrays)
+        write_archive(path, FORMAT, VERSION, self._header(), arrays)
 
     @classmethod
     def load(
@@ -164,6 +214,8 @@ class Solution(torch.nn.Module):
             else:
                 module = copy.deepcopy(network).to("cpu", probe.dtype)
                 module.load_state_dict(state)
+            if not any(p.requires_grad for p in module.parameters()):  # another solution's
+                module.requires_grad_()
             solution = cls(problem, module, history, **report)
             tolerance = torch.finfo(probe.dtype).eps ** 0.5 * probe.norm()
             same = bool((solution._probe() - probe).norm() <= tolerance)
@@ -180,9 +232,8 @@ def _stored_problem(header: dict[str, Any]) -> Problem | None:
     if header["output"]:
         return None
     space = rebuild_space(header["inputs"])
-    problem = Problem(
-        space, lambda u, *_: u.value, fields=header["fields"], periodic=header["periodic"]
-    )
+    residual = partial(field_values, None)
+    problem = Problem(space, residual, fields=header["fields"], periodic=header["periodic"])
     # The equation was not stored, so this problem describes the domain and cannot be solved.
     object.__setattr__(problem, "terms", ())
     return problem

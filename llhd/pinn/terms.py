@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from llhd._checks import CPU
 from llhd.pinn.field import Field, Key, Source, closure, through_output
+from llhd.pinn.opaque import check_term, explained, require_real
 
 if TYPE_CHECKING:
     from llhd.pinn.problem import Problem
+
+T = TypeVar("T")
 
 
 class Term(NamedTuple):
@@ -37,9 +41,15 @@ class Term(NamedTuple):
         by_key = dict(zip(self.keys, jets.unbind(0), strict=True))
         raw: Source = lambda key, field: by_key[key][:, field]
         source = through_output(problem.transform, by_key, inputs) if problem.output else raw
+        return self.apply(problem, source, inputs, unknowns)
+
+    def apply(
+        self, problem: Problem, source: Source, inputs: Sequence[Tensor], unknowns: Sequence[Tensor]
+    ) -> Tensor:
+        """The residuals from the derivatives of u itself."""
 
         def known(key: Key, field: int) -> Tensor:
-            if key not in by_key:
+            if key not in self.keys:
                 raise ValueError(f"{self.name} must ask for the same derivatives at every call")
             return source(key, field)
 
@@ -75,18 +85,24 @@ def make_term(problem: Problem, name: str, function: Callable[..., Any]) -> Term
         problem.transform(ramp[:, None].expand(n, len(problem.fields)), inputs)
         return _call(problem, name, function, source, inputs, unknowns).detach()
 
-    try:
-        few, more = attempt(13, CPU), attempt(17, CPU)
-    except RuntimeError:
-        if not torch.cuda.is_available():
-            raise
-        # The function may hold constants that live on the GPU.
-        few, more = (attempt(n, torch.device("cuda")) for n in (13, 17))
+    few, more = on_some_device(lambda device: (attempt(13, device), attempt(17, device)))
     if few.shape[1] != more.shape[1]:
         raise ValueError(f"{name} has the wrong shape (n, n); do not mix shapes (n,) and (n, 1)")
     if not torch.allclose(few, more[:13], rtol=1e-4, atol=1e-9, equal_nan=True):
         raise ValueError(f"{name} must treat each point by itself: no sums, means or random draws")
-    return Term(name, function, closure(keys), few.shape[1])
+    term = Term(name, function, closure(keys), few.shape[1])
+    on_some_device(partial(check_term, problem, term))
+    return term
+
+
+def on_some_device(trial: Callable[[torch.device], T]) -> T:
+    """Try the user's functions on the CPU, or else on the GPU, where their constants may live."""
+    try:
+        return trial(CPU)
+    except RuntimeError:
+        if not torch.cuda.is_available():
+            raise
+        return trial(torch.device("cuda"))
 
 
 def _call(
@@ -99,11 +115,13 @@ def _call(
 ) -> Tensor:
     fields = {field: k for k, field in enumerate(problem.fields)}
     named = dict(zip(problem.unknowns, unknowns, strict=True))
-    result = function(Field(source, problem.space.names, fields, named), *inputs)
+    with explained(name):
+        result = function(Field(source, problem.space.names, fields, named), *inputs)
     n, parts = len(inputs[0]), result if isinstance(result, (tuple, list)) and result else [result]
     for part in parts:
-        if not isinstance(part, Tensor) or part.is_complex():
+        if not isinstance(part, Tensor):
             raise TypeError(f"{name} must return real tensors, not {type(part).__name__}")
+        require_real(part, name)
         if part.ndim not in (1, 2) or len(part) != n or not part.numel():
             raise ValueError(
                 f"{name} has the wrong shape {tuple(part.shape)} for {n} points; "

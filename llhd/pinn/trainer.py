@@ -17,6 +17,7 @@ from tqdm import tqdm
 from llhd._checks import Device, as_count, as_device
 from llhd.files.atomic import PathLike
 from llhd.pinn import checkpoint as checkpoints
+from llhd.pinn import restart
 from llhd.pinn.checkpoint import Progress
 from llhd.pinn.collocation import WEIGHTS, Collocation, streams
 from llhd.pinn.network import MLP
@@ -48,6 +49,7 @@ def solve(
     redraw: bool | None = None,
     fold: str | Sequence[str] | None = None,
     concentrate: float | None = None,
+    start: Solution | None = None,
     seed: int | None = None,
     device: Device = None,
     dtype: torch.dtype = torch.float64,
@@ -67,6 +69,8 @@ def solve(
             overfit unless they are many.
         fold: the inputs to tent-fold.
         concentrate: add concentrate·n points per step where the residual is large.
+        start: an earlier solution, whose network, weights and coefficients training goes on
+            from. It may solve a neighbouring problem with the same inputs and fields.
         checkpoint: a file that is written as training goes. If it exists, training resumes
             from it and ends as an unbroken run would.
         progress: show a bar. By default, only on a terminal.
@@ -79,6 +83,7 @@ def solve_ensemble(
     problem: Problem,
     seeds: Iterable[int | None],
     *,
+    start: Solution | None = None,
     device: Device = None,
     dtype: torch.dtype = torch.float64,
     checkpoint: PathLike | None = None,
@@ -96,6 +101,7 @@ def solve_ensemble(
     wanted = list(seeds) if isinstance(seeds, Iterable) else []
     if not wanted:
         raise ValueError(f"seeds must list at least one seed, as range(5) does, not {seeds!r}")
+    options["network"] = restart.choose_network(problem, options.get("network"), start)
     settings, where = resolve(problem, **options), as_device(device)
     resuming = checkpoint is not None and Path(checkpoint).exists()
     saved = checkpoints.load(checkpoint, where) if checkpoint and resuming else None
@@ -103,7 +109,11 @@ def solve_ensemble(
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds
     with torch.inference_mode(False), torch.enable_grad():
-        run = _Run(Objective(problem, settings.network, where, dtype), settings, chosen, checkpoint)
+        objective = Objective(problem, settings.network, where, dtype)
+        theta = objective.initial(streams(chosen, WEIGHTS))
+        if start is not None:
+            theta[:] = restart.parameters(objective, theta[0], start)
+        run = _Run(objective, settings, chosen, theta, checkpoint)
         if saved:
             run.resume(saved)
         run.train(progress)
@@ -112,16 +122,21 @@ def solve_ensemble(
 
 class _Run:
     def __init__(
-        self, objective: Objective, settings: Settings, seeds: list[int], path: PathLike | None
+        self,
+        objective: Objective,
+        settings: Settings,
+        seeds: list[int],
+        theta: Tensor,
+        path: PathLike | None,
     ) -> None:
         self.objective, self.settings, self.seeds, self.path = objective, settings, seeds, path
         self.names = [term.name for term in objective.problem.terms]
         self.collocation = Collocation(objective, settings, seeds)
-        theta = objective.initial(streams(seeds, WEIGHTS))
         batch = self.collocation.draw(0, theta)
         #: The starting losses, which also identify the problem in a checkpoint.
         self.probe = objective.term_losses(objective.residuals(theta, batch), batch)
-        for _, index in (~self.probe.isfinite()).nonzero().tolist():
+        if not self.probe.isfinite().all():
+            index = int((~self.probe.isfinite()).nonzero()[0, 1])
             raise ValueError(
                 f"{self.names[index]} is NaN or infinite before training; look for a division "
                 "by zero, or a root or logarithm of a negative number"
@@ -141,7 +156,7 @@ class _Run:
         if not changed and not torch.allclose(saved.probe, self.probe, rtol=1e-5, atol=1e-30):
             changed.append("equation, conditions or starting weights")
         if changed:
-            raise ValueError(
+            raise checkpoints.OtherRunError(
                 f"{self.path} is the checkpoint of a run with another {', '.join(changed)}; "
                 "restore those settings, or name another file"
             )

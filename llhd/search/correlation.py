@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 
 from llhd.search.units import divisor_grids, pool
+
+#: The most axes that MKL transforms in one call.
+MAX_AXES = 7
 
 
 class TableCorrelation:
@@ -35,12 +40,12 @@ class FourierCorrelation:
         self.axes = tuple(range(-whole.ndim, 0))
         # Unless 4 divides n, the grid lists both v and −v.
         self.order = torch.minimum(whole, n - whole).flatten().argsort()[:: 2 if n % 4 else 1]
-        self.blocks = []
+        self.blocks: list[tuple[torch.Tensor, torch.Tensor, Any]] = []
         for q, grid in grids:
             index = grid * (n // q)
             # Listing both i and n − i counts a term twice; i = n/2 is its own mirror.
             once = 1.0 if q % 4 == 0 or q == 2 else 0.5
-            spectrum = torch.fft.rfftn(phi[index]) * (once * whole.numel() / grid.numel())
+            spectrum = _transform(phi[index], self.axes) * (once * whole.numel() / grid.numel())
             strides = [
                 slice(None, None, a // b) for a, b in zip(self.shape, grid.shape, strict=True)
             ]
@@ -52,7 +57,17 @@ class FourierCorrelation:
         total = largest.new_zeros(len(rest), *largest.shape)
         for index, spectrum, where in self.blocks:
             block = rest.gather(1, index.view(1, -1).expand(len(rest), -1))
-            block = torch.fft.rfftn(block.view(-1, *index.shape), dim=self.axes)
+            block = _transform(block.view(-1, *index.shape), self.axes)
             total[where].addcmul_(block.conj(), spectrum)
-        sums = torch.fft.irfftn(total, s=self.shape, dim=self.axes).flatten(1)
+        for axis in self.axes[:-MAX_AXES]:
+            total = torch.fft.ifft(total, dim=axis)
+        sums = torch.fft.irfftn(total, self.shape[-MAX_AXES:], self.axes[-MAX_AXES:]).flatten(1)
         return sums.gather(1, self.order.expand(len(rest), -1))
+
+
+def _transform(values: torch.Tensor, axes: tuple[int, ...]) -> torch.Tensor:
+    """``rfftn`` over any number of axes."""
+    spectrum = torch.fft.rfftn(values, dim=axes[-MAX_AXES:])
+    for axis in axes[:-MAX_AXES]:
+        spectrum = torch.fft.fft(spectrum, dim=axis)
+    return spectrum

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import CPU, as_count, as_rng, as_size, choose, require_memory
+from llhd._checks import CPU, as_count, as_rng, as_size, choose
+from llhd._memory import require_memory
 from llhd.criteria.lattice import LATTICE_CRITERIA, lattice_score
 from llhd.criteria.pairwise import POWER
 from llhd.criteria.planar import plane_score
@@ -100,14 +101,14 @@ def _evaluator(n: int, criterion: str) -> Callable[[np.ndarray], float]:
         pair = plane_score(n, torch.arange(n, device=CPU), criterion).numpy()
 
         def planes(v: np.ndarray) -> float:
-            inverse = np.array([pow(entry, -1, n) for entry in v.tolist()])
+            inverse = np.array([pow(entry, -1, n) for entry in v.tolist()], dtype=np.int64)
             return float(np.triu(pair[inverse[:, None] * v % n], 1).sum())
 
         return planes
 
     require_memory(200 * n, f"the search at n = {n:,}", "use criterion 'ws2' or 'wf2'")
     w = np.minimum(np.arange(n), n - np.arange(n)) / n
-    index = np.arange(0 if criterion in ("wd", "mmd") else 1, n // 2 + 1)
+    index = np.arange(0 if criterion in ("wd", "mmd") else 1, n // 2 + 1, dtype=np.int64)
     count = np.where(2 * index % n == 0, 1.0, 2.0)
     bernoulli = w * w - w + 1 / 6
     if criterion == "wp":

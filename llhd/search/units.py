@@ -33,7 +33,7 @@ def pool_size(n: int) -> int:
 
 def pool(n: int) -> np.ndarray:
     """The paper's P(n): the residues up to n/2 that are coprime to n."""
-    values = np.arange(1, max(1, n // 2) + 1)
+    values = np.arange(1, max(1, n // 2) + 1, dtype=np.int64)
     return values[np.gcd(values, n) == 1]
 
 
