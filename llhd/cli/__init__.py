@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib
+import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from llhd import __version__
@@ -85,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     try:
-        with warnings.catch_warnings():
+        with _printing_anything(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             if argv[:1] == ["run"]:
                 importlib.import_module("llhd.experiments.launch").run(argv[1:])
@@ -95,7 +97,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args.command is None:
                 parser.print_help()
             elif args.command == "merge":
-                importlib.import_module("llhd.experiments.runner").merge(args.folder)
+                importlib.import_module("llhd.experiments.merging").merge(args.folder)
             else:
                 importlib.import_module(f"llhd.cli.{args.command}").run(args)
     except KeyboardInterrupt:
@@ -105,9 +107,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = str(error) or "out of memory; ask for less"
         if isinstance(error, OSError) and error.filename:
             cause = f"{error.filename}: {error.strerror}; check the path"
-        print("llhd: error:", " ".join(cause.split()), file=sys.stderr)
+        with _printing_anything():
+            print("llhd: error:", " ".join(cause.split()), file=sys.stderr)
         return 1
     return 0
+
+
+@contextlib.contextmanager
+def _printing_anything() -> Iterator[None]:
+    """Escape what the terminal's code page lacks, such as the Δ of a user's column."""
+    streams = [s for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)]
+    before = [stream.errors for stream in streams]
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in zip(streams, before, strict=True):
+            stream.reconfigure(errors=errors)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -64,6 +64,17 @@ def readings(cell: str) -> dict[str, float]:
     }
 
 
+def could_be_unit(cell: str) -> bool:
+    """Whether the cell is empty or a text such as m/s, [K] or 1/s, and no mistyped number."""
+    text = clean(cell)
+    return text.startswith("1/") or not (readings(text) or re.match(r"[+\-−.,]*\d", text))
+
+
+def is_no_name(cell: str) -> bool:
+    """Whether the cell is what a row of units has in a column of names."""
+    return bool(re.fullmatch(r"[-–—]*|units?:?|[\[(].*[\])]", key(cell)))
+
+
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that the cells prove: 0,5 proves a comma, and 1,234 proves nothing."""
     return {mark for found in map(readings, cells) if len(found) == 1 for mark in found}

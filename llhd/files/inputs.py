@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
+import re
 import warnings
 from typing import Any
 
@@ -11,13 +12,16 @@ from llhd.files import cells
 from llhd.files.atomic import PathLike
 from llhd.files.plans import RANGES, named_distribution
 from llhd.files.sources import TableError
-from llhd.files.tables import Table
+from llhd.files.tables import Chunk, Table
 from llhd.space import MAX_INPUTS, Axis, Choice, Space
 
 #: The columns that a plan file has beside its inputs.
 RESERVED = ("run", "slice")
 SCALES = (*RANGES, "category", "distribution")
 ALIASES = {"": "linear", "lin": "linear", "int": "integer", "categorical": "category"}
+#: Columns that people keep for themselves.
+REMARKS = ("unit", "units", "description", "comment", "comments", "note", "notes", "label")
+_SCALE_WORD = re.compile(r"\b(log|ln\b|int\b|integer|discrete|categor|norm(al)?\b|gauss)")
 
 
 def read_inputs(path: PathLike, **options: Any) -> Space:
@@ -26,11 +30,13 @@ def read_inputs(path: PathLike, **options: Any) -> Space:
         path,
         lambda keys: "name" in keys and ({"low", "high"} <= set(keys) or "values" in keys),
         "header with the columns name, low and high",
+        label="name",
         **options,
     )
     chunk = table.read(MAX_INPUTS)
     columns = {name: table.find(name) for name in ("name", "low", "high", "values")}
     columns["scale"] = table.find("scale", "type")
+    _warn_of_unread(table, chunk, set(columns.values()))
     axes: dict[str, Axis] = {}
     for k, row in enumerate(chunk.rows):
         text = {
@@ -61,6 +67,19 @@ def read_inputs(path: PathLike, **options: Any) -> Space:
         except (TypeError, ValueError) as error:
             raise table.error(row, f"input {name!r}: {error}") from None
     return Space.of(axes)
+
+
+def _warn_of_unread(table: Table, chunk: Chunk, read: set[int | None]) -> None:
+    """A column that is not read may have been meant to set the scale."""
+    for k, column in enumerate(chunk.columns):
+        words = {cells.key(cell) for cell in column} - {""}
+        harmless = table.keys[k] in REMARKS and not any(map(_SCALE_WORD.search, words))
+        if k not in read and words and not harmless:
+            warnings.warn(
+                f"{table.path}: the column {table.header[k] or k + 1!r} is ignored. Inputs are "
+                f"linear unless a column named scale says otherwise ({', '.join(SCALES)})",
+                stacklevel=3,
+            )
 
 
 def _bounds(table: Table, row: int, columns: dict[str, Any], text: dict[str, str]) -> list[float]:

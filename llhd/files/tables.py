@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llhd.files import cells
+from llhd.files import cells, text, workbooks
 from llhd.files.atomic import PathLike
-from llhd.files.sources import Row, Source, TableError, sources
+from llhd.files.sources import Row, Source, TableError
 
 #: The header must be within this many rows, and this many rows settle the decimal mark.
 SEARCH_ROWS, SAMPLE_ROWS = 100, 1000
@@ -32,7 +32,8 @@ class Table:
     """A table whose header passes ``is_header``; ``wanted`` describes that for messages.
 
     Without ``is_header`` the table starts at its first row of numbers, and the row above, if
-    there is one as wide, is the header.
+    there is one as wide, is the header. A row of units under the header is skipped; where rows
+    have a name of their own in the column ``label``, that row must have none.
     """
 
     def __init__(
@@ -41,12 +42,13 @@ class Table:
         is_header: IsHeader | None = None,
         wanted: str = "row of numbers",
         *,
+        label: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> None:
         self.path, self.decimal = Path(path), decimal
         found = []
-        for source in sources(self.path, encoding):
+        for source in _sources(self.path, encoding):
             top: list[Row] = []
             with contextlib.suppress(TableError):  # it comes back if this reading is the one
                 top.extend(itertools.islice(source.rows(), SEARCH_ROWS))
@@ -76,6 +78,8 @@ class Table:
                 "if names look wrong, give --encoding",
                 stacklevel=2,
             )
+        self._above_data = self.header_row
+        self._skip_units(self.find(label) if label else None)
         sample = next(self.chunks(SAMPLE_ROWS), None)
         self._marks = [cells.marks_shown(column) for column in sample.columns] if sample else []
 
@@ -86,10 +90,27 @@ class Table:
         """The column with one of these names, whatever its case and spacing."""
         return next((self.keys.index(k) for k in map(cells.key, names) if k in self.keys), None)
 
+    def _skip_units(self, label: int | None) -> None:
+        top = list(itertools.islice(self._records(), SEARCH_ROWS))
+        if len(top) < 2:
+            return
+        number, first = top[0]
+        # A header cell that is merged downwards shows its name again.
+        own = ["" if cells.key(c) == key else c for c, key in zip(first, self.keys, strict=True)]
+        if not all(map(cells.could_be_unit, own)):
+            return
+        numeric = [any(cells.readings(row[k]) for _, row in top[1:]) for k in range(len(own))]
+        over_numbers = (cell for cell, below in zip(own, numeric, strict=True) if below)
+        words = any(cells.key(cell) not in cells.MISSING for cell in over_numbers)
+        if words and (label is None or cells.is_no_name(own[label])):
+            self._above_data = number
+            shown = ", ".join(filter(None, map(cells.clean, own)))
+            warnings.warn(f"{self.path}, row {number}: skipped as units ({shown})", stacklevel=3)
+
     def _records(self) -> Iterator[Row]:
         width = len(self.header)
         for number, row in self.source.rows():
-            if number <= self.header_row or not "".join(row).strip(" \t\xa0\x1a\ufeff"):
+            if number <= self._above_data or not "".join(row).strip(" \t\xa0\x1a\ufeff"):
                 continue
             if len(row) != width:
                 if any(map(cells.clean, row[width:])):
@@ -158,13 +179,26 @@ class Table:
         # Python's own parser is many times faster, where it cannot misread.
         if "_" not in joined and (mark == "." or "." not in joined):
             with contextlib.suppress(ValueError):
-                plain = [text.replace(",", ".") for text in texts] if mark == "," else texts
+                plain = [cell.replace(",", ".") for cell in texts] if mark == "," else texts
                 values = np.fromiter(map(float, plain), np.float64, len(texts))
         for k in np.flatnonzero(~np.isfinite(values)).tolist():
             values[k] = self.number(texts[k], chunk.rows[k], column)
             if np.isnan(values[k]) and not missing:
                 raise self.error(chunk.rows[k], f"{self.header[column]!r} has no value; fill it in")
         return values
+
+
+def _sources(path: Path, encoding: str | None) -> list[Source]:
+    """Every plausible reading of the file, the likeliest first."""
+    if path.exists() and not path.is_file():
+        raise TableError(f"{path} is not a regular file; give a CSV or xlsx file")
+    with open(path, "rb") as file:
+        head = file.read(4096)
+    if head.startswith(b"PK\x03\x04"):
+        return workbooks.sheets(path)
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"%PDF")):
+        raise TableError(f"{path} is not a text table or an open xlsx; save it as CSV or xlsx")
+    return text.readings(path, head, encoding)
 
 
 def _named_header(top: list[Row], is_header: IsHeader) -> tuple[int, list[str]] | None:
@@ -175,8 +209,8 @@ def _named_header(top: list[Row], is_header: IsHeader) -> tuple[int, list[str]] 
 
 
 def _share_of_numbers(source: Source, header_row: int) -> float:
-    row = next((row for number, row in source.rows() if number > header_row and any(row)), ["?"])
-    filled = [cell for cell in row if cell]
+    below = (row for number, row in source.rows() if number > header_row and any(row))
+    filled = [cell for row in itertools.islice(below, 2) for cell in row if cell] or ["?"]
     return sum(bool(cells.readings(cell)) for cell in filled) / len(filled)
 
 
@@ -192,7 +226,8 @@ def _header_of_numbers(top: list[Row]) -> tuple[int, list[str]] | None:
     filled = [cell for cell in row if cell]
     if len(filled) > 1 and filled == [str(k) for k in range(len(filled))]:  # as pandas names them
         return number, row
-    for above in reversed(rows[:first]):
-        if len({cell for cell in above[1] if cell}) >= counts[first] - (counts[first] > 2):
-            return above
+    width = counts[first] - (counts[first] > 2)
+    wide = [k for k in range(first) if len({cell for cell in rows[k][1] if cell}) >= width]
+    if wide:  # of two such rows together, the lower holds the units
+        return rows[wide[-1] - (wide[-2:] == [first - 2, first - 1])]
     return number - 1, [f"column {k + 1}" if cell else "" for k, cell in enumerate(row)]

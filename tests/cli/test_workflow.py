@@ -1,4 +1,5 @@
 import csv
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -112,3 +113,14 @@ def test_errors_are_one_line(cli, line, message):
 def test_imports_stay_light(code, absent):
     check = f"{code}; import sys; assert not set({absent}) & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True).returncode == 0
+
+
+def test_a_name_that_the_terminal_cannot_show(cli, monkeypatch):
+    cli("design inputs.csv --runs 30 --seed 0")
+    simulate("plan.csv", "results.csv")
+    Path("results.csv").write_bytes(Path("results.csv").read_text().replace("flow", "Δp").encode())
+    terminal = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", terminal)
+    cli("fit plan.json results.csv")
+    assert rb"\u0394p: RMSE" in terminal.buffer.getvalue()
+    assert llhd.gp.WindowGP.load("model.llhd").names == ("Δp",)

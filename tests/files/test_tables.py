@@ -161,3 +161,65 @@ def test_a_stray_byte_in_utf8_names_its_row(tmp_path):
     (tmp_path / "in.csv").write_bytes(CLEAN.encode() + b"b\xe9,0,1\n")
     with pytest.raises(ValueError, match="row 4: not UTF-8"):
         read_inputs(tmp_path / "in.csv")
+
+
+@pytest.mark.parametrize(
+    "page, names",
+    [
+        ("cp1251", ["Температура", "Давление"]),
+        ("koi8-r", ["Температура", "Давление"]),
+        ("cp866", ["скорость"]),
+        ("gbk", ["温度", "压力", "速度"]),
+        ("big5", ["溫度", "壓力", "速度"]),
+        ("cp932", ["温度", "圧力", "流れの速さ"]),
+        ("cp949", ["온도", "압력"]),
+        ("cp1253", ["θερμοκρασία", "πίεση"]),
+        ("cp1252", ["Größe", "µ", "T °C", "A m²", "é"]),
+    ],
+)
+def test_code_pages_are_detected(tmp_path, page, names):
+    text = "name,low,high\n" + "".join(f"{name},0.5,10\n" for name in names)
+    (tmp_path / "in.csv").write_bytes(text.encode(page))
+    with pytest.warns(UserWarning, match="not Unicode"):
+        assert read_inputs(tmp_path / "in.csv").names == tuple(names)
+
+
+def test_a_merged_cell_holds_for_all_its_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("Study",), ("name", "low", "high", "scale"), ("a", 1, 9, "log"), ("b", None, 8)]:
+        book.active.append(row)
+    book.active.append(("c", 1, 7))
+    for span in ("A1:D1", "D3:D4", "B3:B4"):
+        book.active.merge_cells(span)
+    book.save(tmp_path / "in.xlsx")
+    expected = llhd.Space.of({"a": llhd.Log(1, 9), "b": llhd.Log(1, 8), "c": (1, 7)})
+    assert read_inputs(tmp_path / "in.xlsx") == expected
+
+
+@pytest.mark.parametrize(
+    "column, cell, warns",
+    [
+        ("distribution", "log", True),
+        ("log?", "yes", True),
+        ("note", "log scale", True),
+        ("unit", "m/s", False),
+    ],
+)
+def test_a_column_that_may_mean_a_scale_warns(tmp_path, recwarn, column, cell, warns):
+    (tmp_path / "in.csv").write_text(f"name,low,high,{column}\nk,1,9,{cell}\n")
+    read_inputs(tmp_path / "in.csv")
+    assert [f"{column!r} is ignored" in str(w.message) for w in recwarn] == [True] * warns
+
+
+def test_a_row_of_units_is_skipped_with_a_note(cli, tmp_path):
+    with pytest.warns(UserWarning, match=r"row 2: skipped as units \(-, \[m\], 1/s, Pa\)"):
+        found = results(tmp_path, edit=lambda lines: ["-,[m],1/s,Pa", *lines])
+    assert found.y[:, 0].tolist() == list(range(40))
+    (tmp_path / "in.csv").write_text(CLEAN.replace("\n", "\n,SI,SI\n", 1), encoding="utf-8")
+    with pytest.warns(UserWarning, match="skipped as units"):
+        assert read_inputs(tmp_path / "in.csv") == SPACE
+    (tmp_path / "d.csv").write_text("run,a,b\n-,m,s\n1,0.5,0.25\n2,0.125,1\n")
+    assert f"wd {llhd.score([[0.5, 0.25], [0.125, 1]]):.8g}" in cli("score d.csv")
+    (tmp_path / "in.csv").write_text("name,low,high\nx,zero,one\ny,0,1\n")
+    with pytest.raises(ValueError, match="row 2.*not a number"):
+        read_inputs(tmp_path / "in.csv")
