@@ -10,7 +10,7 @@ from unittest import mock
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -43,13 +43,20 @@ def run(argv: list[str]) -> None:
         with mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), mock.patch("sys.argv", arguments):
             main()
     except (HydraException, OmegaConfBaseException) as error:
-        raise ValueError(_explain(name, error)) from None
+        raise ValueError(_explain(name, error, words)) from None
     finally:
         GlobalHydra.instance().clear()
         sys.stdout.flush()
 
 
-def _explain(name: str, error: Any) -> str:
+def _explain(name: str, error: Any, words: list[str]) -> str:
+    if isinstance(error, OverrideParseException) or str(error).startswith("Ambiguous value"):
+        word = getattr(error, "override", None) or next(w for w in words if w in str(error))
+        key, equals, value = word.partition("=")
+        if not equals:
+            return f"cannot read {word!r}; write key=value, and quote a value that holds spaces"
+        sweep = "; to sweep over several values, add -m" if "," in value else ""
+        return f"the value of {key} needs quotes that reach Hydra, as in \"{key}='{value}'\"{sweep}"
     text = str(error).strip().splitlines()[0].rstrip(".")
     if isinstance(error, MissingConfigException) and error.options:
         group, _, wanted = str(error.missing_cfg_file).rpartition("/")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import hashlib
 import json
 import os
 import platform
@@ -14,12 +15,18 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from omegaconf import OmegaConf
 
 from llhd.files.atomic import atomic
 
 Row = dict[str, Any]
 PACKAGES = ("llhd", "torch", "numpy", "scipy", "gpytorch", "hydra-core", "matplotlib")
-PEERS = ("deepxde", "gpboost", "muygpys", "smt", "qmcpy")
+PEERS = ("deepxde", "gpboost", "muygpys", "smt", "qmcpy", "uqtestfuns")
+
+
+def digest(settings: Any) -> str:
+    """A name for these settings."""
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def write_text(path: Path, text: str) -> None:
@@ -44,6 +51,16 @@ def read_rows(path: Path) -> list[Row]:
 
     with open(path, encoding="utf-8-sig", newline="") as file:
         return [{k: typed(v) for k, v in row.items() if v} for row in csv.DictReader(file)]
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        settings: Any = OmegaConf.to_container(OmegaConf.load(path))
+        return dict(settings)
+    except OSError:
+        raise
+    except Exception as error:  # the YAML parser has errors of its own
+        raise ValueError(f"{path} is not the config of a run ({error}); restore it") from None
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Runs one job, keeps each finished cell, and merges the jobs of a sweep.
+"""Runs one job, and keeps each finished cell.
 
 A comparison is a module with three functions: ``cells(config)`` lists self-contained pieces of
 work, ``compute(cell, device)`` turns one into rows, and ``report(rows)`` gives a figure and a
@@ -7,8 +7,9 @@ table. A single case is a module with ``run(config, folder, device)``.
 
 from __future__ import annotations
 
-import hashlib
+import contextlib
 import importlib
+import itertools
 import json
 import os
 import sys
@@ -27,7 +28,21 @@ from llhd import __version__
 from llhd._checks import as_count, as_device, choose
 
 from .config import EXPERIMENTS, SCALES, Comparison, register, user_folders
-from .records import Row, read_rows, save_figure, write_rows, write_text, write_versions
+from .records import (
+    Row,
+    digest,
+    read_config,
+    save_figure,
+    write_rows,
+    write_text,
+    write_versions,
+)
+
+#: What runs write, beside a figure and a table under the experiment's name.
+RESULTS = (
+    *("results.csv", "failures.log", "solution.llhd"),
+    *(f"{name}.png" for name in ("solution", "predictions", "design", "burgers", "shekel")),
+)
 
 
 def _module(name: str) -> ModuleType:
@@ -47,6 +62,7 @@ def execute(raw: DictConfig) -> None:
 
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
+    _set_aside(folder, resolved)
     write_text(folder / "config.yaml", OmegaConf.to_yaml(resolved))
     write_versions(folder / "versions.json", device)
     if isinstance(config, Comparison):
@@ -55,6 +71,26 @@ def execute(raw: DictConfig) -> None:
     else:
         write_rows(folder / "results.csv", _module(config.name).run(config, folder, device))
     print(f"Results are in {os.path.relpath(folder)}")
+
+
+def _set_aside(folder: Path, settings: dict[str, Any]) -> None:
+    """Move what a run with other settings left in the folder to ``earlier/N``."""
+    record = folder / "config.yaml"
+    names = [*RESULTS, *(f"{name}.{kind}" for name in EXPERIMENTS for kind in ("png", "md"))]
+    results = [folder / name for name in names if (folder / name).exists()]
+    if not results:
+        return
+    with contextlib.suppress(OSError, ValueError):
+        before = read_config(record)
+        if all(before.get(key) == settings[key] for key in settings.keys() - {"out", "resume"}):
+            return
+    places = (folder / "earlier" / str(number) for number in itertools.count(1))
+    place = next(path for path in places if not path.exists())
+    place.mkdir(parents=True)
+    for path in (*results, folder / "versions.json", record):
+        if path.exists():
+            path.rename(place / path.name)
+    print(f"Moved the results of other settings to {os.path.relpath(place)}")
 
 
 def _compare(config: Comparison, folder: Path, store: Path, device: str) -> None:
@@ -66,8 +102,7 @@ def _compare(config: Comparison, folder: Path, store: Path, device: str) -> None
     rows: list[Row] = []
     failures, kept = [], 0
     for number, cell in tqdm(cells, config.name, unit="cell", disable=None):
-        text = json.dumps([config.name, cell, device, __version__], sort_keys=True)
-        path = store / f"{hashlib.sha256(text.encode()).hexdigest()[:20]}.json"
+        path = store / f"{digest([config.name, cell, device, __version__])}.json"
         if config.resume and path.exists():
             found, kept = json.loads(path.read_text(encoding="utf-8"))["rows"], kept + 1
         else:
@@ -82,7 +117,7 @@ def _compare(config: Comparison, folder: Path, store: Path, device: str) -> None
         print(f"Kept {kept} finished cells of {len(cells)}; resume=false runs them again")
     write_rows(folder / "results.csv", rows)
     if rows and config.shards == 1:
-        _report(config.name, rows, folder)
+        report(config.name, rows, folder / config.name)
     elif config.shard == 0:
         print(f"When every shard is done: llhd merge {os.path.relpath(folder.parent)}")
     log = folder / "failures.log"
@@ -95,65 +130,8 @@ def _compare(config: Comparison, folder: Path, store: Path, device: str) -> None
         )
 
 
-def _report(name: str, rows: list[Row], folder: Path) -> None:
+def report(name: str, rows: list[Row], stem: Path) -> None:
     figure, table = _module(name).report(rows)
-    save_figure(figure, folder / f"{name}.png")
-    write_text(folder / f"{name}.md", table)
+    save_figure(figure, stem.with_suffix(".png"))
+    write_text(stem.with_suffix(".md"), table)
     print(table)
-
-
-def merge(path: str) -> None:
-    """Join a sweep's jobs into one table and figure, or redraw a single run from its CSV."""
-    folder = Path(path)
-    jobs = [found.parent for found in folder.glob("*/config.yaml")]
-    jobs.sort(key=lambda job: (len(job.name), job.name))
-    if not jobs and not (folder / "config.yaml").exists():
-        raise ValueError(f"{folder} holds no run; give the folder of a run or of a sweep")
-    configs: list[Any] = [OmegaConf.load(job / "config.yaml") for job in jobs or [folder]]
-    names = {choose(config.get("name"), EXPERIMENTS, "experiment") for config in configs}
-    if len(names) > 1:
-        raise ValueError(f"{folder} mixes {' and '.join(sorted(names))}; merge one at a time")
-    name = names.pop()
-    finished = [job for job in jobs or [folder] if (job / "results.csv").exists()]
-    shards = {config.get("shard", 0) for config in configs}
-    expected = max(config.get("shards", 1) for config in configs)
-    if len(finished) < len(configs) or len(shards) < expected:
-        raise ValueError(f"some jobs of {folder} have not finished; run the sweep again first")
-
-    tables = [read_rows(job / "results.csv") for job in finished]
-    # A swept key that the rows do not show would make different settings look like seeds.
-    shown = {
-        "shard",
-        "seed",
-        "sizes",
-        "designs",
-        "functions",
-        "pdes",
-        "methods",
-        "jobs",
-        "dimensions",
-    }
-    swept = [
-        k for k in configs[0] if k not in shown and any(c.get(k) != configs[0][k] for c in configs)
-    ]
-    comparison = issubclass(EXPERIMENTS[name][0], Comparison)
-    if comparison and swept:
-        raise ValueError(f"the jobs differ in {', '.join(swept)}; read each job's own table")
-    rows = []
-    for config, table in zip(configs, tables, strict=True):
-        rows += [row | {k: config[k] for k in swept if k not in row} for row in table]
-    if comparison:
-        rows = list({repr([v for k, v in r.items() if k != "cell"]): r for r in rows}.values())
-        rows.sort(key=lambda row: row.get("cell", 0))
-    if jobs:
-        write_rows(folder / "results.csv", rows)
-    if comparison:
-        try:
-            _report(name, rows, folder)
-        except LookupError as error:
-            raise ValueError(
-                f"the results in {folder} lack the column {error}; run again"
-            ) from None
-    if any((job / "failures.log").exists() for job in finished):
-        raise ValueError(f"merged what there is, but cells failed; see failures.log under {folder}")
-    print(f"Results are in {folder}")

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import contextlib
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 
 from llhd import pinn, plots
 from llhd._checks import choose
+from llhd.pinn.checkpoint import OtherRunError
 from llhd.pinn.settings import PRESETS
 
 from . import cases
 from .charts import panels
 from .config import Pinn
 from .measure import timed
-from .records import Row, markdown, save_figure
+from .records import Row, digest, markdown, save_figure
 
 
 def run(config: Pinn, folder: Path, device: str) -> list[Row]:
     problem, design = cases.problem(config.pde), config.design
     preset = choose(config.preset, PRESETS, "preset")
     criterion = {"criterion": config.criterion["name"]} if config.criterion else {}
-    solution, seconds = timed(
-        lambda: pinn.solve(
+
+    def solve(checkpoint: str | Path | None) -> pinn.Solution:
+        return pinn.solve(
             problem,
             preset=preset,
             design=design["method"],
@@ -35,9 +42,10 @@ def run(config: Pinn, folder: Path, device: str) -> list[Row]:
             concentrate=config.concentrate,
             seed=config.seed,
             device=device,
-            checkpoint=config.checkpoint,
+            checkpoint=checkpoint,
         )
-    )
+
+    solution, seconds = timed(lambda: _with_checkpoint(solve, config))
     solution.save(folder / "solution.llhd")
     draw_solution(solution, folder / "solution.png")
     row: Row = {"pde": config.pde["_target_"], "design": design["method"], "seed": config.seed}
@@ -45,6 +53,23 @@ def run(config: Pinn, folder: Path, device: str) -> list[Row]:
     row |= {"fresh residual": solution.fresh_residual, **solution.unknowns, "seconds": seconds}
     print(markdown(list(row), [list(row.values())]))
     return [row]
+
+
+def _with_checkpoint(
+    solve: Callable[[str | Path | None], pinn.Solution], config: Pinn
+) -> pinn.Solution:
+    """In a sweep, jobs that were given one name each get a file of their own beside it."""
+    hydra = HydraConfig.get()
+    given = [word for word in hydra.overrides.task if word.lstrip("+").startswith("checkpoint=")]
+    if not config.checkpoint or hydra.mode != RunMode.MULTIRUN or "${" in "".join(given):
+        return solve(config.checkpoint)
+    shared = Path(config.checkpoint)
+    if shared.exists():
+        with contextlib.suppress(OtherRunError):
+            return solve(shared)
+    # By its settings, not its number, so that a longer sweep finds it again.
+    settings = {k: v for k, v in asdict(config).items() if k not in ("out", "device", "checkpoint")}
+    return solve(shared.with_stem(f"{shared.stem}-{digest(settings)[:10]}"))
 
 
 def draw_solution(solution: pinn.Solution, path: Path) -> None:

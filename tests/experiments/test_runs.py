@@ -102,3 +102,38 @@ def test_the_benchmark_at_smoke_scale(cli):
         "emulator",
         "pinn_step",
     }
+
+
+def test_merge_keeps_swept_keys_and_one_checkpoint_serves_them(cli):
+    line = "run pinn -m scale=smoke steps=1 n=32 pde.nu=0.125,0.375 checkpoint=ck.llhd out="
+    for out in "ab":
+        cli(line + out)
+        assert len(list(Path().glob("ck-*.llhd"))) == 2
+    (sweep,) = Path("b").iterdir()
+    cli(f"merge {sweep}")
+    assert [row["pde.nu"] for row in read_rows(sweep / "results.csv")] == [0.125, 0.375]
+
+
+def test_a_swept_comparison_is_reported_setting_by_setting(cli):
+    cli("run correlation -m scale=smoke draws=20,21 out=o")
+    (sweep,) = Path("o").glob("sweep-*")
+    assert "correlation-2: draws=21" in cli(f"merge {sweep}")
+    assert {row["draws"] for row in read_rows(sweep / "results.csv")} == {20, 21}
+
+
+def test_results_of_other_settings_are_kept(cli):
+    line = "run pinn scale=smoke steps=1 n=32 out=o pde.nu="
+    cli(line + "0.125")
+    first = Path("o/solution.llhd").read_bytes()
+    assert "Moved" not in cli(line + "0.125")
+    assert "earlier" in cli(line + "0.375")
+    assert Path("o/earlier/1/solution.llhd").read_bytes() == first
+    assert "0.125" in Path("o/earlier/1/config.yaml").read_text()
+    assert Path("o/solution.llhd").read_bytes() != first
+
+
+@pytest.mark.parametrize("out", ["Prüfung", "lr=0.1", "res(2)", "a,b"])
+def test_a_value_that_needs_quotes_says_so(cli, out):
+    assert f"""quotes that reach Hydra, as in "out='{out}'""" in cli(f"run windows out={out}", True)
+    cli(f"run windows scale=smoke out='{out}'")
+    assert Path(out, "results.csv").exists()
