@@ -21,6 +21,10 @@ def default_names(d: int) -> tuple[str, ...]:
     return tuple(f"x{k + 1}" for k in range(d))
 
 
+def default_output_names(count: int) -> list[str]:
+    return ["y"] if count == 1 else [f"y{k + 1}" for k in range(count)]
+
+
 def index_of(values: Any) -> Any:
     """The row labels of a pandas object, or None."""
     return values.index if hasattr(values, "iloc") else None

@@ -50,7 +50,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     design.add_argument("--runs", type=_count, help="how many runs to plan")
     design.add_argument(
-        "--kind", choices=("lattice", "sliced", "repeated"), help="default: lattice"
+        "--kind",
+        choices=("lattice", "auto", "sliced", "repeated"),
+        help="default: lattice; auto is the best plan to emulate from",
     )
     design.add_argument("--slices", type=_count, help="of a sliced plan")
     design.add_argument("--window", type=_count, help="of a repeated plan (default: 500)")
@@ -65,18 +67,22 @@ def _parser() -> argparse.ArgumentParser:
     score.add_argument("--inputs", help="a table or .json with the bounds, unless they are 0 and 1")
     score.add_argument("--criterion", nargs="+", default=["wd", "wp", "ws"], help="one or more")
 
-    fit = command("fit", "fit an emulator to the results of a plan")
-    fit.add_argument("plan", help="the plan's .json")
-    fit.add_argument("results", help="the plan's table with output columns added")
+    fit = command("fit", "fit an emulator to the results of a plan, or of any runs")
+    fit.add_argument("plan", help="the plan's .json, or the table of inputs")
+    fit.add_argument("results", help="a table of runs with output columns added")
     fit.add_argument("--outputs", nargs="+", help="the columns to emulate (default: all numeric)")
-    fit.add_argument("--kernel", help="rbf, matern52, matern32 or matern12 (default: the best)")
+    fit.add_argument(
+        "--kernel", help="rbf, imq, matern52, matern32 or matern12 (default: the best)"
+    )
     fit.add_argument("-o", "--output", default="model.llhd", help="a .png is written beside it")
 
     predict = command("predict", "add predictions and their standard deviations to a table")
     predict.add_argument("model", help="from llhd fit")
-    predict.add_argument("queries", help="a table with a column for each input")
+    predict.add_argument("queries", help="a table, Parquet or .npy with a column for each input")
     predict.add_argument("--blend", action="store_true", help="make the mean continuous")
-    predict.add_argument("-o", "--output", default="predictions.csv", help=".csv or .xlsx")
+    predict.add_argument(
+        "-o", "--output", default="predictions.csv", help=".csv, .xlsx, .parquet or .npy"
+    )
 
     command("run", "run an experiment through Hydra; alone, list them", False)
     merge = command("merge", "join the results under a folder into one table and figure", False)

@@ -6,26 +6,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from llhd.files import cells
-from llhd.files.atomic import PathLike
 from llhd.files.plans import load_plan
-from llhd.files.tables import Table
-from llhd.space import Space
 
 
 def reading(args: argparse.Namespace) -> dict[str, Any]:
     """The options for reading a table."""
     return {"encoding": args.encoding, "decimal": {"point": ".", "comma": ","}.get(args.decimal)}
-
-
-def table_of_inputs(
-    path: PathLike, space: Space, args: argparse.Namespace
-) -> tuple[Table, list[int]]:
-    """The table that has a column for every input, and those columns in the space's order."""
-    keys = [cells.key(name) for name in space.names]
-    wanted = f"header with the columns {', '.join(space.names)}"
-    table = Table(path, lambda found: set(keys) <= set(found), wanted, **reading(args))
-    return table, [table.keys.index(key) for key in keys]
 
 
 def protect(output: Path, *inputs: str) -> None:

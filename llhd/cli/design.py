@@ -4,21 +4,38 @@ from __future__ import annotations
 
 import argparse
 import shutil
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
+from llhd._checks import CPU
+from llhd._memory import total_memory
 from llhd.cli.common import reading
-from llhd.designs import LatticeDesign, SlicedDesign, lattice_design, repeated_design, sliced_design
+from llhd.designs import (
+    LatticeDesign,
+    SlicedDesign,
+    auto_design,
+    lattice_design,
+    repeated_design,
+    sliced_design,
+)
 from llhd.files.atomic import atomic
 from llhd.files.inputs import read_inputs
 from llhd.files.plans import Plan, load_plan, save_plan
+from llhd.files.results import MAX_RUNS
 from llhd.files.writer import MAX_XLSX_ROWS, Columns, write_table
 
 MAX_ROWS = 10**9
 CHUNK = 2**16
+KINDS: dict[str, Callable[..., Plan]] = {
+    "lattice": lattice_design,
+    "auto": auto_design,
+    "sliced": sliced_design,
+    "repeated": repeated_design,
+}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -32,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
     if output.exists() and output.samefile(args.inputs):
         raise ValueError(f"{output} holds the inputs; choose another name with -o")
     plan = _extended(args, output) if args.extend is not None else _new(args, output)
+    _warn_if_too_large_to_fit(plan)
     # The record takes its place last, and only if the table is whole.
     with atomic(record) as temporary:
         save_plan(plan, temporary)
@@ -55,13 +73,13 @@ def _new(args: argparse.Namespace, output: Path) -> Plan:
         raise ValueError("--kind sliced and --slices go together")
     if args.window is not None and kind != "repeated":
         raise ValueError("--window goes with --kind repeated")
+    if args.criterion is not None and kind == "auto":
+        raise ValueError("--kind auto chooses its own criterion; leave --criterion out")
     space = read_inputs(args.inputs, **reading(args))
     _check_size(args.runs, space.d, output)
     names = ("slices", "window", "criterion", "seed", "device")
     options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    if kind == "repeated":
-        return repeated_design(args.runs, space, **options)
-    return (sliced_design if kind == "sliced" else lattice_design)(args.runs, space, **options)
+    return KINDS[kind](args.runs, space, **options)
 
 
 def _extended(args: argparse.Namespace, output: Path) -> Plan:
@@ -70,7 +88,10 @@ def _extended(args: argparse.Namespace, output: Path) -> Plan:
             raise ValueError(f"--extend takes everything from the old plan; leave --{name} out")
     plan = load_plan(args.inputs)
     if not isinstance(plan, LatticeDesign):
-        raise ValueError(f"{args.inputs} is a repeated plan; only lattice plans can be extended")
+        raise ValueError(
+            f"{args.inputs} is not of the kind lattice or sliced, so it cannot be extended; "
+            "llhd fit takes further runs as extra rows"
+        )
     _check_size(args.extend * plan.n, plan.d, output)
     criterion, seed = args.criterion or "wd", args.seed or 0
     return plan.extend(args.extend, criterion=criterion, seed=seed, device=args.device)
@@ -86,6 +107,21 @@ def _check_size(runs: int, d: int, output: Path) -> None:
     folder = next(path for path in output.absolute().parents if path.exists())
     if needed > shutil.disk_usage(folder).free:
         raise ValueError(f"{output} would take {needed / 1e9:,.1f} GB, more than the disk has free")
+
+
+def _warn_if_too_large_to_fit(plan: Plan) -> None:
+    cause = f"llhd fit reads at most {MAX_RUNS:,}" if len(plan) > MAX_RUNS else None
+    if cause is None and len(plan) >= 5000:  # a smaller plan is not worth importing GPyTorch for
+        from llhd.gp import Emulator
+
+        needed, there = Emulator(plan.space)._memory_needed(len(plan)), total_memory(CPU)
+        if needed > there:
+            cause = f"a fit needs about {needed / 1e9:,.1f} GB and there are {there / 1e9:,.1f}"
+    if cause:
+        warnings.warn(
+            f"these {len(plan):,} runs cannot be fitted: {cause}; to emulate, plan fewer",
+            stacklevel=1,
+        )
 
 
 def _ranges(plan: Plan) -> Iterator[tuple[int, int]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +14,14 @@ from matplotlib.figure import Figure
 from llhd import plots
 from llhd.cli.common import protect, reading
 from llhd.files.atomic import atomic
-from llhd.files.plans import load_plan
-from llhd.files.results import read_results
-from llhd.gp import WindowGP
-from llhd.gp.kernels import family_of
+from llhd.files.inputs import read_inputs
+from llhd.files.plans import Plan, load_plan
+from llhd.files.points import as_columns
+from llhd.files.results import Results, read_results
+from llhd.gp import Emulator
+from llhd.gp.calibration import rms
+
+MAX_PANELS = 12
 
 
 def run(args: argparse.Namespace) -> None:
@@ -25,42 +30,71 @@ def run(args: argparse.Namespace) -> None:
     if picture == output:
         raise ValueError(f"{output} is the name of the plot; name the model as in -o model.llhd")
     protect(output, args.plan, args.results)
-    plan = load_plan(args.plan)
-    model = WindowGP(plan, args.kernel, device=args.device)
-    results = read_results(args.results, plan, args.outputs, **reading(args))
-    used = len(plan) - results.missing - results.failed
-    left_out = f"{results.missing:,} missing, {results.failed:,} failed"
-    print(f"{used:,} of {len(plan):,} runs complete; {left_out}")
+    plan = load_plan(args.plan) if _is_plan(Path(args.plan)) else None
+    space = read_inputs(args.plan, **reading(args)) if plan is None else plan.space
+    model = Emulator(space, args.kernel, device=args.device)
+    results = read_results(
+        args.results, space if plan is None else plan, args.outputs, **reading(args)
+    )
+    print(_counts(plan, results), flush=True)
+    x: Any = as_columns(space, results.extra)
+    if plan is not None:
+        x = [plan, x] if len(results.extra) else plan
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*runs failed")
-        model.fit(results.y, names=results.names)
+        model.fit(x, results.y, names=results.names)
     model.save(output)
-
-    # With many inputs nearly every run has a window, and so a factor, of its own.
-    usable = np.flatnonzero(~np.isnan(results.y).all(1))
-    rows = np.random.default_rng(0).permutation(usable)[: 20_000 if plan.d <= 9 else 1000]
-    loo = model.loo(rows)
-    k = len(results.names)
-    errors, y = loo.errors.cpu().view(-1, k), torch.from_numpy(results.y[rows])
-    print(f"Leave-one-out accuracy on {len(rows):,} runs:")
-    shown = min(k, 12)
-    figure = Figure((4.5 * min(shown, 3), 4.2 * -(-shown // 3)), layout="constrained")
-    for j, name in enumerate(results.names):
-        ran = ~y[:, j].isnan()
-        rmse, coverage = float(loo.rmse.view(-1)[j]), float(loo.coverage.view(-1)[j])
-        spread = float(np.nanstd(results.y[:, j]))
-        family = (family_of(model.kernels[j]) or "?")[0]
-        share = f" ({100 * rmse / spread:.2g}% of its spread)" if spread else ""
-        print(
-            f"  {name}: RMSE {rmse:.3g}{share}, "
-            f"{coverage:.0%} inside the 95% interval, kernel {family}"
-        )
-        if j < shown and ran.any():
-            ax = figure.add_subplot(-(-shown // 3), min(shown, 3), j + 1)
-            plots.predictions(y[ran, j], y[ran, j] - errors[ran, j], ax=ax)
-            ax.set(xlabel="simulated", ylabel="predicted from the other runs")
-            ax.set_title(name, parse_math=False)
+    _report(model)
     with atomic(picture) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(temporary, dpi=120)
+        _figure(model).savefig(temporary, dpi=120)
     print(f"Wrote {output} and {picture}")
+
+
+def _is_plan(path: Path) -> bool:
+    if path.suffix.lower() == ".json" or not path.is_file():
+        return True
+    with open(path, "rb") as file:
+        return file.read(64).lstrip().startswith(b"{")
+
+
+def _counts(plan: Plan | None, results: Results) -> str:
+    runs, extra = len(results.y), len(results.extra)
+    text = f"{runs - results.missing - results.failed:,} of {runs:,} runs complete; "
+    text += f"{results.missing:,} missing, {results.failed:,} failed"
+    return text + (f"; {extra:,} were not in the plan" if plan is not None and extra else "")
+
+
+def _report(model: Emulator) -> None:
+    assert model.y is not None
+    y = model.y.view(len(model.y), -1).T
+    spreads = rms(y - y.nanmean(1, keepdim=True)).tolist()
+    errors, coverages = (part.view(-1).tolist() for part in model.accuracy())
+    print("To expect at new points, judged on held-out runs:")
+    for k, name in enumerate(model.names):
+        share = f" ({100 * errors[k] / spreads[k]:.2g}% of its spread)" if spreads[k] else ""
+        power = model.powers[k]
+        scale = {1.0: "", 0.0: " on its logarithm"}.get(power, f" on its power {power:.2g}")
+        print(
+            f"  {name}: RMSE {errors[k]:.3g}{share}, {coverages[k]:.0%} inside the 95% interval, "
+            f"kernel {model.families[k]}{scale}"
+        )
+
+
+def _figure(model: Emulator) -> Figure:
+    assert model.y is not None
+    rows, errors = model.held_out
+    y = model.y.view(len(model.y), -1)[rows].T
+    shown = min(len(y), MAX_PANELS)
+    down, across = -(-shown // 3), min(shown, 3)
+    figure = Figure((4.5 * across, 4.2 * down), layout="constrained")
+    for k, name in enumerate(model.names[:shown]):
+        known = torch.isfinite(errors[k])
+        if known.any():
+            ax = figure.add_subplot(down, across, k + 1)
+            plots.predictions(y[k, known], (y[k] - errors[k])[known], ax=ax)
+            ax.set(xlabel="simulated", ylabel="predicted from the other runs")
+            ax.set_title(name, parse_math=False)
+            if model.powers[k] < 0.5 and np.ptp(y[k, known].log().nan_to_num().cpu().numpy()) > 5:
+                ax.set(xscale="log", yscale="log")
+    return figure

@@ -6,63 +6,61 @@ import argparse
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
 from tqdm import tqdm
 
-from llhd.cli.common import protect, table_of_inputs
-from llhd.files.writer import Columns, write_table
-from llhd.gp import WindowGP
-from llhd.space import Log, outside_unit
-
-CHUNK_CELLS = 2**20
+from llhd.cli.common import protect, reading
+from llhd.files import cells
+from llhd.files.columnar import Columns, write_columns
+from llhd.files.points import as_columns
+from llhd.files.queries import read_queries
+from llhd.gp import Emulator
 
 
 def run(args: argparse.Namespace) -> None:
     output = Path(args.output)
-    if output.suffix.lower() == ".npy":
-        raise ValueError(f"{output}: predictions are a table; end the name in .csv or .xlsx")
     protect(output, args.model, args.queries)
-    model = WindowGP.load(args.model, device=args.device)
-    space = model.plan.space
-    table, inputs = table_of_inputs(args.queries, space, args)
+    model = Emulator.load(args.model, device=args.device)
+    space = model.encoding.space
+    header, inputs, batches = read_queries(Path(args.queries), space, **reading(args))
     added = [name + suffix for name in model.names for suffix in ("", "_std")]
-    header = list(table.header)
-    for name in added:
-        if (column := table.find(name)) is not None:
-            header[column] += "_given"
-            warnings.warn(
-                f"the queries' column {name!r} is kept as {header[column]!r}", stacklevel=1
-            )
+    kept, as_array = list(range(len(header))), output.suffix.lower() == ".npy"
+    if as_array:
+        kept = inputs
+        if not all(axis.numeric for axis in model.encoding.choices.values()):
+            raise ValueError("a .npy file cannot hold text categories; write .csv or .parquet")
+    header = [_renamed(header[k], added) for k in kept] + added
     done, outside = 0, []
 
     def chunks() -> Iterator[Columns]:
         nonlocal done
         with tqdm(desc="predicting", unit=" rows", unit_scale=True, disable=None, delay=1) as bar:
-            for chunk in table.chunks(max(1024, CHUNK_CELLS // len(header))):
-                columns: list[Any] = list(chunk.columns)
-                for column, axis in zip(inputs, space.axes, strict=True):
-                    columns[column] = table.numbers(chunk, column)
-                    for k in np.flatnonzero(isinstance(axis, Log) & (columns[column] <= 0))[:1]:
-                        raise table.error(chunk.rows[k], f"{header[column]} must be positive")
-                x = torch.from_numpy(np.stack([columns[column] for column in inputs], 1))
-                beyond = outside_unit(space.to_unit(x)).any(1).nonzero()[:, 0]
-                if len(beyond):
-                    outside.append((len(beyond), chunk.rows[int(beyond[0])]))
+            for rows, columns, points in batches:
+                beyond = model.encoding.outside(torch.from_numpy(points).to(model.device))
+                if beyond.any():
+                    outside.append((int(beyond.sum()), rows[int(beyond.byte().argmax())]))
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", ".*outside the plan's bounds")
-                    mean, std = model.predict(x, True, blend=args.blend)
-                yield [*columns, *torch.stack([mean, std], -1).reshape(len(x), -1).T.cpu().numpy()]
-                done += len(x)
-                bar.update(len(x))
+                    found = model.predict(as_columns(space, points), True, blend=args.blend)
+                results = torch.stack(found, -1).reshape(len(rows), -1).T.cpu().numpy()
+                yield [*(columns[k] for k in kept), *results]
+                done += len(rows)
+                bar.update(len(rows))
 
-    write_table(output, header + added, chunks())
+    write_columns(output, header, chunks())
     if outside:
         warnings.warn(
             f"{sum(count for count, _ in outside):,} queries lie outside the plan's bounds, first "
             f"in row {outside[0][1]}; those predictions are extrapolations",
             stacklevel=1,
         )
-    print(f"Wrote {done:,} predictions to {output}")
+    order = f", in the columns {', '.join(header)}" if as_array else ""
+    print(f"Wrote {done:,} predictions to {output}{order}")
+
+
+def _renamed(name: str, added: list[str]) -> str:
+    if cells.key(name) not in map(cells.key, added):
+        return name
+    warnings.warn(f"the queries' column {name!r} is kept as '{name}_given'", stacklevel=1)
+    return f"{name}_given"

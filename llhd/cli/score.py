@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from llhd._checks import choose
-from llhd.cli.common import reading, table_of_inputs
+from llhd.cli.common import reading
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA, score
 from llhd.designs import LatticeDesign
 from llhd.files.inputs import RESERVED, read_inputs
 from llhd.files.plans import load_plan
 from llhd.files.results import read_array
-from llhd.files.tables import Table
+from llhd.files.tables import Table, table_with
 from llhd.space import Space
 
 #: The definitions cost O(n²d).
@@ -72,7 +72,7 @@ def _unit_points(path: Path, args: argparse.Namespace) -> torch.Tensor:
             raise ValueError(f"{path} has {points.shape[1]} columns for {space.d} inputs")
     else:
         if space:
-            table, columns = table_of_inputs(path, space, args)
+            table, columns = table_with(path, space.names, **reading(args))
         else:
             table = Table(path, **reading(args))
             columns = [k for k, key in enumerate(table.keys) if key and key not in RESERVED]

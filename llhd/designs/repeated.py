@@ -22,6 +22,8 @@ from llhd.space import Space
 #: How far the size may miss the target without a warning.
 TOLERANCE = 0.02
 MAX_RUNS = 10**15
+#: A window that spans more of each input than this is not local.
+LOCAL_SIDE = 0.65
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,20 @@ def repeated_design(
             f"Using {nearest:,}; a larger window gives finer steps",
             stacklevel=2,
         )
-    return RepeatedDesign(tried[nearest][0], m, generator, tried[nearest][1], space)
+    plan = RepeatedDesign(tried[nearest][0], m, generator, tried[nearest][1], space)
+    if LOCAL_SIDE < m / plan.n < 1:
+        warnings.warn(
+            f"each window spans {m / plan.n:.0%} of every input and holds {m:,} of {nearest:,} "
+            "runs, so it is not local and the repeats waste runs; use auto_design (--kind auto), "
+            f"or at least {math.ceil(m / LOCAL_SIDE**space.d):,} runs",
+            stacklevel=2,
+        )
+    return plan
+
+
+def window_side(runs: int, window: int, d: int) -> float:
+    """The share of each input that a window spans."""
+    return (window / runs) ** (1 / d)
 
 
 def _copies(n: int, m: int, base: Any) -> Any:

@@ -8,21 +8,24 @@ from typing import Any
 
 from llhd._checks import as_count
 from llhd.designs import LatticeDesign, RepeatedDesign, SlicedDesign
+from llhd.designs.auto import AutoDesign, CheckedDesign, LatinDesign, LooseDesign
 from llhd.designs.lattice import RowOrder
 from llhd.files.archive import FormatError, check_format, parsing
 from llhd.files.atomic import PathLike, atomic
 from llhd.space import Axis, Choice, Distribution, Integer, Log, Range, Space
 
-FORMAT, VERSION = "llhd plan", 1
+#: Version 2 added the plans of ``auto_design``. The others are still written as version 1.
+FORMAT, VERSION = "llhd plan", 2
 RANGES = {"linear": Range, "log": Log, "integer": Integer}
 MAX_BYTES = 2**24
 
-Plan = LatticeDesign | RepeatedDesign
+Plan = LatticeDesign | RepeatedDesign | AutoDesign
 
 
 def save_plan(plan: Plan, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a lattice, sliced or repeated design as JSON."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **describe_plan(plan)}, indent=1)
+    """Write a design as JSON."""
+    version = VERSION if isinstance(plan, AutoDesign) else 1
+    text = json.dumps({"format": FORMAT, "version": version, **describe_plan(plan)}, indent=1)
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
     with atomic(path) as temporary:
@@ -44,11 +47,11 @@ def load_plan(path: PathLike) -> Plan:
         return rebuild_plan(record)
 
 
-def describe_plan(plan: Plan) -> dict[str, Any]:
+def describe_plan(plan: Any) -> dict[str, Any]:
     if not isinstance(plan, Plan):
-        raise TypeError(
-            f"a plan is a lattice, sliced or repeated design, not {type(plan).__name__}"
-        )
+        raise TypeError(f"a plan is a design, such as auto_design makes, not {type(plan).__name__}")
+    if isinstance(plan, AutoDesign):
+        return _describe_auto(plan)
     record: dict[str, Any]
     if isinstance(plan, RepeatedDesign):
         record = {"kind": "repeated", "window": plan.window}
@@ -68,18 +71,42 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
 
 
 def rebuild_plan(record: dict[str, Any]) -> Plan:
-    lattice = record["generator"], record["shift"], rebuild_space(record["inputs"])
-    plan: Plan
-    if record["kind"] == "repeated":
-        plan = RepeatedDesign(record["n"], record["window"], *lattice)
-    else:
-        kind = {"lattice": LatticeDesign, "sliced": SlicedDesign}[record["kind"]]
-        stages = tuple(as_count(size, "a stage") for size in record["stages"])
-        order = RowOrder(as_count(record["slices"], "slices"), stages)
-        plan = kind(record["n"], *lattice, order=order)
+    plan = _rebuild_auto(record) if record["kind"] == "auto" else _rebuild_lattice(record)
     if len(plan) != record["runs"]:
         raise ValueError(f"it states {record['runs']} runs and describes {len(plan)}")
     return plan
+
+
+def _rebuild_lattice(record: dict[str, Any]) -> Any:
+    lattice = record["generator"], record["shift"], rebuild_space(record["inputs"])
+    if record["kind"] == "repeated":
+        return RepeatedDesign(record["n"], record["window"], *lattice)
+    kind = {"lattice": LatticeDesign, "sliced": SlicedDesign}[record["kind"]]
+    stages = tuple(as_count(size, "a stage") for size in record["stages"])
+    return kind(record["n"], *lattice, order=RowOrder(as_count(record["slices"], "slices"), stages))
+
+
+def _describe_auto(plan: AutoDesign) -> dict[str, Any]:
+    record: dict[str, Any]
+    if isinstance(plan, LooseDesign):
+        record = {"form": "loose", "jitter": plan.jitter, "rim": plan.rim, "key": plan.key}
+        record["core"] = describe_plan(plan.lattice)
+    elif isinstance(plan, CheckedDesign):
+        record = {"form": "checked", "checks": plan.checks, "key": plan.key}
+        record["core"] = describe_plan(plan.repeated)
+    else:
+        assert isinstance(plan, LatinDesign)
+        record = {"form": "latin", "inputs": describe_space(plan.space), "levels": plan.levels}
+    return {"kind": "auto", "runs": len(plan), **record}
+
+
+def _rebuild_auto(record: dict[str, Any]) -> AutoDesign:
+    if record["form"] == "latin":
+        return LatinDesign(tuple(map(tuple, record["levels"])), rebuild_space(record["inputs"]))
+    core, key = _rebuild_lattice(record["core"]), as_count(record["key"], "key", 0)
+    if record["form"] == "checked":
+        return CheckedDesign(core, record["checks"], key)
+    return LooseDesign(core, record["jitter"], record["rim"], key)
 
 
 def describe_space(space: Space) -> list[dict[str, Any]]:

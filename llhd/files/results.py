@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from llhd._containers import default_output_names
 from llhd.files import cells
 from llhd.files.atomic import PathLike
 from llhd.files.inputs import RESERVED
 from llhd.files.plans import Plan
+from llhd.files.points import as_columns, as_numbers, read_input
 from llhd.files.sources import TableError
 from llhd.files.tables import Table
-from llhd.space import Integer
+from llhd.space import Choice, Integer, Space
 
 MAX_RUNS = 20_000_000
 
 
 class Results(NamedTuple):
     names: list[str]
-    #: ``(runs, k)``, with NaN for a run that failed or has no row.
+    #: ``(runs, k)``: the plan's runs and then the extra ones. NaN if one failed or has no row.
     y: np.ndarray
     missing: int
     failed: int
+    #: The inputs of the rows that no plan asked for, as ``points.read_input`` gives them.
+    extra: np.ndarray
 
 
 def read_array(path: PathLike) -> np.ndarray:
@@ -40,61 +45,102 @@ def read_array(path: PathLike) -> np.ndarray:
 
 
 def read_results(
-    path: PathLike, plan: Plan, outputs: Sequence[str] | None = None, **options: Any
+    path: PathLike, plan: Plan | Space, outputs: Sequence[str] | None = None, **options: Any
 ) -> Results:
-    """The outputs in the plan's order. Rows are matched by ``run``, or else by their inputs."""
-    if len(plan) > MAX_RUNS:
-        raise ValueError(f"the plan has {len(plan):,} runs; the limit for files is {MAX_RUNS:,}")
+    """Rows are matched to a plan by ``run``, or else by their inputs. A space has no runs."""
+    space, runs = (plan, 0) if isinstance(plan, Space) else (plan.space, len(plan))
+    if runs > MAX_RUNS:
+        raise ValueError(f"the plan has {runs:,} runs; the limit for files is {MAX_RUNS:,}")
     if Path(path).suffix.lower() == ".npy":
-        y = read_array(path)
-        if len(y) != len(plan):
-            raise TableError(f"{path} has {len(y)} rows and the plan {len(plan)}; give one per run")
-        names = outputs or (["y"] if y.shape[1] == 1 else [f"y{k + 1}" for k in range(y.shape[1])])
-        return Results(list(names), y, 0, int(np.isnan(y).any(1).sum()))
+        return _from_array(path, space, runs, outputs)
 
-    needed = {cells.key(name) for name in plan.space.names}
+    needed = {cells.key(name) for name in space.names}
+    wanted = f"all of {', '.join(space.names)}"
     table = Table(
         path,
-        lambda keys: len(keys) > 1 and ("run" in keys or needed <= set(keys)),
-        f"header with the column run, or with all of {', '.join(plan.space.names)},",
+        lambda keys: len(keys) > 1 and (needed <= set(keys) or (runs > 0 and "run" in keys)),
+        f"header with the column run, or with {wanted}," if runs else f"header with {wanted}",
         **options,
     )
-    present = {
-        k: c for k, name in enumerate(plan.space.names) if (c := table.find(name)) is not None
-    }
-    run_column = table.find("run") if "run" not in needed else None
+    present = {k: c for k, name in enumerate(space.names) if (c := table.find(name)) is not None}
+    run_column = table.find("run") if runs and "run" not in needed else None
     if next(table.chunks(1), None) is None:
         raise table.error(table.header_row, "there is no row under the header; add the results")
     chosen = _output_columns(table, needed, outputs)
-    rows, runs, inputs, values = [], [], [], []
+    parts = []
     for chunk in table.chunks(2**16):
-        rows.append(np.array(chunk.rows))
-        runs.append(rows[-1] if run_column is None else table.numbers(chunk, run_column))
-        given = [table.numbers(chunk, column) for column in present.values()]
-        inputs.append(np.array(given).reshape(len(present), len(chunk.rows)).T)
-        values.append(np.stack([table.numbers(chunk, c, missing=True) for c in chosen], 1))
-    row, run, x, found = map(np.concatenate, (rows, runs, inputs, values))
+        rows, x = np.array(chunk.rows, dtype=np.int64), np.full((len(chunk.rows), space.d), np.nan)
+        for k, column in present.items():
+            x[:, k] = read_input(table, chunk, column, space.axes[k])
+        numbers = rows if run_column is None else table.numbers(chunk, run_column, missing=True)
+        values = np.stack([table.numbers(chunk, c, missing=True) for c in chosen], 1)
+        parts.append((rows, numbers, x, values))
+    row, run, x, found = map(np.concatenate, zip(*parts, strict=True))
 
-    planned = plan.points().numpy()[:, list(present)]
-    slack = np.zeros_like(x)
-    for j, k in enumerate(present):
-        slack[:, j] = 0 if isinstance(plan.space.axes[k], Integer) else _rounding(x[:, j])
-    if run_column is None:
+    index = np.full(len(row), -1, dtype=np.int64)
+    if not isinstance(plan, Space):
+        index = _runs_of(table, plan, row, None if run_column is None else run, x, found)
+    names, planned = [table.header[column] for column in chosen], index >= 0
+    y = _collect(table, row[planned], index[planned], found[planned], names, runs)
+    listed = np.unique(index[planned])
+    failed = np.isnan(y[listed]).any(1).sum() + np.isnan(found[~planned]).any(1).sum()
+    return Results(
+        names, np.vstack([y, found[~planned]]), runs - len(listed), int(failed), x[~planned]
+    )
+
+
+def _from_array(path: PathLike, space: Space, runs: int, outputs: Sequence[str] | None) -> Results:
+    """For a plan the outputs in its order, and otherwise the inputs followed by the outputs."""
+    y, extra = read_array(path), np.empty((0, space.d))
+    if runs and len(y) != runs:
+        raise TableError(f"{path} has {len(y)} rows and the plan {runs}; give one per run")
+    if not runs:
+        if y.shape[1] <= space.d or any(isinstance(axis, Choice) for axis in space.axes):
+            raise TableError(
+                f"{path} must hold {space.d} numeric inputs and then the outputs; or give a table"
+            )
+        extra, y = y[:, : space.d], y[:, space.d :]
+    names = list(outputs or default_output_names(y.shape[1]))
+    return Results(names, y, 0, int(np.isnan(y).any(1).sum()), extra)
+
+
+def _runs_of(
+    table: Table, plan: Plan, row: np.ndarray, run: np.ndarray | None, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """Each row's run of the plan, counted from 0, or −1 if the plan did not ask for it."""
+    space, slack = plan.space, np.zeros_like(x)
+    planned = as_numbers(space, plan.table())
+    for k, axis in enumerate(space.axes):
+        if not isinstance(axis, (Integer, Choice)) and not np.isnan(x[0, k]):
+            slack[:, k] = _rounding(x[:, k])
+    if run is None:
         index = _match(table, row, x, slack, planned)
+        # The same inputs with other outputs are a repeat of a noisy simulator.
+        whole = np.flatnonzero((index >= 0) & ~np.isnan(y).any(1))
+        _, first, place = np.unique(index[whole], return_index=True, return_inverse=True)
+        index[whole[(y[whole] != y[whole[first[place]]]).any(1)]] = -1
     else:
-        for k in np.flatnonzero((run != run.round()) | (run < 1) | (run > len(plan)))[:1]:
-            raise table.error(row[k], f"run {run[k]:g} is not in the plan; use 1 to {len(plan)}")
-        index = run.astype(np.int64) - 1
-        for k, j in np.argwhere(np.abs(x - planned[index]) > slack)[:1]:
+        known = (run == run.round()) & (run >= 1) & (run <= len(plan))
+        index = np.where(known, run, 0).astype(np.int64) - 1
+        if np.isnan(x[~known]).any():
+            raise table.error(
+                row[~known][0],
+                f"run {run[~known][0]:g} is not in the plan; use 1 to {len(plan)}, or add a "
+                "column for every input",
+            )
+        wrong = np.argwhere((np.abs(x - planned[index]) > slack) & known[:, None])
+        if len(wrong):
+            k, j = wrong[0]
+            name = space.names[j]
+            given, asked = (as_columns(space, p[None])[name][0] for p in (x[k], planned[index[k]]))
             raise table.error(
                 row[k],
-                f"{plan.space.names[list(present)[j]]} is {x[k, j]:.12g}, but run {index[k] + 1} "
-                f"of the plan has {planned[index[k], j]:.12g}; check the row, and the plan",
+                f"{name} is {given}, but run {index[k] + 1} of the plan has {asked}; check the row "
+                "and the plan, or clear the row's run number to use it as it stands",
             )
-    names = [table.header[column] for column in chosen]
-    y = _collect(table, row, index, found, names, len(plan))
-    listed = np.unique(index)
-    return Results(names, y, len(plan) - len(listed), int(np.isnan(y[listed]).any(1).sum()))
+    if (index < 0).all():
+        warnings.warn(f"{table.path}: no row is a run of this plan; check the plan", stacklevel=3)
+    return index
 
 
 def _output_columns(table: Table, inputs: set[str], outputs: Sequence[str] | None) -> list[int]:
@@ -142,12 +188,16 @@ def _match(
     fits = np.isfinite(distance)
     for k in range(x.shape[1]):
         fits &= np.abs(planned[near, k] - x[:, k, None]) <= slack[:, k, None]
-    for k in np.flatnonzero(fits.sum(1) != 1)[:1]:
-        if not fits[k].any():
-            raise table.error(row[k], "the inputs match no run; check the row, and the plan")
+    best = near[np.arange(len(x)), fits.argmax(1)]
+    # Whole numbers and categories can make two runs the same point, and then either will do.
+    unclear = np.zeros(len(x), bool)
+    for rank in range(near.shape[1]):
+        unclear |= fits[:, rank] & (planned[near[:, rank]] != planned[best]).any(1)
+    if unclear.any():
+        k = int(unclear.argmax())
         both = " and ".join(str(run + 1) for run in near[k, fits[k]])
         raise table.error(row[k], f"the inputs fit runs {both}; keep the run column or more digits")
-    return near[np.arange(len(x)), fits.argmax(1)]
+    return np.where(fits.any(1), best, -1)
 
 
 def _collect(
@@ -159,9 +209,13 @@ def _collect(
         usable = np.flatnonzero(~np.isnan(found[:, j]))
         first = usable[np.unique(index[usable], return_index=True)[1]]
         y[index[first], j] = found[first, j]
-        for k in usable[found[usable, j] != y[index[usable], j]][:1]:
+        clashes = usable[found[usable, j] != y[index[usable], j]]
+        if len(clashes):
+            k = clashes[0]
             other = row[first[index[first] == index[k]]][0]
             raise table.error(
-                row[k], f"run {index[k] + 1} has another {name} in row {other}; delete one of them"
+                row[k],
+                f"run {index[k] + 1} has another {name} in row {other}; delete one of them, or "
+                "clear one's run number to count it as a repeat",
             )
     return y

@@ -21,3 +21,4 @@ class Source(NamedTuple):
     #: The code page, if it is a guess, or the name of the sheet.
     guess: str | None = None
     sheet: str | None = None
+    encoding: str | None = None

@@ -7,7 +7,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,10 +107,12 @@ class Table:
             shown = ", ".join(filter(None, map(cells.clean, own)))
             warnings.warn(f"{self.path}, row {number}: skipped as units ({shown})", stacklevel=3)
 
-    def _records(self) -> Iterator[Row]:
+    def _records(self, after: int = 0) -> Iterator[Row]:
         width = len(self.header)
         for number, row in self.source.rows():
-            if number <= self._above_data or not "".join(row).strip(" \t\xa0\x1a\ufeff"):
+            if number <= max(after, self._above_data) or not "".join(row).strip(
+                " \t\xa0\x1a\ufeff"
+            ):
                 continue
             if len(row) != width:
                 if any(map(cells.clean, row[width:])):
@@ -130,8 +132,17 @@ class Table:
                 continue
             yield number, row
 
-    def chunks(self, size: int) -> Iterator[Chunk]:
-        records = self._records()
+    def is_plain(self, numeric: Sequence[int]) -> bool:
+        """Whether it is UTF-8 text with the header on its first line, and with decimal points."""
+        if self.source.encoding not in ("utf-8", "utf-8-sig") or self.source.delimiter == " ":
+            return False
+        marks = (self._decimal_marks(column) for column in numeric)
+        top = self.header_row == self._above_data == 1 and bool(self._marks)
+        return top and all((proved or likely) == "." for proved, likely in marks)
+
+    def chunks(self, size: int, after: int = 0) -> Iterator[Chunk]:
+        """The rows below row ``after``."""
+        records = self._records(after)
         while block := list(itertools.islice(records, size)):
             numbers, rows = zip(*block, strict=True)
             yield Chunk(numbers, list(zip(*rows, strict=True)))
@@ -188,6 +199,14 @@ class Table:
         return values
 
 
+def table_with(path: PathLike, names: Sequence[str], **options: Any) -> tuple[Table, list[int]]:
+    """The table that has a column for every name, and those columns in the same order."""
+    keys = [cells.key(name) for name in names]
+    wanted = f"header with the columns {', '.join(names)}"
+    table = Table(path, lambda found: set(keys) <= set(found), wanted, **options)
+    return table, [table.keys.index(key) for key in keys]
+
+
 def _sources(path: Path, encoding: str | None) -> list[Source]:
     """Every plausible reading of the file, the likeliest first."""
     if path.exists() and not path.is_file():
@@ -196,7 +215,7 @@ def _sources(path: Path, encoding: str | None) -> list[Source]:
         head = file.read(4096)
     if head.startswith(b"PK\x03\x04"):
         return workbooks.sheets(path)
-    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"%PDF")):
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"%PDF", b"PAR1")):
         raise TableError(f"{path} is not a text table or an open xlsx; save it as CSV or xlsx")
     return text.readings(path, head, encoding)
 

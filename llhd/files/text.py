@@ -21,7 +21,12 @@ def readings(path: Path, head: bytes, encoding: str | None) -> list[Source]:
     known = encoding or unicode_form(path, head)
     pages = [known] if known else code_pages(path)
     return [
-        Source(partial(_text_rows, path, page, delimiter), delimiter, None if known else page)
+        Source(
+            partial(_text_rows, path, page, delimiter),
+            delimiter,
+            None if known else page,
+            encoding=page,
+        )
         for page in pages
         for delimiter in ";\t,| "
     ]

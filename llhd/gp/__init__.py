@@ -1,6 +1,9 @@
-"""Gaussian process emulation from repeated designs, one local window at a time."""
+"""Gaussian process emulation: from any runs, or window by window from a repeated design."""
 
+from llhd.gp.base import LocalModel
+from llhd.gp.calibration import Accuracy, LeaveOneOut
+from llhd.gp.emulator import Emulator
 from llhd.gp.factors import NumericalError
-from llhd.gp.model import LeaveOneOut, LocalModel, WindowGP
+from llhd.gp.window_gp import WindowGP
 
-__all__ = ["LeaveOneOut", "LocalModel", "NumericalError", "WindowGP"]
+__all__ = ["Accuracy", "Emulator", "LeaveOneOut", "LocalModel", "NumericalError", "WindowGP"]

@@ -3,25 +3,24 @@
 With K = LLᵀ and Q an orthonormal basis of the columns of L⁻¹ at a window's failed runs, the
 inverse of the kernel matrix of its other runs is L⁻ᵀ(I − QQᵀ)L⁻¹. Working through L, never K⁻¹,
 keeps this accurate down to the smallest nugget.
+
+A factor is ``(…, m, m)`` and its W windows are ``(…, W, m)``, with any batch shape in front.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from llhd._memory import chunk_size
 
 
 class NumericalError(ArithmeticError):
     """A kernel matrix that is not positive definite."""
 
 
-class Solved(NamedTuple):
-    """Per window: the weights ``(W, m)``, the constant mean, and (y − μ)ᵀK⁻¹(y − μ)."""
+class Conditioned(NamedTuple):
+    """Per window: the weights ``(…, W, m)``, the constant mean, and (y − μ)ᵀK⁻¹(y − μ)."""
 
     weights: Tensor
     mean: Tensor
@@ -29,9 +28,11 @@ class Solved(NamedTuple):
     #: The number of usable runs, and what the failed ones add to log det K.
     usable: Tensor
     log_det: Tensor
+    #: B = QᵀL⁻¹ ``(…, W, f, m)``, so that the failed runs take BᵀB from K⁻¹. Spare rows are 0.
+    repairs: Tensor
 
 
-def cholesky(matrices: Tensor, nugget: float) -> Tensor:
+def cholesky(matrices: Tensor, nugget: float | Tensor) -> Tensor:
     """Factors of correlation matrices ``(…, m, m)`` plus the nugget, which is added in place."""
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)
     diagonal += nugget
@@ -56,48 +57,54 @@ def colour(lower: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.mT, rows.mT, upper=True).mT
 
 
-def failure_bases(lower: Tensor, failed: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """In batches, the windows with failed runs: their numbers, Qᵀ ``(w, f, m)`` and log det."""
-    counts = failed.sum(1)
-    damaged = counts.nonzero()[:, 0]
-    damaged = damaged[counts[damaged].argsort(descending=True, stable=True)]
-    sizes, m, at = counts[damaged].tolist(), len(lower), 0
-    while at < len(sizes):
-        part = damaged[at : at + chunk_size(lower.device, sizes[at] * m, 2**20)]
-        real, where = failed[part].double().topk(sizes[at], dim=1)
-        # Windows with fewer failures are padded with zero columns at the end.
-        units = lower.new_zeros(len(part), sizes[at], m).scatter_(
-            2, where[..., None], real[..., None]
-        )
-        q, r = torch.linalg.qr(whiten(lower, units.flatten(0, 1)).view(units.shape).mT)
-        pivots = r.diagonal(dim1=1, dim2=2).abs().where(real > 0, 1.0)
-        yield part, q.mT * real[..., None], 2 * pivots.log().sum(1)
-        at += len(part)
+def inverse_transpose(lower: Tensor) -> Tensor:
+    """L⁻ᵀ. In strips, each of which skips its zeros, it takes under half of a whole solve."""
+    m = lower.shape[-1]
+    result, width = lower.new_zeros(lower.shape), max(128, -(-m // 8))
+    for at in range(0, m, width):
+        units = torch.eye(min(width, m - at), m - at, dtype=lower.dtype, device=lower.device)
+        result[..., at : at + width, at:] = whiten(lower[..., at:, at:], units)
+    return result
 
 
-def solve(lower: Tensor, y: Tensor, mean: Tensor | None = None) -> Solved:
-    """Condition on outputs ``(W, m)`` with NaN for failed runs. The mean is by least squares."""
+def _failure_bases(lower: Tensor, failed: Tensor) -> tuple[Tensor, Tensor]:
+    """Qᵀ ``(…, W, f, m)`` for the most failures f of any window, and the change in log det."""
+    most = int(failed.sum(-1).max())
+    units = lower.new_zeros(*failed.shape[:-1], most, failed.shape[-1])
+    if not most:
+        return units, units.sum((-1, -2))
+    # Windows with fewer failures are padded with zero columns at the end.
+    real, where = failed.double().topk(most, dim=-1)
+    units.scatter_(-1, where[..., None], real[..., None])
+    q, r = torch.linalg.qr(whiten(lower, units.flatten(-3, -2)).reshape(units.shape).mT)
+    pivots = r.diagonal(dim1=-2, dim2=-1).abs().where(real > 0, 1.0)
+    return q.mT * real[..., None], 2 * pivots.log().sum(-1)
+
+
+def solve(lower: Tensor, y: Tensor, least_runs: int = 0) -> Conditioned:
+    """Condition on outputs with NaN for failed runs.
+
+    Each window's mean is by least squares, or 0 if it has fewer than ``least_runs`` usable runs.
+    """
     failed = y.isnan()
-    count = (~failed).sum(1)
-    level = y.nansum(1) / count.clamp(min=1)
-    values = whiten(lower, (y - level[:, None]).nan_to_num_(0.0))
-    ones = whiten(lower, lower.new_ones(1, len(lower))).repeat(len(y), 1)
-    log_det = torch.zeros_like(level)
-    for part, basis, extra in failure_bases(lower, failed):
-        both = torch.stack([values[part], ones[part]], 1)
-        both -= both @ basis.mT @ basis
-        values[part], ones[part], log_det[part] = both[:, 0], both[:, 1], extra
-    if mean is None:
-        mean = level + ((values * ones).sum(1) / ones.square().sum(1)).where(count > 1, 0.0)
-    values.addcmul_(ones, (level - mean)[:, None]).mul_((count > 0)[:, None])
-    return Solved(colour(lower, values), mean, values.square().sum(1), count, log_det)
+    count = (~failed).sum(-1)
+    level = y.nansum(-1) / count.clamp(min=1)
+    values = whiten(lower, (y - level[..., None]).nan_to_num_(0.0))
+    ones = whiten(lower, lower.new_ones(1, y.shape[-1])).expand_as(values)
+    repairs, log_det = _failure_bases(lower, failed)
+    if repairs.numel():
+        basis, both = repairs, torch.stack([values, ones], -2)
+        values, ones = (both - both @ basis.mT @ basis).unbind(-2)
+        repairs = colour(lower, basis.flatten(-3, -2)).reshape(basis.shape)
+    mean = level + ((values * ones).sum(-1) / ones.square().sum(-1)).where(count > 1, 0.0)
+    mean = mean.where(count >= least_runs, 0.0)
+    values = torch.addcmul(values, ones, (level - mean)[..., None]).mul_((count > 0)[..., None])
+    weights = colour(lower, values)
+    return Conditioned(weights, mean, values.square().sum(-1), count, log_det, repairs)
 
 
-def inverse_diagonal(lower: Tensor, failed: Tensor) -> Tensor:
-    """The diagonal ``(W, m)`` of each window's inverse: the leave-one-out precisions."""
-    inverse = whiten(lower, torch.eye(len(lower), dtype=lower.dtype, device=lower.device))
-    diagonal = inverse.square().sum(1).repeat(len(failed), 1)
-    for part, basis, _ in failure_bases(lower, failed):
-        diagonal[part] -= (basis @ inverse.T).square().sum(1)
+def inverse_diagonal(lower: Tensor, repairs: Tensor) -> Tensor:
+    """The diagonal ``(…, W, m)`` of each window's inverse: the leave-one-out precisions."""
+    whole = inverse_transpose(lower).square_().sum(-1)[..., None, :]
     # No run is less certain than under the prior.
-    return diagonal.clamp(min=1 / lower[0, 0] ** 2)
+    return (whole - repairs.square().sum(-2)).clamp(min=lower[..., :1, :1] ** -2)

@@ -113,15 +113,19 @@ def fit_family(
 def fit_custom(
     kernel: Kernel, samples: Sequence[Sample], width: float, nugget: float | None
 ) -> Fit:
-    kernel = copy.deepcopy(kernel)
-    for part in kernel.modules():
+    """From the kernel's own length scales and from ones that suit the window, whichever wins."""
+    suited, given = copy.deepcopy(kernel), False
+    for part in suited.modules():
         raw = getattr(part, "raw_lengthscale", None)
-        if raw is not None and raw.requires_grad and not raw.any():  # still GPyTorch's default
+        if raw is not None and raw.requires_grad:
+            given |= bool(raw.any())  # GPyTorch's default is 0
             with contextlib.suppress(RuntimeError):  # unless a constraint forbids it
                 part.lengthscale = torch.full_like(
                     raw, 0.3 * width * samples[0].offsets.shape[1] ** 0.5
                 )
-    return maximise(kernel, samples, nugget, 1e-4, (-30.0, 1e3))
+    starts = [copy.deepcopy(kernel), suited] if given else [suited]
+    fits = [maximise(start, samples, nugget, 1e-4, (-30.0, 1e3)) for start in starts]
+    return min(fits, key=lambda fit: fit.value)
 
 
 def maximise(
@@ -213,9 +217,8 @@ def negative_log_likelihood(
         value += float(2 * len(sample.y) * lower.diagonal().log().sum() + part.log_det.sum())
         slope = torch.cholesky_inverse(lower).mT
         slope.addmm_(part.weights.T * own, part.weights, beta=len(sample.y), alpha=-1)
-        for _, basis, _ in factors.failure_bases(lower, sample.y.isnan()):
-            lost = factors.colour(lower, basis.flatten(0, 1))
-            slope.addmm_(lost.T, lost, alpha=-1)
+        lost = part.repairs.flatten(0, 1)
+        slope.addmm_(lost.T, lost, alpha=-1)
         by_nugget += float(slope.trace())
         with torch.enable_grad():
             pairing = pairing + matrix.flatten() @ slope.flatten()
@@ -234,7 +237,8 @@ def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
     errors, scores, gaps, squares, runs = [], [], [], 0.0, 0
     for offsets, y in samples:
         lower = factors.cholesky(correlation(fit.kernel, offsets, offsets), fit.nugget)
-        part, precision = factors.solve(lower, y), factors.inverse_diagonal(lower, y.isnan())
+        part = factors.solve(lower, y)
+        precision = factors.inverse_diagonal(lower, part.repairs)
         variance = (part.squares / part.usable.clamp(min=1))[:, None]
         errors.append((part.weights / precision)[~y.isnan()])
         scores.append((part.weights / (precision * variance).sqrt())[~y.isnan() & (variance > 0)])

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from llhd.gp.likelihood import Sample
-from llhd.gp.windows import Windows
+from llhd.gp.windows import LatticeWindows
 
 MAX_WINDOWS, MAX_CLASSES = 128, 4
 #: A larger window is cut into blocks, since each step of the search costs m³.
 MAX_POINTS = 1000
 
 
-def whole_windows(windows: Windows, y: Tensor, rng: np.random.Generator) -> list[Sample]:
+def whole_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) -> list[Sample]:
     """Tiles of the box, which share one factor; other windows too where the tiles are few."""
     n, m, d = windows.n, windows.m, windows.d
     tiles = np.unique(m * rng.integers(n // m, size=(16 * MAX_WINDOWS, d)), axis=0)
@@ -35,7 +35,7 @@ def whole_windows(windows: Windows, y: Tensor, rng: np.random.Generator) -> list
     return samples[:MAX_CLASSES]
 
 
-def small_windows(windows: Windows, y: Tensor, rng: np.random.Generator) -> list[Sample]:
+def small_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) -> list[Sample]:
     """The paper's choice: ten random translates of a cube that holds about 50 points."""
     origin = torch.zeros(1, windows.d, dtype=torch.int64, device=y.device)
     offsets = windows.offsets(origin)[0]
@@ -45,7 +45,7 @@ def small_windows(windows: Windows, y: Tensor, rng: np.random.Generator) -> list
     return [Sample(offsets[reach <= width], y[rows[:, reach <= width]])]
 
 
-def window_at(windows: Windows, y: Tensor, unit: Tensor) -> list[Sample]:
+def window_at(windows: LatticeWindows, y: Tensor, unit: Tensor) -> list[Sample]:
     """The runs around one point ``(1, d)``."""
     corner = windows.locate(unit)
     offsets = windows.offsets(windows.keys(corner))[0]

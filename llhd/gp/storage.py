@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +11,7 @@ from gpytorch import constraints, kernels
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd.gp.kernels import correlation
+from llhd.gp.kernels import correlation, freeze, thaw
 
 #: The kernels that a file can name, with the arguments that shape them.
 NAMED = {
@@ -44,10 +46,17 @@ def kernel_state(kernel: Kernel) -> dict[str, Tensor]:
     return {name: value for name, value in kernel.state_dict().items() if "_prior." not in name}
 
 
-def restore(kernel: Kernel, state: dict[str, Tensor]) -> Kernel:
-    kernel = kernel.to(device="cpu", dtype=torch.float64)
+def fixed_parameters(kernel: Kernel) -> list[str]:
+    """Those that the user froze before the fit."""
+    return [n for n, p in thaw(copy.deepcopy(kernel)).named_parameters() if not p.requires_grad]
+
+
+def restore(kernel: Kernel, state: dict[str, Tensor], fixed: Sequence[str] = ()) -> Kernel:
+    kernel = thaw(kernel).to(device="cpu", dtype=torch.float64)
     kernel.load_state_dict(kernel.state_dict() | state)
-    return kernel.requires_grad_(False)
+    for name, parameter in kernel.named_parameters():
+        parameter.requires_grad_(name not in fixed)
+    return freeze(kernel)
 
 
 def probe(kernel: Kernel, d: int) -> Tensor:

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from llhd._memory import chunk_size
-from llhd.designs import LatticeDesign, RepeatedDesign
+from llhd.designs import RepeatedDesign
+from llhd.gp.state import State
 
 
 class Group(NamedTuple):
@@ -25,58 +26,94 @@ class Group(NamedTuple):
     #: The windows in use ``(W, d)``, and the number of queries of each.
     corners: Tensor
     counts: Tensor
-    #: Their places in ``Windows.table``, if there is one.
-    slots: Tensor | None
 
 
-class Windows(ABC):
+class Windows(State, ABC):
+    """Windows of m runs in d inputs. Those of one class share their kernel matrix."""
+
+    m: int
+    d: int
     #: All corners sorted by class, where they are few enough to list.
-    table: Tensor | None = None
+    table: Tensor | None
+    shares_factors = True
+
+    @abstractmethod
+    def locate(self, unit: Tensor) -> Tensor:
+        """The corner of the window that predicts each point ``(q, d)`` of the unit cube."""
+
+    @abstractmethod
+    def keys(self, corners: Tensor) -> Tensor:
+        """The class of each window."""
+
+    @abstractmethod
+    def rows(self, corners: Tensor) -> Tensor:
+        """The runs ``(W, m)`` of each window."""
+
+    @abstractmethod
+    def centres(self, corners: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def offsets(self, keys: Tensor) -> Tensor:
+        """Each class's points ``(C, m, d)`` from the window's centre, in the order of ``rows``."""
+
+    def slots(self, corners: Tensor) -> Tensor:
+        """Each window's place in ``table``."""
+        raise NotImplementedError
+
+    def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Triples of a query's number, a corner and a weight. Each query's weights sum to 1."""
+        raise ValueError("the paper's windows do not blend; use the default method")
+
+    def _sort_keys(self, corners: Tensor) -> Tensor:
+        return self.slots(corners)
+
+    def group(self, corners: Tensor) -> Group:
+        ranks, order = self._sort_keys(corners).sort(stable=True)
+        counts = ranks.unique_consecutive(return_counts=True)[1]
+        return Group(order, corners[order[counts.cumsum(0) - 1]], counts)
+
+    def classes(self, corners: Tensor) -> list[int]:
+        """For windows sorted by class: the bounds between the classes."""
+        keys = self.keys(corners)
+        changes = (keys[1:] != keys[:-1]).any(1).nonzero()[:, 0] + 1
+        return [0, *changes.tolist(), len(keys)]
+
+
+class LatticeWindows(Windows):
+    """The cubes of a repeated design."""
 
     def __init__(self, plan: RepeatedDesign, device: torch.device) -> None:
-        self.plan, self.device = plan, device
+        super().__init__()
+        self.plan, self.table = plan, None
         self.n, self.m, self.d = plan.n, plan.window, plan.d
         self.generator = torch.tensor(plan.generator, device=device)
         self.shift = torch.tensor(plan.shift, device=device)
         # The lattice vector whose first coordinate is 1.
         self.unit_step = self.generator * pow(plan.generator[0], -1, self.m) % self.m
 
-    @abstractmethod
-    def locate(self, unit: Tensor) -> Tensor:
-        """The corner ``(q, d)`` of the window that predicts each point of the unit cube."""
-
-    def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Triples of a query's number, a corner and a weight. Each query's weights sum to 1."""
-        raise ValueError("the paper's windows do not blend; use the default method")
+    @property
+    def device(self) -> torch.device:
+        return self.shift.device
 
     def keys(self, corners: Tensor) -> Tensor:
-        """The class of each window: its corner modulo the lattice."""
+        """The corner modulo the lattice."""
         return (corners - corners[:, :1] % self.m * self.unit_step) % self.m
 
     def rows(self, corners: Tensor) -> Tensor:
-        """The runs ``(W, m)`` of each window."""
         return self.plan.window_rows(corners)
 
     def centres(self, corners: Tensor) -> Tensor:
         return (corners.double() + self.m / 2) / self.n
 
     def offsets(self, keys: Tensor) -> Tensor:
-        """Each class's points ``(C, m, d)`` from the window's centre, in the order of ``rows``."""
         steps = (torch.arange(self.m, device=self.device) - self.shift[0]) % self.m
         levels = (steps[:, None] * self.unit_step + self.shift - keys[:, None]) % self.m
         return (levels.double() + (1 - self.m) / 2) / self.n
 
-    def group(self, corners: Tensor) -> Group:
-        ranks, order = _ranks(torch.cat([self.keys(corners), corners], 1), self.n).sort(stable=True)
-        counts = ranks.unique_consecutive(return_counts=True)[1]
-        return Group(order, corners[order[counts.cumsum(0) - 1]], counts, None)
-
-    def classes(self, corners: Tensor) -> tuple[Tensor, list[int]]:
-        """For windows sorted by class: each class's key, and the bounds between them."""
-        keys = self.keys(corners)
-        changes = (keys[1:] != keys[:-1]).any(1).nonzero()[:, 0] + 1
-        bounds = [0, *changes.tolist(), len(keys)]
-        return keys[bounds[:-1]], bounds
+    def _sort_keys(self, corners: Tensor) -> Tensor:
+        if self.table is not None:
+            return self.slots(corners)
+        return _ranks(torch.cat([self.keys(corners), corners], 1), self.n)
 
     def translates(self, count: int, width: int, rng: np.random.Generator) -> Tensor:
         """At most ``count`` random corners on the lattice at which a cube of ``width`` fits."""
@@ -88,7 +125,7 @@ class Windows(ABC):
         return torch.from_numpy(rng.permutation(corners)[:count]).to(self.device)
 
 
-class GridWindows(Windows):
+class GridWindows(LatticeWindows):
     """Windows at every m/overlap levels and flush with the faces, so that they cover the box.
 
     Their corners repeat modulo m, which keeps the number of classes small.
@@ -107,20 +144,15 @@ class GridWindows(Windows):
             cells = torch.arange(len(self.stops) ** self.d, device=device)
             corners = self.stops[cells[:, None] // self.powers % len(self.stops)]
             order = _ranks(self.keys(corners), self.m).argsort(stable=True)
-            self.table, self.slots = corners[order], order.argsort().int()
+            self.table, self.places = corners[order], order.argsort().int()
             self.cells = torch.zeros(self.n, dtype=torch.int64, device=device)
             self.cells[self.stops] = torch.arange(len(self.stops), device=device)
 
     def locate(self, unit: Tensor) -> Tensor:
         return self.stops.take(torch.bucketize(unit.contiguous(), self.borders))
 
-    def group(self, corners: Tensor) -> Group:
-        if self.table is None:
-            return super().group(corners)
-        cells = self.cells.take(corners).mul_(self.powers).sum(1)
-        slots, order = self.slots.take(cells).sort(stable=True)
-        slots, counts = slots.unique_consecutive(return_counts=True)
-        return Group(order, self.table[slots], counts, slots.long())
+    def slots(self, corners: Tensor) -> Tensor:
+        return self.places.take(self.cells.take(corners).mul_(self.powers).sum(1))
 
     def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         index = torch.arange(len(unit), device=self.device)
@@ -129,10 +161,10 @@ class GridWindows(Windows):
             x = unit[index, k]
             border = torch.bucketize(x.detach(), self.centres(self.stops[1:-1]))
             # The hand-over takes the middle half of the way between two centres, where both
-            # windows hold the query. A smoothstep makes the gradient continuous too.
+            # windows hold the query.
             ramp = (x - self.borders[border]) / (self.gaps[border] / 2) + 0.5
             shared = ((ramp > 0) & (ramp < 1)).nonzero()[:, 0]
-            upper = ramp[shared] ** 2 * (3 - 2 * ramp[shared])
+            upper = smoothstep(ramp[shared])
             extra = corners[shared]
             corners[shared, k], extra[:, k] = (self.stops[border[shared] + s] for s in (0, 1))
             weights = torch.cat(
@@ -145,13 +177,14 @@ class GridWindows(Windows):
         return index, corners, weights
 
 
-class PaperWindows(Windows):
+class PaperWindows(LatticeWindows):
     """The translates of one window by the lattice. A query takes the nearest centre."""
 
     def locate(self, unit: Tensor) -> Tensor:
         base = torch.arange(self.m, device=self.device)[:, None] * self.generator % self.m
-        base = base[(base <= self.n - self.m).all(1)].double()
-        last = torch.floor((self.n - self.m - base) / self.m)
+        base = base[(base <= self.n - self.m).all(1)]
+        # In whole numbers: CUDA divides by a constant as a·(1/b), which makes a floor slip.
+        last = (self.n - self.m - base) // self.m
         found = []
         for ideal in (unit * self.n - self.m / 2).split(chunk_size(self.device, base.numel())):
             copy = ((ideal[:, None] - base) / self.m).round_().clamp_(min=0).minimum(last)
@@ -162,18 +195,23 @@ class PaperWindows(Windows):
 
 
 class OneWindow(GridWindows):
-    """A plain lattice design, all of it in one window."""
+    """Any points, all in one window."""
 
-    def __init__(self, plan: LatticeDesign, device: torch.device) -> None:
-        super().__init__(RepeatedDesign(plan.n, plan.n, plan.generator), device, 2)
-        # By way of the user's units, so that integer inputs lie where they were run.
-        self.unit = plan.space.to_unit(plan.points(device=device))
+    def __init__(self, unit: Tensor) -> None:
+        n, d = unit.shape
+        super().__init__(RepeatedDesign(n, n, (1,) * d), unit.device, 2)
+        self.unit = unit
 
     def rows(self, corners: Tensor) -> Tensor:
         return torch.arange(self.m, device=self.device).expand(len(corners), -1)
 
     def offsets(self, keys: Tensor) -> Tensor:
         return (self.unit - 0.5).expand(len(keys), -1, -1)
+
+
+def smoothstep(ramp: Tensor) -> Tensor:
+    """From 0 to 1 on [0, 1], with a continuous slope."""
+    return ramp**2 * (3 - 2 * ramp)
 
 
 def default_overlap(plan: RepeatedDesign) -> int:

@@ -28,7 +28,7 @@ def inputs(cli):
     Path("inputs.csv").write_text("name,low,high,scale\nk,0.01,10,log\nT,300,400,\n")
 
 
-@pytest.mark.parametrize("kind", ["repeated --window 50", "lattice", "sliced --slices 4"])
+@pytest.mark.parametrize("kind", ["repeated --window 50", "lattice", "sliced --slices 4", "auto"])
 def test_from_nothing_to_predictions(cli, kind):
     cli(f"design inputs.csv --runs 2e2 --kind {kind} --seed 0 -o plan.csv")
     planned = [[float(row["k"]), float(row["T"])] for row in read("plan.csv")]
@@ -92,7 +92,7 @@ def test_integers_categories_and_distributions(cli):
         ("design inputs.csv --runs 10.5", "whole number"),
         ("design inputs.csv --runs 1e12", "limit"),
         ("design inputs.csv --runs 9 --kind sliced", "--slices"),
-        ("fit inputs.csv inputs.csv", "not an llhd plan"),
+        ("fit inputs.csv inputs.csv", "found no header with all of k, T"),
         ("predict inputs.csv inputs.csv", "not an llhd model"),
         ("desing", "choose from"),
     ],
@@ -124,3 +124,24 @@ def test_a_name_that_the_terminal_cannot_show(cli, monkeypatch):
     cli("fit plan.json results.csv")
     assert rb"\u0394p: RMSE" in terminal.buffer.getvalue()
     assert llhd.gp.WindowGP.load("model.llhd").names == ("Δp",)
+
+
+def test_any_runs_with_categories_from_an_inputs_table(cli):
+    Path("mixed.csv").write_text("name,low,high,scale,values\nT,1,2,,\nm,,,category,steel|Brass\n")
+    cli("design mixed.csv --runs 30 --kind auto --seed 0")
+    runs = [(r["run"], float(r["T"]), r["m"]) for r in read("plan.csv")] + [("", 1.5, "brass")]
+    lines = [f"{run},{t},{m},{t * (2 if m == 'steel' else -3)}\n" for run, t, m in runs]
+    Path("results.csv").write_text("run,T,m,y\n" + "".join(lines))
+    Path("q.csv").write_text("m,T\nsteel,1.25\nBrass,1.75\n")
+    assert "1 were not in the plan" in cli("fit plan.json results.csv -o a.llhd")
+    assert "31 of 31 runs complete" in cli("fit mixed.csv results.csv -o b.llhd")
+    for model in "ab":
+        cli(f"predict {model}.llhd q.csv -o p.csv")
+        assert [float(row["y"]) for row in read("p.csv")] == pytest.approx([2.5, -5.25], abs=1e-3)
+    Path("q.csv").write_text("m,T\nsteel,1.25\ngold,1.75\n")
+    assert "row 3: m is 'gold'; choose from" in cli("predict a.llhd q.csv", fails=True)
+
+
+def test_a_plan_too_large_to_fit_says_so(cli, monkeypatch):
+    monkeypatch.setattr("llhd.cli.design.MAX_RUNS", 100)
+    assert "cannot be fitted" in cli("design inputs.csv --runs 101")

@@ -77,7 +77,7 @@ def test_bad_model_files_are_refused(data, tmp_path):
     refused("truncated")
     shutil.copy(data / "v1" / "solution.llhd", path)
     refused("not an llhd model file but of format 'llhd solution'")
-    rewrite("header.json", lambda raw: raw.replace(b'"version": 1', b'"version": 2'))
+    rewrite("header.json", lambda raw: raw.replace(b'"version": 1', b'"version": 99'))
     refused("upgrade llhd")
     rewrite("header.json", lambda raw: raw.replace(b'"overlap"', b'"other"'))
     refused("damaged")

@@ -107,14 +107,27 @@ def test_missing_and_failed_runs_are_counted(tmp_path):
     [
         (True, lambda lines: [*lines, lines[0] + "7"], "row 42: run 1 has another y in row 2"),
         (True, lambda lines: ["2" + lines[0][1:], *lines[2:]], "row 2: a is"),
-        (True, lambda lines: ["41" + lines[0][1:]], "row 2: run 41 is not in the plan"),
         (True, lambda lines: [*lines[:-1], lines[-1] + "x"], "row 41.*not a number"),
-        (False, lambda lines: [*lines, "500,0.5,1"], "row 42: the inputs match no run"),
     ],
 )
 def test_results_that_disagree_name_the_row(tmp_path, run, edit, message):
     with pytest.raises(ValueError, match=message):
         results(tmp_path, run=run, edit=edit)
+
+
+@pytest.mark.parametrize(
+    "run, rows", [(True, ["41,500,0.5,7", ",400,0.25,8"]), (False, ["500,0.5,7", "400,0.25,8"])]
+)
+def test_rows_that_the_plan_did_not_ask_for_are_extra_runs(tmp_path, run, rows):
+    found = results(tmp_path, run=run, edit=lambda lines: [*rows, *lines])
+    assert found.extra.tolist() == [[500, 0.5], [400, 0.25]]
+    assert found.y[:, 0].tolist() == [*range(40), 7, 8]
+
+
+def test_an_unknown_run_needs_its_inputs(tmp_path):
+    (tmp_path / "r.csv").write_text("run,y\n1,5\n41,6\n")
+    with pytest.raises(ValueError, match="row 3: run 41 is not in the plan"):
+        read_results(tmp_path / "r.csv", PLAN)
 
 
 def test_text_never_becomes_a_formula(tmp_path):

@@ -10,7 +10,7 @@ from gpytorch import kernels
 
 import llhd
 from llhd.experiments.functions import FUNCTIONS
-from llhd.gp import WindowGP, model
+from llhd.gp import WindowGP, layer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 PLAN = llhd.repeated_design(600, 2, window=60, seed=0)
@@ -158,10 +158,10 @@ def test_a_plain_lattice_is_one_window():
 def test_little_memory_and_any_batching_give_the_same(fitted, monkeypatch):
     many = llhd.sample("iid", 200_000, 2, seed=2)
     expected = [part[:300] for part in fitted.predict(many, True)]
-    monkeypatch.setattr(model, "MEMORY", 1)
+    monkeypatch.setattr(layer, "WEIGHT_MEMORY", 1)
     lean = WindowGP(PLAN, "matern52", nugget=1e-6).fit(fitted.y)
     torch.testing.assert_close(list(lean.predict(many[:300], True)), expected)
-    assert len(lean._outputs[0]._lowers) == 1
+    assert lean.layer.solved is None
 
 
 @pytest.mark.parametrize("blend", [False, True])
@@ -174,7 +174,7 @@ def test_gradients_match_finite_differences(fitted, blend):
 
 
 def test_blending_removes_the_jumps(fitted):
-    border = fitted._outputs[0].windows.borders[2]
+    border = fitted.layer.windows.borders[2]
     sides = [torch.stack([(border + step).expand(300), X[:, 1]], 1) for step in (-1e-9, 1e-9)]
     jump = lambda blend: (
         (fitted.predict(sides[0], blend=blend) - fitted.predict(sides[1], blend=blend)).abs().max()

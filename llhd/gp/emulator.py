@@ -1,0 +1,318 @@
+"""The emulator for any runs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from llhd._checks import Device, as_rng, choose
+from llhd._containers import default_names, named_columns, require_same_rows
+from llhd._memory import require_memory
+from llhd.designs import RepeatedDesign
+from llhd.designs.auto import CheckedDesign
+from llhd.designs.base import Design
+from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
+from llhd.gp import calibration, composition, lattice_checks, overall, parts_storage
+from llhd.gp.base import LocalModel, Model, Record
+from llhd.gp.composition import Composer, Options, Parts
+from llhd.gp.encoding import Encoding
+from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
+from llhd.gp.layer import FACTOR_MEMORY, Moments
+from llhd.gp.outputs import read_outputs
+from llhd.gp.sites import Sites
+from llhd.gp.windows import GridWindows
+from llhd.space import Space
+
+FEW_RUNS = 10
+
+
+class Emulator(Model):
+    """A Gaussian process emulator that sets itself up from the runs.
+
+    Each output is transformed where the evidence favours that. Up to 10,000 distinct runs, the
+    mean is that of an exact GP with warped inputs and an additive term. Beyond, that kernel is
+    fitted on chosen centres, and local windows take what is left.
+
+    Args:
+        space: the inputs, of every kind that a design takes.
+        kernel: ``"rbf"``, ``"imq"``, ``"matern52"``, ``"matern32"`` or ``"matern12"``. By default
+            each output takes the family with the most evidence.
+        nugget: the noise variance as a share of the process variance. By default it is fitted.
+        seed: chooses the runs that are searched on and held out.
+
+    After ``fit``, ``y`` holds the outputs, ``powers`` each one's Box–Cox power, where 1 is no
+    transform and 0 the logarithm, and ``plan`` the design if ``fit`` was given one.
+
+    >>> import llhd
+    >>> plan = llhd.auto_design(40, 2, seed=0)
+    >>> gp = Emulator(2).fit(plan, plan.points().sum(1).exp())
+    >>> round(float(gp.predict([0.5, 0.5])), 3)
+    2.718
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        kernel: str | None = None,
+        *,
+        nugget: float | None = None,
+        seed: int = 0,
+        device: Device = None,
+    ) -> None:
+        super().__init__(nugget, seed, device)
+        if isinstance(kernel, gpytorch.kernels.Kernel):
+            raise TypeError("an Emulator takes a kernel's name; WindowGP takes a GPyTorch kernel")
+        self.family = None if kernel is None else choose(kernel, CODES, "kernel")
+        self.space = Space.of(space.space if isinstance(space, Design) else space)
+        self.encoding = Encoding(self.space, self.device)
+        self.plan: Design | None = None
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def fit(
+        self, x: Any, y: Any, *, names: Sequence[str] | None = None, progress: bool | None = None
+    ) -> Emulator:
+        """Fit to outputs ``(runs,)`` or ``(runs, k)``.
+
+        Args:
+            x: a plan, points ``(runs, d)``, named columns, or a list of plans and of such points.
+            y: NaN marks a failed run, which is left out.
+            names: label the outputs in files. By default they are those of y's columns.
+            progress: show a bar on a long fit. By default, only on a terminal.
+        """
+        plan = x if isinstance(x, Design) else None
+        encoding = Encoding(self._named_space(x), self.device)
+        points = _read_runs(encoding, x)
+        require_same_rows(x, y, "x and y")
+        values, labels = read_outputs(y, len(points), names, plan, self.device)
+        _warn_of_runs(encoding, points, values)
+        needed = self._memory_needed(len(points), len(labels))
+        require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
+
+        repeated = _shared_lattice(plan, encoding.space)
+        sites = Sites(encoding(points), values.T, merge=repeated is None)
+        options = Options(self.family, self.nugget, len(encoding.numeric), self.seed, progress)
+        parts = Composer(sites, options, repeated).compose()
+        self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
+        self._calibrate(parts, sites, options)
+        return self
+
+    def _memory_needed(self, runs: int, outputs: int = 1) -> int:
+        """Roughly the most bytes that a fit holds."""
+        if runs <= composition.EXACT_MEAN:
+            work = 20 * runs**2
+        else:
+            work = 12 * overall.MAX_CENTRES * min(runs, overall.MAX_CANDIDATES)
+        stored = min(2 * FACTOR_MEMORY, 20_000 * runs * outputs)
+        return work + stored + 8 * runs * (8 * len(self.encoding.inputs) + 12 * outputs)
+
+    def _named_space(self, x: Any) -> Space:
+        """Inputs that have no names of their own take those of the runs."""
+        columns = x.space.names if isinstance(x, Design) else named_columns(x, "x")
+        names = tuple(columns or ())
+        unnamed = self.space.names == default_names(self.space.d)
+        foreign = all(isinstance(name, str) for name in names) and set(names) != set(
+            self.space.names
+        )
+        if unnamed and foreign and len(names) == self.space.d:
+            return Space(names, self.space.axes)
+        return self.space
+
+    def _adopt(
+        self,
+        encoding: Encoding,
+        plan: Design | None,
+        points: Tensor,
+        y: Tensor,
+        names: tuple[str, ...],
+        sites: Sites,
+        parts: Parts,
+    ) -> None:
+        self.encoding, self.plan, self.y, self.names = encoding, plan, y, names
+        self.transform, self.overall, self.layer = parts.transform, parts.overall, parts.layer
+        self._exact = parts.exact
+        tensors = {
+            "_points": points,
+            "_site": sites.site,
+            "_first": sites.first,
+            "_gain": parts.gain,
+        }
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor, persistent=False)
+
+    def _calibrate(self, parts: Parts, sites: Sites, options: Options) -> None:
+        rng = as_rng(self.seed)
+        if parts.held_out is None:
+            assert self.plan is not None
+            doubt = lattice_checks.assess(self, self.plan, rng, widen=True)
+            if doubt:
+                warnings.warn(doubt, stacklevel=5)
+            return
+        if FEW_RUNS <= len(sites.unit) <= composition.REFIT_RUNS:
+            held = torch.arange(len(sites.unit), device=self.device)
+            errors, std = composition.cross_validate(sites, options)
+        else:
+            held, mean, std, optimism = parts.held_out
+            errors, std = self._errors(self._first[held], mean, self._for_one_run(held, std))
+            errors = errors * optimism[:, None]
+        factor = calibration.interval_factor(errors, std)
+        self.layer.calibration = factor
+        self._judge(self._first[held], errors, std * factor[:, None], rng, 2000)
+
+    def _for_one_run(self, sites: Tensor, std: Tensor) -> Tensor:
+        """A site's std is that of the mean of its repeats. A single run has all the noise."""
+        layer = self.layer
+        if layer.noise is None:
+            return std
+        noise = (self._gain * layer.calibration) ** 2 * layer.pooled * layer.covariance.nugget
+        return (std**2 + noise[:, None] * (1 - layer.noise[:, sites])).sqrt()
+
+    def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
+        return self._parts().moments(unit, std=std, noise=noise, blend=blend)
+
+    def _parts(self) -> Parts:
+        return Parts(self.transform, self.overall, self.layer, self._gain, self._exact)
+
+    def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Repeats of a run are left out with it. Beyond the exact GP, the global layer is kept."""
+        layer, sites, gain = self.layer, self._site[rows].clamp(min=0), self._gain[:, None]
+        unit = self.encoding(self._points[self._first[sites]])
+        if isinstance(layer.windows, GridWindows):
+            assert self.plan is not None
+            mean, std = lattice_checks.left_out(layer, self.plan, rows)
+        else:
+            errors, std = layer.leave_one_out(sites, unit)
+            mean = layer.y[:, sites] - errors
+        std = self._for_one_run(sites, gain * std)
+        if self._exact:
+            return self._exact_left_out()[:, sites], std
+        return gain * mean + (0 if self.overall is None else self.overall(unit)), std
+
+    def _exact_left_out(self) -> Tensor:
+        sites = Sites(self.encoding(self._points), self._columns(), merge=True)
+        z = sites.means(self.transform(sites.y))
+        for k, usable in enumerate(sites.counts > 0):
+            parts = sites.unit[usable] - 0.5, z[k, usable], 1 / sites.counts[k, usable]
+            covariance = self.layer.covariance[k : k + 1]
+            z[k, usable] -= overall.exact(covariance, *parts, int(usable.sum())).errors
+        return z
+
+    @property
+    def powers(self) -> tuple[float, ...]:
+        self._columns()
+        return tuple(item.power for item in self.transform.scalings)
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        """Each output's kernel family."""
+        self._columns()
+        return (self.overall or self.layer).covariance.families
+
+    @property
+    def kernels(self) -> list[gpytorch.kernels.Kernel]:
+        """For reading: the stationary part of each output's kernel, with its length scales."""
+        if self.y is None:
+            return []
+        covariance = (self.overall or self.layer).covariance
+        return [
+            _as_kernel(*pair) for pair in zip(covariance.families, covariance.rate, strict=True)
+        ]
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def local_model(self, point: Any, output: int = 0) -> LocalModel:
+        """The window behind one point's std. Its numbers are on the standardised scale."""
+        sites, mean, variance = self.layer.window_at(self._one_point(point), output)
+        covariance, gain = self.layer.covariance, float(self._gain[output])
+        kernel = _as_kernel(covariance.families[output], covariance.rate[output])
+        nugget = float(covariance.nugget[output])
+        return LocalModel(self._first[sites], kernel, gain * mean, gain**2 * variance, nugget)
+
+    def _record(self) -> Record:
+        assert self.y is not None
+        header, arrays = parts_storage.describe(self._parts())
+        header |= {
+            "class": "Emulator",
+            "options": {"kernel": self.family, "nugget": self.nugget, "seed": self.seed},
+            "outputs": [{"name": name} for name in self.names],
+            "accuracy": self._accuracy,
+        }
+        try:
+            header["inputs"] = describe_space(self.encoding.space)
+            header["plan"] = None if self.plan is None else describe_plan(self.plan)
+        except ValueError as error:  # a state_dict then relies on the space of its model
+            header["unsaved"] = str(error)
+        arrays["y"] = self.y
+        if not isinstance(self.layer.windows, GridWindows):
+            arrays["points"] = self._points
+        return header, arrays
+
+    @classmethod
+    def _blank(cls, header: dict[str, Any], device: Device) -> Emulator:
+        return cls(rebuild_space(header["inputs"]), device=device)
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
+        space = rebuild_space(header["inputs"]) if "inputs" in header else self.space
+        plan = rebuild_plan(header["plan"]) if header.get("plan") else None
+        encoding, y = Encoding(space, self.device), arrays["y"]
+        names = tuple(output["name"] for output in header["outputs"])
+        points = arrays["points"] if "points" in arrays else _read_runs(encoding, plan)
+        if y.numel() != len(points) * len(names):
+            raise ValueError("its outputs do not match its runs")
+        sites = Sites(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
+        parts = parts_storage.rebuild(header, arrays, sites, _lattice_of(plan))
+        options = header["options"]
+        self.space, self.family = space, options["kernel"]
+        self.nugget, self.seed = options["nugget"], options["seed"]
+        self._adopt(encoding, plan, points, y, names, sites, parts)
+        self._accuracy = header["accuracy"]
+
+
+def _read_runs(encoding: Encoding, x: Any) -> Tensor:
+    if isinstance(x, (list, tuple)) and any(isinstance(part, Design) for part in x):
+        return torch.cat([_read_runs(encoding, part) for part in x])
+    return encoding.read(x.table() if isinstance(x, Design) else x, "x").detach().clone()
+
+
+def _lattice_of(plan: Design | None) -> RepeatedDesign | None:
+    core = plan.repeated if isinstance(plan, CheckedDesign) else plan
+    return core if isinstance(core, RepeatedDesign) else None
+
+
+def _shared_lattice(plan: Design | None, space: Space) -> RepeatedDesign | None:
+    """The repeated design whose windows can share factors, if the runs are too many to be exact."""
+    core = _lattice_of(plan)
+    if core is None or len(core) <= composition.EXACT_MEAN or core.space != space:
+        return None
+    # Windows that are huge, or nearly all different, are better made as for scattered runs.
+    return core if core.window <= 2000 and core.d <= 8 else None
+
+
+def _warn_of_runs(encoding: Encoding, points: Tensor, values: Tensor) -> None:
+    outside = encoding.count_outside(points)
+    if outside:
+        warnings.warn(
+            f"{outside} of {len(points)} runs lie outside the bounds of the space; they are used, "
+            "but check the units, or widen the bounds",
+            stacklevel=5,
+        )
+    fewest = int((~values.isnan()).sum(0).min())
+    if fewest < FEW_RUNS:
+        warnings.warn(
+            f"{fewest} runs are too few to judge an emulator's error; give at least {FEW_RUNS}",
+            stacklevel=5,
+        )
+
+
+def _as_kernel(family: str, rate: Tensor) -> gpytorch.kernels.Kernel:
+    kernel = make_kernel(family, len(rate), rate.device)
+    kernel.lengthscale = stretch(family, rate)  # the map is its own inverse
+    return freeze(kernel)
+
+
+Model.kinds["Emulator"] = Emulator

@@ -1,0 +1,112 @@
+"""A simulator's outputs as they come into ``fit``."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._containers import as_tensor, default_output_names, index_of, named_columns, stack_columns
+from llhd.designs.base import Design
+
+
+def read_outputs(
+    y: Any, runs: int, names: Sequence[str] | None, plan: Design | None, device: torch.device
+) -> tuple[Tensor, tuple[str, ...]]:
+    """Values ``(runs, K)`` with NaN for failed runs, and their names.
+
+    For a ``plan``, a column or index named ``run`` places the rows, counted from 1.
+    """
+    columns, index = named_columns(y, "y"), index_of(y)
+    if columns is None and index is not None and isinstance(getattr(y, "name", None), str):
+        columns = {y.name: y}
+    if columns:
+        index = index_of(next(iter(columns.values())))
+    numbers = _run_numbers(columns, index) if plan is not None else None
+    inputs = [name for name in plan.space.names if name in columns] if plan and columns else []
+    if columns is not None and len(inputs) == len(columns):
+        inputs = []  # outputs that happen to have the names of inputs
+    given = {name: columns.pop(name) for name in inputs} if columns else {}
+    if columns is not None:
+        if names is not None and not isinstance(names, str) and set(names) <= set(columns):
+            columns = {name: columns[name] for name in names}
+        names = [str(name) for name in columns] if names is None else names
+        y = stack_columns(list(columns.values()), "y", device)
+    values = as_tensor(y, "y", device).detach()
+    if plan is not None and values.ndim:
+        rows = _rows(numbers, len(values), runs)
+        _require_planned(given, plan, rows)
+        if rows is not None:
+            placed = values.new_full((runs, *values.shape[1:]), torch.nan)
+            values = placed.index_put((torch.from_numpy(rows).to(device),), values)
+    if values.ndim not in (1, 2) or len(values) != runs or not values.numel():
+        raise ValueError(
+            f"y has shape {tuple(values.shape)} and there are {runs} runs; give ({runs},) or "
+            f"({runs}, k) in the order of the points, with NaN for failed runs"
+        )
+    values = values.reshape(runs, -1).clone(memory_format=torch.contiguous_format)
+    k = values.shape[1]
+    names = default_output_names(k) if names is None else names
+    if isinstance(names, str) or len(set(map(str, names))) != k or len(names) != k:
+        raise ValueError(f"names must be a list of {k} distinct strings, not {names!r}")
+    _check_values(values, names)
+    return values, tuple(map(str, names))
+
+
+def _run_numbers(columns: dict[Any, Any] | None, index: Any) -> np.ndarray | None:
+    if columns is not None and "run" in columns and len(columns) > 1:
+        return as_tensor(columns.pop("run"), "the column run").cpu().numpy()
+    if index is None:
+        return None
+    if index.name == "run" and 0 not in index:
+        return as_tensor(index, "the index run").numpy()
+    if index.dtype.kind in "iuf" and not index.is_monotonic_increasing:
+        raise ValueError(
+            "the index of y is out of order, so its rows may not be in the plan's order; pass "
+            "y.sort_index() if the index numbers the runs, or y.to_numpy() if the order is right"
+        )
+    return None
+
+
+def _rows(numbers: np.ndarray | None, count: int, runs: int) -> np.ndarray | None:
+    if numbers is None:
+        return None
+    valid = np.isin(numbers, np.arange(1, runs + 1, dtype=np.int64)).all()
+    if not valid or len(np.unique(numbers)) != count:
+        raise ValueError(f"run must hold distinct whole numbers from 1 to {runs}; correct it")
+    return numbers.astype(np.int64) - 1
+
+
+def _require_planned(given: dict[str, Any], plan: Design, rows: np.ndarray | None) -> None:
+    """Columns of inputs among the outputs show whether the rows are those of the plan."""
+    table = plan.table() if given else {}
+    for name, column in given.items():
+        planned, found = table[name][slice(None) if rows is None else rows], np.asarray(column)
+        if planned.dtype.kind == "U" or planned.shape != found.shape:
+            same = planned.tolist() == found.tolist()
+        else:
+            same = np.allclose(found, planned, rtol=1e-3, atol=1e-3 * np.ptp(table[name]))
+        if not same:
+            raise ValueError(
+                f"the column {name!r} of y differs from that input of the plan; put the rows in "
+                "the plan's order, or add the column run"
+            )
+
+
+def _check_values(values: Tensor, names: Sequence[str]) -> None:
+    if values.isinf().any():
+        row, column = values.isinf().nonzero()[0].tolist()
+        raise ValueError(f"{names[column]} is infinite in row {row}; mark a failed run with NaN")
+    failed = values.isnan()
+    usable = (~failed).sum(0)
+    if not usable.all():
+        raise ValueError(f"{names[int(usable.argmin())]} has no usable run: every value is NaN")
+    if failed.any():
+        message = f"{int(failed.any(1).sum())} of {len(values)} runs failed (NaN) and are left out"
+        if usable.min() == 1:
+            message += "; one run cannot tell an uncertainty, so its std of 0 means nothing"
+        warnings.warn(message, stacklevel=5)

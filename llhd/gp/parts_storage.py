@@ -1,0 +1,73 @@
+"""An ``Emulator``'s layers as plain data. Every choice of the fit is stored, and no factor."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from llhd.designs import RepeatedDesign
+from llhd.gp.base import Record
+from llhd.gp.composition import Parts
+from llhd.gp.covariance import Covariance
+from llhd.gp.layer import Layer
+from llhd.gp.overall import Overall
+from llhd.gp.partition import Partition, Tree
+from llhd.gp.sites import Sites
+from llhd.gp.solving import Runs
+from llhd.gp.transforms import OutputTransform, Scaling
+from llhd.gp.windows import GridWindows, Windows
+
+COVARIANCE = ("rate", "nugget", "bend", "amplitude")
+ADJUSTMENTS = ("calibration", "shrink", "unresolved")
+
+
+def describe(parts: Parts) -> Record:
+    layer, top, windows = parts.layer, parts.overall, parts.layer.windows
+    header: dict[str, Any] = {
+        "scalings": [item._asdict() for item in parts.transform.scalings],
+        "exact": parts.exact,
+        "centred": layer.centred,
+        "families": {},
+    }
+    arrays: dict[str, Any] = {"gain": parts.gain}
+    arrays |= {f"windows.{key}": getattr(layer, key) for key in ("y", "pooled", *ADJUSTMENTS)}
+    for name, part in (("windows", layer), ("overall", top)):
+        if part is not None:
+            header["families"][name] = part.covariance.families
+            arrays |= {f"{name}.{key}": getattr(part.covariance, key) for key in COVARIANCE}
+    if top is not None:
+        arrays |= {"centres": top.centres, "weights": top.weights, "level": top.solved.level[:, 0]}
+    if isinstance(windows, Partition):
+        arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
+    else:
+        header["overlap"] = windows.overlap
+    return header, {name: value for name, value in arrays.items() if value is not None}
+
+
+def rebuild(
+    header: dict[str, Any], arrays: dict[str, Tensor], sites: Sites, plan: RepeatedDesign | None
+) -> Parts:
+    def covariance(name: str) -> Covariance:
+        rate, nugget, amplitude = (arrays[f"{name}.{key}"] for key in COVARIANCE if key != "bend")
+        return Covariance(
+            header["families"][name], rate, nugget, arrays.get(f"{name}.bend"), amplitude
+        )
+
+    device, top = sites.unit.device, None
+    windows: Windows
+    if "overlap" in header and plan is not None:
+        windows, noise = GridWindows(plan, device, header["overlap"]), None
+    else:
+        windows = Partition(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
+        noise = 1 / sites.counts.clamp(min=1)
+    if "overall" in header["families"]:
+        top = Overall(covariance("overall"), *(arrays[k] for k in ("centres", "weights", "level")))
+    runs, exact = Runs(arrays["windows.y"], noise, header["centred"]), header["exact"]
+    layer = Layer(
+        windows, covariance("windows"), runs, arrays["windows.pooled"], own_variance=not exact
+    )
+    for key in ADJUSTMENTS:
+        setattr(layer, key, arrays[f"windows.{key}"])
+    transform = OutputTransform([Scaling(**item) for item in header["scalings"]], device)
+    return Parts(transform, top, layer, arrays["gain"], exact)

@@ -1,0 +1,68 @@
+"""Runs gathered by their point. Repeats would make a kernel matrix singular, and tell the noise."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Sites:
+    """The distinct points at which some output was found.
+
+    Attributes:
+        y: the outputs ``(K, runs)``.
+        site: each run's point, or −1 if all its outputs failed.
+        first: a run at each point.
+        unit: the points.
+        counts: ``(K, sites)``, the usable runs at each point. Exact copies count once, since a
+            deterministic simulator that is run again has said nothing new.
+    """
+
+    def __init__(self, unit: Tensor, y: Tensor, merge: bool) -> None:
+        self.y = y
+        self.first = self.site = torch.arange(len(unit), device=unit.device)
+        if merge:
+            kept = self.site[~y.isnan().all(0)]
+            first, inverse = _distinct(unit[kept].cpu().numpy())
+            self.first = kept[kept.new_tensor(first)]
+            self.site = torch.full_like(self.site, -1).index_put((kept,), kept.new_tensor(inverse))
+        self.unit = unit[self.first] if merge else unit
+        self.used = ~y.isnan()
+        if len(self.first) < int((self.site >= 0).sum()):
+            self._drop_copies()
+        self.counts = self._sums(self.used.double())
+
+    def _drop_copies(self) -> None:
+        runs = torch.arange(len(self.site), device=self.site.device)
+        for used, y in zip(self.used, self.y, strict=True):
+            own, place = runs[used], self.site[used]
+            leader = torch.full_like(self.first, len(runs)).scatter_reduce(0, place, own, "amin")
+            if (y[own] == y[leader[place]]).all():
+                used[own] = own == leader[place]
+
+    def _sums(self, values: Tensor) -> Tensor:
+        total = values.new_zeros(len(self.first), len(values))
+        return total.index_put((self.site,), values.where(self.used, 0.0).T, accumulate=True).T
+
+    def means(self, values: Tensor) -> Tensor:
+        """From ``(K, runs)`` to ``(K, sites)``, with NaN where an output has no run."""
+        return (self._sums(values) / self.counts).contiguous()
+
+    def runs_at(self, output: int, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The usable runs at these sites, and the place in ``chosen`` of each."""
+        places = torch.full_like(self.first, -1)
+        places[chosen] = torch.arange(len(chosen), device=chosen.device)
+        runs = (self.used[output] & (places[self.site] >= 0)).nonzero()[:, 0]
+        return runs, places[self.site[runs]]
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of each distinct point, and each row's number among those."""
+    rows = np.arange(len(points), dtype=np.int64)
+    # One sort of a random projection shows the usual case, that all differ.
+    mixture = (points * np.random.default_rng(0).random(points.shape[1])).sum(1)
+    if len(np.unique(mixture)) == len(points):
+        return rows, rows
+    _, first, inverse = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    return first, inverse.ravel()

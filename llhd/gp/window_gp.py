@@ -1,0 +1,288 @@
+"""The paper's emulator: an exact Gaussian process on the window around each query."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from llhd._checks import Device, as_count, as_rng, choose
+from llhd._memory import require_memory
+from llhd.designs import LatticeDesign, RepeatedDesign
+from llhd.designs.auto import AutoDesign, CheckedDesign
+from llhd.files.plans import describe_plan, rebuild_plan
+from llhd.gp import lattice_checks, storage
+from llhd.gp.base import LocalModel, Model, Record
+from llhd.gp.calibration import Accuracy, LeaveOneOut
+from llhd.gp.covariance import Covariance
+from llhd.gp.encoding import Encoding
+from llhd.gp.fitting import fit_windows
+from llhd.gp.kernels import FAMILIES, adopt
+from llhd.gp.layer import Layer, Moments, working_bytes
+from llhd.gp.outputs import read_outputs
+from llhd.gp.solving import Runs
+from llhd.gp.transforms import OutputTransform, Scaling, standard
+from llhd.gp.windows import GridWindows, LatticeWindows, OneWindow, PaperWindows, default_overlap
+from llhd.space import Choice
+
+MAX_WINDOW = 10_000
+Plan = RepeatedDesign | LatticeDesign | AutoDesign
+
+
+class WindowGP(Model):
+    """Predicts each query from the window of the plan's runs around it.
+
+    Args:
+        plan: a repeated design, or any other of up to 10,000 runs as one window.
+        kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"matern12"`` or a stationary
+            GPyTorch kernel, which is copied and sees the inputs scaled to the unit cube. By
+            default each output takes the family with the lowest expected error.
+        nugget: the noise variance as a share of the process variance. By default it is fitted.
+        method: ``"cover"`` keeps every query inside its window. ``"paper"`` is the paper's
+            emulator, which extrapolates near the faces and is meant for comparisons.
+        seed: chooses the windows that the hyperparameters are fitted on.
+
+    After ``fit``, ``kernels`` holds one fitted kernel per output and ``y`` the outputs. Both
+    are for reading: to change a kernel, fit again with ``optimize=False``.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        kernel: gpytorch.kernels.Kernel | str | None = None,
+        *,
+        nugget: float | None = None,
+        method: str = "cover",
+        seed: int = 0,
+        device: Device = None,
+    ) -> None:
+        super().__init__(nugget, seed, device)
+        self._take_plan(plan, method)
+        if isinstance(kernel, str):
+            kernel = choose(kernel, FAMILIES, "kernel")
+        elif kernel is not None:
+            kernel = adopt(kernel, plan.d, self.device)
+        self.start_kernel = kernel
+        self.kernels = torch.nn.ModuleList()
+        #: Why the errors between the runs may be larger than the runs show.
+        self._doubt: str | None = None
+
+    def _take_plan(self, plan: Plan, method: str) -> None:
+        if not isinstance(plan, Plan):
+            raise TypeError(
+                f"plan must come from llhd.repeated_design, not be {type(plan).__name__}; "
+                "llhd.gp.Emulator takes any points"
+            )
+        for name, axis in zip(plan.space.names, plan.space.axes, strict=True):
+            if isinstance(axis, Choice):
+                raise ValueError(f"input {name!r} is a category; llhd.gp.Emulator takes those")
+        core = plan.repeated if isinstance(plan, CheckedDesign) else plan
+        self._repeated = core if isinstance(core, RepeatedDesign) else None
+        self._m = len(plan) if self._repeated is None else self._repeated.window
+        if self._m > MAX_WINDOW:
+            raise ValueError(
+                f"a window of {self._m:,} runs is beyond the limit of {MAX_WINDOW:,}; "
+                "use llhd.gp.Emulator, or a repeated design with a smaller window"
+            )
+        self.plan, self.method = plan, choose(method, ("cover", "paper"), "method")
+        if self.method == "paper" and self._repeated is None:
+            raise ValueError("method='paper' needs a repeated design")
+        require_memory(40 * len(plan), f"a fit to {len(plan):,} runs", "use fewer", self.device)
+        self.overlap = 2 if self._repeated is None else default_overlap(self._repeated)
+        self.encoding = Encoding(plan.space, self.device, by_quantile=True)
+
+    def _make_windows(self) -> LatticeWindows:
+        if self._repeated is None:
+            # By way of the user's units, so that integer inputs lie where they were run.
+            return OneWindow(self.encoding(self.plan.points(device=self.device)))
+        if self.method == "paper":
+            return PaperWindows(self._repeated, self.device)
+        return GridWindows(self._repeated, self.device, self.overlap)
+
+    @torch.inference_mode(False)
+    def fit(self, y: Any, *, names: Sequence[str] | None = None, optimize: bool = True) -> WindowGP:
+        """Fit to outputs ``(runs,)`` or ``(runs, k)``, in the order of ``plan.points()``.
+
+        NaN marks a failed run, which is left out. ``names`` label the outputs in files.
+        ``optimize=False`` keeps the kernel's parameters as given.
+        """
+        if not optimize and not isinstance(self.start_kernel, gpytorch.kernels.Kernel):
+            raise ValueError("optimize=False needs a GPyTorch kernel that holds the length scales")
+        values, labels = read_outputs(y, len(self.plan), names, self.plan, self.device)
+        windows = self._make_windows()
+        require_memory(
+            working_bytes(windows, values.shape[1]) + 40 * values.numel(),
+            f"a fit of {values.shape[1]} outputs on windows of {self._m:,} runs",
+            "use a smaller window, or fewer outputs at a time",
+            self.device,
+        )
+        with torch.no_grad():
+            scalings = [standard(column[~column.isnan()]) for column in values.T]
+            z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
+            options: Any = {
+                "kernel": self.start_kernel,
+                "nugget": self.nugget,
+                "optimize": optimize,
+            }
+            fits = [
+                fit_windows(windows, column, self.plan.unit_rows, as_rng(self.seed), **options)
+                for column in z
+            ]
+            scales = [
+                {
+                    "centre": scaling.centre,
+                    "spread": scaling.spread,
+                    "nugget": fit.nugget,
+                    "variance": fit.found.variance,
+                    "calibration": None if self.method == "paper" else fit.found.calibration,
+                }
+                for scaling, fit in zip(scalings, fits, strict=True)
+            ]
+            self._assemble(
+                windows, self._shaped(values.T), labels, [f.kernel for f in fits], scales
+            )
+            self._assess(widen=True)
+        self._warn_if_doubtful()
+        return self
+
+    def _assemble(
+        self,
+        windows: LatticeWindows,
+        y: Tensor,
+        names: tuple[str, ...],
+        kernels: list[gpytorch.kernels.Kernel],
+        scales: list[dict[str, Any]],
+    ) -> None:
+        """Solve the windows. The model changes only once that has worked."""
+        column = lambda key: y.new_tensor([1.0 if s[key] is None else s[key] for s in scales])
+        scalings = [Scaling(item["centre"], item["spread"]) for item in scales]
+        transform = OutputTransform(scalings, self.device)
+        layer = Layer(
+            windows,
+            Covariance.of(kernels, column("nugget"), self.plan.d),
+            Runs(transform(y.view(len(y), -1).T).contiguous()),
+            column("variance"),
+            own_variance=scales[0]["calibration"] is not None,
+        )
+        layer.calibration = column("calibration")
+        self.y, self.names, self.kernels = y, names, torch.nn.ModuleList(kernels)
+        self.transform, self.layer, self._accuracy, self._doubt = transform, layer, None, None
+
+    def _assess(self, widen: bool) -> None:
+        if self.method != "paper":
+            self._doubt = lattice_checks.assess(self, self.plan, as_rng(self.seed), widen)
+
+    def _warn_if_doubtful(self) -> None:
+        if self._doubt:
+            warnings.warn(self._doubt, stacklevel=4)
+
+    def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
+        return self.layer.predict(unit, std=std, noise=noise, blend=blend)
+
+    def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        if self.method == "paper":
+            raise ValueError("the paper's windows leave out some runs; use the default method")
+        return lattice_checks.left_out(self.layer, self.plan, rows)
+
+    def loo(self, rows: Any = None) -> LeaveOneOut:
+        found = super().loo(rows)
+        self._warn_if_doubtful()
+        return found
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def accuracy(self) -> Accuracy:
+        self._columns()
+        if self.method == "paper":
+            raise ValueError("the paper's windows leave out some runs; use the default method")
+        if self._accuracy is None:  # from a file of version 1, whose intervals stay as they were
+            self._assess(widen=False)
+        self._warn_if_doubtful()
+        return super().accuracy()
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def local_model(self, point: Any, output: int = 0) -> LocalModel:
+        """The window and the numbers that predict one point."""
+        unit = self._one_point(point)
+        rows, mean, variance = self.layer.window_at(unit, output)
+        centre, spread = self.transform.scalings[output][:2]
+        nugget = float(self.layer.covariance.nugget[output])
+        kernel = self.kernels[output]
+        return LocalModel(rows, kernel, centre + spread * mean, spread**2 * variance, nugget)
+
+    def _record(self) -> Record:
+        assert self.y is not None
+        arrays, outputs, layer = {"y": self.y}, [], self.layer
+        for k, (name, kernel) in enumerate(zip(self.names, self.kernels, strict=True)):
+            scales = {
+                "centre": self.transform.scalings[k].centre,
+                "spread": self.transform.scalings[k].spread,
+                "nugget": float(layer.covariance.nugget[k]),
+                "variance": float(layer.pooled[k]),
+                "calibration": float(layer.calibration[k]) if layer.own_variance else None,
+            }
+            record = storage.describe_kernel(kernel, self.plan.d)
+            fixed = storage.fixed_parameters(kernel)
+            outputs.append({"name": name, "kernel": record, "scales": scales, "fixed": fixed})
+            arrays |= {f"kernel{k}.{key}": v for key, v in storage.kernel_state(kernel).items()}
+            arrays[f"probe{k}"] = storage.probe(kernel, self.plan.d)
+        custom = isinstance(self.start_kernel, torch.nn.Module)
+        header = {
+            "class": "WindowGP",
+            "options": {"method": self.method, "nugget": self.nugget, "seed": self.seed},
+            "family": "custom" if custom else self.start_kernel,
+            "overlap": self.overlap,
+            "outputs": outputs,
+            "accuracy": self._accuracy,
+            "doubt": self._doubt,
+        }
+        try:
+            return header | {"plan": describe_plan(self.plan)}, arrays
+        except ValueError as error:  # a state_dict then relies on the plan of its model
+            return header | {"unsaved": str(error)}, arrays
+
+    @classmethod
+    def _blank(cls, header: dict[str, Any], device: Device) -> WindowGP:
+        return cls(rebuild_plan(header["plan"]), device=device)
+
+    def _template(self, state: Any, prefix: str) -> Any:
+        return self.start_kernel if isinstance(self.start_kernel, torch.nn.Module) else None
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
+        plan = rebuild_plan(header["plan"]) if "plan" in header else self.plan
+        outputs, options, kernels = header["outputs"], header["options"], []
+        for k, output in enumerate(outputs):
+            if kernel is None and output["kernel"] is None:
+                raise ValueError("it was fitted with a custom kernel; build the model with one")
+            prefix = f"kernel{k}."
+            state = {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
+            built = (
+                storage.build_kernel(output["kernel"]) if kernel is None else copy.deepcopy(kernel)
+            )
+            restored = storage.restore(built, state, output.get("fixed", ()))
+            if not torch.allclose(
+                storage.probe(restored, plan.d), arrays[f"probe{k}"].cpu(), 0, 1e-9
+            ):
+                raise ValueError("its kernel is not the one it was fitted with")
+            kernels.append(restored.to(self.device))
+        if arrays["y"].numel() != len(plan) * len(kernels):
+            raise ValueError("its outputs do not match its plan")
+        self._take_plan(plan, options["method"])
+        self.nugget, self.seed = options["nugget"], as_count(options["seed"], "seed", 0)
+        self.overlap = as_count(header["overlap"], "overlap", 2)
+        if header["family"] != "custom":
+            self.start_kernel = header["family"]
+        elif not isinstance(self.start_kernel, torch.nn.Module):
+            self.start_kernel = adopt(kernels[0], plan.d, self.device)
+        names, scales = ([output[key] for output in outputs] for key in ("name", "scales"))
+        self._assemble(self._make_windows(), arrays["y"], tuple(names), kernels, scales)
+        self._accuracy, self._doubt = header.get("accuracy"), header.get("doubt")
+
+
+Model.kinds["WindowGP"] = WindowGP
