@@ -13,9 +13,11 @@ from llhd._checks import CPU
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def chunk_size(device: torch.device, entries_per_item: int, cpu_entries: int = 2**17) -> int:
+def chunk_size(
+    device: torch.device, entries_per_item: int, cpu_entries: int = 2**17, gpu_entries: int = 2**25
+) -> int:
     """How many items to take at once: what fits the cache on a CPU, far more on a GPU."""
-    entries = cpu_entries if device.type == "cpu" else max(cpu_entries, 2**25)
+    entries = cpu_entries if device.type == "cpu" else max(cpu_entries, gpu_entries)
     return max(1, entries // max(1, entries_per_item))
 
 

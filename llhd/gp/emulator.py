@@ -21,6 +21,7 @@ from llhd.gp import calibration, composition, lattice_checks, overall, parts_sto
 from llhd.gp.base import LocalModel, Model, Record
 from llhd.gp.composition import Composer, Options, Parts
 from llhd.gp.encoding import Encoding
+from llhd.gp.evaluation import without_compilers
 from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
 from llhd.gp.layer import FACTOR_MEMORY, Moments
 from llhd.gp.outputs import read_outputs
@@ -29,6 +30,8 @@ from llhd.gp.windows import GridWindows
 from llhd.space import Space
 
 FEW_RUNS = 10
+#: Up to this many runs, a fit would gain less from the fused kernels than it takes to load them.
+PLAIN_RUNS = 30_000
 
 
 class Emulator(Model):
@@ -97,9 +100,10 @@ class Emulator(Model):
         repeated = _shared_lattice(plan, encoding.space)
         sites = Sites(encoding(points), values.T, merge=repeated is None)
         options = Options(self.family, self.nugget, len(encoding.numeric), self.seed, progress)
-        parts = Composer(sites, options, repeated).compose()
-        self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
-        self._calibrate(parts, sites, options)
+        with without_compilers(len(points) <= PLAIN_RUNS):
+            parts = Composer(sites, options, repeated).compose()
+            self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
+            self._calibrate(parts, sites, options)
         return self
 
     def _memory_needed(self, runs: int, outputs: int = 1) -> int:

@@ -195,7 +195,7 @@ def _custom_correlation(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return kernel(left, b).to_dense() / kernel(a.new_zeros(1, a.shape[-1])).to_dense()
 
     plain = between(a)
-    if not carries_derivatives(a):
+    if not carries_derivatives(a) or a is b:
         return plain
     # GPyTorch's distances have no second derivative at 0, so there it comes from either side.
     step = 1e-5

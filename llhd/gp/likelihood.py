@@ -15,7 +15,14 @@ from scipy import optimize
 from torch import Tensor
 
 from llhd.gp import factors
-from llhd.gp.kernels import correlation, make_kernel
+from llhd.gp.kernels import (
+    correlation,
+    family_of,
+    make_kernel,
+    profile_and_slope,
+    squared_distances,
+    stretch,
+)
 
 MIN_NUGGET, MAX_NUGGET = 1e-13, 1e3
 #: The search stops after this many evaluations, or once a step gains less than this per run.
@@ -198,11 +205,11 @@ def negative_log_likelihood(
     the kernel's parameters, and never goes through the factorisation.
     """
     with torch.enable_grad():
-        matrices = [correlation(kernel, s.offsets, s.offsets) for s in samples]
+        matrices = [_linearised(kernel, s.offsets) for s in samples]
         log_prior: Any = sum(
             prior.log_prob(get(m)).sum() for _, m, prior, get, _ in kernel.named_priors()
         )
-    lowers = [factors.cholesky(matrix.detach().clone(), nugget) for matrix in matrices]
+    lowers = [factors.cholesky(matrix, nugget) for matrix, _, _ in matrices]
     solved = [factors.solve(lower, s.y) for lower, s in zip(lowers, samples, strict=True)]
     count = torch.cat([part.usable for part in solved])
     squares, runs = torch.cat([part.squares for part in solved]), float(count.sum())
@@ -211,7 +218,7 @@ def negative_log_likelihood(
     precision = 1 / variance + FLOOR * (count / variance).sum() / runs
     value, by_nugget, pairing = float((count * variance.log()).sum()), 0.0, -2 * log_prior
     precisions = precision.split([len(sample.y) for sample in samples])
-    for matrix, lower, part, sample, own in zip(
+    for (_, inner, rate), lower, part, sample, own in zip(
         matrices, lowers, solved, samples, precisions, strict=True
     ):
         value += float(2 * len(sample.y) * lower.diagonal().log().sum() + part.log_det.sum())
@@ -221,7 +228,7 @@ def negative_log_likelihood(
         slope.addmm_(lost.T, lost, alpha=-1)
         by_nugget += float(slope.trace())
         with torch.enable_grad():
-            pairing = pairing + matrix.flatten() @ slope.flatten()
+            pairing = pairing + inner.flatten() @ slope.mul_(rate).flatten()
     slopes = np.zeros(0)
     if parameters:
         found = torch.autograd.grad(pairing, list(parameters), materialize_grads=True)
@@ -230,6 +237,18 @@ def negative_log_likelihood(
     if not (math.isfinite(value) and np.isfinite(slopes).all()):
         raise factors.NumericalError("the likelihood is not finite; check the kernel's parameters")
     return value / (2 * runs), slopes / (2 * runs), by_nugget / (2 * runs)
+
+
+def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+    """The kernel matrix, a matrix that autograd follows, and the first's slope by the second."""
+    known = family_of(kernel)
+    if known is None:
+        matrix = correlation(kernel, points, points)
+        return matrix.detach().clone(), matrix, 1.0
+    z = points * stretch(*known)
+    square = squared_distances(z, z)
+    matrix, slope = profile_and_slope(known[0], square.detach().clone())
+    return matrix, square, slope.fill_diagonal_(0.0)
 
 
 @torch.no_grad()

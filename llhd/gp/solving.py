@@ -59,13 +59,15 @@ def blocks(bounds: list[int], outputs: int, m: int, failures: int, like: Tensor)
     together = min(outputs, chunk_size(like.device, m * m, 2**21))
     most_classes = chunk_size(like.device, together * m * m, 2**20)
     most_windows = chunk_size(like.device, together * m * (1 + failures), 2**20)
+    on_cpu = like.device.type == "cpu"
     counts: list[int] = []
     spans, start, first = [], 0, 0
     for number, (low, high) in enumerate(zip(bounds, bounds[1:], strict=False)):
         for at in range(low, high, most_windows):
             count = min(most_windows, high - at)
             # Each class of a block is padded to its largest.
-            full = (len(counts) + 1) * max([*counts, count]) > most_windows
+            size = (len(counts) + 1) * max([*counts, count])
+            full = size > most_windows or (on_cpu and size > 1.2 * (sum(counts) + count) + 64)
             if counts and (full or len(counts) == most_classes):
                 spans.append((slice(start, at), counts, first))
                 counts, start, first = [], at, number
@@ -89,7 +91,7 @@ def solve_block(
     classes = torch.repeat_interleave(sizes, output_size=len(corners))
     rank = torch.arange(len(corners), device=corners.device) - starts[classes]
     slots = torch.arange(max(counts), device=corners.device).minimum(sizes[:, None] - 1)
-    rows = windows.rows(corners)[starts[:, None] + slots]
+    rows = windows.rows(corners[starts[:, None] + slots].flatten(0, 1)).unflatten(0, slots.shape)
     offsets = windows.offsets(windows.keys(corners[starts]))
 
     nugget = covariance.nugget[:, None, None]
@@ -99,7 +101,7 @@ def solve_block(
     found = factors.solve(lower, runs.y[:, rows], windows.m + 1 if runs.centred else FEW_RUNS)
 
     widen = lambda values: pad(values, (0, padded(windows.m) - windows.m))
-    own = lambda values: values[:, classes, rank]
+    own = lambda values: values[:, 0] if len(counts) == 1 else values[:, classes, rank]
     solved = Solved(
         widen(covariance.coordinates(offsets).mT).contiguous(),
         classes,

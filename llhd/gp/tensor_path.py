@@ -6,10 +6,12 @@ windows and outputs at once. The only loops are over chunks of memory and over p
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from llhd._memory import chunk_size
+from llhd._memory import chunk_size, total_memory
 from llhd.gp.covariance import Covariance
 from llhd.gp.solved import Solved, panel_rows
 
@@ -18,26 +20,50 @@ def evaluate(
     covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
     """See ``evaluation.evaluate``."""
+
+    def rows_and_sums(items: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
+        rows = covariance.correlation(queries[:, items], solved.points[:, kinds].mT)
+        if solved.weights.shape[1] == 1:
+            return rows, (rows.flatten(1, 2) @ solved.weights.mT)[..., 0]
+        return rows, (rows * solved.weights[:, window[items]]).sum(-1).flatten(1)
+
+    return by_tiles(rows_and_sums, solved, window, features)
+
+
+def by_tiles(
+    rows_and_sums: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    solved: Solved,
+    window: Tensor,
+    features: Tensor | None,
+) -> tuple[Tensor, Tensor | None]:
+    """``rows_and_sums`` takes the queries ``(B, T)`` and the classes ``(B,)`` of some tiles.
+
+    It gives their kernel rows ``(K, B, T, M)``, and each row times its weights ``(K, B·T)``.
+    """
     outputs, _, _, m = solved.points.shape
+    room = _gpu_entries(window.device)
     # A tile that also streams a whitener must be tall enough to pay for that.
-    most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19)
+    most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19, room)
     most = most if features is None else max(most, 128)
     index, classes, place = tiles(solved.classes[window], solved.points.shape[1], most)
     copied = solved.points[0, 0].numel()
     if features is not None and solved.whitener is not None:
         copied += solved.whitener[0, 0].numel() // 4
-    step = chunk_size(window.device, outputs * (index.shape[1] * m + copied), 2**19)
+    step = chunk_size(window.device, outputs * (index.shape[1] * m + copied), 2**19, room)
     sums, known = [], []
     for part, kinds in zip(index.split(step), classes.split(step), strict=True):
-        rows = covariance.correlation(queries[:, part], solved.points[:, kinds].mT)
-        slots = window[part]
-        if solved.weights.shape[1] == 1:
-            sums.append((rows.flatten(1, 2) @ solved.weights.mT)[..., 0])
-        else:
-            sums.append((rows * solved.weights[:, slots]).sum(-1).flatten(1))
+        rows, weighted = rows_and_sums(part, kinds)
+        sums.append(weighted)
         if features is not None:
-            known.append(_explained(solved, rows, features[:, part], kinds, slots).flatten(1))
+            known.append(
+                _explained(solved, rows, features[:, part], kinds, window[part]).flatten(1)
+            )
     return torch.cat(sums, 1)[:, place], torch.cat(known, 1)[:, place] if known else None
+
+
+def _gpu_entries(device: torch.device) -> int:
+    """A chunk takes up to six tensors of this size, which is under half of the GPU's memory."""
+    return min(2**27, total_memory(device) // 128) if device.type == "cuda" else 2**25
 
 
 def tiles(kinds: Tensor, count: int, most: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,7 +98,7 @@ def _explained(
     failures = solved.repairs.shape[2]
     if failures:
         # Gathering a few repairs at a time bounds the memory.
-        step = chunk_size(rows.device, rows.numel() // 4, 2**19)
+        step = chunk_size(rows.device, rows.numel() // 2, 2**19, _gpu_entries(rows.device))
         for repairs in solved.repairs.split(step, 2):
             known = known - (repairs[:, slots] @ rows[..., None]).square().sum((-1, -2))
     return known

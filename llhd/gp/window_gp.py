@@ -21,6 +21,7 @@ from llhd.gp.base import LocalModel, Model, Record
 from llhd.gp.calibration import Accuracy, LeaveOneOut
 from llhd.gp.covariance import Covariance
 from llhd.gp.encoding import Encoding
+from llhd.gp.evaluation import without_compilers
 from llhd.gp.fitting import fit_windows
 from llhd.gp.kernels import FAMILIES, adopt
 from llhd.gp.layer import Layer, Moments, working_bytes
@@ -121,7 +122,7 @@ class WindowGP(Model):
             "use a smaller window, or fewer outputs at a time",
             self.device,
         )
-        with torch.no_grad():
+        with torch.no_grad(), without_compilers():
             scalings = [standard(column[~column.isnan()]) for column in values.T]
             z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
             options: Any = {

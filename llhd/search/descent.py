@@ -57,7 +57,8 @@ def find_generator(
         [make_scorer(size, name, weights, device) for size in sizes]
         for name in (("wa", "ws") if criterion == "ws" else (criterion,))
     ]
-    batch = min(max(16, math.ceil(effort / 4)), chunk_size(device, width, 2**18))
+    # The batches order the random draws, so they are the CPU's on every device.
+    batch = min(max(16, math.ceil(effort / 4)), chunk_size(CPU, width, 2**18))
     found, values = np.empty((0, d), dtype=np.int64), np.empty(0)
     for done in range(0, effort, batch):
         count = min(batch, effort - done)
