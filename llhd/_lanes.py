@@ -221,3 +221,45 @@ def total(context: Any, value: Any) -> Any:
         return builder.extract_element(x, ir.IntType(32)(0))
 
     return types.float64(LANES), generate
+
+
+@kernel
+def product(
+    left: Any,
+    layout: tuple[int, ...],
+    right: Any,
+    source: tuple[int, int],
+    out: Any,
+    target: tuple[int, int],
+    add: bool,
+) -> None:
+    """out = left·right, or with ``add`` out += left·right, for ``WIDTH`` columns.
+
+    ``layout`` is the left matrix's start, its rows and their stride, and its columns and their
+    stride. ``source`` and ``target`` are a start and a row stride.
+    """
+    start, rows, down, columns, across = layout
+    (first, step), (at, stride) = source, target
+    for row in range(0, rows, 6):
+        # Past the last row it is done again, which gives the same numbers.
+        r0, r1, r2 = row, min(row + 1, rows - 1), min(row + 2, rows - 1)
+        r3, r4, r5 = min(row + 3, rows - 1), min(row + 4, rows - 1), min(row + 5, rows - 1)
+        a = b = c = d = e = f = spread(0.0)
+        if add:
+            a, b = load(out, at + r0 * stride), load(out, at + r1 * stride)
+            c, d = load(out, at + r2 * stride), load(out, at + r3 * stride)
+            e, f = load(out, at + r4 * stride), load(out, at + r5 * stride)
+        for j in range(columns):
+            line, entry = load(right, first + j * step), start + j * across
+            a = fma(line, fetch(left, entry + r0 * down), a)
+            b = fma(line, fetch(left, entry + r1 * down), b)
+            c = fma(line, fetch(left, entry + r2 * down), c)
+            d = fma(line, fetch(left, entry + r3 * down), d)
+            e = fma(line, fetch(left, entry + r4 * down), e)
+            f = fma(line, fetch(left, entry + r5 * down), f)
+        store(out, at + r0 * stride, a)
+        store(out, at + r1 * stride, b)
+        store(out, at + r2 * stride, c)
+        store(out, at + r3 * stride, d)
+        store(out, at + r4 * stride, e)
+        store(out, at + r5 * stride, f)

@@ -10,14 +10,20 @@ import torch
 
 from llhd._checks import CPU
 
+#: The devices on which work is cut to fit a cache.
+HOSTS = ("cpu",)
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def is_host(device: torch.device) -> bool:
+    return device.type in HOSTS
 
 
 def chunk_size(
     device: torch.device, entries_per_item: int, cpu_entries: int = 2**17, gpu_entries: int = 2**25
 ) -> int:
     """How many items to take at once: what fits the cache on a CPU, far more on a GPU."""
-    entries = cpu_entries if device.type == "cpu" else max(cpu_entries, gpu_entries)
+    entries = cpu_entries if is_host(device) else max(cpu_entries, gpu_entries)
     return max(1, entries // max(1, entries_per_item))
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
+from llhd._memory import is_host
 from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.designs.lattice import quiet_lattice
@@ -23,6 +25,8 @@ from llhd.pinn.terms import Term
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
 #: How many candidates are rated for each concentrated point.
 POOL = 4
+#: The most steps whose random numbers go to a GPU together.
+PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
 WEIGHTS, DESIGN, DRAW, FOCUS, FRESH = range(5)
 
@@ -30,6 +34,28 @@ WEIGHTS, DESIGN, DRAW, FOCUS, FRESH = range(5)
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
     """One generator per member. Each depends on the step alone, so a resumed run needs no state."""
     return [np.random.default_rng([seed, purpose, step]) for seed in seeds]
+
+
+class Prefetch:
+    """Each step's random numbers. A GPU gets those of many steps in one copy, to spare it waits."""
+
+    def __init__(self, draw: Callable[[int], list[np.ndarray]], objective: Objective) -> None:
+        self.draw, self.objective = draw, objective
+        self.steps = range(0)
+
+    def __call__(self, step: int) -> list[Tensor]:
+        if is_host(self.objective.device):
+            return [self.objective.tensor(part) for part in self.draw(step)]
+        if step not in self.steps:
+            self.shapes = [part.shape for part in self.draw(step)]
+            self.sizes = [math.prod(shape) for shape in self.shapes]
+            self.steps = range(
+                step, step + max(1, min(PREFETCH_STEPS, 2**22 // max(1, sum(self.sizes))))
+            )
+            flat = [np.concatenate([[], *map(np.ravel, self.draw(k))]) for k in self.steps]
+            self.block = self.objective.tensor(np.stack(flat))
+        parts = self.block[step - self.steps.start].split(self.sizes) if self.sizes else ()
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
 
 class Collocation:
@@ -43,22 +69,27 @@ class Collocation:
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
         self.fold = objective.tensor([k in settings.fold for k in range(self.d)]).bool()
-        self.base = self._design(streams(seeds, DESIGN))
+        self.base = objective.tensor(self._design(streams(seeds, DESIGN)))
         self.faces = [self._face(term) for term in problem.terms[1:]]
         self._fixed: Batch | None = None
+        self._count = max(1, round(settings.concentrate * settings.n))
+        if settings.concentrate:
+            self._pool = objective.tensor(_lattice(POOL * self._count, self.d))
+        self._uniform_draws = Prefetch(self._draw_uniform, objective)
+        self._focus_draws = Prefetch(self._draw_focus, objective)
 
     def _design(self, rngs: list[np.random.Generator]) -> Tensor:
-        """The unit points ``(S, n, d)`` of the design."""
+        """The unit points ``(S, n, d)`` of the design, on the host."""
         design, n = self.settings.design, self.settings.n
         if isinstance(design, str):
             options = self.settings.design_options
             parts = [sample(design, n, self.d, seed=rng, **options) for rng in rngs]
-            return self.objective.tensor(torch.stack(parts))
+            return torch.stack(parts)
         if isinstance(design, LatticeDesign):
             unit = design.points(unit=True)
         else:
             unit = self.objective.problem.space.to_unit(design)
-        return self.objective.tensor(unit).expand(len(rngs), -1, -1)
+        return unit.expand(len(rngs), -1, -1)
 
     def _face(self, term: Term) -> tuple[Tensor, Tensor, Tensor]:
         """A term's own points, and a mask and values for the inputs that do not move."""
@@ -73,9 +104,8 @@ class Collocation:
         held = tensor([k in term.face for k in range(self.d)]).bool()
         return tensor(unit), held, tensor([term.face.get(k, 0.0) for k in range(self.d)])
 
-    def _shift(self, unit: Tensor, rngs: list[np.random.Generator]) -> Tensor:
-        shifts = self.objective.tensor(np.stack([rng.random((1, self.d)) for rng in rngs]))
-        return (unit + shifts).frac_()
+    def _shifts(self, rngs: list[np.random.Generator]) -> np.ndarray:
+        return np.stack([rng.random((1, self.d)) for rng in rngs])
 
     def _place(self, unit: Tensor) -> Tensor:
         return torch.addcmul(self.low, self.width, unit)
@@ -88,35 +118,51 @@ class Collocation:
             return self._fixed
         return [torch.cat([self._fixed[0], self._focus(step, theta)], 1), *self._fixed[1:]]
 
+    @property
+    def _resampled(self) -> bool:
+        return isinstance(self.settings.design, str) and self.settings.design in RESAMPLED
+
+    @property
+    def _shifted(self) -> bool:
+        # Folding centred points would pair them up.
+        return not self._resampled and bool(self.settings.redraw or self.settings.fold)
+
+    def _draw_uniform(self, step: int) -> list[np.ndarray]:
+        """A new design or a shift of the old one, where there is either, and a shift per face."""
+        rngs, drawn = streams(self.seeds, DRAW, step), []
+        if self._resampled and self.settings.redraw:
+            drawn.append(self._design(rngs if step else streams(self.seeds, DESIGN)).numpy())
+        elif self._shifted:
+            drawn.append(self._shifts(rngs))
+        return drawn + [self._shifts(rngs) for _ in self.faces]
+
     def _uniform(self, step: int) -> Batch:
-        settings, rngs = self.settings, streams(self.seeds, DRAW, step)
-        unit = self.base
-        if isinstance(settings.design, str) and settings.design in RESAMPLED:
-            unit = self._design(rngs) if step else unit
-        elif settings.redraw or settings.fold:  # folding centred points would pair them up
-            unit = self._shift(unit, rngs)
-        batch = [self._place(tent(unit).where(self.fold, unit) if settings.fold else unit)]
-        for points, held, values in self.faces:
-            batch.append(values.where(held, self._place(self._shift(points, rngs))))
+        drawn, unit = self._uniform_draws(step), self.base
+        if len(drawn) > len(self.faces):
+            unit = (unit + drawn.pop(0)).frac_() if self._shifted else drawn.pop(0)
+        batch = [self._place(tent(unit).where(self.fold, unit) if self.settings.fold else unit)]
+        for (points, held, values), shift in zip(self.faces, drawn, strict=True):
+            batch.append(values.where(held, self._place((points + shift).frac_())))
         return batch
+
+    def _draw_focus(self, step: int) -> list[np.ndarray]:
+        rngs = streams(self.seeds, FOCUS, step)
+        shifts = self._shifts(rngs)
+        return [shifts, np.stack([rng.standard_exponential(len(self._pool)) for rng in rngs])]
 
     def _focus(self, step: int, theta: Tensor) -> Tensor:
         """Points of a fresh lattice, chosen with chances in proportion to their residuals."""
-        count = max(1, round(self.settings.concentrate * self.settings.n))
-        rngs = streams(self.seeds, FOCUS, step)
-        pool = self._place(self._shift(self.objective.tensor(_lattice(POOL * count, self.d)), rngs))
-        size = (self.objective.plain(theta, 0, pool) * self.objective.scales[0][:, None]).norm(
-            dim=2
-        )
+        shifts, clocks = self._focus_draws(step)
+        pool = self._place((self._pool + shifts).frac_())
+        residuals = self.objective.plain(theta, 0, pool) * self.objective.scales[0][:, None]
         # The earliest of exponential clocks: a weighted sample without replacement.
-        clocks = np.stack([rng.standard_exponential(pool.shape[1]) for rng in rngs])
-        chosen = (size / self.objective.tensor(clocks)).topk(count, dim=1).indices
+        chosen = (residuals.norm(dim=2) / clocks).topk(self._count, dim=1).indices
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, self.d))
 
     def fresh(self) -> Tensor:
         """Points that training has not seen."""
-        lattice = self.objective.tensor(_lattice(16381, self.d))
-        return self._place(self._shift(lattice, streams(self.seeds, FRESH)))
+        shifts = self.objective.tensor(self._shifts(streams(self.seeds, FRESH)))
+        return self._place((self.objective.tensor(_lattice(16381, self.d)) + shifts).frac_())
 
 
 @lru_cache(maxsize=16)

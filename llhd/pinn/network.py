@@ -115,16 +115,21 @@ class TaylorNetwork:
             else:
                 yield k, scaled, rate, 0.0
 
-    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
-        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape.
-
-        The tape is valid until the next call.
-        """
+    def first_layer_inputs(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
+        """The features and their derivatives ``(S, features, keys, n)``."""
         h = x.new_zeros(len(x), self.shapes[0][1], len(keys), x.shape[1])
         for row, (k, *series) in enumerate(self._features(x)):
             for order, part in enumerate(series):
                 if (k,) * order in keys:
                     h[:, row, keys.index((k,) * order)] = part
+        return h
+
+    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape.
+
+        The tape is valid until the next call.
+        """
+        h = self.first_layer_inputs(x, keys)
         tape = _Tape(keys, [], [], [])
         wide, narrow = (len(x), self.width, *h.shape[2:]), (len(x), self.width, x.shape[1])
         take = self.workspace.take
@@ -147,7 +152,7 @@ class TaylorNetwork:
             a = torch.add(x.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
             torch.addcmul(x.new_ones(()), a, a, value=-1, out=slope)
             torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
-            for c, i, j in _second_order(keys):  # tanh″ = −2·tanh·tanh′
+            for c, i, j in second_order(keys):  # tanh″ = −2·tanh·tanh′
                 product = torch.mul(a, z[:, :, i], out=take("spare", x, *narrow))
                 h[:, :, c].addcmul_(product, h[:, :, j], value=-2)
             tape.activations.append((z, a, slope))
@@ -170,7 +175,7 @@ class TaylorNetwork:
                 for c in range(2, len(tape.keys)):
                     total.addcmul_(g[:, :, c], z[:, :, c])
                 value.addcmul_(a, total, value=-2)
-            for c, i, j in _second_order(tape.keys):  # tanh‴ = (4 − 6·tanh′)·tanh′
+            for c, i, j in second_order(tape.keys):  # tanh‴ = (4 − 6·tanh′)·tanh′
                 if i != j:
                     g[:, :, j].addcmul_(a, torch.mul(g[:, :, c], z[:, :, i], out=spare), value=-2)
                 with_j = torch.mul(g[:, :, c], z[:, :, j], out=spare)
@@ -203,7 +208,7 @@ def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:
         torch.bmm(weight, h.flatten(2), out=out.flatten(2))
 
 
-def _second_order(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
+def second_order(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
     """The position of each second derivative, and of its two first derivatives."""
     return [
         (c, keys.index(key[:1]), keys.index(key[1:])) for c, key in enumerate(keys) if len(key) == 2

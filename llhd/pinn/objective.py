@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._fused import load_kernels
 from llhd._memory import chunk_size
 from llhd.pinn.autograd import AutogradNetwork, ModuleNetwork
 from llhd.pinn.field import gradient
@@ -18,6 +19,8 @@ from llhd.pinn.workspace import Workspace
 
 #: The points ``(S, n, d)`` of each term.
 Batch = Sequence[Tensor]
+#: Fewer points·steps·weights do not pay for loading the fused kernels.
+SMALL_JOB = 5 * 10**7
 
 
 class Piece(NamedTuple):
@@ -51,12 +54,18 @@ class Objective:
         network: MLP | torch.nn.Module,
         device: torch.device,
         dtype: torch.dtype,
+        visits: int = 0,
     ) -> None:
+        """``visits`` is the number of points, over all steps, that training will evaluate."""
         self.problem, self.device, self.dtype = problem, device, dtype
         self.network: TaylorNetwork | ModuleNetwork
         self.networks: list[TaylorNetwork | AutogradNetwork]
         if isinstance(network, MLP):
-            self.network = fast = TaylorNetwork(network, problem)
+            fast = TaylorNetwork(network, problem)
+            if device.type == "cpu" and dtype == torch.float64 and visits * fast.size >= SMALL_JOB:
+                fused = load_kernels("llhd.pinn.fused")
+                fast = fused.FusedNetwork(network, problem) if fused else fast
+            self.network = fast
             slow = AutogradNetwork(fast.values, fast.size)
             self.networks = [fast if len(t.keys[-1]) <= 2 else slow for t in problem.terms]
         elif isinstance(network, torch.nn.Module):
@@ -120,11 +129,16 @@ class Objective:
 
     def residuals(self, theta: Tensor, batch: Batch) -> Tensor:
         """The scaled residuals ``(S, rows)``, in the order of ``pieces``."""
-        parts = []
+        return self.residuals_at([theta], batch)[0]
+
+    def residuals_at(self, thetas: Sequence[Tensor], batch: Batch) -> Sequence[Tensor]:
+        """``residuals`` for several sets of weights, with one call of the user's functions."""
+        copies, parts = len(thetas), []
         for index, points in enumerate(batch):
+            plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
             scale = self.scales[index][:, None] / points.shape[1] ** 0.5
-            parts.append((self.plain(theta, index, points) * scale).mT.flatten(1))
-        return torch.cat(parts, 1)
+            parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
+        return torch.cat(parts, 2).unbind(0)
 
     def term_losses(self, residuals: Tensor, batch: Batch) -> Tensor:
         """Each term's share ``(S, terms)`` of the loss."""

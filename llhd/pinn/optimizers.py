@@ -56,7 +56,7 @@ class GaussNewton(Optimizer):
             usable = system.factor(damping)
             move = length * system.step()
             # The residuals' second derivative along the step bends it to follow the valley.
-            ahead, behind = (objective.residuals(theta + h * move, batch) for h in (0.25, -0.25))
+            ahead, behind = objective.residuals_at([theta + move / 4, theta - move / 4], batch)
             bend = system.step(16 * (ahead + behind - 2 * system.residuals))
             usable &= bend.norm(dim=1) <= 0.75 * move.norm(dim=1)
             trial = theta + move + bend / 2

@@ -193,7 +193,7 @@ class Solution(torch.nn.Module):
         The file holds no code, so give ``problem`` if it has an ``output`` function of your
         own, and ``network``, a module of the same build, if it was trained with one.
         """
-        header, arrays = read_archive(path, FORMAT, VERSION)
+        (header, arrays), where = read_archive(path, FORMAT, VERSION), as_device(device)
         with parsing(path):
             spec, probe = header["network"] and MLP(**header["network"]), arrays["probe"]
             state = {k[8:]: v for k, v in arrays.items() if k.startswith("network.")}
@@ -216,14 +216,15 @@ class Solution(torch.nn.Module):
                 module.load_state_dict(state)
             if not any(p.requires_grad for p in module.parameters()):  # another solution's
                 module.requires_grad_()
-            solution = cls(problem, module, history, **report)
+            # On its device, where the constants of the user's output function may live.
+            solution = cls(problem, module, history, **report).to(where)
             tolerance = torch.finfo(probe.dtype).eps ** 0.5 * probe.norm()
             same = bool((solution._probe() - probe).norm() <= tolerance)
         except (RuntimeError, KeyError):
             same = False
         if not same:
             raise ValueError(f"{path} was trained with another problem or network; pass those")
-        return solution.to(as_device(device))
+        return solution
 
 
 def _stored_problem(header: dict[str, Any]) -> Problem | None:

@@ -15,6 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from llhd._checks import Device, as_count, as_device
+from llhd._memory import is_host
 from llhd.files.atomic import PathLike
 from llhd.pinn import checkpoint as checkpoints
 from llhd.pinn import restart
@@ -30,6 +31,8 @@ from llhd.pinn.solution import Solution
 OVERFIT = 10
 #: Seconds between looks at the loss, which on a GPU stall the queue, and between checkpoints.
 LOOK_EVERY, SAVE_EVERY = 0.25, 5.0
+#: With no bar to draw, a GPU is only asked now and then whether every member has failed.
+UNWATCHED_LOOK = 60.0
 
 
 class TrainingWarning(RuntimeWarning):
@@ -109,7 +112,8 @@ def solve_ensemble(
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds
     with torch.inference_mode(False), torch.enable_grad():
-        objective = Objective(problem, settings.network, where, dtype)
+        visits = settings.n * sum(stage.steps for stage in settings.stages)
+        objective = Objective(problem, settings.network, where, dtype, visits)
         theta = objective.initial(streams(chosen, WEIGHTS))
         if start is not None:
             theta[:] = restart.parameters(objective, theta[0], start)
@@ -175,10 +179,12 @@ class _Run:
         bar = tqdm(total=len(self.now.history), initial=self.now.step, disable=hide, desc="PINN")
         self._save()  # a path that cannot be written should fail now
         looked = saved = time.monotonic()
+        watched = not bar.disable or is_host(self.objective.device)
+        look_every = LOOK_EVERY if watched else UNWATCHED_LOOK
         try:
             for _ in self._steps():
                 bar.update()
-                if time.monotonic() - looked > LOOK_EVERY:
+                if time.monotonic() - looked > look_every:
                     looked = time.monotonic()
                     if self._failed():
                         break
