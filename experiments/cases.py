@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +45,21 @@ def function(spec: dict[str, Any]) -> Function:
         raise ValueError(
             f"cannot import {spec['call']} ({error.__cause__}); put it beside the config"
         ) from None
-    return Function(call, spec["space"], (lambda: spec["mean"]) if "mean" in spec else None)
+    return Function(
+        partial(_on_any_device, call),
+        spec["space"],
+        (lambda: spec["mean"]) if "mean" in spec else None,
+    )
+
+
+def _on_any_device(call: Callable[[Tensor], Any], x: Tensor) -> Any:
+    """The user's function may be written in NumPy, which cannot read a GPU's memory."""
+    try:
+        return call(x)
+    except (TypeError, RuntimeError):
+        if x.device.type == "cpu":
+            raise
+        return call(x.cpu())
 
 
 def problem(spec: dict[str, Any], **overrides: Any) -> Problem:

@@ -22,14 +22,17 @@ def designs(device, folder):
             design = llhd.sliced_design(n, 3, slices=2, effort=1, **options).extend(2, **options)
             values.append(design.score(name, device=device))
     estimate = llhd.integrate(lambda x: x.sum(1), [llhd.Log(1, 2)] * 2, 64, seed=0, device=device)
-    return [found[-1], estimate.mean, found[0].new_tensor(values[: len(CRITERIA)])]
+    return [found[-1], estimate.mean, found[0].new_tensor(values)]
 
 
 def emulator(device, folder):
     from gpytorch.kernels import RQKernel
+    from gpytorch.priors import LogNormalPrior
 
     with torch.device("cpu"):
-        custom = RQKernel()
+        custom = RQKernel(
+            ard_num_dims=2, lengthscale_prior=LogNormalPrior(torch.zeros(2), torch.ones(2))
+        )
     plan, found = llhd.repeated_design(200, 2, window=30, seed=0), []
     x = llhd.sample("iid", 9, 2, seed=0, device=device)
     for design, options in [
@@ -47,6 +50,13 @@ def emulator(device, folder):
         torch.testing.assert_close(
             llhd.gp.WindowGP.load(folder / "gp").predict(x, blend=not options), found[-2].cpu()
         )
+    space = {"a": llhd.Log(1, 2), "b": llhd.Choice([1, 2, 4])}
+    auto = llhd.auto_design(320, space, seed=0, device=device)
+    points = auto.points(device=device)
+    llhd.gp.Emulator(space, "matern12", device=device).fit(auto, points.prod(1).cos() + 2).save(
+        folder / "e"
+    )
+    found += llhd.gp.Emulator.load(folder / "e", device=device).predict(points[:5], True)
     return [*found, gp.loo().rmse]
 
 
@@ -73,7 +83,7 @@ def network(device, folder):
 
 pytestmark = [
     pytest.mark.parametrize("job", [designs, emulator, network]),
-    pytest.mark.filterwarnings("ignore:.*runs failed", "ignore::llhd.pinn.TrainingWarning"),
+    pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning"),
 ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import llhd
-from llhd.gp import WindowGP
+from llhd.gp import Emulator, WindowGP
 from llhd.gp.likelihood import Fit
 
 from ..cases import rmse, uniform_queries
@@ -21,8 +21,13 @@ from .emulator_peers import PEERS
 Metrics = dict[str, Any]
 
 
-def _fitted(name: str, runs: int, window: int, seed: int, device: str) -> tuple[WindowGP, float]:
+def _fitted(name: str, runs: int, window: int, seed: int, device: str) -> tuple[Any, float]:
+    """``WindowGP`` or, for a window of 0, ``Emulator`` on ``auto_design``."""
     f, space, _ = FUNCTIONS[name]
+    if not window:
+        auto = llhd.auto_design(runs, space, seed=seed)
+        values = f(auto.points(device=device))
+        return timed(lambda: Emulator(space, device=device).fit(auto, values))
     plan = llhd.repeated_design(runs, space, window=window, seed=seed)
     y = f(plan.points(device=device))
     return timed(lambda: WindowGP(plan, device=device).fit(y))
@@ -73,6 +78,7 @@ def large(runs: int, queries: int, window: int, seed: int, device: str) -> Metri
     f, space, _ = FUNCTIONS["ackley"]
     model, fit_seconds = _fitted("ackley", runs, window, seed, device)
     x = uniform_queries(space, queries, seed, device)
+    model.predict(x[: 10**5])  # the fused kernel loads once per process
     mean, seconds = timed(lambda: model.predict(x))
     return {
         "runs": runs,
@@ -100,7 +106,7 @@ def shekel(
     else:
         _fitted("shekel", 2 * window, window, seed, device)
         model, fit_seconds = _fitted("shekel", runs, window, seed, device)
-        predict = partial(model.predict, compiled=who == "llhd compiled")
+        predict = model.predict
     mean, first = timed(lambda: predict(x, False))
     # The machine's own rates are timed in turn with ours, so that both see the same load.
     found = []

@@ -89,7 +89,13 @@ def adam_step(steps: int, n: int, device: str) -> Metrics:
     run = partial(
         pinn.solve, pinn.burgers(), design="halton", n=n, seed=0, progress=False, **options
     )
-    _, short, long = (timed(partial(run, steps=count))[1] for count in (1, steps, 3 * steps))
+    _, short, long = (timed(partial(run, steps=count))[1] for count in (steps, steps, 3 * steps))
+    return {"ms per step": 1000 * (long - short) / (2 * steps)}
+
+
+def gauss_newton_step(steps: int, device: str) -> Metrics:
+    run = partial(pinn.solve, pinn.burgers(), seed=0, progress=False, device=device)
+    _, short, long = (timed(partial(run, steps=count))[1] for count in (steps, steps, 3 * steps))
     return {"ms per step": 1000 * (long - short) / (2 * steps)}
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
+import itertools
 import multiprocessing
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 from unittest import mock
@@ -20,6 +21,7 @@ from .. import charts
 from ..config import Benchmark
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
+from . import simulators
 
 #: The module that each peer needs.
 PEERS = {
@@ -28,6 +30,7 @@ PEERS = {
     "GPBoost": "gpboost",
     "MuyGPyS": "MuyGPyS",
     "DeepXDE": "deepxde",
+    "uqtestfuns": "uqtestfuns",
 }
 #: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
 AUTHORS = {
@@ -37,8 +40,11 @@ AUTHORS = {
 }
 
 
-def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]:
-    """The job, the case, who is measured, the function that measures, and its arguments."""
+#: The job, the case, who is measured, the function that measures, and its arguments.
+Measurement = tuple[str, str, str, str, Row]
+
+
+def _measurements(config: Benchmark) -> Iterator[Measurement]:
     smoke = config.scale == "smoke"
 
     def size(small: Any, full: Any) -> Any:
@@ -79,7 +85,7 @@ def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]
         ("emichalewicz", 32_000),
         ("borehole", 8000),
     ):
-        for window in size([50], [500] if name == "borehole" else [500, 1000]):
+        for window in size([50], [500]):
             arguments = {
                 "name": name,
                 "runs": size(600, runs),
@@ -87,18 +93,30 @@ def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]
                 "seeds": seeds(10),
             }
             yield "accuracy", name, f"window {window}", "emulators.accuracy", arguments
+        arguments |= {"window": 0, "seeds": seeds(3)}
+        yield "accuracy", name, "Emulator", "emulators.accuracy", arguments
     work = {"runs": size(600, 8000), "window": size(50, 500), "seed": config.seed}
     yield "borehole", "8 inputs", "llhd", "emulators.borehole", work | {"queries": size(100, 10**5)}
     for runs, queries in size([(3, 3), (4, 3)], [(4, 6), (5, 6), (6, 5), (6, 6), (6, 7)]):
         arguments = work | {"runs": 10**runs, "queries": 10**queries}
         yield "million", f"1e{runs} runs, 1e{queries} queries", "llhd", "emulators.large", arguments
-    for who in ("llhd", *size([], ["llhd compiled"]), "GPBoost", "MuyGPyS", "GPyTorch exact"):
+    yield (
+        "million",
+        "1e6 runs, 1e7 queries",
+        "Emulator",
+        "emulators.large",
+        arguments | {"window": 0},
+    )
+    yield from _emulator_jobs(size, seeds, work)
+    for who in ("llhd", "GPBoost", "MuyGPyS", "GPyTorch exact"):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, 20_000)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
 
     steps = {"steps": size(2, 100), "n": size(100, 4181)}
     yield "pinn_step", "Burgers, 3×64", "llhd", "pinns.adam_step", steps
     yield "pinn_step", "Burgers, 3×64", "DeepXDE", "pinns.deepxde_step", steps
+    newton = {"steps": size(1, 50)}
+    yield "pinn_step", "Burgers, Gauss–Newton", "llhd", "pinns.gauss_newton_step", newton
     few = size({"steps": 2, "n": 100}, {})
     for name in ("burgers", "wave"):
         yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(5)}
@@ -121,6 +139,30 @@ def _measurements(config: Benchmark) -> Iterator[tuple[str, str, str, str, Row]]
     yield "pinn_yardstick", "burgers", "DeepXDE", "pinns.deepxde_solve", recipe
 
 
+def _emulator_jobs(
+    size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]], work: Row
+) -> Iterator[Measurement]:
+    every = size(simulators.TUNED[:1], (*simulators.TUNED, *simulators.UNSEEN))
+    for job, labels, sizes in (
+        ("simulators", every, size([50], [500, 4000])),
+        ("simulators_large", size(every, simulators.LARGE), size([80], [20_000])),
+    ):
+        for runs, label, who in itertools.product(sizes, labels, ("llhd", "exact GP")):
+            case = {"label": label, "who": who, "runs": runs, "tests": 5000, "seeds": seeds(3)}
+            yield job, f"{label}, {runs} runs", who, "simulators.measure", case
+    seed = {"seed": work["seed"]}
+    for who, runs in size([("llhd", 100)], [("llhd", 10**5), ("llhd", 10**6), ("GPBoost", 10**5)]):
+        case = seed | {"who": who, "runs": runs, "tests": size(100, 50_000)}
+        yield "scattered", f"{runs} runs", who, "scaling.scattered", case
+    for d, who in itertools.product((10, 20), ("llhd", "exact GP")):
+        case = seed | {"who": who, "d": d, "runs": size(50, 4000), "queries": size(100, 10**5)}
+        yield "many_inputs", f"d = {d}", who, "scaling.inputs", case
+    yield "many_outputs", "Shekel", "llhd", "scaling.outputs", work | {"queries": size(20, 2000)}
+    yield "predict_file", "CSV", "llhd", "scaling.files", work | {"rows": size(100, 10**6)}
+    case = {"sizes": size([20], [20, 30, 50, 100, 200]), "dimensions": size([2], [2, 3, 5, 8, 12])}
+    yield "small_plans", "all", "llhd", "scaling.small_plans", case | {"seeds": seeds(3)}
+
+
 def cells(config: Benchmark) -> list[Row]:
     found = list(_measurements(config))
     jobs = [choose(job, dict.fromkeys(item[0] for item in found), "job") for job in config.jobs]
@@ -128,8 +170,9 @@ def cells(config: Benchmark) -> list[Row]:
     for job, case, who, function, arguments in found:
         if job not in jobs:
             continue
-        if who in PEERS and not (config.peers and importlib.util.find_spec(PEERS[who])):
-            skipped[who] = True
+        peer = "uqtestfuns" if job.startswith("simulators") else who
+        if peer in PEERS and not (config.peers and importlib.util.find_spec(PEERS[peer])):
+            skipped[peer] = True
             continue
         labels = {"job": job, "case": case, "who": who}
         chosen.append(
@@ -174,6 +217,8 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
                 texts[row["metric"]] = f"{row['value']:.4g}{ratio}"
             lines.append([case, who, *(texts.get(metric, "") for metric in metrics)])
         tables.append(f"### {job}\n\n" + markdown(["case", "who", *metrics], lines))
+        if job.startswith("simulators"):
+            tables.append(simulators.summary(group))
     return _cost_against_size(rows), "\n".join(tables)
 
 
@@ -183,7 +228,7 @@ def _cost_against_size(rows: list[Row]) -> Figure:
         for (job, _, who), part in grouped(rows, "job", "case", "who").items()
     ]
     search = [row for row in wide if row["job"] == "scaling"]
-    large = [row for row in wide if row["job"] == "million"]
+    large = [row for row in wide if row["job"] == "million" and row["who"] == "llhd"]
     most = max((row["runs"] for row in large), default=0)
     costs = [{"size": r["runs"], "s": r["fit s"], "who": "fit, by runs"} for r in large]
     for metric, who in (("means s", "means, by queries"), ("with std s", "with std, by queries")):

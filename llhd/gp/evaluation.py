@@ -14,7 +14,7 @@ from llhd._fused import load_kernels, warn_of_fallback
 from llhd.gp import tensor_path
 from llhd.gp.covariance import Covariance
 from llhd.gp.kernels import CODES, carries_derivatives
-from llhd.gp.solved import PANEL, Solved, panel_rows
+from llhd.gp.solved import Solved, pack
 
 #: A job of fewer kernel entries, or their worth in other work, does not pay for loading a compiler.
 SMALL_JOB = 2**23
@@ -54,7 +54,7 @@ def without_compilers(active: bool = True) -> Iterator[None]:
 
 def _work(solved: Solved, queries: int, variances: bool) -> float:
     outputs, classes, _, m = solved.points.shape
-    whitening = m * m * (queries / 100 + min(classes, queries) / 8)
+    whitening = m * m * (queries / 80 + min(classes, queries) / 8)
     return outputs * (queries * m + variances * whitening)
 
 
@@ -88,7 +88,7 @@ def _agrees(fused: ModuleType, device: torch.device) -> bool:
     k, queries = len(CODES), made_up(len(CODES), 40, 3)
     covariance, level = Covariance(list(CODES), made_up(k, 3), made_up(k)), made_up(k, 4)
     window = torch.arange(40, device=device) // 10
-    rows = sum(panel_rows(64, 0))
+    lower = (made_up(k, 2, 64, 64) / 20 + torch.eye(64, device=device)).tril()
     solved = Solved(
         3 * made_up(k, 2, 3, 64),
         window[::10] // 2,
@@ -96,10 +96,10 @@ def _agrees(fused: ModuleType, device: torch.device) -> bool:
         level,
         level,
         level,
-        made_up(k, 2, rows, PANEL),
-        made_up(k, 4, 1, 64),
+        pack(lower, made_up(k, 2, 64, 3)),
+        made_up(k, 4, 1, 64) / 99,
     )
-    for features in (None, queries[..., :0]):
+    for features in (None, queries):
         found, expected = (
             path.evaluate(covariance, solved, queries, window, features)
             for path in (fused, tensor_path)

@@ -62,8 +62,10 @@ def inverse_transpose(lower: Tensor) -> Tensor:
     m = lower.shape[-1]
     result, width = lower.new_zeros(lower.shape), max(128, -(-m // 8))
     for at in range(0, m, width):
-        units = torch.eye(min(width, m - at), m - at, dtype=lower.dtype, device=lower.device)
-        result[..., at : at + width, at:] = whiten(lower[..., at:, at:], units)
+        end = min(at + width, m)
+        units = lower.new_zeros(end - at, end)
+        units[:, at:].fill_diagonal_(1.0)
+        result[..., :end, at:end] = colour(lower[..., :end, :end], units).mT
     return result
 
 

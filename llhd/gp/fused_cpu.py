@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from llhd._fused import in_threads
 from llhd._lanes import (
     WIDTH,
     at_most,
@@ -18,6 +17,7 @@ from llhd._lanes import (
     inline,
     kernel,
     load,
+    product,
     rsqrt,
     spread,
     store,
@@ -39,18 +39,17 @@ def evaluate(
     sums = queries.new_empty(queries.shape[:2])
     explained, extra = None, [queries.new_empty([0] * rank) for rank in (3, 4, 4, 2)]
     if features is not None:
-        assert solved.whitener is not None and solved.repairs is not None
+        assert solved.factor is not None and solved.repairs is not None
         explained = torch.empty_like(sums)
-        extra = [features, solved.whitener, solved.repairs, explained]
+        extra = [features, solved.factor, solved.repairs, explained]
     state = covariance.codes, solved.classes, solved.points, solved.weights
     arrays = [
         part.detach().contiguous().numpy() for part in (*state, queries, window, sums, *extra)
     ]
-    threads = torch.get_num_threads()
     # More shares than threads, so that one busy core does not hold up the rest.
-    ends = np.linspace(0, sums.numel(), 4 * threads + 1).astype(np.int64).tolist()
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda start, stop: _evaluate(start, stop, *arrays), ends[:-1], ends[1:]))
+    in_threads(
+        lambda _, *span: _evaluate(*span, *arrays), sums.numel(), 4 * torch.get_num_threads()
+    )
     return sums, explained
 
 
@@ -82,15 +81,18 @@ def _evaluate(
     window: ndarray,
     sums: ndarray,
     features: ndarray,
-    whitener: ndarray,
+    factors: ndarray,
     repairs: ndarray,
     explained: ndarray,
 ) -> None:
     """The items from ``start`` to ``stop``, which count through the queries of each output."""
     _, kinds, d, m = points.shape
     count, width, variances = len(window), features.shape[2], explained.size > 0
-    stride = width + m + 8  # not a power of 2, which would crowd one set of the cache
-    rows, white = np.zeros((GROUP if variances else 0, stride)), np.empty((GROUP, PANEL))
+    stride = (width + m) // 8 * 8 + 8  # not a power of 2, which would crowd one set of the cache
+    memory = np.zeros(variances * (GROUP * stride + 8))
+    # The kernel rows start on a line of the cache.
+    offset = -(memory.ctypes.data // 8 + width) % 8 * variances
+    rows = memory[offset : offset + variances * GROUP * stride].reshape(-1, stride)
     item = start
     while item < stop:
         output, first = divmod(item, count)
@@ -117,17 +119,13 @@ def _evaluate(
             if variances:
                 for j in range(width):
                     rows[k, j] = features[output, first + k, j]
-                explained[output, first + k] = -_lost(repairs, slot, rows, k * stride + width)
         if variances:
-            at = (output * kinds + kind) * whitener.shape[2] * PANEL
-            for height in range(width + PANEL, width + m + 1, PANEL):
-                _times_panel(rows, size, whitener, at, height, white)
-                at += height * PANEL
-                for k in range(size):
-                    squares = spread(0.0)
-                    for j in range(k * PANEL, (k + 1) * PANEL, WIDTH):
-                        squares = fma(load(white, j), load(white, j), squares)
-                    explained[output, first + k] += total(squares)
+            factor = factors[output, kind]
+            _add_features(rows, size, factor, width, m)
+            for k in range(size):
+                slot = output * weights.shape[1] + window[first + k]
+                explained[output, first + k] = -_lost(repairs, slot, rows, k * stride + width)
+            _add_explained(rows, size, factor, width, m, explained[output, first:])
         item += size
 
 
@@ -137,39 +135,44 @@ def _lost(repairs: ndarray, slot: int, rows: ndarray, row: int) -> float:
     _, _, failures, m = repairs.shape
     lost = 0.0
     for failure in range(slot * failures, (slot + 1) * failures):
-        product = spread(0.0)
+        dot = spread(0.0)
         for j in range(0, m, WIDTH):
-            product = fma(load(repairs, failure * m + j), load(rows, row + j), product)
-        lost += total(product) ** 2
+            dot = fma(load(repairs, failure * m + j), load(rows, row + j), dot)
+        lost += total(dot) ** 2
     return lost
 
 
 @inline
-def _times_panel(
-    rows: ndarray, size: int, whitener: ndarray, at: int, height: int, white: ndarray
+def _add_features(rows: ndarray, size: int, factor: ndarray, width: int, m: int) -> None:
+    """Add the additive term to each kernel row, which follows the query's ``width`` features."""
+    stride, at = rows.shape[1], 0
+    for column in range(width, width + m * (width > 0), PANEL):
+        for lane in range(0, PANEL, WIDTH):
+            layout, target = (0, size, stride, width, 1), (column + lane, stride)
+            product(rows, layout, factor, (at + lane, PANEL), rows, target, True)
+        at += (column + PANEL + 1) * PANEL
+
+
+@inline
+def _add_explained(
+    rows: ndarray, size: int, factor: ndarray, width: int, m: int, explained: ndarray
 ) -> None:
-    """white = rows·panel, six rows at a time. Rows beyond ``size`` hold old, harmless numbers."""
-    stride = rows.shape[1]
-    for top in range(0, height, DEPTH):
-        for k in range(0, size, 6):
+    """Forward substitution in place, one panel of the factor at a time; see ``solved.pack``."""
+    stride, at = rows.shape[1], 0
+    for column in range(width, width + m, PANEL):
+        top = width
+        while top < column + PANEL - 1:
+            # Many solved entries at once, but within the panel each waits for the one before.
+            depth = min(DEPTH, column - top) if top < column else 1
             for lane in range(0, PANEL, WIDTH):
-                out, row = k * PANEL + lane, k * stride
-                a = b = c = d = e = f = spread(0.0)
-                if top:
-                    a, b = load(white, out), load(white, out + PANEL)
-                    c, d = load(white, out + 2 * PANEL), load(white, out + 3 * PANEL)
-                    e, f = load(white, out + 4 * PANEL), load(white, out + 5 * PANEL)
-                for j in range(top, min(top + DEPTH, height)):
-                    column = load(whitener, at + j * PANEL + lane)
-                    a = fma(column, fetch(rows, row + j), a)
-                    b = fma(column, fetch(rows, row + stride + j), b)
-                    c = fma(column, fetch(rows, row + 2 * stride + j), c)
-                    d = fma(column, fetch(rows, row + 3 * stride + j), d)
-                    e = fma(column, fetch(rows, row + 4 * stride + j), e)
-                    f = fma(column, fetch(rows, row + 5 * stride + j), f)
-                store(white, out, a)
-                store(white, out + PANEL, b)
-                store(white, out + 2 * PANEL, c)
-                store(white, out + 3 * PANEL, d)
-                store(white, out + 4 * PANEL, e)
-                store(white, out + 5 * PANEL, f)
+                source, target = (at + top * PANEL + lane, PANEL), (column + lane, stride)
+                product(rows, (top, size, stride, depth, 1), factor, source, rows, target, True)
+            top += depth
+        at += (column + PANEL) * PANEL
+        for k in range(size):
+            squares = spread(0.0)
+            for lane in range(0, PANEL, WIDTH):
+                reduced = load(rows, k * stride + column + lane)
+                squares = fma(reduced * reduced, load(factor, at + lane), squares)
+            explained[k] += total(squares)
+        at += PANEL

@@ -6,17 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.designs import RepeatedDesign
-from llhd.designs.auto import CheckedDesign
+from llhd.designs.auto import AutoDesign, CheckedDesign
 from llhd.designs.base import Design
+from llhd.designs.repeated import LOCAL_SIDE
 from llhd.gp import calibration
 from llhd.gp.base import Model
 from llhd.gp.layer import Layer
+from llhd.gp.windows import LatticeWindows
 
 #: Fewer usable check runs than this do not settle the calibration.
 MIN_CHECKS = 50
 #: Leave-one-out is called blind once the error to expect is this many times larger.
 BLIND = 2.5
+#: An RMSE under this share of the output's spread.
+NEGLIGIBLE = 1e-3
 #: A run that is left out opens a hole in the lattice, so fewer of those need be inside.
 HOLE_AIM = 0.93
 REMEDY = (
@@ -82,7 +85,11 @@ def assess(model: Model, plan: Design, rng: np.random.Generator, widen: bool) ->
             f"the emulator's error between the runs looks {ratio:.0f} times that at them: the "
             f"output has detail that the lattice misses, {REMEDY}"
         )
-    repeats = isinstance(plan, (RepeatedDesign, CheckedDesign)) and plan.n > layer.windows.m
-    if others is None and repeats:
-        return f"no run of this plan shows the error between its lattice points, {REMEDY}"
-    return None
+    windows = layer.windows
+    assert isinstance(windows, LatticeWindows)
+    if windows.n > windows.m:
+        unseen = others is None or windows.m / windows.n > LOCAL_SIDE
+    else:  # one window, where an error too small to matter needs no warning
+        rough = (expected > NEGLIGIBLE * model.transform.spread[:, 0]).any()
+        unseen = not isinstance(plan, AutoDesign) and windows.d > 1 and bool(rough)
+    return f"no run of this plan shows the error between its points, {REMEDY}" if unseen else None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from llhd.gp import solving
+from llhd.gp import solving, tensor_path
 from llhd.gp.covariance import Covariance
 from llhd.gp.evaluation import evaluate
 from llhd.gp.solved import PANEL, Solved, padded, panel_rows
@@ -135,7 +135,7 @@ class Layer(State):
         return self._has(True)
 
     def _has(self, variances: bool) -> bool:
-        return self.solved is not None and (not variances or self.solved.whitener is not None)
+        return self.solved is not None and (not variances or self.solved.factor is not None)
 
     def _pieces(self, corners: Tensor, variances: bool) -> tuple[Tensor, Iterator[Piece]]:
         """The order that sorts queries by class and window, and the work on them."""
@@ -213,7 +213,7 @@ class Layer(State):
         results = unit.new_empty(2, len(self.y), len(runs))
         for piece in pieces:
             weight = piece.solved.weights[:, piece.window, column[piece.queries]]
-            precision = piece.solved.precision(piece.window, column[piece.queries])
+            precision = self._precision(piece, column[piece.queries])
             nugget = self.covariance.nugget[piece.outputs, None]
             if not self.covariance.width:  # no run is less certain than under the prior
                 precision = precision.clamp(min=1 / (1 + nugget))
@@ -226,6 +226,20 @@ class Layer(State):
         results = results.where(found & ~self.y[:, runs[order]].isnan(), torch.nan)
         errors, std = torch.empty_like(results).index_copy_(2, order, results)
         return errors, std
+
+    def _precision(self, piece: Piece, column: Tensor) -> Tensor:
+        """A diagonal entry of K⁻¹ is what a unit kernel row explains."""
+        outputs, _, m = piece.solved.weights.shape
+        places = torch.arange(m, device=column.device)
+
+        def unit_rows(items: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
+            rows = (column[items][..., None] == places).double().expand(outputs, -1, -1, -1)
+            return rows, rows[..., 0].flatten(1)
+
+        features = self.y.new_zeros(outputs, len(column), self.covariance.width)
+        precision = tensor_path.by_tiles(unit_rows, piece.solved, piece.window, features)[1]
+        assert precision is not None
+        return precision
 
     def window_at(self, unit: Tensor, output: int) -> tuple[Tensor, float, float]:
         """The usable runs, the mean and the process variance behind one point's prediction."""

@@ -204,6 +204,8 @@ def negative_log_likelihood(
     The slope by the matrix is ½Σ(K⁻¹ − ααᵀ/σ²) in closed form. Autograd takes it from there to
     the kernel's parameters, and never goes through the factorisation.
     """
+    for _, _, prior, _, _ in kernel.named_priors():
+        _move_law(prior, samples[0].y.device)
     with torch.enable_grad():
         matrices = [_linearised(kernel, s.offsets) for s in samples]
         log_prior: Any = sum(
@@ -237,6 +239,15 @@ def negative_log_likelihood(
     if not (math.isfinite(value) and np.isfinite(slopes).all()):
         raise factors.NumericalError("the likelihood is not finite; check the kernel's parameters")
     return value / (2 * runs), slopes / (2 * runs), by_nugget / (2 * runs)
+
+
+def _move_law(law: torch.distributions.Distribution, device: torch.device) -> None:
+    """Some of GPyTorch's priors hold tensors that are not buffers, which ``to`` leaves behind."""
+    for name, value in vars(law).items():
+        if isinstance(value, Tensor):
+            vars(law)[name] = value.to(device)
+        elif isinstance(value, torch.distributions.Distribution):
+            _move_law(value, device)
 
 
 def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:

@@ -20,8 +20,10 @@ HEAD_START = 5
 POWER_MARGIN = 3.0
 #: Up to this many runs, a kernel without warps or an additive term competes too.
 FEW_RUNS = 300
-#: With a typical error under this share of the spread, no other family is tried.
-PERFECT = 1e-5
+#: With a typical error under this share of the spread, the search is over.
+PERFECT = 1e-6
+#: With one under this share, Matérn kernels have no chance, and the RBF kernel gets a second.
+SMOOTH = 1e-4
 #: The highest degree of the additive term, and the most features over all inputs.
 MAX_DEGREE, MAX_FEATURES = 32, 400
 
@@ -71,17 +73,25 @@ def _choose_family(
     if family is None and not _is_perfect(best, data):
         # Fresh scales, so that one family's poor optimum is not handed on.
         again = start._replace(bend=best.hyper.bend, power=best.hyper.power)
-        best = _race([search(name, data, again) for name in FAMILIES[1:]], best, data)
+        rivals = [search(name, data, again) for name in FAMILIES[1:]]
+        if _typical_error(best, data) < SMOOTH:  # a fresh search would take too long to get there
+            sharper = best.hyper._replace(log_rate=best.hyper.log_rate + 0.5)
+            rivals[1:] = [search("rbf", data, sharper)]
+        best = _race(rivals, best, data)
         if best.family == "matern52":
             best = _race([search("matern32", data, best.hyper)], best, data)
     return best
 
 
+def _typical_error(trial: Trial, data: Data) -> float:
+    """As a share of the spread. The value per run is its logarithm, given the runs before it."""
+    if data.repeats is not None or not data.y.std() > 0:
+        return 1.0
+    return math.exp(min(trial.value / data.y.numel(), 700)) / float(data.y.std())
+
+
 def _is_perfect(trial: Trial, data: Data) -> bool:
-    """The value per run is the logarithm of a run's typical error, given the runs before it."""
-    return data.repeats is None and trial.value / data.y.numel() < math.log(
-        PERFECT * data.y.std() + 1e-300
-    )
+    return _typical_error(trial, data) < PERFECT
 
 
 def _race(searches: Sequence[Iterator[Trial]], leader: Trial, data: Data) -> Trial:
@@ -93,10 +103,7 @@ def _race(searches: Sequence[Iterator[Trial]], leader: Trial, data: Data) -> Tri
             if trial is not None:
                 trail.append(trial)
                 leader = min(leader, trial, key=_value)
-                if (
-                    _is_perfect(leader, data)
-                    and _value(trail[-2]) - trial.value < 0.1 * data.y.numel()
-                ):
+                if _is_perfect(leader, data):
                     return leader
             pace = max(-np.diff([step.value for step in trail[-3:]]), default=0)
             lag = trail[-1].value - leader.value

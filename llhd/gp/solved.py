@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from llhd.gp.state import State
 
@@ -16,34 +17,60 @@ def padded(m: int) -> int:
 
 
 def panel_rows(m: int, features: int) -> list[int]:
-    """The height of each panel of a packed whitener."""
-    return [features + end for end in range(PANEL, padded(m) + 1, PANEL)]
+    """The height of each panel of a packed factor."""
+    return [features + end + 1 for end in range(PANEL, padded(m) + 1, PANEL)]
 
 
-def pack(whitener: Tensor, features: int) -> Tensor:
-    """From ``(…, F + m, m)``, whose lower part is upper triangular, to ``(…, rows, PANEL)``.
+def pack(lower: Tensor, features: Tensor) -> Tensor:
+    """A factor L ``(…, m, m)`` and its points' features ``(…, m, F)`` as ``(…, rows, PANEL)``.
 
-    Each panel of columns keeps only the rows that are not all zero, which halves the memory.
+    With K = UᵀDU for a unit upper triangular U, a panel is some columns of the features, of I − U
+    down to its diagonal, and of a last row 1/D. That halves the memory. An inverse in its place
+    would be simpler to apply, but its rounding drowns the variance of a smooth simulator.
     """
-    m = whitener.shape[-1]
-    whitener = torch.nn.functional.pad(whitener, (0, padded(m) - m) * 2)
-    panels = zip(whitener.split(PANEL, -1), panel_rows(m, features), strict=True)
-    return torch.cat([panel[..., :height, :] for panel, height in panels], -2)
+    m, diagonal = lower.shape[-1], lower.diagonal(dim1=-2, dim2=-1)
+    upper = (lower.mT / -diagonal[..., None]).triu_(1)
+    upper = pad(upper, (0, padded(m) - m) * 2)
+    top, last = (
+        pad(part, (0, padded(m) - m)) for part in (features.mT, diagonal[..., None, :] ** -2)
+    )
+    parts = []
+    for at in range(0, m, PANEL):
+        columns = slice(at, at + PANEL)
+        parts += [top[..., columns], upper[..., : at + PANEL, columns], last[..., columns]]
+    return torch.cat(parts, -2)
+
+
+def unpack(factor: Tensor, classes: Tensor, m: int, features: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For these classes: the features ``(K, B, F, M)``, I − U and 1/D ``(K, B, 1, M)``.
+
+    Below its diagonal, I − U holds other numbers.
+    """
+    ends = torch.arange(PANEL, m + 1, PANEL, device=classes.device) + features
+    last = (ends + 1).cumsum(0) - 1
+    rows = torch.arange(features + m + 1, device=classes.device)[:, None].minimum(ends) + (
+        last - ends
+    )
+    index = torch.add(rows, classes[:, None, None], alpha=factor.shape[2])
+    whole = factor.flatten(1, 2).index_select(1, index.flatten())
+    top, upper, scale = whole.view(len(factor), len(classes), -1, m).split([features, m, 1], 2)
+    return top, upper, scale
 
 
 class Solved(State):
     """W windows in C classes, for K outputs, with M points each and F features.
 
     A query with the kernel row k and the features φ has the mean ``level + k·weights``. Of its
-    prior variance, the runs explain ‖(φ, k)·whitener‖² − ‖repairs·k‖².
+    prior variance, the runs explain rᵀK⁻¹r − ‖repairs·r‖², where r is k plus φ times the points'
+    features.
 
     Attributes:
         points: ``(K, C, D, M)``, in the covariance's coordinates, from the window's centre.
         classes: ``(W,)``, ascending.
         weights: ``(K, W, M)``.
         level, squares, usable: ``(K, W)``, as in ``factors.Conditioned``.
-        whitener: ``(K, C, rows, PANEL)``, packed, or None if only means are needed.
-        repairs: ``(K, W, f, M)`` for failed runs, or None with the whitener.
+        factor: ``(K, C, rows, PANEL)``, packed, or None if only means are needed.
+        repairs: ``(K, W, f, M)`` for failed runs, or None with the factor.
     """
 
     def __init__(
@@ -54,20 +81,9 @@ class Solved(State):
         level: Tensor,
         squares: Tensor,
         usable: Tensor,
-        whitener: Tensor | None = None,
+        factor: Tensor | None = None,
         repairs: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.points, self.classes, self.weights, self.level = points, classes, weights, level
-        self.squares, self.usable, self.whitener, self.repairs = squares, usable, whitener, repairs
-
-    def precision(self, window: Tensor, column: Tensor) -> Tensor:
-        """The diagonal entries ``(K, r)`` of K⁻¹ at these places of these windows."""
-        assert self.whitener is not None and self.repairs is not None
-        m = self.weights.shape[-1]
-        features = (self.whitener.shape[2] - sum(panel_rows(m, 0))) * PANEL // m
-        whole = self.whitener.new_zeros(*self.whitener.shape[:2], m)
-        for panel in self.whitener.norm(dim=-1).split(panel_rows(m, features), -1):
-            whole[..., : panel.shape[-1] - features] += panel[..., features:] ** 2
-        lost = self.repairs.mT[:, window, column].square().sum(-1)
-        return whole[:, self.classes[window], column] - lost
+        self.squares, self.usable, self.factor, self.repairs = squares, usable, factor, repairs

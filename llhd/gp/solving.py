@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd._memory import chunk_size
+from llhd._memory import chunk_size, is_host
 from llhd.gp import factors
 from llhd.gp.covariance import Covariance
 from llhd.gp.solved import PANEL, Solved, pack, padded, panel_rows
@@ -59,7 +59,7 @@ def blocks(bounds: list[int], outputs: int, m: int, failures: int, like: Tensor)
     together = min(outputs, chunk_size(like.device, m * m, 2**21))
     most_classes = chunk_size(like.device, together * m * m, 2**20)
     most_windows = chunk_size(like.device, together * m * (1 + failures), 2**20)
-    on_cpu = like.device.type == "cpu"
+    on_cpu = is_host(like.device)
     counts: list[int] = []
     spans, start, first = [], 0, 0
     for number, (low, high) in enumerate(zip(bounds, bounds[1:], strict=False)):
@@ -111,11 +111,7 @@ def solve_block(
         own(found.usable),
     )
     if variances:
-        whitener = factors.inverse_transpose(lower)
-        if covariance.width:
-            on_features = factors.whiten(lower, covariance.features(offsets).mT)
-            whitener = torch.cat([on_features, whitener], -2)
-        solved.whitener = pack(whitener, covariance.width)
+        solved.factor = pack(lower, covariance.features(offsets))
         solved.repairs = widen(own(found.repairs)).contiguous()
     return solved
 
@@ -136,7 +132,7 @@ def allocate(
         zeros(outputs, count, dtype=torch.int64),
     )
     if variances:
-        solved.whitener = zeros(outputs, classes, sum(panel_rows(m, covariance.width)), PANEL)
+        solved.factor = zeros(outputs, classes, sum(panel_rows(m, covariance.width)), PANEL)
         solved.repairs = zeros(outputs, count, failures, padded(m))
     return solved
 
@@ -147,7 +143,7 @@ def insert(whole: Solved, block: Block, part: Solved) -> None:
     whole.points[by_class] = part.points
     for name in ("weights", "level", "squares", "usable"):
         getattr(whole, name)[by_window] = getattr(part, name)
-    if whole.whitener is not None and whole.repairs is not None:
-        assert part.whitener is not None and part.repairs is not None
-        whole.whitener[by_class] = part.whitener
+    if whole.factor is not None and whole.repairs is not None:
+        assert part.factor is not None and part.repairs is not None
+        whole.factor[by_class] = part.factor
         whole.repairs[by_window][:, :, : part.repairs.shape[2]] = part.repairs

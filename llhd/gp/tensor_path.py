@@ -1,7 +1,7 @@
 """Evaluation by plain tensor operations: the reference, and the one that autograd sees.
 
 Queries are laid out in tiles of one class each, so that batched products serve all classes,
-windows and outputs at once. The only loops are over chunks of memory and over panels.
+windows and outputs at once. The only loops are over chunks of memory.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from llhd._memory import chunk_size, total_memory
 from llhd.gp.covariance import Covariance
-from llhd.gp.solved import Solved, panel_rows
+from llhd.gp.solved import Solved, unpack
 
 
 def evaluate(
@@ -42,13 +42,12 @@ def by_tiles(
     """
     outputs, _, _, m = solved.points.shape
     room = _gpu_entries(window.device)
-    # A tile that also streams a whitener must be tall enough to pay for that.
+    # A tile that also streams a factor must be tall enough to pay for that.
     most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19, room)
-    most = most if features is None else max(most, 128)
+    most = most if features is None else max(most, 2 * m)
     index, classes, place = tiles(solved.classes[window], solved.points.shape[1], most)
     copied = solved.points[0, 0].numel()
-    if features is not None and solved.whitener is not None:
-        copied += solved.whitener[0, 0].numel() // 4
+    copied += 0 if features is None else m * m // 2
     step = chunk_size(window.device, outputs * (index.shape[1] * m + copied), 2**19, room)
     sums, known = [], []
     for part, kinds in zip(index.split(step), classes.split(step), strict=True):
@@ -73,8 +72,12 @@ def tiles(kinds: Tensor, count: int, most: int) -> tuple[Tensor, Tensor, Tensor]
     item's place in the flattened rows.
     """
     arange = lambda stop: torch.arange(stop, device=kinds.device)
-    # Half the mean size keeps the padding to about a quarter.
-    typical = len(kinds) if count == 1 else -(-len(kinds) // (2 * count))
+    # Rows of half the mean size keep the padding to about a quarter, unless they would be tiny.
+    typical = (
+        len(kinds)
+        if count == 1
+        else max(-(-len(kinds) // (2 * count)), min(32, 2 * len(kinds) // count))
+    )
     height = -(-typical // -(-typical // most))
     bounds = torch.searchsorted(kinds, arange(count + 1))
     needed = (bounds.diff() + height - 1) // height
@@ -88,13 +91,15 @@ def tiles(kinds: Tensor, count: int, most: int) -> tuple[Tensor, Tensor, Tensor]
 def _explained(
     solved: Solved, rows: Tensor, features: Tensor, classes: Tensor, slots: Tensor
 ) -> Tensor:
-    assert solved.whitener is not None and solved.repairs is not None
-    whitener = solved.whitener if solved.whitener.shape[1] == 1 else solved.whitener[:, classes]
-    extended = torch.cat([features, rows], -1) if features.shape[-1] else rows
-    heights = panel_rows(rows.shape[-1], features.shape[-1])
-    panels = zip(heights, whitener.split(heights, 2), strict=True)
-    white = torch.cat([extended[..., :height] @ panel for height, panel in panels], -1)
-    known = white.square().sum(-1)
+    assert solved.factor is not None and solved.repairs is not None
+    top, upper, scale = unpack(solved.factor, classes, rows.shape[-1], features.shape[-1])
+    if features.shape[-1]:
+        rows = rows + features @ top
+    # The solver takes the diagonal for 1, so the matrix that it must see is U.
+    reduced = torch.linalg.solve_triangular(
+        upper.neg_(), rows, upper=True, left=False, unitriangular=True
+    )
+    known = (reduced.square() @ scale.mT)[..., 0]
     failures = solved.repairs.shape[2]
     if failures:
         # Gathering a few repairs at a time bounds the memory.

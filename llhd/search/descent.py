@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
-from llhd._memory import chunk_size, require_memory
+from llhd._memory import require_memory
 from llhd.search.scorers import PLANE_LIMIT, PLANE_SAMPLE, Scorer, make_scorer
 from llhd.search.units import draw, pool_size, whole_copies
 
@@ -57,8 +57,8 @@ def find_generator(
         [make_scorer(size, name, weights, device) for size in sizes]
         for name in (("wa", "ws") if criterion == "ws" else (criterion,))
     ]
-    # The batches order the random draws, so they are the CPU's on every device.
-    batch = min(max(16, math.ceil(effort / 4)), chunk_size(CPU, width, 2**18))
+    # The batches order the random draws, so their size is the same on every device.
+    batch = min(max(16, math.ceil(effort / 4)), max(1, 2**18 // width))
     found, values = np.empty((0, d), dtype=np.int64), np.empty(0)
     for done in range(0, effort, batch):
         count = min(batch, effort - done)

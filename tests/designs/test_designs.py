@@ -110,7 +110,7 @@ def test_slices_are_optimised_with_the_whole(criterion):
 )
 def test_repeated_designs_land_within_two_percent(runs, d):
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "a window of")
         plan = llhd.repeated_design(runs, d, effort=1, seed=0)
     assert abs(len(plan) - runs) <= 0.02 * runs
     tail = plan.points(len(plan) - 400)

@@ -1,4 +1,4 @@
-"""Files of every released format version must open for ever. Never regenerate tests/data/v1."""
+"""Files of every released format version must open for ever. Never regenerate their samples."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import llhd
-from llhd.gp import WindowGP
+from llhd.gp import Emulator, WindowGP
 from llhd.pinn import MLP, Solution, burgers, solve
 
 X = [[0.25, 0.5], [0.9, 0.1]]
@@ -42,6 +42,32 @@ def test_a_checkpoint_of_version_1(data, expected, tmp_path):
     path = shutil.copy(data / "v1" / "checkpoint.llhd", tmp_path)
     resumed = solve(burgers(), network=MLP(4, 1), n=34, steps=6, seed=0, checkpoint=path)
     np.testing.assert_allclose(resumed(X), expected["solution"], rtol=1e-6)
+
+
+@pytest.fixture
+def expected_2(data):
+    return json.loads((data / "v2" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("form", ["latin", "loose", "checked"])
+def test_plans_of_version_2(data, expected_2, form):
+    points = llhd.load_plan(data / "v2" / f"{form}.json").points()
+    np.testing.assert_allclose(points[[0, 7, -1]], expected_2[form], rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["windows", "exact", "scattered", "repeated"])
+@pytest.mark.parametrize("kind", [WindowGP, Emulator])
+def test_models_of_version_2(data, expected_2, name, kind):
+    model = kind.load(data / "v2" / f"{name}.llhd")
+    np.testing.assert_allclose(np.array(model.predict(X, True)), expected_2[name], rtol=1e-5)
+
+
+def test_a_model_of_version_1_is_judged_and_saved_again_unchanged(data, expected, tmp_path):
+    model = Emulator.load(data / "v1" / "model.llhd")
+    assert (model.accuracy().rmse > 0).all()
+    model.save(tmp_path / "m")
+    found = WindowGP.load(tmp_path / "m").predict(X, True)
+    np.testing.assert_allclose(np.array(found), expected["model"], rtol=1e-6)
 
 
 def test_plans_rebuild_exactly(tmp_path):
