@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import lapack
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -136,7 +135,7 @@ def _pivoted_cholesky(
     z, features = covariance.coordinates(x), covariance.features(x)[0]
     left = 1 + features.square().sum(1)
     # What is left below this is rounding, or is drowned by the noise of all runs together.
-    enough = max(2e-14 * float(left.max()), 3 * float(covariance.nugget) / len(x))
+    enough = max(2e-14 * float(left.max()), min(0.1, 3 * float(covariance.nugget) / len(x)))
     basis = x.new_empty(min(MAX_CENTRES, len(x)), len(x))
     pivots: list[int] = []
 
@@ -149,15 +148,15 @@ def _pivoted_cholesky(
     while len(pivots) < len(basis):
         clocks = x.new_tensor(rng.standard_exponential(len(x)))
         candidates = (left / clocks).topk(min(3 * BLOCK, len(x))).indices
-        block = unexplained(candidates, candidates).cpu().numpy()
-        # Tiny pivots beside large ones would be poor choices that a later round can better.
-        least = max(enough, 1e-6 * block.diagonal().max())
-        factor, order, rank, _ = lapack.dpstrf(block, lower=True, tol=least)
-        rank = min(rank, BLOCK, len(basis) - len(pivots))
-        if not rank or (pivots and block.diagonal().max() <= enough):
+        most = min(BLOCK, len(basis) - len(pivots))
+        order, corner = _best_pivots(unexplained(candidates, candidates).cpu(), most, enough)
+        if not order:
             break
-        chosen = candidates[candidates.new_tensor(order[:rank] - 1)]
-        corner = x.new_tensor(np.tril(factor[:rank, :rank]))
+        chosen, corner, rank = (
+            candidates[candidates.new_tensor(order)],
+            corner.to(x.device),
+            len(order),
+        )
         new = basis[len(pivots) : len(pivots) + rank]
         new[:] = torch.linalg.solve_triangular(
             corner, unexplained(chosen, slice(None)), upper=False
@@ -166,3 +165,19 @@ def _pivoted_cholesky(
         left = (left - new.square().sum(0)).clamp_(min=0).index_fill_(0, chosen, 0.0)
         pivots += chosen.tolist()
     return basis[: len(pivots)], covariance.codes.new_tensor(pivots)
+
+
+def _best_pivots(block: Tensor, most: int, enough: float) -> tuple[list[int], Tensor]:
+    """Greedy pivots of a small matrix on the host, and their Cholesky factor."""
+    left, columns, order = block.diagonal().clone(), block.new_zeros(most, len(block)), []
+    # Tiny pivots beside large ones would be poor choices that a later round can better.
+    least = max(enough, 1e-6 * float(left.max()))
+    for column in columns:
+        pivot = int(left.argmax())
+        if left[pivot] <= least:
+            break
+        column.copy_((block[pivot] - columns[:, pivot] @ columns) / left[pivot].sqrt())
+        left -= column**2
+        left[pivot] = 0
+        order.append(pivot)
+    return order, columns[: len(order), order].T.tril()

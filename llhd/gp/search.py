@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd.gp import factors, kernels
+from llhd.gp import factors, kernels, newton
 from llhd.gp.covariance import Covariance, chebyshev, nonzero, warp, warp_slope
 from llhd.gp.likelihood import MAX_NUGGET, MIN_NUGGET
 from llhd.gp.transforms import box_cox
@@ -249,7 +249,7 @@ def descend(
         for _ in range(4):
             below = np.maximum(np.minimum(lowest - now, 0), -radius * reach)[free]
             above = np.minimum(np.maximum(highest - now, 0), radius * reach)[free]
-            step = _newton_step(gradient, curvature, below, above)
+            step, expected = newton.bounded_step(gradient, curvature, below, above)
             moved = now.copy()
             moved[free] += step
             try:
@@ -263,45 +263,11 @@ def descend(
             return
         gain, hyper, value = value - trial_value, hyper.like(moved), trial_value
         # Each parameter's prior is taken to be about as wide as two first steps.
-        scaled = curvature * 4 * reach[free] * reach[free, None]
-        information = np.linalg.eigvalsh(scaled).clip(min=0)
+        information = newton.information(curvature, 2 * reach[free])
         freedom = (information / (1 + information)).sum()
         yield Trial(family, hyper, value, np.log1p(information).sum() / 2, freedom)
-        if gain > -(gradient @ step + step @ curvature @ step / 2) / 2:
+        if gain > expected / 2:
             radius = min(2 * radius, 2.0)
         flat_steps = flat_steps + 1 if gain < TOLERANCE * data.y.numel() else 0
         if flat_steps == 2:
             return
-
-
-def _newton_step(
-    gradient: np.ndarray, curvature: np.ndarray, below: np.ndarray, above: np.ndarray
-) -> np.ndarray:
-    """The least of the quadratic model within the box. Each direction is damped by its own size."""
-    if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
-        return np.zeros_like(gradient)
-    damping = np.abs(gradient) / (above - below) + 1e-9 * curvature.diagonal() + 1e-12
-    damped = curvature + np.diag(damping)
-    unit = damped.diagonal() ** -0.5
-    matrix, slope, low, high = (
-        damped * unit * unit[:, None],
-        gradient * unit,
-        below / unit,
-        above / unit,
-    )
-    step, free = np.zeros_like(slope), np.ones(len(slope), bool)
-    best, least = step, 0.0
-    for _ in range(12):  # primal–dual active sets, which may cycle; so keep the best
-        step = step.copy()
-        pull = slope[free] + matrix[free][:, ~free] @ step[~free]
-        step[free] = np.linalg.solve(matrix[free][:, free], -pull)
-        inside = step.clip(low, high)
-        value = inside @ (slope + matrix @ inside / 2)
-        if value < least:
-            best, least = inside, value
-        inwards = np.where(step >= high, 1, -1) * (slope + matrix @ step) > 0
-        now_free = np.where(free, inside == step, inwards)
-        if (now_free == free).all():
-            break
-        step, free = inside, now_free
-    return unit * best

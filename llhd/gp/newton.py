@@ -1,0 +1,47 @@
+"""The small algebra of a Newton step.
+
+It is in torch, on the host. NumPy's BLAS has threads of its own, which spin after each call and
+make the likelihood that follows three times slower.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+
+def bounded_step(
+    gradient: np.ndarray, curvature: np.ndarray, below: np.ndarray, above: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The least of the quadratic model within the box, and the gain that the model expects."""
+    if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
+        return np.zeros_like(gradient), 0.0
+    # Each direction is damped by its own size, however small that is.
+    damping = np.abs(gradient) / (above - below) + 1e-9 * curvature.diagonal() + 1e-12
+    unit = (curvature.diagonal() + damping) ** -0.5
+    scaled = (curvature + np.diag(damping)) * unit * unit[:, None]
+    matrix, slope, low, high = map(
+        torch.from_numpy, (scaled, gradient * unit, below / unit, above / unit)
+    )
+    step, free = torch.zeros_like(slope), torch.ones_like(slope, dtype=torch.bool)
+    best, least = step, 0.0
+    for _ in range(12):  # primal–dual active sets, which may cycle; so keep the best
+        rows, step = matrix[free], step.where(~free, 0.0)
+        step[free] = torch.linalg.solve(rows[:, free], -slope[free] - rows @ step)
+        inside = step.clamp(low, high)
+        value = float(inside @ (slope + matrix @ inside / 2))
+        if value < least:
+            best, least = inside, value
+        pull = slope + matrix @ step
+        now_free = (inside == step).where(free, pull.where(step >= high, -pull) > 0)
+        if now_free.equal(free):
+            break
+        step, free = inside, now_free
+    found = unit * best.numpy()
+    return found, float((damping * found**2).sum()) / 2 - least
+
+
+def information(curvature: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """How much the data say in each principal direction, beside priors of these widths."""
+    scaled = torch.from_numpy(np.nan_to_num(curvature * widths * widths[:, None]))
+    return torch.linalg.eigvalsh(scaled).clamp(min=0).numpy()
