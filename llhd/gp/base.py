@@ -26,6 +26,8 @@ from llhd.gp.transforms import OutputTransform
 FORMAT, VERSION = "llhd model", 2
 #: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
 Record = tuple[dict[str, Any], dict[str, Tensor]]
+#: The roughest runs that are all looked at, and how much leaving one out overstates its error.
+EXTREMES, HOLE = 2000, 1.5
 
 
 class NotFittedError(RuntimeError, ValueError):
@@ -140,8 +142,10 @@ class Model(gpytorch.Module, ABC):
                 "choose its windows; call predict on the whole batch, and store it with save()"
             )
         outputs, points = len(self._columns()), self.encoding.read(x, "x")
-        width = outputs * (len(self.encoding.inputs) + 4 + return_std * self.layer.covariance.width)
-        step = chunk_size(self.device, width * (4 if blend else 1), 2**23)
+        width = outputs * (len(self.encoding.inputs) + 4) * (4 if blend else 1)
+        step = chunk_size(self.device, width, 2**23)
+        if return_std and self.layer.has_factors:  # the additive term's features suit the cache
+            step = min(step, chunk_size(self.device, outputs * self.layer.covariance.width, 2**21))
         tracked = torch.is_grad_enabled() and points.requires_grad
         # Windows solved in inference mode could not serve a later gradient.
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
@@ -203,6 +207,23 @@ class Model(gpytorch.Module, ABC):
             "rmse": calibration.expected_rmse(errors, std, elsewhere).tolist(),
             "coverage": calibration.coverage(errors, std).nan_to_num(0.0).tolist(),
         }
+
+    def _count_extremes(self, unit: Tensor) -> None:
+        """Raise the RMSE to what the roughest runs alone add, given all runs' points.
+
+        Among very many runs, a sample misses the few peaks that make nearly all of the error.
+        """
+        roughness = self.layer.roughness(unit) if len(unit) > 3 * EXTREMES else None
+        if roughness is None or self._accuracy is None:
+            return
+        z = self.transform(self._columns())
+        slope = self.transform.inverse(z, torch.ones_like(z))[1]
+        assert slope is not None
+        size = (slope * roughness.sqrt()).where(~z.isnan(), 0.0)
+        rows = size.topk(max(50, EXTREMES // len(size)), dim=1).indices.unique()
+        errors = self._errors(rows, *self._left_out(rows))[0].nan_to_num(0.0)
+        least = calibration.rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE
+        self._accuracy["rmse"] = least.maximum(least.new_tensor(self._accuracy["rmse"])).tolist()
 
     @torch.inference_mode(False)
     @torch.no_grad()

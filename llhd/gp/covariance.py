@@ -41,13 +41,16 @@ def nonzero(bend: Tensor) -> Tensor:
 def chebyshev(x: Tensor, degree: int) -> Tensor:
     """T₁ to T_degree ``(…, degree)`` on [−½, ½], continued in straight lines."""
     inside = 2 * x.clamp(-0.5, 0.5)[..., None]
+    orders = torch.arange(1, degree + 1, dtype=x.dtype, device=x.device)
+    excess = 2 * (x.abs() - 0.5).clamp(min=0)[..., None]
+    beyond = torch.addcmul(x.new_ones(()), excess, orders**2)
+    if not kernels.carries_derivatives(x):  # the arc cosine has none at the ends
+        return (inside.acos() * orders).cos_().mul_(beyond)
     series = torch.cat([torch.ones_like(inside), inside], -1)
     while series.shape[-1] <= degree:  # T(n + j) = 2·T(n)·T(j) − T(n − j)
         later = 2 * series[..., -1:] * series[..., 1:] - series[..., :-1].flip(-1)
         series = torch.cat([series, later], -1)
-    orders = torch.arange(1, degree + 1, dtype=x.dtype, device=x.device)
-    excess = 2 * (x.abs() - 0.5).clamp(min=0)[..., None]
-    return series[..., 1 : degree + 1] * (1 + excess * orders**2)
+    return series[..., 1 : degree + 1] * beyond
 
 
 class Covariance(State):

@@ -104,6 +104,8 @@ class Emulator(Model):
             parts = Composer(sites, options, repeated).compose()
             self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
             self._calibrate(parts, sites, options)
+            if not parts.exact:
+                self._count_extremes(encoding(points))
         return self
 
     def _memory_needed(self, runs: int, outputs: int = 1) -> int:

@@ -171,6 +171,13 @@ class Layer(State):
             variance = own.where(usable >= FEW_RUNS, pooled.clamp(min=1))
         return variance[:, piece.window]
 
+    def roughness(self, unit: Tensor) -> Tensor | None:
+        """The variance ``(K, q)`` of each point's window, if the windows are stored."""
+        if self.solved is None:
+            return None
+        variance = self.solved.squares / self.solved.usable.clamp(min=1)
+        return variance[:, self.windows.slots(self.windows.locate(unit))]
+
     def predict(self, unit: Tensor, *, std: bool, noise: bool, blend: bool = False) -> Moments:
         if not blend:
             return self.predict_in(unit, self.windows.locate(unit.detach()), std=std, noise=noise)

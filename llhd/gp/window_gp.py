@@ -177,6 +177,7 @@ class WindowGP(Model):
     def _assess(self, widen: bool) -> None:
         if self.method != "paper":
             self._doubt = lattice_checks.assess(self, self.plan, as_rng(self.seed), widen)
+            self._count_extremes(self.plan.points(unit=True, device=self.device))
 
     def _warn_if_doubtful(self) -> None:
         if self._doubt:
