@@ -17,15 +17,17 @@ from llhd.designs import RepeatedDesign
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
+from llhd.files.points import as_columns
 from llhd.gp import calibration, composition, lattice_checks, overall, parts_storage
 from llhd.gp.base import LocalModel, Model, Record
-from llhd.gp.composition import Composer, Options, Parts
 from llhd.gp.encoding import Encoding
 from llhd.gp.evaluation import without_compilers
 from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
 from llhd.gp.layer import FACTOR_MEMORY, Moments
 from llhd.gp.outputs import read_outputs
+from llhd.gp.parts import Parts
 from llhd.gp.sites import Sites
+from llhd.gp.study import Options
 from llhd.gp.windows import GridWindows
 from llhd.space import Space
 
@@ -78,16 +80,26 @@ class Emulator(Model):
     @torch.inference_mode(False)
     @torch.no_grad()
     def fit(
-        self, x: Any, y: Any, *, names: Sequence[str] | None = None, progress: bool | None = None
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        names: Sequence[str] | None = None,
+        progress: bool | None = None,
     ) -> Emulator:
         """Fit to outputs ``(runs,)`` or ``(runs, k)``.
 
         Args:
             x: a plan, points ``(runs, d)``, named columns, or a list of plans and of such points.
-            y: NaN marks a failed run, which is left out.
+            y: NaN marks a failed run, which is left out. A fitted model also takes ``fit(y)``,
+                as ``WindowGP`` does, for other outputs at the same runs.
             names: label the outputs in files. By default they are those of y's columns.
             progress: show a bar on a long fit. By default, only on a terminal.
         """
+        if y is None:
+            if self.y is None:
+                raise TypeError("give the runs and their outputs, as in fit(plan, y)")
+            x, y = self.plan or as_columns(self.encoding.space, self._points.cpu().numpy()), x
         plan = x if isinstance(x, Design) else None
         encoding = Encoding(self._named_space(x), self.device)
         points = _read_runs(encoding, x)
@@ -97,11 +109,12 @@ class Emulator(Model):
         needed = self._memory_needed(len(points), len(labels))
         require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
 
-        repeated = _shared_lattice(plan, encoding.space)
+        # A lattice's windows have no inverse multiquadric.
+        repeated = None if self.family == "imq" else _shared_lattice(plan, encoding.space)
         sites = Sites(encoding(points), values.T, merge=repeated is None)
         options = Options(self.family, self.nugget, len(encoding.numeric), self.seed, progress)
         with without_compilers(len(points) <= PLAIN_RUNS):
-            parts = Composer(sites, options, repeated).compose()
+            parts = composition.compose(sites, options, repeated)
             self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
             self._calibrate(parts, sites, options)
             if not parts.exact:

@@ -41,6 +41,12 @@ class Piece(NamedTuple):
     window: Tensor
 
 
+def progress_bar(text: str, steps: int, show: bool | None) -> tqdm:
+    """Unless told, it shows on a terminal alone, and only once the work has lasted a while."""
+    hide = None if show is None else not show
+    return tqdm(total=steps, desc=text, disable=hide, delay=0 if show else 1, leave=False)
+
+
 def stored_bytes(
     m: int, d: int, classes: int, windows: int, features: int = 0, failures: int = 0
 ) -> tuple[int, int]:
@@ -113,9 +119,10 @@ class Layer(State):
         assert table is not None
         whole = solving.allocate(self.covariance, m, self._bounds, self._failures, variances)
         blocks = list(solving.blocks(self._bounds, len(self.y), m, self._failures, table))
-        hide = None if progress is None else not progress
-        for block in tqdm(blocks, "solving windows", disable=hide, delay=2, leave=False):
-            solving.insert(whole, block, self._solve(table, block, variances))
+        with progress_bar("solving windows", len(blocks), progress) as bar:
+            for block in blocks:
+                solving.insert(whole, block, self._solve(table, block, variances))
+                bar.update()
         self.solved, self._spent = whole, 0
 
     @torch.no_grad()

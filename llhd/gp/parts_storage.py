@@ -8,11 +8,11 @@ from torch import Tensor
 
 from llhd.designs import RepeatedDesign
 from llhd.gp.base import Record
-from llhd.gp.composition import Parts
 from llhd.gp.covariance import Covariance
 from llhd.gp.layer import Layer
 from llhd.gp.overall import Overall
 from llhd.gp.partition import Partition, Tree
+from llhd.gp.parts import Parts
 from llhd.gp.sites import Sites
 from llhd.gp.solving import Runs
 from llhd.gp.transforms import OutputTransform, Scaling

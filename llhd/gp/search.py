@@ -7,8 +7,9 @@ for an input whose effect is still a millionth of the others', so such an input 
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -82,10 +83,6 @@ class Trial(NamedTuple):
     freedom: float = 0.0
 
 
-#: The value, and a function for its gradient and curvature.
-Evaluation = tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]
-
-
 def covariance_of(trials: list[Trial], degree: int, like: Tensor) -> Covariance:
     """The covariance of several outputs, whose searches had the same parts."""
     hypers = [trial.hyper for trial in trials]
@@ -111,107 +108,131 @@ class Likelihood:
         self.prior_precision = start.filled(0, 1, 0, 0.25, 0, 1)
 
     def __call__(self, hyper: Hyper) -> Evaluation:
-        x, noise = self.data.x, self.data.noise
-        (_, n, _), tensor, warped = x.shape, x.new_tensor, len(hyper.bend)
-        rate, bend = tensor(hyper.log_rate).exp(), nonzero(tensor(hyper.bend))
-        z = torch.cat([warp(x[..., :warped], bend), x[..., warped:]], -1) * rate
-        z = z - z.mean(1, keepdim=True)
-        matrix, slope = kernels.profile_and_slope(self.family, kernels.squared_distances(z, z))
-        orders = torch.arange(self.basis.shape[-1], dtype=x.dtype, device=x.device)
-        variances = torch.exp(
-            tensor(hyper.log_amplitude)[:, None] - tensor(hyper.decay)[:, None] * orders
+        return Evaluation(self, hyper)
+
+
+class Values(NamedTuple):
+    """The sites' centred values and the scatter of repeats about them, with slopes by the power."""
+
+    means: Tensor
+    means_by_power: Tensor
+    scatter: Tensor
+    scatter_by_power: Tensor
+
+
+def _values(data: Data, power: np.ndarray) -> Values:
+    y, point = data.repeats or (data.y, None)
+    both = y[..., None]
+    if len(power):
+        p, values = float(power[0]), box_cox(y, float(power[0]))
+        slope = (y * torch.exp(p * y) - values) / p if abs(p) > 1e-6 else y**2 / 2
+        both = torch.stack([values, slope], -1)
+    scatter = both.new_zeros(0, both.shape[-1])
+    if point is not None:
+        sums = both.new_zeros(data.y.shape[1], both.shape[1])
+        means = sums.index_put((point,), both, accumulate=True) * data.noise.T
+        both, scatter = means[None], both - means[point]
+    centred = both[..., 0] - both[..., 0].mean(1, keepdim=True)
+    return Values(centred, both[..., 1:], scatter[:, 0], scatter[:, 1:])
+
+
+class Evaluation:
+    """The ``value`` ½·(n·log σ² + log det K) at one point, and on request its derivatives."""
+
+    def __init__(self, likelihood: Likelihood, hyper: Hyper) -> None:
+        self.likelihood, self.hyper, self.data = likelihood, hyper, likelihood.data
+        self.nugget, n = math.exp(hyper.log_nugget[0]), self.data.y.shape[1]
+        self.lower = factors.cholesky(self._matrix(), self.nugget * self.data.noise)
+        self.values = _values(self.data, hyper.power)
+
+        means, scatter = self.values.means, self.values.scatter
+        both = factors.whiten(self.lower, torch.stack([torch.ones_like(means), means], 1))
+        self.ones = _direction(both[:, :1])
+        self.white = _without(both[:, 1:], self.ones)
+        #: Each repeat beyond a site's first is one more run, which sees the nugget alone.
+        self.extra = len(scatter) - n if scatter.any() else 0
+        self.pure_error = scatter.square().sum() / self.nugget
+        squares = self.white.square().sum((1, 2)) + self.pure_error
+        self.variance = (squares + self.data.floor * squares.mean()) / (n + self.extra) + 1e-300
+
+        half_log_det = self.lower.diagonal(dim1=1, dim2=2).log().sum()
+        self.value = float((n + self.extra) * self.variance.log().sum() / 2 + half_log_det)
+        self.offset = hyper.flat() - likelihood.prior_mean
+        prior = likelihood.prior_precision @ self.offset**2
+        self.value += (self.extra * math.log(self.nugget) + prior) / 2
+
+    def _matrix(self) -> Tensor:
+        x, hyper, basis = self.data.x, self.hyper, self.likelihood.basis
+        tensor, warped = x.new_tensor, len(hyper.bend)
+        self.rate, self.bend = tensor(hyper.log_rate).exp(), nonzero(tensor(hyper.bend))
+        z = torch.cat([warp(x[..., :warped], self.bend), x[..., warped:]], -1) * self.rate
+        self.z = z - z.mean(1, keepdim=True)
+        square = kernels.squared_distances(self.z, self.z)
+        matrix, self.slope = kernels.profile_and_slope(self.likelihood.family, square)
+        self.slope.diagonal(dim1=1, dim2=2).zero_()
+
+        self.orders = torch.arange(basis.shape[-1], dtype=x.dtype, device=x.device)
+        logs = tensor(hyper.log_amplitude)[:, None] - tensor(hyper.decay)[:, None] * self.orders
+        self.features = basis * logs.exp().sqrt()
+        if self.features.numel():
+            matrix.baddbmm_(self.features.flatten(2), self.features.flatten(2).mT)
+        return matrix
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the curvature."""
+        inverse = 1 / self.variance
+        precision = (inverse + self.data.floor * inverse.mean())[:, None, None]
+        alpha = factors.colour(self.lower, self.white).mT
+        # How each point moves with each rate, and with each bend.
+        warped = len(self.bend)
+        by_bend = warp_slope(self.data.x[..., :warped], self.bend) * self.rate[:warped]
+        moves = torch.cat([self.z, by_bend], -1)
+        prior = self.likelihood.prior_precision
+        return (
+            self._gradient(alpha, precision, moves).cpu().numpy() + prior * self.offset,
+            self._curvature(alpha, precision, moves).cpu().numpy() + np.diag(prior),
         )
-        features = self.basis * variances.sqrt()
-        if features.numel():
-            matrix.baddbmm_(features.flatten(2), features.flatten(2).mT)
-        nugget = math.exp(hyper.log_nugget[0])
-        lower = factors.cholesky(matrix, nugget * noise)
 
-        values, by_power, scatter, scatter_by_power = self._values(hyper)
-        ones, white = factors.whiten(
-            lower, torch.stack([torch.ones_like(values), values], 1)
-        ).unbind(1)
-        ones = _direction(ones)[:, None]
-        white = _without(white[:, None], ones)
-        extra = scatter.numel() - n if scatter.any() else 0
-        pure_error = scatter.square().sum() / nugget
-        squares = white.square().sum((1, 2)) + pure_error
-        variance = (squares + self.data.floor * squares.mean()) / (n + extra) + 1e-300
-        offset = hyper.flat() - self.prior_mean
-        value = (n + extra) * variance.log().sum() / 2 + lower.diagonal(dim1=1, dim2=2).log().sum()
-        value = float(value) + extra * math.log(nugget) / 2 + self.prior_precision @ offset**2 / 2
+    def _per_parameter(self, by_input: Tensor) -> Tensor:
+        """A column for each rate and then for each bend."""
+        return torch.cat([by_input, by_input[..., : len(self.bend)]], -1)
 
-        def derivatives() -> tuple[np.ndarray, np.ndarray]:
-            precision = (1 / variance + self.data.floor * (1 / variance).mean())[:, None, None]
-            alpha = factors.colour(lower, white).mT
-            # Twice the slope of the value by each entry of the matrix.
-            pull = torch.cholesky_inverse(lower).mT.baddbmm_(alpha * precision, alpha.mT, alpha=-1)
-            by_nugget = nugget * (pull.diagonal(dim1=1, dim2=2) * noise).sum() / 2
-            by_nugget += (extra - precision.sum() * pure_error) / 2
-            by_features = (pull @ features.flatten(2) * features.flatten(2)).sum((0, 1)) / 2
-            by_features = by_features.view(variances.shape)
-            slope.diagonal(dim1=1, dim2=2).zero_()
-            pull.mul_(slope)
-            by_z = 2 * (pull.sum(2, keepdim=True) * z - pull @ z)
-            # Where each point moves with each rate, and with each bend.
-            moves = torch.cat([z, warp_slope(x[..., :warped], bend) * rate[:warped]], -1)
-            moved = torch.cat([z, z[..., :warped]], -1)
-            along_power = (precision * alpha * by_power).sum((0, 1))
-            along_power += precision.sum() * (scatter @ scatter_by_power) / nugget
-            gradient = torch.cat(
-                [
-                    (torch.cat([by_z, by_z[..., :warped]], -1) * moves).sum((0, 1)),
-                    by_features.sum(1),
-                    -by_features @ orders,
-                    by_nugget[None],
-                    along_power,
-                ]
-            )
+    def _gradient(self, alpha: Tensor, precision: Tensor, moves: Tensor) -> Tensor:
+        """½·tr(pull·∂K), where pull = K⁻¹ − ααᵀ/σ²."""
+        pull = torch.cholesky_inverse(self.lower).mT.baddbmm_(alpha * precision, alpha.mT, alpha=-1)
+        by_nugget = self.nugget * (pull.diagonal(dim1=1, dim2=2) * self.data.noise).sum() / 2
+        by_nugget += (self.extra - precision.sum() * self.pure_error) / 2
+        flat = self.features.flatten(2)
+        by_feature = (pull @ flat * flat).sum((0, 1)).view(self.features.shape[2:]) / 2
+        pull.mul_(self.slope)
+        by_z = 2 * (pull.sum(2, keepdim=True) * self.z - pull @ self.z)
+        values = self.values
+        by_power = (precision * alpha * values.means_by_power).sum((0, 1))
+        by_power += precision.sum() * (values.scatter @ values.scatter_by_power) / self.nugget
+        by_distance = (self._per_parameter(by_z) * moves).sum((0, 1))
+        by_series = by_feature.sum(1), -by_feature @ self.orders
+        return torch.cat([by_distance, *by_series, by_nugget[None], by_power])
 
-            terms = features * (features * alpha[..., None]).sum(1, keepdim=True)
-            changes = torch.cat(  # ∂K·α for each parameter
-                [
-                    _distance_changes(slope, alpha, moved, moves),
-                    terms.sum(-1),
-                    -terms @ orders,
-                    nugget * noise[..., None] * alpha,
-                    -2 * by_power,
-                ],
-                -1,
-            )
-            changes, whole = _without(factors.whiten(lower, changes.mT), ones), white
-            if extra:  # the scatter of repeated runs is more data, already white
-                more = changes.new_zeros(1, changes.shape[1], len(scatter))
-                more[0, len(gradient) - 1 - len(hyper.power) :] = torch.cat(
-                    [scatter[None], -2 * scatter_by_power.T]
-                )
-                changes = torch.cat([changes, more / math.sqrt(nugget)], -1)
-                whole = torch.cat([white, scatter.view(1, 1, -1) / math.sqrt(nugget)], -1)
-            changes = _without(changes, _direction(whole))
-            curvature = (precision * changes @ changes.mT).sum(0) / 2
-            return (
-                gradient.cpu().numpy() + self.prior_precision * offset,
-                curvature.cpu().numpy() + np.diag(self.prior_precision),
-            )
-
-        return value, derivatives
-
-    def _values(self, hyper: Hyper) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The values and the scatter of repeats about them, each with its slope by the power."""
-        y, point = self.data.repeats or (self.data.y, None)
-        both = y[..., None]
-        if len(hyper.power):
-            power = float(hyper.power[0])
-            values = box_cox(y, power)
-            slope = (y * torch.exp(power * y) - values) / power if abs(power) > 1e-6 else y**2 / 2
-            both = torch.stack([values, slope], -1)
-        scatter = both.new_zeros(0, both.shape[-1])
-        if point is not None:
-            sums = both.new_zeros(self.data.y.shape[1], both.shape[1])
-            means = sums.index_put((point,), both, accumulate=True) * self.data.noise.T
-            both, scatter = means[None], both - means[point]
-        values = both[..., 0] - both[..., 0].mean(1, keepdim=True)
-        return values, both[..., 1:], scatter[:, 0], scatter[:, 1:]
+    def _curvature(self, alpha: Tensor, precision: Tensor, moves: Tensor) -> Tensor:
+        """The average information, less what the mean and the variance take up."""
+        values, features = self.values, self.features
+        terms = features * (features * alpha[..., None]).sum(1, keepdim=True)
+        parts = [  # ∂K·α for each parameter
+            _distance_changes(self.slope, alpha, self._per_parameter(self.z), moves),
+            terms.sum(-1),
+            -terms @ self.orders,
+            self.nugget * self.data.noise[..., None] * alpha,
+            -2 * values.means_by_power,
+        ]
+        changes = _without(factors.whiten(self.lower, torch.cat(parts, -1).mT), self.ones)
+        white = self.white
+        if self.extra:  # the scatter of repeats is more data, which the nugget alone whitens
+            more = torch.cat([values.scatter[None], -2 * values.scatter_by_power.T])
+            more = pad(more, (0, 0, changes.shape[1] - len(more), 0)) / math.sqrt(self.nugget)
+            changes = torch.cat([changes, more[None]], -1)
+            white = torch.cat([white, values.scatter.view(1, 1, -1) / math.sqrt(self.nugget)], -1)
+        changes = _without(changes, _direction(white))
+        return (precision * changes @ changes.mT).sum(0) / 2
 
 
 def _direction(vectors: Tensor) -> Tensor:
@@ -240,11 +261,11 @@ def descend(
     likelihood, hyper = Likelihood(family, data, start), start
     lowest, highest, reach = (start.filled(*part) for part in (LOWEST, HIGHEST, REACH))
     free = start.filled(1, *[not plain] * 3, not fixed_nugget, 1) > 0
-    value, derivatives = likelihood(hyper)
-    yield Trial(family, hyper, value)
+    here = likelihood(hyper)
+    yield Trial(family, hyper, here.value)
     radius, flat_steps = 1.0, 0
     for _ in range(MAX_STEPS):
-        gradient, curvature = derivatives()
+        gradient, curvature = here.derivatives()
         gradient, curvature, now = gradient[free], curvature[free][:, free], hyper.flat()
         for _ in range(4):
             below = np.maximum(np.minimum(lowest - now, 0), -radius * reach)[free]
@@ -252,20 +273,18 @@ def descend(
             step, expected = newton.bounded_step(gradient, curvature, below, above)
             moved = now.copy()
             moved[free] += step
-            try:
-                trial_value, derivatives = likelihood(hyper.like(moved))
-            except factors.NumericalError:
-                trial_value = math.inf
-            if trial_value < value:
-                break
+            with contextlib.suppress(factors.NumericalError):
+                there = likelihood(hyper.like(moved))
+                if there.value < here.value:
+                    break
             radius /= 4
         else:
             return
-        gain, hyper, value = value - trial_value, hyper.like(moved), trial_value
+        gain, hyper, here = here.value - there.value, there.hyper, there
         # Each parameter's prior is taken to be about as wide as two first steps.
         information = newton.information(curvature, 2 * reach[free])
         freedom = (information / (1 + information)).sum()
-        yield Trial(family, hyper, value, np.log1p(information).sum() / 2, freedom)
+        yield Trial(family, hyper, here.value, np.log1p(information).sum() / 2, freedom)
         if gain > expected / 2:
             radius = min(2 * radius, 2.0)
         flat_steps = flat_steps + 1 if gain < TOLERANCE * data.y.numel() else 0

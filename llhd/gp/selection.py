@@ -121,7 +121,7 @@ def _plain_power(best: Trial, data: Data) -> Trial:
     likelihood = Likelihood(best.family, data, best.hyper)
     for power in (1.0, 0.0) if len(best.hyper.power) else ():
         hyper = best.hyper._replace(power=np.array([power]))
-        value = likelihood(hyper)[0]
+        value = likelihood(hyper).value
         if value < best.value + POWER_MARGIN:
             return best._replace(hyper=hyper, value=value)
     return best

@@ -9,7 +9,7 @@ from scipy import stats
 
 import llhd
 from llhd.designs import auto
-from llhd.gp import Emulator, WindowGP, composition, overall
+from llhd.gp import Emulator, WindowGP, composition, exact_fit, layered_fit, overall, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 X = llhd.sample("iid", 1000, 3, seed=1)
@@ -32,9 +32,9 @@ def honest(gp, x, y):
 @pytest.fixture
 def small_limits(monkeypatch):
     """So that a few hundred runs take the route of tens of thousands."""
-    limits = {"EXACT_MEAN": 500, "SEARCH_RUNS": 300, "MEAN_WINDOWS": (32, 96)}
-    for name, value in limits.items():
-        monkeypatch.setattr(composition, name, value)
+    monkeypatch.setattr(composition, "EXACT_MEAN", 500)
+    monkeypatch.setattr(study, "SEARCH_RUNS", 300)
+    monkeypatch.setattr(layered_fit, "WINDOWS", (32, 96))
     monkeypatch.setattr(overall, "MAX_CENTRES", 128)
     monkeypatch.setattr(overall, "BLOCK", 32)
     monkeypatch.setattr(overall, "MAX_CANDIDATES", 1000)
@@ -150,8 +150,8 @@ def test_larger_fits_are_accurate_honest_and_stored(small_limits, monkeypatch, t
     plan = llhd.auto_design(3000, 3, seed=0)
     x, points = plan, plan.points()
     if route == "std windows":
-        monkeypatch.setattr(composition, "EXACT_STD", 100)
-        monkeypatch.setattr(composition, "STD_WINDOWS", (70, 150))
+        monkeypatch.setattr(exact_fit, "EXACT_STD", 100)
+        monkeypatch.setattr(exact_fit, "STD_WINDOWS", (70, 150))
         x = points = llhd.sample("sobol", 500, 3, seed=0)
     elif route == "scattered":
         x = points = llhd.sample("iid", 3000, 3, seed=0)
@@ -203,6 +203,7 @@ def test_names_of_a_frame_are_remembered():
     gp = Emulator(2).fit(frame, (frame.p - 3 * frame.q).rename("lift"))
     assert gp.names == ("lift",)
     assert float(gp.predict({"q": 0.2, "p": 0.9})) == pytest.approx(0.3, abs=1e-4)
+    assert float(gp.fit(frame.p + frame.q).predict([0.9, 0.2])) == pytest.approx(1.1, abs=1e-4)
     with pytest.raises(ValueError, match="different indexes"):
         Emulator(2).fit(frame, frame.p[::-1])
 
@@ -212,6 +213,22 @@ def test_too_few_runs_warn(runs):
     with pytest.warns(UserWarning, match="too few"):
         gp = Emulator(3).fit(X[:runs], wavy(X[:runs]))
     assert all(part.isfinite().all() for part in gp.predict(X, True))
+
+
+def test_the_extremes_of_many_runs_count_in_the_accuracy(small_limits, monkeypatch):
+    monkeypatch.setattr("llhd.gp.base.EXTREMES", 200)
+    monkeypatch.setattr(layered_fit, "MAX_CHECKS", 60)
+    x = llhd.sample("iid", 4000, 2, seed=0)
+    gp = Emulator(2).fit(x, 0.3 - (x - 0.4).norm(dim=1))
+    # The few runs at the cone's tip make nearly all of the error, and 60 checks miss them.
+    every_run, checks = gp.loo().rmse, gp.held_out[1].square().mean().sqrt()
+    assert checks < 0.5 * every_run
+    assert 0.5 < gp.accuracy().rmse / every_run < 1.5
+
+
+def test_a_fit_shows_its_progress(capsys):
+    Emulator(3).fit(X[:20], wavy(X[:20]), progress=True)
+    assert "fitting" in capsys.readouterr().err
 
 
 def test_a_lattice_that_hides_its_error_warns_or_owns_up():

@@ -22,8 +22,8 @@ def test_the_gradient_matches_finite_differences(family, form):
     start = first_guess(data, 1e-3, warped=2, power=True)
     hyper = start.like(start.flat() + rng.uniform(-0.4, 0.4, len(start.flat())))
     likelihood = Likelihood(family, data, start)
-    value = lambda step: likelihood(hyper.like(hyper.flat() + step))[0]
-    gradient, curvature = likelihood(hyper)[1]()
+    value = lambda step: likelihood(hyper.like(hyper.flat() + step)).value
+    gradient, curvature = likelihood(hyper).derivatives()
     expected = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(len(gradient))]
     np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-5)
     assert np.linalg.eigvalsh(curvature).min() > -1e-9

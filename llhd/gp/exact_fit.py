@@ -1,0 +1,58 @@
+"""An ``Emulator`` of few enough runs for the exact GP."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from llhd.gp.layer import Layer
+from llhd.gp.overall import Overall
+from llhd.gp.parts import HeldOut, Parts
+from llhd.gp.solving import Runs
+from llhd.gp.study import Study
+
+#: Up to this many runs the std is exact too. Beyond, the largest cell and the window that give it.
+EXACT_STD, STD_WINDOWS = 1200, (512, 768)
+#: The most runs that are left out in turn.
+HELD_OUT = 4000
+
+
+def fit_exact(study: Study) -> Parts:
+    last, count = study.order[-HELD_OUT:], len(study.x)
+    errors, shares = (torch.full_like(study.z[:, last], torch.nan) for _ in range(2))
+    expansions, variances = [], []
+    for k in study.outputs:
+        checked = study.sites.counts[k, last] > 0
+        found = study.exact(k, study.usable(k, study.order), int(checked.sum()))
+        errors[k, checked], shares[k, checked] = found.errors, found.shares
+        expansions.append(found.expansion)
+        variances.append(_with_repeats(study, k, found.variance))
+        study.advance()
+    top, pooled = Overall.of(study.covariance, expansions), torch.stack(variances)
+
+    windows = study.partition(*((count, count) if count <= EXACT_STD else STD_WINDOWS))
+    zeros = Runs(0 * study.z, study.noise)  # NaN stays NaN
+    layer = Layer(windows, study.covariance, zeros, pooled, own_variance=False)
+    unit, nugget = study.sites.unit[last], study.covariance.nugget[:, None] * study.noise[:, last]
+    std = layer.leave_one_out(last, unit)[1]
+    if count > EXACT_STD:
+        # A window knows less than all the runs do, by a factor that leaving one out shows.
+        exact = (shares - nugget).clamp(min=0)
+        local = (std**2 / pooled[:, None] - nugget).clamp(min=0)
+        layer.shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1)
+        std = ((layer.shrink[:, None] * local + nugget) * pooled[:, None]).sqrt()
+
+    # A run's value is its fitted mean plus nugget·weight. Taken so, rounding counts as error too.
+    mean = top(unit) - errors + nugget * errors / shares
+    held_out = HeldOut(last, mean, std, study.optimism)
+    return Parts(study.transform, top, layer, torch.ones_like(pooled), True, held_out)
+
+
+def _with_repeats(study: Study, output: int, variance: Tensor) -> Tensor:
+    """The process variance, given that of the sites' means and the scatter about them."""
+    sites = study.sites
+    runs, points = sites.counts[output].sum(), (sites.counts[output] > 0).sum()
+    if runs == points:
+        return variance
+    scatter = (study.transform(sites.y)[output] - study.z[output, sites.site])[sites.used[output]]
+    return (points * variance + scatter.square().sum() / study.covariance.nugget[output]) / runs

@@ -1,0 +1,42 @@
+"""What an ``Emulator``'s fit makes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.gp.layer import Layer, Moments
+from llhd.gp.overall import Overall
+from llhd.gp.transforms import OutputTransform
+
+
+class HeldOut(NamedTuple):
+    """Standardised means and stds ``(K, r)`` at sites, each without its own output."""
+
+    sites: Tensor
+    mean: Tensor
+    std: Tensor
+    #: ``(K,)``: how much larger the errors are without hyperparameters that have seen the sites.
+    optimism: Tensor
+
+
+class Parts(NamedTuple):
+    """z = overall(x) + gain·layer(x). Under an exact global layer, windows give the std alone."""
+
+    transform: OutputTransform
+    overall: Overall | None
+    layer: Layer
+    gain: Tensor
+    exact: bool
+    held_out: HeldOut | None = None
+
+    def moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
+        mean = None if self.overall is None else self.overall(unit)
+        if mean is not None and self.exact and not std:
+            return Moments(mean, None)
+        local = self.layer.predict(unit, std=std, noise=noise, blend=blend)
+        gain = self.gain[:, None]
+        mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
+        return Moments(mean, None if local.std is None else gain * local.std)

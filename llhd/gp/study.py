@@ -1,0 +1,104 @@
+"""The first stage of an ``Emulator``'s fit: each output's transform and global covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.gp import overall, selection
+from llhd.gp.partition import Partition, grow
+from llhd.gp.search import Data, Trial, covariance_of
+from llhd.gp.sites import Sites
+from llhd.gp.transforms import OutputTransform, Scaling, log_ratio, scaling, signed_size, standard
+
+#: The runs that the global hyperparameters are fitted on.
+SEARCH_RUNS = 1000
+#: Leave-one-out errors are too small by about this many fitted parameters per run.
+OPTIMISM = 2.5
+
+
+class Options(NamedTuple):
+    family: str | None
+    nugget: float | None
+    #: The number of leading columns that are numeric.
+    numeric: int
+    seed: int
+    progress: bool | None
+
+
+class Study:
+    """The sites in one random order: the first are searched on, and the last serve as checks.
+
+    Attributes:
+        x: the sites, centred.
+        z, noise: ``(K, sites)``, the standardised values and each one's multiple of the nugget.
+        advance: to call whenever a stage is done for an output.
+    """
+
+    def __init__(self, sites: Sites, options: Options, advance: Callable[[], object]) -> None:
+        self.sites, self.options, self.advance = sites, options, advance
+        self.rng = np.random.default_rng(options.seed)
+        self.x = sites.unit - 0.5
+        self.order = torch.from_numpy(self.rng.permutation(len(self.x))).to(self.x.device)
+        self.noise = 1 / sites.counts.clamp(min=1)
+        self.outputs = range(len(sites.y))
+
+        fewest = min(SEARCH_RUNS, int((sites.counts > 0).sum(1).min()))
+        degree = selection.additive_degree(fewest, options.numeric, self.x.shape[1])
+        warped = options.numeric if degree or fewest >= 6 * options.numeric else 0
+        found = [self._search(k, degree, warped) for k in self.outputs]
+        self.covariance = covariance_of([trial for trial, _ in found], degree, self.x)
+        self.transform = OutputTransform([scale for _, scale in found], self.x.device)
+        self.z = sites.means(self.transform(sites.y))
+        freedom = self.x.new_tensor([trial.freedom for trial, _ in found])
+        self.optimism = 1 + OPTIMISM * freedom / len(self.x)
+
+    def usable(self, output: int, among: Tensor) -> Tensor:
+        return among[self.sites.counts[output, among] > 0]
+
+    def searched(self, output: int) -> Tensor:
+        return self.usable(output, self.order)[:SEARCH_RUNS]
+
+    def exact(self, output: int, rows: Tensor, last: int) -> overall.Exact:
+        """The exact GP on these usable sites, with leave-one-out for the ``last`` of them."""
+        runs = self.x[rows], self.z[output, rows], self.noise[output, rows]
+        return overall.exact(self.covariance[output : output + 1], *runs, last)
+
+    def partition(self, cell: int, m: int) -> Partition:
+        """Windows that are narrow in the inputs that matter to any output."""
+        rate = self.covariance.rate
+        scale = (rate / rate.amax(1, keepdim=True)).amax(0)
+        return Partition(self.sites.unit, grow(self.sites.unit, scale, cell, m))
+
+    def _search(self, output: int, degree: int, warped: int) -> tuple[Trial, Scaling]:
+        options, y = self.options, self.sites.y[output]
+        values = y[~y.isnan()]
+        size, plain = signed_size(values), standard(values)
+        chosen = self.searched(output)
+        runs, place = self.sites.runs_at(output, chosen)
+        if plain.spread and y[runs].min() == y[runs].max():  # the sample has missed a rare event
+            rare = self.sites.site[(y - y[runs[0]]).abs().nan_to_num(0.0).argmax()]
+            chosen = torch.cat([chosen[:-1], rare[None]])
+            runs, place = self.sites.runs_at(output, chosen)
+
+        # A power means nothing to an output that varies by a thousandth of its size.
+        powered = size is not None and len(chosen) >= 8 and plain.spread > 1e-3 * abs(size)
+        if size and powered:
+            each = log_ratio(y[runs], size)
+        else:
+            each = (y[runs] - plain.centre) / (plain.spread or 1)
+        noise = self.noise[output, chosen]
+        means = torch.zeros_like(noise).index_put((place,), each, accumulate=True) * noise
+        repeats = (each, place) if len(runs) > len(chosen) else None
+        data = Data(self.x[chosen][None], means[None], noise[None], degree, repeats)
+
+        start = selection.first_guess(data, options.nugget, warped, powered)
+        trial = Trial(options.family or "matern52", start, 0.0)
+        if plain.spread and len(chosen) > 1:
+            trial = selection.choose(data, start, options.family, options.nugget is not None)
+        self.advance()
+        return trial, scaling(values, float(trial.hyper.power[0]) if powered else 1.0)
