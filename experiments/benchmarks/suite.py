@@ -93,7 +93,7 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
                 "seeds": seeds(10),
             }
             yield "accuracy", name, f"window {window}", "emulators.accuracy", arguments
-        arguments |= {"window": 0, "seeds": seeds(3)}
+        arguments = arguments | {"window": 0, "seeds": seeds(3)}
         yield "accuracy", name, "Emulator", "emulators.accuracy", arguments
     work = {"runs": size(600, 8000), "window": size(50, 500), "seed": config.seed}
     yield "borehole", "8 inputs", "llhd", "emulators.borehole", work | {"queries": size(100, 10**5)}
