@@ -26,7 +26,7 @@ def test_the_examples_of_a_page(page, tmp_path):
         "import os, subprocess",
         # Training is cut short; everything else runs as printed.
         "from llhd.pinn import settings, GaussNewton",
-        "settings.PRESETS['default']['optimizer'] = GaussNewton(3)",
+        "settings.PRESETS['default'] |= {'optimizer': GaussNewton(3), 'work': 0.1}",
     ]
     for language, code in re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL):
         lines.append(

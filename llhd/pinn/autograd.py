@@ -1,4 +1,4 @@
-"""Derivatives by autograd: for any ``torch.nn.Module``, and for any order."""
+"""Derivatives by autograd, for any ``torch.nn.Module``."""
 
 from __future__ import annotations
 
@@ -99,6 +99,14 @@ class ModuleNetwork(AutogradNetwork):
         return {
             k: v.view(p.shape) for (k, p), v in zip(self.parameters.items(), parts, strict=True)
         }
+
+    def holding(self, theta: Tensor) -> torch.nn.Module:
+        """A module of its own with these weights."""
+        module = copy.deepcopy(self.module)
+        with torch.no_grad():
+            for name, value in self.named(theta).items():
+                module.get_parameter(name).copy_(value)
+        return module
 
     def _values(self, theta: Tensor, x: Tensor) -> Tensor:
         features = module_inputs(self.problem, x)

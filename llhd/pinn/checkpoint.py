@@ -1,10 +1,11 @@
-"""Where training stands, and the file that lets it go on from there."""
+"""The file that lets training go on from where it stood."""
 
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,38 +15,28 @@ from llhd.files.archive import parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space
 from llhd.pinn.network import MLP
-from llhd.pinn.optimizers import State
+from llhd.pinn.optimizers import OPTIMIZERS
 from llhd.pinn.problem import Problem
+from llhd.pinn.run import Progress
 from llhd.pinn.settings import Settings
 
-FORMAT, VERSION = "llhd checkpoint", 1
+FORMAT, VERSION = "llhd checkpoint", 2
 
 
 class OtherRunError(ValueError):
     """A checkpoint that was started with another problem or other settings."""
 
 
-class Progress(NamedTuple):
-    """Training after ``step`` whole steps."""
-
-    step: int
-    theta: Tensor
-    #: The last weights whose loss was finite.
-    good: Tensor
-    #: The weights at the start of this stage, which fix the points of L-BFGS.
-    anchor: Tensor
-    #: Per member: the step and the term at which the loss turned NaN, or −1.
-    fault: Tensor
-    state: State
-    #: Each term's loss ``(steps, S, terms)``. Rows from ``step`` on are not yet valid.
-    history: Tensor
-
-
 class Saved(NamedTuple):
     seeds: list[int]
+    #: What ``describe_run`` gave.
     run: dict[str, Any]
+    #: Losses that tell whether the equation is the same.
     probe: Tensor
-    progress: Progress
+    #: Of the network in training, if there is one.
+    progress: Progress | None
+    #: What else training has settled, as dicts and lists of plain values and tensors.
+    course: Any = None
 
 
 def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> dict[str, Any]:
@@ -55,7 +46,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
         points = design if isinstance(design, Tensor) else design.points(unit=True)
         design = hashlib.sha256(points.numpy().tobytes()).hexdigest()
     network = settings.network
-    return {
+    described: dict[str, Any] = {
         "space": describe_space(problem.space),
         "terms": [term.name for term in problem.terms],
         "design": [design, repr(sorted(settings.design_options.items()))],
@@ -67,23 +58,96 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
         "concentrate": settings.concentrate,
         "dtype": str(dtype),
     }
+    if settings.rescale:
+        described |= {"preset": settings.preset, "set of options": settings.given}
+        described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
+        described |= {"work": settings.work}
+    else:
+        for _, options in described["optimizer"]:
+            options.pop("corrections", None)
+    return json.loads(json.dumps(described))
 
 
-def save(
-    path: PathLike, seeds: Sequence[int], run: dict[str, Any], probe: Tensor, progress: Progress
+def is_first_format(saved: Saved | None) -> bool:
+    """Whether the run was started under version 1, however often it has been written since."""
+    return saved is not None and "preset" not in saved.run
+
+
+def as_started(settings: Settings, saved: Saved) -> Settings:
+    """The settings, with each default as it was when the checkpoint's run began."""
+    run = saved.run
+    if run.get("preset") != settings.preset or run["set of options"] != list(settings.given):
+        return settings
+    kinds = {kind.__name__: kind for kind in OPTIMIZERS.values()}
+    stored = {"n": run["n"], "concentrate": run["concentrate"], "work": run["work"]}
+    if isinstance(run["network"], dict):
+        stored["network"] = MLP(**run["network"])
+    if not {"optimizer", "steps"} & set(settings.given):
+        stored["stages"] = tuple(kinds[name](**options) for name, options in run["optimizer"])
+    return replace(settings, **{k: v for k, v in stored.items() if k not in settings.given})
+
+
+def require_same_run(
+    path: PathLike, saved: Saved, run: dict[str, Any], seeds: Sequence[int]
 ) -> None:
-    arrays = {name: getattr(progress, name) for name in ("theta", "good", "anchor", "fault")}
-    arrays |= {f"state.{name}": value for name, value in progress.state.items()}
-    arrays |= {"history": progress.history[: progress.step], "probe": probe}
-    write_archive(path, FORMAT, VERSION, {"seeds": list(seeds), "run": run}, arrays)
+    changed = [name for name in saved.run if run.get(name) != saved.run[name]]
+    if saved.seeds != seeds:
+        changed.append("seed")
+    if changed:
+        raise _other_run(path, ", ".join(changed))
+
+
+def require_same_probe(path: PathLike, saved: Saved, probe: Tensor) -> None:
+    if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
+        raise _other_run(path, "equation, conditions or starting weights")
+
+
+def _other_run(path: PathLike, changed: str) -> OtherRunError:
+    return OtherRunError(
+        f"{path} is the checkpoint of a run with another {changed}; restore those settings, or "
+        "name another file"
+    )
+
+
+def save(path: PathLike, saved: Saved) -> None:
+    arrays: dict[str, Tensor] = {}
+
+    def pack(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            arrays[str(len(arrays))] = item
+            return {"array": str(len(arrays) - 1)}
+        if isinstance(item, dict):
+            return {"entries": {name: pack(value) for name, value in item.items()}}
+        return [pack(value) for value in item] if isinstance(item, (list, tuple)) else item
+
+    now = saved.progress
+    progress = now and now._replace(history=now.history[: now.step])._asdict()
+    header = {"seeds": list(saved.seeds), "run": saved.run}
+    header["state"] = pack([saved.probe, progress, saved.course])
+    write_archive(path, FORMAT, VERSION, header, arrays)
 
 
 def load(path: PathLike, device: torch.device) -> Saved:
     header, arrays = read_archive(path, FORMAT, VERSION)
+    found = {name: value.to(device) for name, value in arrays.items()}
+
+    def unpack(item: Any) -> Any:
+        if isinstance(item, dict) and "array" in item:
+            return found[item["array"]]
+        if isinstance(item, dict):
+            return {name: unpack(value) for name, value in item["entries"].items()}
+        return [unpack(value) for value in item] if isinstance(item, list) else item
+
     with parsing(path):
-        found = {name: value.to(device) for name, value in arrays.items()}
-        state = {k.removeprefix("state."): v for k, v in found.items() if k.startswith("state.")}
-        theta, good, anchor, fault = (found[name] for name in ("theta", "good", "anchor", "fault"))
-        history = found["history"]
-        progress = Progress(len(history), theta, good, anchor, fault, state, history)
-        return Saved(header["seeds"], header["run"], found["probe"], progress)
+        if header["version"] == 1:
+            return Saved(header["seeds"], header["run"], found["probe"], _first_progress(found))
+        probe, progress, course = unpack(header["state"])
+        return Saved(
+            header["seeds"], header["run"], probe, progress and Progress(**progress), course
+        )
+
+
+def _first_progress(found: dict[str, Tensor]) -> Progress:
+    state = {k.removeprefix("state."): v for k, v in found.items() if k.startswith("state.")}
+    theta, good, anchor, fault = (found[name] for name in ("theta", "good", "anchor", "fault"))
+    return Progress(len(found["history"]), theta, good, anchor, fault, state, found["history"], {})

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,10 +14,10 @@ from llhd._checks import CPU
 from llhd._memory import is_host
 from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
-from llhd.designs.lattice import quiet_lattice
 from llhd.integration import tent
 from llhd.pinn.objective import Batch, Objective
 from llhd.pinn.settings import Settings
+from llhd.pinn.survey import unit_lattice
 from llhd.pinn.terms import Term
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
@@ -28,7 +27,7 @@ POOL = 4
 #: The most steps whose random numbers go to a GPU together.
 PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
-WEIGHTS, DESIGN, DRAW, FOCUS, FRESH = range(5)
+WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT = range(6)
 
 
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
@@ -69,12 +68,19 @@ class Collocation:
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
         self.fold = objective.tensor([k in settings.fold for k in range(self.d)]).bool()
-        self.base = objective.tensor(self._design(streams(seeds, DESIGN)))
+        if isinstance(settings.design, str) and not settings.design_options:
+            designs = [_plain_design(settings.design, settings.n, self.d, seed) for seed in seeds]
+            self.base = objective.tensor(torch.stack(designs))
+        else:
+            self.base = objective.tensor(self._design(streams(seeds, DESIGN)))
         self.faces = [self._face(term) for term in problem.terms[1:]]
         self._fixed: Batch | None = None
-        self._count = max(1, round(settings.concentrate * settings.n))
-        if settings.concentrate:
-            self._pool = objective.tensor(_lattice(POOL * self._count, self.d))
+        #: By term: the lattice from which its concentrated points are chosen.
+        self._pools: dict[int, Tensor] = {}
+        for index, term in enumerate(problem.terms if settings.rescale else problem.terms[:1]):
+            if settings.concentrate and (not index or self._count(term) > 1):
+                count = max(1, round(settings.concentrate * self._count(term)))
+                self._pools[index] = self._lattice(term, POOL * count)
         self._uniform_draws = Prefetch(self._draw_uniform, objective)
         self._focus_draws = Prefetch(self._draw_focus, objective)
 
@@ -96,13 +102,24 @@ class Collocation:
         tensor = self.objective.tensor
         if term.points is not None:
             return tensor(term.points), tensor([True] * self.d).bool(), tensor(term.points)
+        held = tensor([k in term.face for k in range(self.d)]).bool()
+        values = tensor([term.face.get(k, 0.0) for k in range(self.d)])
+        return self._lattice(term, self._count(term)), held, values
+
+    def _count(self, term: Term) -> int:
+        """The points that a term draws at each step, without the concentrated ones."""
+        if term.points is not None:
+            return 0
+        if not term.face:
+            return self.settings.n
+        return face_points(self.settings.n, self.d - len(term.face), self.settings.rescale)
+
+    def _lattice(self, term: Term, count: int) -> Tensor:
         free = [k for k in range(self.d) if k not in term.face]
-        count = max(64, self.settings.n // 16) * len(free) or 1
         unit = torch.zeros(count, self.d, dtype=torch.float64, device=CPU)
         if free:
-            unit[:, free] = _lattice(count, len(free))
-        held = tensor([k in term.face for k in range(self.d)]).bool()
-        return tensor(unit), held, tensor([term.face.get(k, 0.0) for k in range(self.d)])
+            unit[:, free] = unit_lattice(count, len(free))
+        return self.objective.tensor(unit)
 
     def _shifts(self, rngs: list[np.random.Generator]) -> np.ndarray:
         return np.stack([rng.random((1, self.d)) for rng in rngs])
@@ -113,10 +130,17 @@ class Collocation:
     def draw(self, step: int, theta: Tensor) -> Batch:
         """The points for this step. The weights matter only to concentrated points."""
         if self.settings.redraw or self._fixed is None:
-            self._fixed = self._uniform(step if self.settings.redraw else 0)
+            self._fixed = self.uniform(step if self.settings.redraw else 0)
         if not self.settings.concentrate:
             return self._fixed
-        return [torch.cat([self._fixed[0], self._focus(step, theta)], 1), *self._fixed[1:]]
+        batch = list(self._fixed)
+        drawn = self._focus_draws(step)
+        for (index, pool), shifts, clocks in zip(
+            self._pools.items(), drawn[::2], drawn[1::2], strict=True
+        ):
+            focus = self._focus(theta, index, (pool + shifts).frac_(), clocks)
+            batch[index] = torch.cat([batch[index], focus], 1)
+        return batch
 
     @property
     def _resampled(self) -> bool:
@@ -136,7 +160,8 @@ class Collocation:
             drawn.append(self._shifts(rngs))
         return drawn + [self._shifts(rngs) for _ in self.faces]
 
-    def _uniform(self, step: int) -> Batch:
+    def uniform(self, step: int) -> Batch:
+        """The points for this step, without the concentrated ones."""
         drawn, unit = self._uniform_draws(step), self.base
         if len(drawn) > len(self.faces):
             unit = (unit + drawn.pop(0)).frac_() if self._shifted else drawn.pop(0)
@@ -147,24 +172,43 @@ class Collocation:
 
     def _draw_focus(self, step: int) -> list[np.ndarray]:
         rngs = streams(self.seeds, FOCUS, step)
-        shifts = self._shifts(rngs)
-        return [shifts, np.stack([rng.standard_exponential(len(self._pool)) for rng in rngs])]
+        drawn = []
+        for pool in self._pools.values():
+            drawn.append(self._shifts(rngs))
+            drawn.append(np.stack([rng.standard_exponential(len(pool)) for rng in rngs]))
+        return drawn
 
-    def _focus(self, step: int, theta: Tensor) -> Tensor:
-        """Points of a fresh lattice, chosen with chances in proportion to their residuals."""
-        shifts, clocks = self._focus_draws(step)
-        pool = self._place((self._pool + shifts).frac_())
-        residuals = self.objective.plain(theta, 0, pool) * self.objective.scales[0][:, None]
+    def _focus(self, theta: Tensor, index: int, unit: Tensor, clocks: Tensor) -> Tensor:
+        """Some of a term's candidates, chosen with chances in proportion to their residuals."""
+        pool = self._place(unit)
+        if index:
+            _, held, values = self.faces[index - 1]
+            pool = values.where(held, pool)
+        residuals = self.objective.plain(theta, index, pool) * self.objective.scales[index][:, None]
         # The earliest of exponential clocks: a weighted sample without replacement.
-        chosen = (residuals.norm(dim=2) / clocks).topk(self._count, dim=1).indices
+        chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // POOL, dim=1).indices
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, self.d))
 
     def fresh(self) -> Tensor:
         """Points that training has not seen."""
         shifts = self.objective.tensor(self._shifts(streams(self.seeds, FRESH)))
-        return self._place((self.objective.tensor(_lattice(16381, self.d)) + shifts).frac_())
+        return self._place((self.objective.tensor(unit_lattice(16381, self.d)) + shifts).frac_())
 
 
 @lru_cache(maxsize=16)
-def _lattice(n: int, d: int) -> Any:
-    return quiet_lattice(n, d, effort=4, seed=0).points()
+def _plain_design(design: str, n: int, d: int, seed: int) -> Tensor:
+    """Kept, since every window of a march asks for it again."""
+    return sample(design, n, d, seed=streams([seed], DESIGN)[0])
+
+
+def face_points(n: int, free: int, dense: bool = True) -> int:
+    """For a condition with that many ``free`` inputs. Dense ones pay at kinks and corners."""
+    return max(max(64, n // 16) * free, n // 8 * dense) if free else 1
+
+
+def fibonacci(least: float) -> int:
+    """These sizes have the best lattices in two inputs."""
+    small, large = 233, 377
+    while large < least:
+        small, large = large, small + large
+    return large

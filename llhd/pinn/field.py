@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections import Counter
@@ -17,6 +18,22 @@ Key = tuple[int, ...]
 Source = Callable[[Key, int], Tensor]
 
 
+class UntrackedError(Exception):
+    """``Field.diff`` was asked for an input that autograd does not follow yet."""
+
+
+@dataclass
+class Trail:
+    """What ``Field.diff`` needs to know of one call of a term."""
+
+    #: The inputs that autograd follows, by position.
+    inputs: dict[int, Tensor]
+    #: Each derivative of each field that the term has read, as a node of its own in the graph.
+    read: dict[tuple[Key, int], Tensor] = dataclasses.field(default_factory=dict)
+    #: Each expression, the input by which it was differentiated, and the result.
+    results: list[tuple[Tensor, int, Tensor]] = dataclasses.field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class Field:
     """The solution at n points. One field gives tensors ``(n,)``, and k fields ``(n, k)``.
@@ -29,6 +46,9 @@ class Field:
     _inputs: tuple[str, ...]
     _fields: Mapping[str, int]
     _unknowns: Mapping[str, Tensor]
+    #: The outward normal's components that are not zero, by the position of their input.
+    _normal: Mapping[int, float | Tensor] | None = None
+    _trail: Trail | None = None
 
     @property
     def value(self) -> Tensor:
@@ -36,10 +56,72 @@ class Field:
 
     def d(self, *inputs: str) -> Tensor:
         """The derivative with respect to each named input in turn."""
-        key = tuple(sorted(self._inputs.index(_known(x, self._inputs, "input")) for x in inputs))
-        columns = [self._source(key, field) for field in self._fields.values()]
+        key = tuple(sorted(map(self._position, inputs)))
+        columns = [self._read(key, number) for number in self._fields.values()]
         # A copy, so that an in-place operation in the equation changes nothing else.
         return columns[0].clone() if len(columns) == 1 else torch.stack(columns, 1)
+
+    def laplacian(self, *inputs: str) -> Tensor:
+        """The sum of the second derivatives by the named inputs."""
+        if not inputs:
+            raise ValueError("name the inputs of the Laplacian, as in u.laplacian('x', 'y')")
+        first, *others = (self.d(name, name) for name in inputs)
+        return sum(others, first)
+
+    def dn(self) -> Tensor:
+        """The derivative along the domain's outward normal, in a ``Condition``."""
+        if not self._normal:
+            raise ValueError(
+                "u.dn() needs a Condition on a wall, such as {'x': 0} or 'walls'; there is no "
+                "normal inside the domain or on an edge"
+            )
+        # Transposed, so that a normal (n,) meets several fields.
+        first, *others = (self.d(self._inputs[k]).t() * part for k, part in self._normal.items())
+        return sum(others, first).t()
+
+    def diff(self, expression: Tensor, *inputs: str) -> Tensor:
+        """The derivative of an expression in u and the inputs, by each named input in turn.
+
+        ∂(a·∂u/∂x)/∂x is ``u.diff(a * u.d("x"), "x")``.
+        """
+        if not isinstance(expression, Tensor) or expression.ndim not in (1, 2):
+            raise TypeError("diff needs a tensor with a row per point, such as a * u.d('x')")
+        if expression.ndim == 2:
+            return torch.stack([self.diff(part, *inputs) for part in expression.unbind(1)], 1)
+        for k in map(self._position, inputs):
+            if self._trail is None or k not in self._trail.inputs:
+                raise UntrackedError(k)
+            result = self._total_derivative(expression, k, self._trail)
+            self._trail.results.append((expression, k, result))
+            expression = result
+        return expression
+
+    def _total_derivative(self, expression: Tensor, k: int, trail: Trail) -> Tensor:
+        """∂f/∂x + Σ ∂f/∂(a derivative of u) · (that derivative's own by x)."""
+        total, read = torch.zeros_like(expression), dict(trail.read)
+        if not expression.requires_grad:
+            return total
+        direct, *through = torch.autograd.grad(
+            expression,
+            [trail.inputs[k], *read.values()],
+            torch.ones_like(expression),
+            create_graph=True,
+            allow_unused=True,
+        )
+        for (key, number), slope in zip(read, through, strict=True):
+            if slope is not None:
+                total = total + slope * self._read(tuple(sorted((*key, k))), number)
+        return total if direct is None else total + direct
+
+    def _position(self, name: str) -> int:
+        return self._inputs.index(_known(name, self._inputs, "input"))
+
+    def _read(self, key: Key, number: int) -> Tensor:
+        if self._trail is None:
+            return self._source(key, number)
+        if (key, number) not in self._trail.read:
+            self._trail.read[key, number] = self._source(key, number).clone().requires_grad_()
+        return self._trail.read[key, number]
 
     def __getitem__(self, field: str | int) -> Field:
         name = list(self._fields)[field] if isinstance(field, int) else field

@@ -4,13 +4,14 @@ The formulas are those of ``network.py``. The backward pass runs the forward pas
 costs less than reading its activations back from memory.
 
 A buffer of activations is ``(layer, unit, key, lane)``. ``layers`` has a row per layer: its
-outputs, its inputs, and where its weights start. ``pairs`` is ``network.second_order``.
+outputs, its inputs, and where its weights start. ``chain`` is what ``_tables`` gives.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from llhd._lanes import (
     fetch,
     fma,
     halvings,
+    inline,
     kernel,
     load,
     product,
@@ -32,14 +34,16 @@ from llhd._lanes import (
     store,
     total,
 )
+from llhd.pinn.chain import products, tanh_ratio
 from llhd.pinn.field import Key
-from llhd.pinn.network import TaylorNetwork, second_order
+from llhd.pinn.network import TaylorNetwork
 
 FORWARD, GRADIENT, JACOBIAN = range(3)
 #: A layer with fewer weights sums its gradient by dot products, and a larger one by a product.
 SMALL_LAYER = 512
 #: Points·weights·keys from which a second thread pays.
 THREADED = 2**21
+Chain = tuple[ndarray, ndarray, ndarray]
 
 
 class FusedNetwork(TaylorNetwork):
@@ -68,17 +72,41 @@ class FusedNetwork(TaylorNetwork):
     ) -> None:
         """``layout`` is the stride of ``out`` by thread, by member and by weight."""
         theta, inputs, keys = tape
-        starts = np.cumsum([0, *(rows * (columns + 1) for rows, columns in self.shapes[:-1])])
-        layers = np.column_stack([self.shapes, starts]).astype(np.int64)
-        pairs = np.array(second_order(keys), dtype=np.int64).reshape(-1, 3)
+        layers, chain = _layers(tuple(self.shapes)), _tables(tuple(keys))
         arrays = [part.detach().numpy() for part in (theta, inputs, ends, out)]
         threads = torch.get_num_threads() if n * self.size * len(keys) >= THREADED else 1
 
         def share(number: int, first: int, last: int) -> None:
             place = number * layout[0], *layout[1:]
-            _tiles(task, first, last, n, layers, pairs, *arrays, place)
+            _tiles(task, first, last, n, layers, chain, *arrays, place)
 
         in_threads(share, inputs.shape[-1] // WIDTH, threads)
+
+
+@cache
+def _layers(shapes: tuple[tuple[int, int], ...]) -> ndarray:
+    starts = np.cumsum([0, *(rows * (columns + 1) for rows, columns in shapes[:-1])])
+    return np.column_stack([shapes, starts]).astype(np.int64)
+
+
+@cache
+def _tables(keys: tuple[Key, ...]) -> Chain:
+    """The chain rule as arrays. Second derivatives are common, and have a quicker loop.
+
+    They have a row (target, factor, factor). A higher product has a row (target, times, number
+    of factors, factors...). Row m of the last table is ``tanh_ratio(m)``.
+    """
+    order, pairs, higher = len(keys[-1]), [], []
+    for target, times, factors in products(keys):
+        if len(keys[target]) == 2:
+            pairs.append([target, *factors])
+        else:
+            higher.append([target, times, len(factors), *factors, *[0] * (order - len(factors))])
+    ratios = np.zeros((order + 2, order + 1))
+    for m in range(1, order + 2):
+        ratios[m, :m] = tanh_ratio(m)
+    table = lambda rows, width: np.array(rows, dtype=np.int64).reshape(-1, width)
+    return table(pairs, 3), table(higher, order + 3), ratios
 
 
 def _padded(values: Tensor) -> Tensor:
@@ -92,7 +120,7 @@ def _tiles(
     last: int,
     n: int,
     layers: ndarray,
-    pairs: ndarray,
+    chain: Chain,
     theta: ndarray,
     inputs: ndarray,
     ends: ndarray,
@@ -112,7 +140,7 @@ def _tiles(
         for point in range(first * WIDTH, last * WIDTH, WIDTH):
             for k in range(features * keys):
                 store(h, k * WIDTH, load(inputs, (member * features * keys + k) * length + point))
-            _forward(weights, layers, pairs, h, z)
+            _forward(weights, layers, chain, h, z)
             for k in range(fields * keys):
                 end = (member * fields * keys + k) * length + point
                 if task == FORWARD:
@@ -141,7 +169,7 @@ def _tiles(
                             lines,
                             False,
                         )
-                    _tanh_adjoint(below, h[layer], z[layer - 1], columns, pairs)
+                    _tanh_adjoint(below, h[layer], z[layer - 1], columns, chain)
         for layer in range(depth * (task == GRADIENT)):
             rows, columns, start = layers[layer, 0], layers[layer, 1], layers[layer, 2]
             for row in range(rows):
@@ -150,8 +178,8 @@ def _tiles(
 
 
 @kernel
-def _forward(weights: ndarray, layers: ndarray, pairs: ndarray, h: ndarray, z: ndarray) -> None:
-    keys = h.shape[2]
+def _forward(weights: ndarray, layers: ndarray, chain: Chain, h: ndarray, z: ndarray) -> None:
+    keys, (pairs, higher, ratios) = h.shape[2], chain
     for layer in range(len(layers)):
         rows, columns, start = layers[layer, 0], layers[layer, 1], layers[layer, 2]
         below, above = h[layer], z[layer]
@@ -178,11 +206,32 @@ def _forward(weights: ndarray, layers: ndarray, pairs: ndarray, h: ndarray, z: n
                     at + pairs[pair, 2] * WIDTH,
                 )
                 store(result, c, fma(-2.0 * a * load(above, i), load(result, j), load(result, c)))
+            for term in range(len(higher)):
+                c, count = at + higher[term, 0] * WIDTH, higher[term, 2]
+                part = slope * _ratio(ratios, count, a) * _product(above, at, higher, term, -1)
+                store(result, c, load(result, c) + part)
+
+
+@inline
+def _ratio(ratios: ndarray, order: int, a: Any) -> Any:
+    value = spread(ratios[order, order - 1])
+    for power in range(order - 2, -1, -1):
+        value = fma(value, a, ratios[order, power])
+    return value
+
+
+@inline
+def _product(z: ndarray, at: int, higher: ndarray, term: int, without: int) -> Any:
+    value = spread(float(higher[term, 1]))
+    for factor in range(higher[term, 2]):
+        if factor != without:
+            value = value * load(z, at + higher[term, 3 + factor] * WIDTH)
+    return value
 
 
 @kernel
-def _tanh_adjoint(g: ndarray, h: ndarray, z: ndarray, units: int, pairs: ndarray) -> None:
-    keys = g.shape[1]
+def _tanh_adjoint(g: ndarray, h: ndarray, z: ndarray, units: int, chain: Chain) -> None:
+    keys, (pairs, higher, ratios) = g.shape[1], chain
     for at in range(0, units * keys * WIDTH, keys * WIDTH):
         a = load(h, at)
         slope, bend = 1.0 - a * a, -2.0 * a
@@ -201,6 +250,14 @@ def _tanh_adjoint(g: ndarray, h: ndarray, z: ndarray, units: int, pairs: ndarray
             store(g, i, fma(bend * second, zj, load(g, i)))
             store(g, j, fma(bend * second, zi, load(g, j)))
             value = fma(second * zi * zj, 4.0 - 6.0 * slope, value)
+        for term in range(len(higher)):
+            above, count = load(g, at + higher[term, 0] * WIDTH), higher[term, 2]
+            weight = above * _ratio(ratios, count, a)
+            for factor in range(count):
+                i = at + higher[term, 3 + factor] * WIDTH
+                store(g, i, fma(weight, _product(z, at, higher, term, factor), load(g, i)))
+            whole = _product(z, at, higher, term, -1)
+            value = fma(above * _ratio(ratios, count + 1, a), whole, value)
         store(g, at, value)
 
 

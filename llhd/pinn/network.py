@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from llhd._checks import as_count, as_positive
+from llhd.pinn.chain import products, tanh_ratio
 from llhd.pinn.field import Key
 from llhd.pinn.problem import Problem
 from llhd.pinn.workspace import Workspace
-from llhd.space import Range
 
 
 @dataclass(frozen=True)
@@ -41,26 +41,49 @@ class MLP:
         object.__setattr__(self, "sharpness", as_positive(self.sharpness, "sharpness"))
 
 
+class Tone(NamedTuple):
+    """A sine and a cosine of one input, as two more features of the first layer."""
+
+    input: int
+    #: In radians per unit of the input.
+    rate: float
+
+
+class Branch(NamedTuple):
+    """An ``MLP`` from some of a problem's inputs to some of its fields, both by position."""
+
+    spec: MLP
+    inputs: tuple[int, ...]
+    fields: tuple[int, ...]
+    tones: tuple[Tone, ...] = ()
+
+    @classmethod
+    def whole(cls, spec: MLP, problem: Problem) -> Branch:
+        return cls(spec, tuple(range(problem.space.d)), tuple(range(len(problem.fields))))
+
+
 class _Tape(NamedTuple):
     """What the backward pass needs: per layer its input, and per tanh its z, value and slope."""
 
-    keys: Sequence[Key]
+    keys: tuple[Key, ...]
     weights: list[Tensor]
     inputs: list[Tensor]
     activations: list[tuple[Tensor, Tensor, Tensor]]
 
 
 class TaylorNetwork:
-    """An ``MLP`` for one problem. Derivatives up to second order, and their exact adjoints."""
+    """One branch on a problem's box. Derivatives of any order, and their exact adjoints."""
 
-    def __init__(self, spec: MLP, problem: Problem) -> None:
-        self.spec, self.problem = spec, problem
+    def __init__(self, branch: Branch, problem: Problem) -> None:
+        self.branch, self.spec, self.axes = branch, branch.spec, problem.space.axes
         self.periodic = problem.columns(problem.periodic)
-        inputs = problem.space.d + len(self.periodic)
-        widths = [inputs, *[spec.width] * spec.depth, len(problem.fields)]
+        #: The input behind each feature of the first layer, without the tones.
+        self.columns = [k for k in branch.inputs for _ in range(1 + (k in self.periodic))]
+        features = len(self.columns) + 2 * len(branch.tones)
+        widths = [features, *[self.spec.width] * self.spec.depth, len(branch.fields)]
         self.shapes = list(zip(widths[1:], widths, strict=False))
         self.size = sum(rows * (columns + 1) for rows, columns in self.shapes)
-        self.width, self.workspace = spec.width, Workspace()
+        self.width, self.workspace = self.spec.width, Workspace()
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         parts = []
@@ -68,26 +91,13 @@ class TaylorNetwork:
             weight = rng.normal(0, math.sqrt(2 / (rows + columns)), (rows, columns))
             bias = np.zeros(rows)
             if layer == 0:
-                weight *= self.spec.sharpness
+                weight[:, : len(self.columns)] *= self.spec.sharpness
                 # Each unit switches at a random place in the box, not all at its centre.
                 bias = (weight * rng.uniform(-1, 1, weight.shape)).sum(1)
             parts += [weight.ravel(), bias]
         return np.concatenate(parts)
 
-    def rescaled(self, weights: Tensor, old: Sequence[Range]) -> Tensor:
-        """The weights ``(P,)`` that give, on this problem's box, what these gave on ``old``."""
-        weights = weights.clone()
-        first, bias = next(self._split(weights[None]))
-        column = 0
-        for k, (now, before) in enumerate(zip(self.problem.space.axes, old, strict=True)):
-            if k not in self.periodic and now != before:
-                width = before.high - before.low
-                bias += first[..., column] * (now.low + now.high - before.low - before.high) / width
-                first[..., column] *= (now.high - now.low) / width
-            column += 2 if k in self.periodic else 1
-        return weights
-
-    def _split(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def layers(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Views of each layer's weight and bias along axis 1."""
         at = 0
         for rows, columns in self.shapes:
@@ -97,29 +107,31 @@ class TaylorNetwork:
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """The outputs ``(n, fields)`` of one member ``(P,)``, in plain differentiable steps."""
-        h = torch.stack([feature for _, feature, _, _ in self._features(x)], -1)
-        for layer, (weight, bias) in enumerate(self._split(theta[None])):
+        h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
+        for layer, (weight, bias) in enumerate(self.layers(theta[None])):
             h = torch.nn.functional.linear(torch.tanh(h) if layer else h, weight[0], bias[0])
         return h
 
-    def _features(self, x: Tensor) -> Iterator[tuple[int, Tensor, Any, Any]]:
-        """Each feature's input, value, and first and second derivatives."""
-        for k, axis in enumerate(self.problem.space.axes):
+    def _features(self, x: Tensor, order: int) -> Iterator[tuple[int, Any]]:
+        """Each feature's input, and its derivative of that order."""
+        for k in self.branch.inputs:
+            axis = self.axes[k]
             rate = 2 / (axis.high - axis.low)
-            scaled = (x[..., k] - axis.low) * rate - 1
             if k in self.periodic:
-                sin, cos = torch.sin(math.pi * scaled), torch.cos(math.pi * scaled)
-                rate *= math.pi
-                yield k, sin, rate * cos, -(rate**2) * sin
-                yield k, cos, -rate * sin, -(rate**2) * cos
+                angle = math.pi * ((x[..., k] - axis.low) * rate - 1)
+                yield from ((k, wave) for wave in _waves(angle, math.pi * rate, order))
+            elif order == 0:
+                yield k, (x[..., k] - axis.low) * rate - 1
             else:
-                yield k, scaled, rate, 0.0
+                yield k, rate if order == 1 else 0.0
+        for k, rate in self.branch.tones:
+            yield from ((k, wave) for wave in _waves(rate * x[..., k], rate, order))
 
     def first_layer_inputs(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """The features and their derivatives ``(S, features, keys, n)``."""
         h = x.new_zeros(len(x), self.shapes[0][1], len(keys), x.shape[1])
-        for row, (k, *series) in enumerate(self._features(x)):
-            for order, part in enumerate(series):
+        for order in range(len(keys[-1]) + 1):
+            for row, (k, part) in enumerate(self._features(x, order)):
                 if (k,) * order in keys:
                     h[:, row, keys.index((k,) * order)] = part
         return h
@@ -130,10 +142,10 @@ class TaylorNetwork:
         The tape is valid until the next call.
         """
         h = self.first_layer_inputs(x, keys)
-        tape = _Tape(keys, [], [], [])
+        tape = _Tape(tuple(keys), [], [], [])
         wide, narrow = (len(x), self.width, *h.shape[2:]), (len(x), self.width, x.shape[1])
         take = self.workspace.take
-        for layer, (weight, bias) in enumerate(self._split(theta)):
+        for layer, (weight, bias) in enumerate(self.layers(theta)):
             tape.weights.append(weight)
             tape.inputs.append(h)
             last = layer == self.spec.depth
@@ -152,9 +164,12 @@ class TaylorNetwork:
             a = torch.add(x.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
             torch.addcmul(x.new_ones(()), a, a, value=-1, out=slope)
             torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
-            for c, i, j in second_order(keys):  # tanh″ = −2·tanh·tanh′
-                product = torch.mul(a, z[:, :, i], out=take("spare", x, *narrow))
-                h[:, :, c].addcmul_(product, h[:, :, j], value=-2)
+            ratios = _tanh_ratios(a, len(keys[-1]))
+            for target, times, (first, *others) in products(tape.keys):
+                # h holds tanh′·z so far in the first derivatives alone.
+                leading = h[:, :, first] if len(keys[first]) == 1 else slope * z[:, :, first]
+                rest = math.prod((z[:, :, k] for k in others), start=ratios[1 + len(others)])
+                h[:, :, target].addcmul_(leading, rest, value=times)
             tape.activations.append((z, a, slope))
         return z, tape
 
@@ -175,25 +190,26 @@ class TaylorNetwork:
                 for c in range(2, len(tape.keys)):
                     total.addcmul_(g[:, :, c], z[:, :, c])
                 value.addcmul_(a, total, value=-2)
-            for c, i, j in second_order(tape.keys):  # tanh‴ = (4 − 6·tanh′)·tanh′
-                if i != j:
-                    g[:, :, j].addcmul_(a, torch.mul(g[:, :, c], z[:, :, i], out=spare), value=-2)
-                with_j = torch.mul(g[:, :, c], z[:, :, j], out=spare)
-                g[:, :, i].addcmul_(a, with_j, value=-4 if i == j else -2)
-                with_j *= z[:, :, i]
-                value.add_(with_j, alpha=4).addcmul_(with_j, slope, value=-6)
+            ratios = _tanh_ratios(a, len(tape.keys[-1]) + 1) if products(tape.keys) else {}
+            for target, times, factors in products(tape.keys):
+                for k in dict.fromkeys(factors):
+                    others = list(factors)
+                    others.remove(k)
+                    rest = math.prod((z[:, :, j] for j in others), start=g[:, :, target])
+                    g[:, :, k].addcmul_(rest, ratios[len(factors)], value=times * factors.count(k))
+                value.addcmul_(rest * z[:, :, k], ratios[len(factors) + 1], value=times)
         yield g, tape.inputs[0]
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
         """Add the gradient of ⟨cotangent, derivatives⟩ to ``out`` ``(S, P)``."""
-        layers = reversed(list(self._split(out)))
+        layers = reversed(list(self.layers(out)))
         for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
             weight += torch.bmm(g.flatten(2), h.flatten(2).mT)
             bias += g[:, :, 0].sum(2)
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
         """Write that gradient point by point into ``out`` ``(S, P, n)``, as outer products."""
-        layers = reversed(list(self._split(out)))
+        layers = reversed(list(self.layers(out)))
         for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
             torch.mul(g[:, :, None, 0], h[:, None, :, 0], out=weight)
             for c in range(1, len(tape.keys)):
@@ -208,8 +224,23 @@ def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:
         torch.bmm(weight, h.flatten(2), out=out.flatten(2))
 
 
-def second_order(keys: Sequence[Key]) -> list[tuple[int, int, int]]:
-    """The position of each second derivative, and of its two first derivatives."""
-    return [
-        (c, keys.index(key[:1]), keys.index(key[1:])) for c, key in enumerate(keys) if len(key) == 2
-    ]
+def _waves(angle: Tensor, rate: float, order: int) -> tuple[Tensor, Tensor]:
+    """That derivative of the sine and of the cosine of an angle that grows at ``rate``."""
+    sin, cos = torch.sin(angle), torch.cos(angle)
+    for _ in range(order):
+        sin, cos = rate * cos, -rate * sin
+    return sin, cos
+
+
+def _tanh_ratios(a: Tensor, highest: int) -> dict[int, Tensor]:
+    """tanh⁽ᵐ⁾/tanh′ for m from 2 up, given a = tanh."""
+    ratios = {}
+    for order in range(2, highest + 1):
+        *lower, top = tanh_ratio(order)
+        ratios[order] = top * a
+        for power in range(len(lower) - 1, -1, -1):
+            if lower[power]:
+                ratios[order] += lower[power]
+            if power:
+                ratios[order] *= a
+    return ratios

@@ -12,9 +12,11 @@ from torch import Tensor
 from llhd._fused import load_kernels
 from llhd._memory import chunk_size
 from llhd.pinn.autograd import AutogradNetwork, ModuleNetwork
+from llhd.pinn.branches import Branches, BuiltIn, branches_for
 from llhd.pinn.field import gradient
-from llhd.pinn.network import MLP, TaylorNetwork
+from llhd.pinn.network import MLP
 from llhd.pinn.problem import Problem
+from llhd.pinn.survey import Survey
 from llhd.pinn.workspace import Workspace
 
 #: The points ``(S, n, d)`` of each term.
@@ -24,16 +26,21 @@ SMALL_JOB = 5 * 10**7
 
 
 class Piece(NamedTuple):
-    """One column of one term on a chunk of points."""
+    """One column of one term on a chunk of points ``x``."""
 
+    term: int
+    column: int
+    x: Tensor
     #: Where it lies in the residual vector.
     rows: slice
     #: The scaled residuals ``(S, n)``.
     residual: Tensor
-    network: TaylorNetwork | AutogradNetwork
+    network: BuiltIn | AutogradNetwork
     tape: Any
-    #: The residual's derivatives by the network's ``(S, fields, keys, n)``, and by the unknowns.
+    #: The network's derivatives ``(S, fields, keys, n)``, and the residual's by them.
+    jets: Tensor
     cotangent: Tensor
+    #: The residual's derivatives by the unknowns.
     unknown: Tensor
 
     def jacobian(self, out: Tensor) -> None:
@@ -41,43 +48,54 @@ class Piece(NamedTuple):
         out[:, self.network.size :] = self.unknown
 
 
+class Prior(NamedTuple):
+    """What Gauss–Newton needs beyond the residuals in a problem with data."""
+
+    #: The factor ``(S, P)`` on each weight's square in the loss.
+    decay: Tensor
+    #: How strongly the unknowns are damped, against their own curvature.
+    stiffness: float
+
+
 class Objective:
     """loss = ‖residuals‖², a weighted sum of each term's mean square.
 
     A row of ``theta`` ``(S, P)`` holds one member's weights and then its unknown coefficients,
-    in units of their starting values.
+    in units of their starting values. The fields are ``levels.offset + levels.scale·network``.
     """
 
     def __init__(
         self,
         problem: Problem,
-        network: MLP | torch.nn.Module,
+        network: MLP | Branches | torch.nn.Module,
         device: torch.device,
         dtype: torch.dtype,
         visits: int = 0,
+        levels: Survey | None = None,
     ) -> None:
         """``visits`` is the number of points, over all steps, that training will evaluate."""
-        self.problem, self.device, self.dtype = problem, device, dtype
-        self.network: TaylorNetwork | ModuleNetwork
-        self.networks: list[TaylorNetwork | AutogradNetwork]
-        if isinstance(network, MLP):
-            fast = TaylorNetwork(network, problem)
-            if device.type == "cpu" and dtype == torch.float64 and visits * fast.size >= SMALL_JOB:
-                fused = load_kernels("llhd.pinn.fused")
-                fast = fused.FusedNetwork(network, problem) if fused else fast
-            self.network = fast
-            slow = AutogradNetwork(fast.values, fast.size)
-            self.networks = [fast if len(t.keys[-1]) <= 2 else slow for t in problem.terms]
-        elif isinstance(network, torch.nn.Module):
+        self.problem, self.device, self.dtype, self.visits = problem, device, dtype, visits
+        self.network: BuiltIn | ModuleNetwork
+        if isinstance(network, torch.nn.Module):
             self.network = ModuleNetwork(network, problem, device, dtype)
-            self.networks = [self.network] * len(problem.terms)
         else:
-            raise TypeError(f"network must be an MLP or a torch.nn.Module, not {network!r}")
+            branches = branches_for(problem, network) if isinstance(network, MLP) else network
+            self.network = BuiltIn(branches, problem)
+            large = visits * self.network.size >= SMALL_JOB
+            on_cpu = device.type == "cpu" and dtype == torch.float64
+            if large and on_cpu and (fused := load_kernels("llhd.pinn.fused")):
+                self.network = BuiltIn(branches, problem, fused.FusedNetwork)
         self.size = self.network.size + len(problem.unknowns)
+        self.levels = levels or Survey.plain(problem)
+        self._scaled = self.levels[:2] != Survey.plain(problem)[:2]
+        self._offset, self._scale = (self.tensor(part) for part in self.levels[:2])
         self.units = self.tensor([abs(value) or 1.0 for value in problem.unknowns.values()])
         self.values = [None if t.values is None else self.tensor(t.values) for t in problem.terms]
         #: The factor ``(S, columns)`` on each term's residuals.
         self.scales = [self.tensor([[t.weight**0.5] * t.columns]) for t in problem.terms]
+        self.prior: Prior | None = None
+        #: A further factor ``(S, rows)`` on each residual of the batch in hand.
+        self.tempering: Tensor | None = None
         self.workspace = Workspace()
 
     def tensor(self, values: Any) -> Tensor:
@@ -87,8 +105,32 @@ class Objective:
         unknowns = np.sign(list(self.problem.unknowns.values()))
         return self.tensor(np.stack([np.r_[self.network.initial(rng), unknowns] for rng in rngs]))
 
+    def member(self, s: int) -> Objective:
+        """For one member of the ensemble, in float64."""
+        network = (
+            self.network.branches if isinstance(self.network, BuiltIn) else self.network.module
+        )
+        alone = Objective(
+            self.problem, network, self.device, torch.float64, self.visits, self.levels
+        )
+        alone.scales = [scale[s : s + 1].double() for scale in self.scales]
+        if self.prior is not None:
+            alone.prior = self.prior._replace(decay=self.prior.decay[s : s + 1].double())
+        return alone
+
     def unknowns(self, theta: Tensor) -> Tensor:
         return theta[:, self.network.size :] * self.units
+
+    def in_units(self, jets: Tensor) -> Tensor:
+        """From the network's derivatives ``(keys, n, fields)`` to the fields'."""
+        if not self._scaled:
+            return jets
+        jets = jets * self._scale
+        jets[0] += self._offset
+        return jets
+
+    def penalty(self, theta: Tensor) -> Tensor | float:
+        return 0.0 if self.prior is None else (self.prior.decay * theta.square()).sum(1)
 
     def lengths(self, batch: Batch) -> list[int]:
         return [x.shape[1] * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
@@ -107,20 +149,23 @@ class Objective:
         """Per chunk: plain residuals ``(S, n, columns)``, the tape, and the autograd leaves."""
         term, members = self.problem.terms[index], len(theta)
         count = -(-points.shape[1] // self.chunk(members, index, jacobian))
-        done = 0
+        # A sample of the data's points serves the Jacobian alone.
+        done, measured = 0, term.points is not None and points.shape[1] == len(term.points)
         for x in points.tensor_split(count, dim=1):
             n = x.shape[1]
-            jets, tape = self.networks[index].forward(theta, x, term.keys)
+            jets, tape = self.network.forward(theta, x, term.keys)
             unknowns = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
             leaves = [jets.requires_grad_(differentiate), unknowns.requires_grad_(differentiate)]
             residual = term.evaluate(
                 self.problem,
-                jets.permute(2, 0, 3, 1).flatten(1, 2),
+                self.in_units(jets.permute(2, 0, 3, 1).flatten(1, 2)),
                 x.flatten(0, 1),
                 unknowns.transpose(0, 1).flatten(1).unbind(0),
             ).unflatten(0, (members, n))
             values = self.values[index]
-            yield (residual if values is None else residual - values[done : done + n]), tape, leaves
+            if values is not None and measured:
+                residual = residual - values[done : done + n]
+            yield residual, tape, leaves
             done += n
 
     def plain(self, theta: Tensor, index: int, points: Tensor) -> Tensor:
@@ -138,7 +183,8 @@ class Objective:
             plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
             scale = self.scales[index][:, None] / points.shape[1] ** 0.5
             parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
-        return torch.cat(parts, 2).unbind(0)
+        joined = torch.cat(parts, 2)
+        return (joined if self.tempering is None else joined * self.tempering).unbind(0)
 
     def term_losses(self, residuals: Tensor, batch: Batch) -> Tensor:
         """Each term's share ``(S, terms)`` of the loss."""
@@ -152,14 +198,20 @@ class Objective:
             for residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
                 scaled = residual * (self.scales[index][:, None] / total**0.5)
                 for column, part in enumerate(scaled.unbind(2)):
+                    at = start + column * total + done
+                    if self.tempering is not None:
+                        part = part * self.tempering[:, at : at + part.shape[1]]
                     # Row i depends on point i alone, so the sum's gradient holds every row.
                     cotangent, unknown = gradient(part, leaves)
-                    at = start + column * total + done
                     yield Piece(
+                        index,
+                        column,
+                        points[:, done : done + part.shape[1]],
                         slice(at, at + part.shape[1]),
                         part.detach(),
-                        self.networks[index],
+                        self.network,
                         tape,
+                        leaves[0].detach(),
                         cotangent.contiguous(),
                         unknown * self.units[:, None],
                     )
@@ -178,29 +230,3 @@ class Objective:
             piece.network.pull_back(piece.tape, piece.cotangent * factor[:, None], total)
             total[:, self.network.size :] += (piece.unknown * factor).sum(2)
         return residuals, total
-
-    def balance(self, theta: Tensor, batch: Batch) -> None:
-        """Scale every residual to respond to the weights as strongly as the first equation.
-
-        Training then does not depend on the units that each term is written in.
-        """
-        terms = self.problem.terms
-        if sum(term.columns for term in terms) == 1:
-            return
-        batch = [x[:, :: max(1, x.shape[1] // 256)] for x in batch]
-        values, self.values = self.values, [None] * len(terms)  # they do not move the Jacobian
-        squares = theta.new_empty(len(theta), sum(self.lengths(batch)))
-        for piece in self.pieces(theta, batch):
-            rows = self.workspace.take("J", theta, len(theta), self.size, piece.residual.shape[1])
-            piece.jacobian(rows)
-            squares[:, piece.rows] = rows[:, : self.network.size].square().sum(1)
-        self.values = values
-        norms = [
-            part.unflatten(1, (term.columns, -1)).sum(2).sqrt() / term.weight**0.5
-            for term, part in zip(terms, squares.split(self.lengths(batch), 1), strict=True)
-        ]
-        for index, norm in enumerate(norms):
-            ratio = norms[0][:, :1] / norm
-            # A condition that the output builds in has no response, and needs no weight.
-            usable = (ratio > 1e-10) & (ratio < 1e10)
-            self.scales[index] = self.scales[index] * ratio.where(usable, 1.0)

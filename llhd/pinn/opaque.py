@@ -7,6 +7,7 @@ equation. They are harmless on a quantity that nothing is differentiated by.
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -95,6 +96,32 @@ def check_output(problem: Problem, device: torch.device) -> None:
     _check_derivatives(problem, output, values, "output")
 
 
+@torch.inference_mode(False)
+def check_diff(problem: Problem, term: Term, device: torch.device) -> None:
+    """Each ``u.diff`` against differences of its expression, for made-up exponential fields."""
+    inputs, axes = _inputs(problem, np.random.default_rng(0), device), problem.space.axes
+    unknowns = [torch.full_like(inputs[0], value) for value in problem.unknowns.values()]
+
+    def results(x: Sequence[Tensor]) -> list[tuple[Tensor, int, Tensor]]:
+        exponent = sum(axis.to_unit(column) for axis, column in zip(axes, x, strict=True))
+
+        def source(key: Key, field: int) -> Tensor:
+            growth = 1 / (len(axes) + field)
+            rates = math.prod(growth / (axes[k].high - axes[k].low) for k in key)
+            return rates * torch.exp(growth * torch.as_tensor(exponent)) / 3
+
+        trail = term.call(problem, source, [column.clone() for column in x], unknowns)[1]
+        return trail.results if trail else []
+
+    for number, (_, k, claimed) in enumerate(results(inputs)):
+        expression: Pointwise = lambda x, number=number: results(x)[number][0][:, None]  # type: ignore[misc]
+        if _disagrees(expression, inputs, k, axes[k].high - axes[k].low, claimed[:, None]):
+            raise OpaqueError(
+                f"autograd cannot see how an expression that {term.name} gives to diff depends "
+                f"on {problem.space.names[k]}; {REMEDY}"
+            )
+
+
 def check_network(
     problem: Problem, network: Callable[[Tensor], Tensor], device: torch.device, dtype: torch.dtype
 ) -> None:
@@ -124,24 +151,33 @@ def _check_derivatives(
 def _is_blind(
     function: Pointwise, values: Sequence[Tensor], k: int, size: float, tracked: Sequence[int]
 ) -> bool:
-    """Whether differences by variable k agree with each other, and autograd with none of them."""
+    """Whether autograd misses the dependence on variable k."""
+
+    def followed(values: Sequence[Tensor]) -> Tensor:
+        for j in tracked:
+            values[j].requires_grad_()
+        return function(values)
+
+    leaves = [value.clone() for value in values]
+    slopes = [gradient(column, [leaves[k]])[0] for column in followed(leaves).unbind(1)]
+    return _disagrees(followed, values, k, size, torch.stack(slopes, 1))
+
+
+def _disagrees(
+    function: Pointwise, values: Sequence[Tensor], k: int, size: float, claimed: Tensor
+) -> bool:
+    """Whether differences by variable k agree with each other, and ``claimed`` with none."""
 
     def at(step: float) -> tuple[Tensor, Tensor]:
         moved = [value.clone() for value in values]
         moved[k] += step * size
-        for j in tracked:
-            moved[j].requires_grad_()
-        return function(moved), moved[k]
+        return function(moved).detach(), moved[k].detach()
 
-    result, leaf = at(0.0)
-    claimed = torch.stack([gradient(column, [leaf])[0] for column in result.unbind(1)], 1)
     estimates = []
     for step in STEPS:
         (ahead, high), (behind, low) = at(step), at(-step)
-        change = (ahead - behind).detach()
-        rounding = 1e4 * torch.finfo(result.dtype).eps * result.detach().abs()
-        slope = change / (high - low).detach()[:, None]
-        estimates.append(slope.where(change.abs() > rounding, torch.nan))
+        change, rounding = ahead - behind, 1e4 * torch.finfo(ahead.dtype).eps * ahead.abs()
+        estimates.append((change / (high - low)[:, None]).where(change.abs() > rounding, torch.nan))
     slopes = torch.stack(estimates)
     steady = ((slopes[1:] - slopes[:-1]).abs() < 1e-4 * slopes[1:].abs()).any(0)
     confirmed = ((slopes - claimed).abs() < 1e-2 * slopes.abs()).any(0)

@@ -40,14 +40,22 @@ class Optimizer:
 class GaussNewton(Optimizer):
     """Levenberg–Marquardt with geodesic acceleration. A step costs O(nP²) for P weights.
 
-    The last 15% of the steps shrink to nothing, which averages out the noise of redrawn points.
+    Up to ``corrections`` cheap solves with the same factor take out what the residuals' curvature
+    still adds, which allows longer steps. The last 15% of the steps shrink to nothing, which
+    averages out the noise of redrawn points.
     """
 
     steps: int = 250
+    _: KW_ONLY
+    corrections: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count(self.corrections, "corrections", 0)
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
         system = NormalEquations(objective, theta, batch)
-        loss = _squared(system.residuals)
+        loss = _squared(system.residuals) + objective.penalty(theta)
         damping = state.get("damping", 0.03 * system.scale)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
         length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
@@ -58,9 +66,9 @@ class GaussNewton(Optimizer):
             # The residuals' second derivative along the step bends it to follow the valley.
             ahead, behind = objective.residuals_at([theta + move / 4, theta - move / 4], batch)
             bend = system.step(16 * (ahead + behind - 2 * system.residuals))
-            usable &= bend.norm(dim=1) <= 0.75 * move.norm(dim=1)
-            trial = theta + move + bend / 2
-            better = pending & usable & (_squared(objective.residuals(trial, batch)) < loss)
+            usable &= pending & (bend.norm(dim=1) <= 0.75 * move.norm(dim=1))
+            trial, reached = self._corrected(system, theta + move + bend / 2, length, usable)
+            better = usable & (reached < loss)
             best, pending = trial.where(better[:, None], best), pending & ~better
             damping = (damping / 2).where(
                 better & (length == 1), (3 * damping).where(pending, damping)
@@ -69,6 +77,23 @@ class GaussNewton(Optimizer):
                 break
         # Weights that stay put would hide a Jacobian that is not finite.
         return best + 0 * system.gradient, {"damping": damping}, system.residuals
+
+    def _corrected(
+        self, system: NormalEquations, trial: Tensor, length: float, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The weights and their loss, after as many corrections as pay for each member."""
+        objective, batch = system.objective, system.batch
+        residuals = objective.residuals(trial, batch)
+        reached = _squared(residuals) + objective.penalty(trial)
+        for _ in range(self.corrections):
+            if not active.any():
+                break
+            again = system.corrected(trial, residuals, length)
+            residuals = objective.residuals(again, batch)
+            lower = _squared(residuals) + objective.penalty(again)
+            gained, active = active & (lower < reached), active & (lower < 0.8 * reached)
+            trial, reached = again.where(gained[:, None], trial), lower.where(gained, reached)
+        return trial, reached
 
 
 @dataclass(frozen=True)

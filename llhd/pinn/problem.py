@@ -14,6 +14,7 @@ from torch import Tensor
 
 from llhd._checks import CPU, as_positive
 from llhd._containers import as_points, named_columns, require_same_rows
+from llhd.pinn.faces import condition_terms
 from llhd.pinn.field import Field
 from llhd.pinn.opaque import check_output, explained, require_real
 from llhd.pinn.terms import Term, make_term, on_some_device
@@ -25,10 +26,12 @@ class Condition:
     """``residual(u, *inputs)`` must vanish on the face ``where``, such as ``{"x": 0}``.
 
     The residual may use values and derivatives alike, so it covers Dirichlet, Neumann and
-    Robin conditions. Fixing several inputs gives an edge or a corner.
+    Robin conditions. Fixing several inputs gives an edge or a corner. ``where`` may also list
+    faces, or be ``"walls"``: both faces of each input that the equation differentiates by,
+    except time and periodic inputs.
     """
 
-    where: Mapping[str, float]
+    where: Mapping[str, float] | Sequence[Mapping[str, float]] | str
     residual: Callable[..., Any]
     _: KW_ONLY
     name: str | None = None
@@ -37,12 +40,17 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Measured ``values`` at ``points``: of all fields, or of the one named ``field``."""
+    """Measured ``values`` at ``points``: of all fields, or of the one named ``field``.
+
+    ``noise`` is the standard deviation of their errors, as one number or one per field. Left
+    out, it is estimated.
+    """
 
     points: Any
     values: Any
     _: KW_ONLY
     field: str | None = None
+    noise: float | Sequence[float] | None = None
     name: str | None = None
     weight: float = 1.0
 
@@ -58,11 +66,12 @@ class Problem:
             depend on point i alone. ``u`` is a ``Field``.
         conditions: a ``Condition`` for each face that has one.
         fields: the names of the unknown functions.
+        depends: for a field that depends on only some inputs, their names.
         periodic: the inputs in which u repeats. The network is then exactly periodic.
         data: ``Data`` to fit as well.
-        unknowns: coefficients to infer, by name, with starting values of the right magnitude.
+        unknowns: coefficients to infer, by name, with starting values.
         output: ``output(raw, *inputs)`` turns the network's values into u. Use it to build
-            conditions in, or to scale a u that is far from 1.
+            conditions in.
         exact: ``exact(*inputs)``, the true solution, for ``Solution.error``.
     """
 
@@ -71,6 +80,7 @@ class Problem:
     conditions: Sequence[Condition] = ()
     _: KW_ONLY
     fields: Sequence[str] = ("u",)
+    depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
     periodic: Sequence[str] = ()
     data: Data | Sequence[Data] = ()
     unknowns: Mapping[str, float] = field(default_factory=dict)
@@ -91,6 +101,7 @@ class Problem:
             raise ValueError(f"fields must be distinct names such as ('u', 'v'), not {self.fields}")
         put("fields", tuple(self.fields))
         put("periodic", tuple(self.space.names[k] for k in self.columns(self.periodic)))
+        put("depends", self._dependence())
         put("conditions", _several(self.conditions, Condition))
         put("data", _several(self.data, Data))
         if not isinstance(self.unknowns, Mapping) or not all(map(_finite, self.unknowns.values())):
@@ -98,7 +109,7 @@ class Problem:
         put("unknowns", {name: float(value) for name, value in self.unknowns.items()})
 
         terms = [make_term(self, "residual", self.residual)]
-        terms += [self._condition_term(condition) for condition in self.conditions]
+        terms += condition_terms(self, terms[0])
         terms += [self._data_term(data) for data in _several(self.data, Data)]
         for k, term in enumerate(terms):
             if any(term.name == other.name for other in terms[:k]):
@@ -149,46 +160,57 @@ class Problem:
         require_real(u, "output")
         return u.reshape(raw.shape)
 
-    def _condition_term(self, condition: Condition) -> Term:
-        if not isinstance(condition.where, Mapping) or not condition.where:
+    def _dependence(self) -> dict[str, tuple[str, ...]]:
+        if not isinstance(self.depends, Mapping) or not set(self.depends) <= set(self.fields):
             raise ValueError(
-                f"a condition needs a face such as {{'x': 0}}, not {condition.where!r}"
+                f"depends must map some of the fields {self.fields} to their inputs, as in "
+                f"{{'a': ('x', 'y')}}, not {self.depends!r}"
             )
-        face = {}
-        for name, value in condition.where.items():
-            (k,) = self.columns(name)
-            low, high = self.space.axes[k].low, self.space.axes[k].high
-            sides = (low, high) if _finite(value) else ()
-            at = [side for side in sides if abs(value - side) <= 1e-7 * (high - low)]
-            if not at:
-                raise ValueError(
-                    f"the condition at {name} = {value} is not on a face of the box; use "
-                    f"{name} = {low:g} or {high:g}, or Data for points inside"
-                )
-            face[k] = at[0]
-        label = ", ".join(f"{self.space.names[k]}={value:g}" for k, value in face.items())
-        term = make_term(self, condition.name or f"condition {label}", condition.residual)
-        return term._replace(face=face, weight=as_positive(condition.weight, "weight"))
+        found = {name: self.columns(inputs) for name, inputs in self.depends.items()}
+        for name, columns in found.items():
+            if not columns:
+                raise ValueError(f"{name} depends on no input; make it one of the unknowns")
+        return {name: tuple(self.space.names[k] for k in found[name]) for name in found}
+
+    def table(
+        self, points: Any, values: Any, field: str | None, name: str
+    ) -> tuple[Tensor, Tensor]:
+        """Points ``(n, d)`` and the values ``(n, k)`` at them of all fields, or of one."""
+        require_same_rows(points, values, f"the points and values of {name}")
+        fields = [field] if field else self.fields
+        columns = named_columns(values, f"the values of {name}")
+        if columns and len(columns) == len(fields) == 1 and not columns.keys() & set(self.fields):
+            (values,) = columns.values()  # one column for one field needs no name
+        values = as_points(values, fields, f"the values of {name}", CPU).detach()
+        points = as_points(points, self.space.names, f"the set of points of {name}", CPU)
+        if len(values) != len(points):
+            raise ValueError(f"{name} has {len(points)} points and {len(values)} values")
+        return points, values
 
     def _data_term(self, data: Data) -> Term:
         name = data.name or "data"
         points = self.inside(data.points, f"the set of points of {name}")
         term = make_term(self, name, partial(field_values, data.field))
-        require_same_rows(data.points, data.values, f"the points and values of {name}")
-        fields, given = [data.field] if data.field else self.fields, data.values
-        columns = named_columns(given, f"the values of {name}")
-        if columns and len(columns) == len(fields) == 1 and not columns.keys() & set(self.fields):
-            (given,) = columns.values()  # one column for one field needs no name
-        values = as_points(given, fields, f"the values of {name}", CPU).detach()
-        if len(values) != len(points):
-            raise ValueError(f"{name} has {len(points)} points and {len(values)} values")
+        values = self.table(data.points, data.values, data.field, name)[1]
         weight = as_positive(data.weight, "weight")
-        return term._replace(points=points, values=values.clone(), weight=weight)
+        noise = None if data.noise is None else _noise_levels(data.noise, term.columns, name)
+        return term._replace(points=points, values=values.clone(), weight=weight, noise=noise)
 
 
 def field_values(name: str | None, u: Field, *inputs: Tensor) -> Tensor:
     """The values of one field, or of all."""
     return (u[name] if name else u).value
+
+
+def _noise_levels(noise: Any, columns: int, name: str) -> tuple[float, ...]:
+    noise = noise.tolist() if hasattr(noise, "tolist") else noise
+    levels = tuple(noise) if isinstance(noise, (list, tuple)) else (noise,) * columns
+    if len(levels) != columns or not all(_finite(level) and level >= 0 for level in levels):
+        raise ValueError(
+            f"the noise of {name} must be a standard deviation of 0 or more, or one for each of "
+            f"its {columns} fields; split measurements of unlike noise into several Data"
+        )
+    return tuple(map(float, levels))
 
 
 def _finite(value: Any) -> bool:

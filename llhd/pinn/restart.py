@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import copy
 import warnings
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from llhd.pinn.network import TaylorNetwork
-from llhd.pinn.objective import Objective
+from llhd.pinn.branches import BuiltIn
+from llhd.pinn.patches import Patch, Patches
 from llhd.pinn.problem import Problem
 from llhd.pinn.solution import Solution
+
+
+class Beginning(NamedTuple):
+    """What an earlier solution hands on: its networks with their weights, in order of time."""
+
+    networks: Sequence[tuple[BuiltIn, Tensor]] = ()
+    unknowns: Mapping[str, float] = {}
+    #: The input in which it marched.
+    time: int | None = None
 
 
 def choose_network(problem: Problem, network: Any, start: Solution | None) -> Any:
@@ -33,34 +43,49 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
             raise ValueError(
                 f"start has the {what} {before} and the problem {now}; make them the same"
             )
-    layers = getattr(start.network, "layers", None)
-    spec = layers.spec if isinstance(layers, TaylorNetwork) else None
-    if network is not None and network != spec:
-        raise ValueError("start brings its own network; leave network= out")
-    if spec is not None:
-        return spec
-    module = copy.deepcopy(start.network)
-    for name, parameter in module.named_parameters():
-        parameter.requires_grad_(name not in start._frozen)
-    return module
-
-
-def parameters(objective: Objective, fresh: Tensor, start: Solution) -> Tensor:
-    """The row of ``theta`` that stands for ``start``. What it lacks is taken from ``fresh``."""
-    problem, network, theta = objective.problem, objective.network, fresh.clone()
-    if isinstance(network, TaylorNetwork):
-        weights = next(start.parameters()).detach().to(theta)
-        theta[: network.size] = network.rescaled(weights, start.problem.space.axes)
-    for k, name in enumerate(problem.unknowns):
-        if name in start.unknowns:
-            theta[network.size + k] = start.unknowns[name] / objective.units[k]
     if not _same_output(problem, start):
         warnings.warn(
             "the problem's output function differs from that of start, so training begins at "
             "its weights but not at its values",
             stacklevel=4,
         )
-    return theta
+    spec = _patches(start)[0].branches[0].spec if isinstance(start.network, Patches) else None
+    if network is not None and network != spec:
+        raise ValueError("start brings its own network; leave network= out")
+    if spec is not None:
+        _require_same_dependence(problem, _patches(start)[0])
+        return network
+    module = copy.deepcopy(start.network)
+    for name, parameter in module.named_parameters():
+        parameter.requires_grad_(name not in start._frozen)
+    return module
+
+
+def beginning(problem: Problem, start: Solution | None) -> Beginning:
+    if start is None:
+        return Beginning()
+    unknowns = {name: start.unknowns[name] for name in problem.unknowns if name in start.unknowns}
+    if not isinstance(start.network, Patches):
+        return Beginning(unknowns=unknowns)
+    networks = zip(start.network.networks, _patches(start), strict=True)
+    time = start.network.time if start.windows else None
+    return Beginning(
+        [(network, patch.weights.detach()) for network, patch in networks], unknowns, time
+    )
+
+
+def _patches(start: Solution) -> list[Patch]:
+    assert isinstance(start.network, Patches)
+    return start.network.patches()
+
+
+def _require_same_dependence(problem: Problem, patch: Patch) -> None:
+    for branch in patch.branches:
+        for name in (problem.fields[field] for field in branch.fields):
+            if branch.inputs != tuple(
+                problem.columns(problem.depends.get(name, problem.space.names))
+            ):
+                raise ValueError(f"in start, {name} depends on other inputs; make them the same")
 
 
 def _same_output(problem: Problem, start: Solution) -> bool:

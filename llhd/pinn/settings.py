@@ -10,13 +10,17 @@ import torch
 
 from llhd._checks import as_count, as_positive, choose
 from llhd.designs import METHODS, LatticeDesign, RepeatedDesign
+from llhd.pinn.faces import starts_in, time_input
 from llhd.pinn.network import MLP
 from llhd.pinn.optimizers import OPTIMIZERS, Adam, GaussNewton, Optimizer
 from llhd.pinn.problem import Problem
 from llhd.space import Space
 
+_GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(180), "n": 1597, "concentrate": 0.5}
+#: ``work`` is what a preset that adapts may spend, in the units of ``budget.step_cost``.
 PRESETS: dict[str, dict[str, Any]] = {
-    "default": {"network": MLP(), "optimizer": GaussNewton(), "n": 1597, "concentrate": 0.5},
+    "default": _GAUSS_NEWTON | {"work": 180.0},
+    "thorough": _GAUSS_NEWTON | {"work": 1200.0},
     "accurate": {
         "network": MLP(18, 6),
         "optimizer": GaussNewton(300),
@@ -31,6 +35,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "concentrate": 0.0,
     },
 }
+#: What the presets that adapt start with in one input, and where a field is inferred from data.
+ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
+INFERRED_FIELD = {"network": MLP(12, 2, sharpness=1.5), "n": 987}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,26 @@ class Settings:
     redraw: bool
     fold: list[int]
     concentrate: float
+    preset: str = "default"
+    #: The options that the user gave.
+    given: tuple[str, ...] = ()
+    #: Whether the fields' levels and the data's weights are found, as they are from format 2 on.
+    rescale: bool = True
+    #: The work that may be spent, or 0 if the steps are fixed.
+    work: float = 0.0
+    tolerance: float | None = None
+    #: The input to march in, and whether one window over all of it is ruled out.
+    time: int | None = None
+    forced: bool = False
+
+    @property
+    def steps(self) -> int:
+        return sum(stage.steps for stage in self.stages)
+
+    @property
+    def own_network(self) -> bool:
+        """Whether the network is the solver's to choose."""
+        return self.rescale and "network" not in self.given and self.preset != "cited"
 
 
 def resolve(
@@ -60,9 +87,20 @@ def resolve(
     redraw: bool | None = None,
     fold: Any = None,
     concentrate: float | None = None,
+    tolerance: float | None = None,
+    march: bool | str | None = None,
+    first_format: bool = False,
 ) -> Settings:
+    """``first_format`` gives the settings that a checkpoint of version 1 was started with."""
+    chosen = {"n": n, "network": network, "optimizer": optimizer, "steps": steps}
+    chosen |= {"concentrate": concentrate}
+    given = [name for name, value in chosen.items() if value is not None]
     preset = choose(preset, PRESETS, "preset")
     defaults = PRESETS[preset]
+    if "work" in defaults and optimizer is None and not first_format:
+        inferred = INFERRED_FIELD if infers_a_field(problem) else {}
+        defaults = defaults | (ONE_INPUT if problem.space.d == 1 else inferred)
+    _check_network(problem, network)
     if isinstance(design, str):
         design = choose(design, METHODS, "design")
         n = defaults["n"] if n is None else as_count(n, "n")
@@ -70,7 +108,7 @@ def resolve(
         design = _own_design(problem, design)
         if design_options or (n is not None and n != len(design)):
             raise ValueError("n and design_options go with a design's name, not with given points")
-        n = len(design)
+        n, given = len(design), [*given, "n"]
     given_points = isinstance(design, torch.Tensor)
     redraw = not given_points if redraw is None else bool(redraw)
     if fold is None:
@@ -79,16 +117,67 @@ def resolve(
         )
     if concentrate is None:
         concentrate = defaults["concentrate"] if redraw else 0.0
+    module = isinstance(network, torch.nn.Module)
+    fixed = optimizer is not None or steps is not None or module or not redraw or first_format
+    work = 0.0 if fixed else defaults.get("work", 0.0)
+    obstacle = "your own module" if module else "your own points" if given_points else None
+    stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps)
+    if first_format:
+        stages = _first_stages(stages, preset == "default" and optimizer is None and steps is None)
     return Settings(
         design,
         dict(design_options or {}),
         n,
         defaults["network"] if network is None else network,
-        _stages(defaults["optimizer"] if optimizer is None else optimizer, steps),
+        stages,
         redraw,
         problem.columns(fold),
         as_positive(concentrate, "concentrate") if concentrate != 0 else 0.0,
+        preset=preset,
+        given=tuple(sorted(set(given))),
+        rescale=not first_format,
+        work=work,
+        tolerance=None if tolerance is None else as_positive(tolerance, "tolerance"),
+        time=_marching_input(problem, march if work or march else False, obstacle),
+        forced=bool(march),
     )
+
+
+def infers_a_field(problem: Problem) -> bool:
+    return bool(problem.data) and problem.terms[0].columns < len(problem.fields)
+
+
+def _check_network(problem: Problem, network: Any) -> None:
+    if not isinstance(network, (MLP, torch.nn.Module, type(None))):
+        raise TypeError(f"network must be an MLP or a torch.nn.Module, not {network!r}")
+    if problem.depends and isinstance(network, torch.nn.Module):
+        raise ValueError(
+            "depends needs the built-in network; leave it out, and let your module ignore those "
+            "inputs"
+        )
+
+
+def _marching_input(problem: Problem, march: Any, obstacle: str | None) -> int | None:
+    if march is not None and not isinstance(march, (bool, str)):
+        raise TypeError(f"march must be True, False or the name of an input, not {march!r}")
+    if march is False:
+        return None
+    time = (
+        problem.columns(march)[0] if isinstance(march, str) else time_input(problem, problem.terms)
+    )
+    if problem.data or problem.unknowns or problem.depends:
+        obstacle = "data, unknowns or depends, which tie all times together"
+    if time is None or not starts_in(problem, problem.terms, time):
+        time, obstacle = (
+            None,
+            (
+                "a problem that is not an initial-value problem: one input, which march= may name, "
+                "needs its initial conditions at its low end and none at its high end"
+            ),
+        )
+    if obstacle and march:
+        raise ValueError(f"cannot march with {obstacle}; leave march= out")
+    return None if obstacle else time
 
 
 def _own_design(problem: Problem, design: Any) -> LatticeDesign | torch.Tensor:
@@ -109,6 +198,14 @@ def _stages(optimizer: Any, steps: int | None) -> tuple[Optimizer, ...]:
     if not stages:
         raise ValueError(f"the list of optimizers is empty; choose from {', '.join(OPTIMIZERS)}")
     return stages if steps is None else tuple(replace(stage, steps=steps) for stage in stages)
+
+
+def _first_stages(stages: tuple[Optimizer, ...], default: bool) -> tuple[Optimizer, ...]:
+    """Gauss–Newton as it was under checkpoints of version 1."""
+    return tuple(
+        replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
+        for stage in ((GaussNewton(250),) if default else stages)
+    )
 
 
 def _named(name: Any) -> Optimizer:

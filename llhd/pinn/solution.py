@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import warnings
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -20,24 +19,20 @@ from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space, rebuild_space
 from llhd.pinn.autograd import module_inputs, module_outputs
 from llhd.pinn.equations import EQUATIONS
-from llhd.pinn.network import MLP, TaylorNetwork
+from llhd.pinn.network import MLP, Branch
+from llhd.pinn.patches import Patch, Patches
 from llhd.pinn.problem import Problem, field_values
 from llhd.space import outside_unit
 
-FORMAT, VERSION = "llhd solution", 1
+FORMAT, VERSION = "llhd solution", 2
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
-
-
-class _Weights(torch.nn.Module):
-    """The built-in network as a module."""
-
-    def __init__(self, spec: MLP, problem: Problem, theta: Tensor) -> None:
-        super().__init__()
-        self.layers = TaylorNetwork(spec, problem)
-        self.weights = torch.nn.Parameter(theta.clone())
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.layers.values(self.weights, x)
+#: The rest of the report, with what stands for it in a file of version 1, which was never judged.
+VERDICT: dict[str, Any] = {
+    "estimated_error": None,
+    "converged": None,
+    "standard_errors": {},
+    "noise": {},
+}
 
 
 class Solution(torch.nn.Module):
@@ -46,8 +41,12 @@ class Solution(torch.nn.Module):
     It is differentiable in the points. Its weights are frozen until ``requires_grad_()``.
 
     Attributes:
+        estimated_error: the worst field's error, as a share of that field's standard deviation.
+        converged: whether that is below 1% and the ``tolerance``, and training did not fail.
         history: the loss before each step under ``"loss"``, and each term's share by its name.
         unknowns: the inferred coefficients.
+        standard_errors: theirs, by name.
+        noise: for each ``Data`` by name, its noise per field, as given or estimated.
         training_residual: the equation's root mean square residual on the last points used.
         fresh_residual: the same on points that training never saw.
         stopped: why training ended early, or ``None``.
@@ -66,17 +65,17 @@ class Solution(torch.nn.Module):
         self.training_residual: float = report["training_residual"]
         self.fresh_residual: float = report["fresh_residual"]
         self.stopped: str | None = report["stopped"]
+        judged = VERDICT | report
+        self.estimated_error: float | None = judged["estimated_error"]
+        self.converged: bool | None = judged["converged"]
+        self.standard_errors: dict[str, float] = dict(judged["standard_errors"])
+        self.noise: dict[str, list[float]] = dict(judged["noise"])
 
-    @staticmethod
-    def build_network(problem: Problem, trained: Any, theta: Tensor) -> torch.nn.Module:
-        """A module of its own that holds one member's weights."""
-        if isinstance(trained, TaylorNetwork):
-            return _Weights(trained.spec, problem, theta)
-        module = copy.deepcopy(trained.module)
-        with torch.no_grad():
-            for name, value in trained.named(theta).items():
-                module.get_parameter(name).copy_(value)
-        return module
+    @property
+    def windows(self) -> list[tuple[float, float]]:
+        """The spans of time that were marched through. It is empty if there was no marching."""
+        marched = isinstance(self.network, Patches) and len(self.network.spans) > 1
+        return list(self.network.spans) if marched else []  # type: ignore[arg-type]
 
     def forward(self, points: Any) -> Tensor:
         like = next(self.parameters())
@@ -88,7 +87,7 @@ class Solution(torch.nn.Module):
         return torch.cat([self._values(part) for part in parts]).squeeze(1)
 
     def _values(self, x: Tensor) -> Tensor:
-        if isinstance(self.network, _Weights):
+        if isinstance(self.network, Patches):
             raw = self.network(x)
         else:
             raw = self.network(module_inputs(self.problem, x))
@@ -122,14 +121,28 @@ class Solution(torch.nn.Module):
         return truth.reshape(len(x), len(self.problem.fields)).squeeze(1)
 
     @torch.no_grad()
-    def error(self, points: Any = None) -> float:
-        """The relative L2 error against ``exact``, by default on 65,521 lattice points."""
+    def error(self, points: Any = None, values: Any = None, *, field: str | None = None) -> float:
+        """The relative L2 error of all fields, or of the one named ``field``.
+
+        It is against the table ``values`` at ``points``, or else against the problem's ``exact``,
+        by default on 65,521 lattice points.
+        """
+        fields = self.problem.fields
+        if field is not None and field not in fields:
+            raise ValueError(f"unknown field {field!r}; the problem has {', '.join(fields)}")
+        if points is None and values is not None:
+            raise ValueError("give the points that the values belong to, as error(points, values)")
         if points is None:
             points = lattice_design(65521, self.problem.space, effort=1, seed=0).points()
-        truth = self.exact(points)
+        chosen = slice(None) if field is None else [fields.index(field)]
+        found = self(points).view(-1, len(fields))[:, chosen]
+        if values is None:
+            truth = self.exact(points).view(-1, len(fields))[:, chosen]
+        else:
+            truth = self.problem.table(points, values, field, "the table")[1].to(found.device)
         if not truth.norm() > 0:
-            raise ValueError("the exact solution is zero or NaN, so there is no relative error")
-        return float((self(points) - truth).norm() / truth.norm())
+            raise ValueError("the true values are zero or NaN, so there is no relative error")
+        return float((found - truth).norm() / truth.norm())
 
     def _probe(self) -> Tensor:
         """Values at a few fixed points, which tell whether a loaded solution is the saved one."""
@@ -147,9 +160,9 @@ class Solution(torch.nn.Module):
             "periodic": problem.periodic,
             "recipe": problem.recipe,
             "output": problem.output is not None,
-            "network": asdict(network.layers.spec) if isinstance(network, _Weights) else None,
+            "network": network.describe() if isinstance(network, Patches) else None,
             "history": list(self.history),
-            "report": {name: getattr(self, name) for name in REPORT},
+            "report": {name: getattr(self, name) for name in (*REPORT, *VERDICT)},
         }
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -163,6 +176,16 @@ class Solution(torch.nn.Module):
         if stored is None or history is None:  # weights alone
             return
         header, own = decode_header(stored), decode_header(encode_header(self._header()))
+        weights = state.get(f"{prefix}network.weights")
+        if (
+            header["network"]
+            and own["network"] not in (None, header["network"])
+            and weights is not None
+        ):
+            # Training chooses the windows and the sizes, so they are part of the state.
+            like = next(self.parameters())
+            self.network = _built_in(self.problem, header["network"], weights.to(like))
+            self.network.requires_grad_(like.requires_grad)
         if any(header[key] != own[key] for key in ("inputs", "fields", "periodic", "output")):
             warnings.warn(
                 "these weights were trained on another domain or output function, so this "
@@ -170,8 +193,8 @@ class Solution(torch.nn.Module):
                 stacklevel=4,
             )
         self.history = dict(zip(header["history"], history.cpu().clone(), strict=True))
-        for name in REPORT:
-            setattr(self, name, header["report"][name])
+        for name in (*REPORT, *VERDICT):
+            setattr(self, name, (VERDICT | header["report"])[name])
 
     def save(self, path: PathLike) -> None:
         """Write the weights and the report. No code is stored."""
@@ -195,10 +218,10 @@ class Solution(torch.nn.Module):
         """
         (header, arrays), where = read_archive(path, FORMAT, VERSION), as_device(device)
         with parsing(path):
-            spec, probe = header["network"] and MLP(**header["network"]), arrays["probe"]
+            spec, probe = header["network"], arrays["probe"]
             state = {k[8:]: v for k, v in arrays.items() if k.startswith("network.")}
             history = dict(zip(header["history"], arrays["history"], strict=True))
-            report = {name: header["report"][name] for name in REPORT}
+            report = {name: (VERDICT | header["report"])[name] for name in (*REPORT, *VERDICT)}
             problem = problem or _stored_problem(header)
         if problem is None:
             raise ValueError(f"{path} needs its output function; call load(path, problem)")
@@ -210,7 +233,7 @@ class Solution(torch.nn.Module):
             )
         try:
             if network is None:
-                module: torch.nn.Module = _Weights(spec, problem, state["weights"])
+                module: torch.nn.Module = _built_in(problem, spec, state["weights"])
             else:
                 module = copy.deepcopy(network).to("cpu", probe.dtype)
                 module.load_state_dict(state)
@@ -220,11 +243,18 @@ class Solution(torch.nn.Module):
             solution = cls(problem, module, history, **report).to(where)
             tolerance = torch.finfo(probe.dtype).eps ** 0.5 * probe.norm()
             same = bool((solution._probe() - probe).norm() <= tolerance)
-        except (RuntimeError, KeyError):
+        except (RuntimeError, LookupError):
             same = False
         if not same:
             raise ValueError(f"{path} was trained with another problem or network; pass those")
         return solution
+
+
+def _built_in(problem: Problem, described: dict[str, Any], weights: Tensor) -> Patches:
+    if "patches" in described:
+        return Patches.rebuild(problem, described, weights)
+    # Version 1 holds one MLP's options.
+    return Patches(problem, [Patch((Branch.whole(MLP(**described), problem),), weights)], None)
 
 
 def _stored_problem(header: dict[str, Any]) -> Problem | None:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
-from llhd.pinn.field import Field, Key, Source, closure, through_output
-from llhd.pinn.opaque import check_term, explained, require_real
+from llhd.pinn.field import Field, Key, Source, Trail, UntrackedError, closure, through_output
+from llhd.pinn.opaque import check_diff, check_term, explained, require_real
 
 if TYPE_CHECKING:
     from llhd.pinn.problem import Problem
@@ -32,6 +32,16 @@ class Term(NamedTuple):
     #: For measurements: where, and what is subtracted from the function.
     points: Tensor | None = None
     values: Tensor | None = None
+    #: Their noise's standard deviation per column, if it is given.
+    noise: tuple[float, ...] | None = None
+    #: The derivatives that the function reads, each with its field.
+    reads: frozenset[tuple[Key, int]] = frozenset()
+    #: The inputs by which the function differentiates an expression.
+    tracked: frozenset[int] = frozenset()
+    #: The outward normal's components that are not zero.
+    normal: Mapping[int, float] = {}
+    #: From points to what is subtracted from the function, which then sees no ``output``.
+    target: Callable[[Tensor], Tensor] | None = None
 
     def evaluate(
         self, problem: Problem, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
@@ -40,6 +50,8 @@ class Term(NamedTuple):
         inputs = list(x.T.clone(memory_format=torch.contiguous_format))
         by_key = dict(zip(self.keys, jets.unbind(0), strict=True))
         raw: Source = lambda key, field: by_key[key][:, field]
+        if self.target is not None:
+            return self.apply(problem, raw, inputs, unknowns) - self.target(x)
         source = through_output(problem.transform, by_key, inputs) if problem.output else raw
         return self.apply(problem, source, inputs, unknowns)
 
@@ -53,10 +65,29 @@ class Term(NamedTuple):
                 raise ValueError(f"{self.name} must ask for the same derivatives at every call")
             return source(key, field)
 
-        return _call(problem, self.name, self.function, known, inputs, unknowns)
+        return self.call(problem, known, inputs, unknowns)[0]
+
+    def call(
+        self, problem: Problem, source: Source, inputs: Sequence[Tensor], unknowns: Sequence[Tensor]
+    ) -> tuple[Tensor, Trail | None]:
+        fields = {field: k for k, field in enumerate(problem.fields)}
+        named = dict(zip(problem.unknowns, unknowns, strict=True))
+        with explained(self.name), torch.enable_grad():
+            leaves = {k: inputs[k].clone().requires_grad_() for k in self.tracked}
+            trail = Trail(leaves) if leaves else None
+            given = [leaves[k].clone() if k in leaves else x for k, x in enumerate(inputs)]
+            u = Field(source, problem.space.names, fields, named, self.normal, trail)
+            result = self.function(u, *given)
+        return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trail
 
 
-def make_term(problem: Problem, name: str, function: Callable[..., Any]) -> Term:
+@torch.inference_mode(False)
+def make_term(
+    problem: Problem,
+    name: str,
+    function: Callable[..., Any],
+    normal: Mapping[int, float] | None = None,
+) -> Term:
     """Try ``function`` on made-up values, to learn its derivatives and check its shape."""
     call = f"(u, {', '.join(problem.space.names)})"
     if not callable(function):
@@ -70,28 +101,37 @@ def make_term(problem: Problem, name: str, function: Callable[..., Any]) -> Term
     if set(given) == set(problem.space.names) and tuple(given) != problem.space.names:
         raise ValueError(f"{name} takes its inputs in the order of the space: write {call}")
 
-    keys: set[Key] = set()
+    term = Term(name, function, (), 0, normal=normal or {})
+    reads: set[tuple[Key, int]] = set()
 
     def attempt(n: int, device: torch.device) -> Tensor:
         ramp = torch.arange(1, n + 1, dtype=torch.float64, device=device) / 29
 
         def source(key: Key, field: int) -> Tensor:
-            keys.add(key)
+            reads.add((key, field))
             return ramp * (1 + field + len(key) ** 2 / 7 + sum(key) / 3)
 
         axes = enumerate(problem.space.axes)
         inputs = [axis.from_unit(ramp * (1 + k * 0.618) % 1) for k, axis in axes]
         unknowns = [torch.full_like(ramp, value) for value in problem.unknowns.values()]
         problem.transform(ramp[:, None].expand(n, len(problem.fields)), inputs)
-        return _call(problem, name, function, source, inputs, unknowns).detach()
+        return term.call(problem, source, inputs, unknowns)[0].detach()
 
-    few, more = on_some_device(lambda device: (attempt(13, device), attempt(17, device)))
+    while True:
+        try:
+            few, more = on_some_device(lambda device: (attempt(13, device), attempt(17, device)))
+            break
+        except UntrackedError as error:  # the other inputs stay constants, which NumPy may read
+            term = term._replace(tracked=term.tracked | set(error.args))
     if few.shape[1] != more.shape[1]:
         raise ValueError(f"{name} has the wrong shape (n, n); do not mix shapes (n,) and (n, 1)")
     if not torch.allclose(few, more[:13], rtol=1e-4, atol=1e-9, equal_nan=True):
         raise ValueError(f"{name} must treat each point by itself: no sums, means or random draws")
-    term = Term(name, function, closure(keys), few.shape[1])
+    keys = closure(key for key, _ in reads)
+    term = term._replace(keys=keys, columns=few.shape[1], reads=frozenset(reads))
     on_some_device(partial(check_term, problem, term))
+    if term.tracked:
+        on_some_device(partial(check_diff, problem, term))
     return term
 
 
@@ -105,19 +145,9 @@ def on_some_device(trial: Callable[[torch.device], T]) -> T:
         return trial(torch.device("cuda"))
 
 
-def _call(
-    problem: Problem,
-    name: str,
-    function: Callable[..., Any],
-    source: Source,
-    inputs: Sequence[Tensor],
-    unknowns: Sequence[Tensor],
-) -> Tensor:
-    fields = {field: k for k, field in enumerate(problem.fields)}
-    named = dict(zip(problem.unknowns, unknowns, strict=True))
-    with explained(name):
-        result = function(Field(source, problem.space.names, fields, named), *inputs)
-    n, parts = len(inputs[0]), result if isinstance(result, (tuple, list)) and result else [result]
+def _columns(name: str, result: Any, n: int) -> Tensor:
+    """What a term returned, as ``(n, columns)``."""
+    parts = result if isinstance(result, (tuple, list)) and result else [result]
     for part in parts:
         if not isinstance(part, Tensor):
             raise TypeError(f"{name} must return real tensors, not {type(part).__name__}")
@@ -127,4 +157,4 @@ def _call(
                 f"{name} has the wrong shape {tuple(part.shape)} for {n} points; "
                 "return (n,), (n, k) or a tuple of (n,)"
             )
-    return torch.cat([part.reshape(n, -1) for part in parts], 1).to(inputs[0].dtype)
+    return torch.cat([part.reshape(n, -1) for part in parts], 1)

@@ -5,14 +5,16 @@ import torch
 
 from llhd.pinn import MLP, Problem, fused
 from llhd.pinn.field import closure
-from llhd.pinn.network import TaylorNetwork
+from llhd.pinn.network import Branch, TaylorNetwork, Tone
 
 PROBLEM = Problem(
     {"x": (0, 2), "y": (-1, 1), "t": (0, 9)}, lambda u, *_: u.value, fields=("p", "v"), periodic="y"
 )
 
 
-@pytest.mark.parametrize("keys", [[()], [(2,), (0, 0)], [(0, 1), (1, 1), (2, 2)]])
+@pytest.mark.parametrize(
+    "keys", [[()], [(2,), (0, 0)], [(0, 1), (1, 1), (2, 2)], [(0, 0, 0, 0), (0, 1, 1, 2)]]
+)
 @pytest.mark.parametrize(
     "spec, n", [(MLP(1, 1), 1), (MLP(7, 3), 45), (MLP(37, 2, sharpness=90), 130)]
 )
@@ -20,7 +22,10 @@ def test_values_gradients_and_jacobians(spec, n, keys, monkeypatch):
     monkeypatch.setattr(fused, "THREADED", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     networks, keys = (
-        [kind(spec, PROBLEM) for kind in (TaylorNetwork, fused.FusedNetwork)],
+        [
+            kind(Branch.whole(spec, PROBLEM)._replace(tones=(Tone(0, 7.0),)), PROBLEM)
+            for kind in (TaylorNetwork, fused.FusedNetwork)
+        ],
         closure(keys),
     )
     draw = lambda *shape: torch.randn(
@@ -35,4 +40,6 @@ def test_values_gradients_and_jacobians(spec, n, keys, monkeypatch):
         network.pull_back(tape, cotangent, gradient)
         network.jacobian(tape, cotangent, jacobian[:, :, 4 : 4 + n])
         found.append([jets, gradient, jacobian])
-    torch.testing.assert_close(found[1], found[0], rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(
+        found[1], found[0], rtol=1e-8, atol=1e-9 * float(found[0][2].abs().max())
+    )

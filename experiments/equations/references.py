@@ -1,0 +1,47 @@
+"""What each standard problem is scored against, and on what."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import llhd
+from llhd.pinn import Problem
+
+from . import classical
+
+#: From all fields ``(n, k)`` to the quantity that the literature scores, where that is not all.
+SCORED: dict[str, Callable[[Tensor], Tensor]] = {
+    "nls": lambda h: h.norm(dim=1),
+    "cavity": lambda flow: flow[:, :2],
+    "poisson_inverse": lambda fields: fields[:, 1],
+    "heat_inverse": lambda fields: fields[:, 1],
+    "gray_scott": lambda fields: fields[:, 1],
+}
+
+
+def solved(name: str, **arguments: Any) -> tuple[Tensor, Tensor]:
+    """The classical solver's points ``(n, d)`` and values ``(n, fields)``."""
+    points, values = getattr(classical, name)(**arguments)
+    return torch.from_numpy(points), torch.from_numpy(values.copy())
+
+
+def reference(name: str, problem: Problem, **arguments: Any) -> tuple[Tensor, Tensor]:
+    """The exact solution on a lattice, or else the classical solver's."""
+    if problem.exact is None:
+        return solved(name, **arguments)
+    points = llhd.lattice_design(65521, problem.space, effort=1, seed=0).points()
+    values = problem.exact(*points.T)
+    return points, torch.stack(values, 1) if isinstance(values, tuple) else values[:, None]
+
+
+def errors(name: str, found: Tensor, true: Tensor) -> dict[str, float]:
+    """The relative L2 error of what is scored, and the worst field's against its variation."""
+    found, scored = found.cpu().reshape(true.shape), SCORED.get(name, lambda fields: fields)
+    return {
+        "error": float((scored(found) - scored(true)).norm() / scored(true).norm()),
+        "worst field": float(((found - true).square().mean(0).sqrt() / true.std(0)).max()),
+    }

@@ -1,0 +1,325 @@
+"""Training that follows the problem: sweeps over windows of time, each better than the last.
+
+The first sweep finds the windows. A problem that is not marched has a single one. Later sweeps go
+over them again with wider networks, while the estimated error asks for it and that pays.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.pinn import budget, report
+from llhd.pinn.budget import Leg
+from llhd.pinn.checkpoint import Saved
+from llhd.pinn.opening import first_branches
+from llhd.pinn.patches import Patches
+from llhd.pinn.problem import Problem
+from llhd.pinn.report import Outcome
+from llhd.pinn.restart import Beginning
+from llhd.pinn.run import Progress, Run
+from llhd.pinn.settings import Settings
+from llhd.pinn.solution import Solution
+from llhd.pinn.survey import survey
+from llhd.pinn.verdict import TRUST, Verdict
+from llhd.pinn.windows import Window, Windows
+
+
+@dataclass(frozen=True)
+class Course:
+    """Where one member stands between two legs."""
+
+    #: The legs that this sweep has yet to make, and the windows that it has made.
+    ahead: tuple[Leg, ...]
+    done: tuple[Window, ...] = ()
+    #: The misfit at which a leg may stop.
+    aim: float = budget.FINE
+    sweep: int = 0
+    work: float = 0.0
+    #: The best whole sweep so far, and its verdict.
+    best: tuple[Window, ...] = ()
+    verdict: Verdict | None = None
+    #: Sweeps in a row that did not pay.
+    idle: int = 0
+    history: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        return len(next(iter(self.history.values()), ()))
+
+    def describe(self) -> dict[str, Any]:
+        parts = {
+            name: [item.describe() for item in getattr(self, name)]
+            for name in ("ahead", "done", "best")
+        }
+        return vars(self) | parts
+
+    @classmethod
+    def rebuild(cls, described: dict[str, Any]) -> Course:
+        parts: dict[str, Any] = {
+            name: tuple(map(Window.rebuild, described[name])) for name in ("done", "best")
+        }
+        parts["ahead"] = tuple(map(Leg.rebuild, described["ahead"]))
+        parts["verdict"] = described["verdict"] and Verdict(*described["verdict"])
+        return cls(**described | parts)
+
+
+class Adaptive:
+    total = None
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        seeds: Sequence[int],
+        beginning: Beginning,
+        like: Tensor,
+        saved: Saved | None,
+    ) -> None:
+        """``like`` has the device and the dtype to train in."""
+        self.problem, self.settings, self.seeds = problem, settings, seeds
+        self.windows = Windows(problem, settings, like, beginning.unknowns)
+        first = Course(self._first_legs(beginning, like))
+        if settings.tolerance is not None:
+            first = replace(first, aim=budget.goal(settings))
+        self.probe = self.windows.open(first.ahead[0], (), seeds[0]).probe
+        #: The members' courses, and the run of the first one that has a leg ahead.
+        self.now: tuple[tuple[Course, ...], Run | None] = (first,) * len(seeds), None
+
+    def _first_legs(self, beginning: Beginning, like: Tensor) -> tuple[Leg, ...]:
+        problem, settings, (low, high) = self.problem, self.settings, self.windows.span
+        if not beginning.networks:
+            branches = first_branches(problem, settings, survey(problem, like.device))
+            leg = Leg((low, high), branches, settings.n, settings.steps)
+            if settings.forced:
+                leg = self._window_leg(leg, (low, (low + high) / 2))
+            return (leg._replace(on_trial=settings.time is not None),)
+        starts = [self.windows.transplant(*earlier) for earlier in beginning.networks]
+        if beginning.time is None:
+            return (Leg((low, high), starts[0].branches, settings.n, settings.steps, starts[0]),)
+        # The windows that lie in the domain. The march goes on from the last of them.
+        inside = [p for p in starts if p.span[0] < high and p.span[1] > low] or starts[-1:]
+        ends = [low, *(patch.span[0] for patch in inside[1:]), min(high, inside[-1].span[1])]
+        ends[-1] = ends[-1] if ends[-1] > low else high
+        return tuple(
+            self._window_leg(Leg((a, b), patch.branches, settings.n, 0, patch), (a, b))
+            for a, b, patch in zip(ends, ends[1:], inside, strict=False)
+        )
+
+    def _window_leg(self, leg: Leg, span: tuple[float, float]) -> Leg:
+        steps = budget.WINDOW_STEPS if self.settings.work else self.settings.steps
+        return leg._replace(span=span, steps=steps)
+
+    def resume(self, saved: Saved) -> None:
+        self.now = tuple(map(Course.rebuild, saved.course["members"])), None
+        if saved.progress is not None:
+            run = self._open()
+            self._shorten(run, saved.course["steps"])
+            run.restore(saved.progress)
+            self.now = self.now[0], run
+
+    def state(self) -> tuple[Progress | None, Any]:
+        courses, run = self.now
+        members = [course.describe() for course in courses]
+        return run.now if run else None, {"members": members, "steps": run and run.settings.steps}
+
+    @property
+    def _member(self) -> int:
+        """The one in training, or the last."""
+        return next((s for s, course in enumerate(self.now[0]) if course.ahead), -1)
+
+    @property
+    def _course(self) -> Course:
+        return self.now[0][self._member]
+
+    @property
+    def step(self) -> int:
+        courses, run = self.now
+        return sum(course.steps for course in courses) + (run.now.step if run else 0)
+
+    def loss(self) -> float:
+        run = self.now[1]
+        return float(run.now.history[run.now.step - 1].sum()) if run else math.nan
+
+    def place(self) -> str:
+        course, time = self._course, self.settings.time
+        if time is None or not course.ahead:
+            return f"sweep {course.sweep + 1}, "
+        name, reached = self.problem.space.names[time], course.ahead[0].span[1]
+        return f"sweep {course.sweep + 1}, {name} up to {reached:.3g}, "
+
+    def failed(self) -> bool:
+        return False
+
+    def _open(self) -> Run:
+        course = self._course
+        return self.windows.open(
+            course.ahead[0], course.done, self.seeds[self._member], course.sweep
+        )
+
+    def _shorten(self, run: Run, steps: int) -> None:
+        if self.settings.work:
+            run.settings = replace(
+                run.settings, stages=(replace(run.settings.stages[0], steps=steps),)
+            )
+
+    def steps(self) -> Iterator[None]:
+        while self._course.ahead:
+            courses, run = self.now
+            run = run or self._open()
+            self.now, steps = (courses, run), run.steps()
+            while not (given_up := self._too_long(run)) and not self._done(run):
+                if next(steps, True) is not None:
+                    break
+                yield
+            s, course = self._member, self._after_leg(self._course, run, given_up)
+            if not course.ahead:
+                course = self._after_sweep(course, self.seeds[s])
+            # One assignment, so that an interrupt never finds half a leg.
+            self.now = (*courses[:s], course, *courses[s + 1 :]), None
+
+    def _too_long(self, run: Run) -> bool:
+        course = self._course
+        leg, (low, high) = course.ahead[0], self.windows.span
+        # Conditions that are built in never lose to the equation, so a slow start is no bad sign.
+        patience = 2 if self.problem.output is not None and leg.span == (low, high) else 1
+        due = run.now.step == min(patience * budget.PROBATION, run.settings.steps)
+        if not leg.on_trial or not (due or run.failed()):
+            return False
+        if leg.span[1] - leg.span[0] < 2 * self._shortest(course, leg):
+            return False
+        return run.failed() or self.windows.misfit(run, course.done) > max(
+            budget.TOO_LONG, course.aim
+        )
+
+    def _shortest(self, course: Course, leg: Leg) -> float:
+        """The length of windows with which the first sweep would just keep to its work."""
+        (low, high), settings = self.windows.span, self.settings
+        if not settings.work:
+            return (high - low) / 64
+        if course.work < budget.FREE_SHARE * settings.work:
+            return (high - low) * budget.SHORTEST
+        cost = budget.WINDOW_STEPS * budget.step_cost(self.problem, settings, leg)
+        count = max(1.0, (budget.SEARCH_SHARE * settings.work - course.work) / cost)
+        return (high - leg.span[0]) / count
+
+    def _done(self, run: Run) -> bool:
+        """Whether the leg has reached its aim. One that has stalled is brought to a quick end."""
+        step, course = run.now.step, self._course
+        if run.failed():
+            return True
+        if not self.settings.work or not step or step % budget.EVERY:
+            return False
+        if self.problem.data and run.trained + step < 50:
+            return False
+        if step >= 80:
+            levels = run.now.history[step - 60 : step, 0].sum(1).log().view(2, -1).mean(1)
+            if levels[0] - levels[1] < math.log(1.15):
+                self._shorten(run, min(run.settings.steps, int(step / 0.85) + 2))
+        return self.windows.misfit(run, course.done) <= course.aim
+
+    def _after_leg(self, course: Course, run: Run, given_up: bool) -> Course:
+        (leg, *ahead), settings, end = course.ahead, self.settings, self.windows.span[1]
+        cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, leg)
+        course = replace(course, work=course.work + cost, history=_longer(course, run))
+        window, (low, high) = self.windows.close(run, leg, course.done), leg.span
+        if given_up:
+            shorter = self._window_leg(leg, budget.span_from(low, (high - low) / 2.5, end))
+            return replace(course, ahead=(shorter._replace(start=None),))
+        if not ahead and high < end:
+            following = leg._replace(span=(high, end), start=None, on_trial=True)
+            length = budget.next_length(high - low, window.misfit, course.aim)
+            length = max(length, self._shortest(course, following))
+            if window.misfit > budget.LOST:  # nothing that follows can be right
+                length, following = math.inf, following._replace(on_trial=False)
+            ahead = [self._window_leg(following, budget.span_from(high, length, end))]
+        return replace(course, ahead=tuple(ahead), done=(*course.done, window))
+
+    def _after_sweep(self, course: Course, seed: int) -> Course:
+        """Keep the sweep if it is the best, and plan the next if one is called for."""
+        settings, found = self.settings, self.windows.judge(course.done, seed)
+        before = course.verdict.error if course.verdict else math.inf
+        if not course.best or found.error < before:
+            course = replace(course, best=course.done, verdict=found)
+        best = course.verdict
+        assert best is not None
+        idle = 0 if budget.PAYS * found.error < before else course.idle + 1
+        course = replace(course, done=(), sweep=course.sweep + 1, idle=idle)
+        error, goal = best.error, budget.goal(settings)
+        patience = 1 if error > TRUST else 0
+        if not settings.work or error <= goal or best.noisy or idle > patience:
+            return course
+        misfits = [window.misfit for window in course.best]
+        aim = min(course.aim, float(np.mean(misfits)) * goal / error / 2)
+        return replace(course, aim=aim, ahead=tuple(self._next_sweep(course, error)))
+
+    def _next_sweep(self, course: Course, error: float) -> list[Leg]:
+        problem, settings = self.problem, self.settings
+        steps = settings.steps if len(course.best) == 1 else budget.WINDOW_STEPS
+        same = [
+            Leg(w.patch.span, w.patch.branches, w.n, steps, w.patch, unknowns=w.unknowns)
+            for w in course.best
+        ]
+        # A window that stopped at its aim has more to give as it is.
+        wider = [
+            leg if window.misfit <= course.aim else budget.grown(problem, settings, leg)
+            for leg, window in zip(same, course.best, strict=True)
+        ]
+        if error > budget.LOST and len(wider) == 1 and not problem.data:
+            wider = [wider[0]._replace(start=None, on_trial=settings.time is not None)]
+        left = settings.work - course.work
+        return budget.afford(problem, settings, wider, left) or budget.afford(
+            problem, settings, same, left
+        )
+
+    def snapshot(self) -> Solution:
+        return report.solution(self.problem, self.settings, self._outcome(self._member, None))
+
+    def outcomes(self, interruption: str | None) -> Iterator[Outcome]:
+        return (self._outcome(s, interruption) for s in range(len(self.seeds)))
+
+    def _outcome(self, s: int, interruption: str | None) -> Outcome:
+        course, seed = self.now[0][s], self.seeds[s]
+        windows, found, history = course.best, course.verdict, course.history
+        if course.ahead:
+            run = self.now[1] if s == self._member else None
+            run = run or self.windows.open(course.ahead[0], course.done, seed, course.sweep)
+            last = self.windows.close(run, course.ahead[0], course.done)
+            cut = (*course.done, last, *course.best[len(course.done) + 1 :])
+            history, judged = _longer(course, run), self.windows.judge(cut, seed)
+            if cut[-1].patch.span[1] < self.windows.span[1]:
+                judged = judged._replace(error=math.inf)
+            if found is None or judged.error < found.error:
+                windows, found = cut, judged
+        assert found is not None
+        lengths = [window.patch.span[1] - window.patch.span[0] for window in windows]
+        training, fresh = np.sqrt(np.average(np.square([w.residuals for w in windows]), 0, lengths))
+        return Outcome(
+            seed,
+            Patches(self.problem, [window.patch for window in windows], self.settings.time),
+            windows[-1].unknowns,
+            history,
+            found,
+            (float(training), float(fresh)),
+            next((window.fault for window in windows if window.fault), None),
+            interruption if course.ahead else None,
+        )
+
+
+def _longer(course: Course, run: Run) -> dict[str, Tensor]:
+    """The course's history and then the run's. A term has no loss in windows that lack it."""
+    stopped = int(run.now.fault[0, 0])
+    losses = run.now.history[: run.now.step if stopped < 0 else stopped, 0]
+    new, none = dict(zip(run.names, losses.T, strict=True)), losses.new_zeros(len(losses))
+    return {
+        name: torch.cat(
+            [course.history.get(name, losses.new_zeros(course.steps)), new.get(name, none)]
+        )
+        for name in course.history | new
+    }

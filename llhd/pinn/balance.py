@@ -1,0 +1,65 @@
+"""The factor on each residual, which makes training the same in any units."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.autograd import ModuleNetwork
+from llhd.pinn.objective import Batch, Objective
+
+#: The response to which the first equation is brought, if it is outside. Adam's floor needs that.
+RESPONSE = (1e-2, 1e4)
+#: A term that responds this much less on its face than inside is built into ``output``.
+BUILT_IN = 1e-10
+#: A residual this many times the median counts by its size, and no longer by its square.
+OUTLIER = 5
+
+
+def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -> list[Tensor]:
+    """Factors ``(S, columns)`` with which each term responds to the weights as the first does.
+
+    Without ``rescale`` terms over 10¹⁰ apart are left alone, as checkpoints of version 1 need.
+    """
+    terms = objective.problem.terms
+    sample = [x[:, :: max(1, x.shape[1] // 256)] for x in batch]
+    found = _responses(objective, theta, sample)
+    reference = found[0][:, :1]
+    if rescale and not isinstance(objective.network, ModuleNetwork):
+        reference = reference.clamp(*RESPONSE)
+    inside = found
+    if objective.problem.output is not None:
+        inside = _responses(objective, theta, [sample[0]] * len(terms))
+    factors = []
+    for term, response, usual in zip(terms, found, inside, strict=True):
+        ratio = reference / response
+        usable = (ratio > 1e-10) & (ratio < 1e10)
+        if rescale:
+            usable = (ratio > 0) & ratio.isfinite() & ~(response < BUILT_IN * usual)
+        factors.append(term.weight**0.5 * ratio.where(usable, 1.0))
+    return factors
+
+
+def tempering(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
+    """Factors ``(S, rows)`` that keep a kink or a corner from spoiling the fit elsewhere."""
+    factors = []
+    for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
+        sizes = objective.plain(theta, index, x).abs().mT
+        excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
+        # Measurements keep their least squares, and so does a term that is mostly met exactly.
+        excess = excess.nan_to_num(0.0, 0.0) * (term.values is None)
+        factors.append((1 + excess).rsqrt().flatten(1))
+    return torch.cat(factors, 1)
+
+
+def _responses(objective: Objective, theta: Tensor, batch: Batch) -> list[Tensor]:
+    """The root mean square ``(S, columns)`` of each unscaled residual's gradient."""
+    squares = [theta.new_zeros(len(theta), term.columns) for term in objective.problem.terms]
+    for piece in objective.pieces(theta, batch):
+        n = piece.residual.shape[1]
+        rows = objective.workspace.take("J", theta, len(theta), objective.size, n)
+        piece.jacobian(rows)
+        squares[piece.term][:, piece.column] += (
+            rows[:, : objective.network.size].square().sum((1, 2))
+        )
+    return [total.sqrt() / scale for total, scale in zip(squares, objective.scales, strict=True)]

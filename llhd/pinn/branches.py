@@ -1,0 +1,137 @@
+"""The built-in network as a whole: one ``TaylorNetwork`` for each group of fields."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.pinn.field import Key
+from llhd.pinn.network import MLP, Branch, TaylorNetwork, Tone
+from llhd.pinn.problem import Problem
+
+Branches = tuple[Branch, ...]
+
+
+def branches_for(problem: Problem, spec: MLP, *, apart: bool = False) -> Branches:
+    """Fields with the same inputs share a branch, unless they are to be kept ``apart``."""
+    groups: dict[Any, list[int]] = {}
+    for number, name in enumerate(problem.fields):
+        inputs = tuple(problem.columns(problem.depends.get(name, problem.space.names)))
+        groups.setdefault((inputs, apart and name), []).append(number)
+    return tuple(Branch(spec, inputs, tuple(fields)) for (inputs, _), fields in groups.items())
+
+
+def describe_branches(branches: Branches) -> list[dict[str, Any]]:
+    return [branch._asdict() | {"spec": asdict(branch.spec)} for branch in branches]
+
+
+def rebuild_branches(described: list[dict[str, Any]]) -> Branches:
+    return tuple(
+        Branch(
+            MLP(**item["spec"]),
+            tuple(item["inputs"]),
+            tuple(item["fields"]),
+            tuple(Tone(*tone) for tone in item["tones"]),
+        )
+        for item in described
+    )
+
+
+class BuiltIn:
+    """The interface of ``TaylorNetwork``, with the branches' weights end to end."""
+
+    def __init__(
+        self, branches: Branches, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
+    ) -> None:
+        self.branches, self.parts = branches, [kind(branch, problem) for branch in branches]
+        ends = [0, *itertools.accumulate(part.size for part in self.parts)]
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.size, self.width = ends[-1], sum(part.width for part in self.parts)
+        #: For each field, the branch and the row of its last layer.
+        self.places = [
+            place
+            for _, place in sorted(
+                (field, (number, row))
+                for number, branch in enumerate(branches)
+                for row, field in enumerate(branch.fields)
+            )
+        ]
+
+    def initial(self, rng: np.random.Generator) -> np.ndarray:
+        return np.concatenate([part.initial(rng) for part in self.parts])
+
+    def _joined(self, outputs: Sequence[Tensor]) -> Tensor:
+        if len(outputs) == 1:
+            return outputs[0]
+        return torch.stack([outputs[number][:, row] for number, row in self.places], 1)
+
+    def _own(self, number: int, cotangent: Tensor) -> Tensor:
+        if len(self.parts) == 1:
+            return cotangent
+        return torch.stack([cotangent[:, field] for field in self.branches[number].fields], 1)
+
+    def values(self, theta: Tensor, x: Tensor) -> Tensor:
+        pairs = zip(self.parts, self.spans, strict=True)
+        return self._joined([part.values(theta[span], x) for part, span in pairs])
+
+    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        pairs = zip(self.parts, self.spans, strict=True)
+        found = [part.forward(theta[:, span], x, keys) for part, span in pairs]
+        return self._joined([jets for jets, _ in found]), [tape for _, tape in found]
+
+    def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
+            part.pull_back(tape[k], self._own(k, cotangent), out[:, span])
+
+    def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
+            part.jacobian(tape[k], self._own(k, cotangent), out[:, span])
+
+    def layers(self, weights: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
+        """Views of each branch's weights and biases, by layer, in one member's ``(P,)``."""
+        return [
+            [(weight[0], bias[0]) for weight, bias in part.layers(weights[None, span])]
+            for part, span in zip(self.parts, self.spans, strict=True)
+        ]
+
+    def affine(self, weights: Tensor, scale: Iterable[float], offset: Iterable[float]) -> Tensor:
+        """The weights ``(P,)`` that give scale·(what these give) + offset, field by field."""
+        weights = weights.clone()
+        layers = self.layers(weights)
+        for (number, row), times, plus in zip(self.places, scale, offset, strict=True):
+            weight, bias = layers[number][-1]
+            weight[row] *= times
+            bias[row] = bias[row] * times + plus
+        return weights
+
+    def adopt(self, old: BuiltIn, weights: Tensor, fresh: Tensor) -> Tensor:
+        """The weights ``(P,)`` that give what ``weights`` gave in ``old``.
+
+        This network may be wider, have more tones and lie on another box. New units take their
+        incoming weights from ``fresh``, and feed nothing yet.
+        """
+        adopted = fresh[: self.size].clone()
+        ours, theirs = self.layers(adopted), old.layers(weights.to(fresh))
+        for part, old_part, layers, old_layers in zip(
+            self.parts, old.parts, ours, theirs, strict=True
+        ):
+            for (weight, bias), (old_weight, old_bias) in zip(layers, old_layers, strict=True):
+                rows, columns = old_weight.shape
+                weight[:rows] = 0
+                weight[:rows, :columns], bias[:rows] = old_weight, old_bias
+            weight, bias = (item[: old_part.width] for item in layers[0])
+            for column, k in enumerate(part.columns):
+                now, before = part.axes[k], old_part.axes[k]
+                if k not in part.periodic and now != before:
+                    width = before.high - before.low
+                    bias += (
+                        weight[:, column] * (now.low + now.high - before.low - before.high) / width
+                    )
+                    weight[:, column] *= (now.high - now.low) / width
+        return adopted

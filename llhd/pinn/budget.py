@@ -1,0 +1,121 @@
+"""What to train next: the rules by which windows, networks and steps follow the problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from llhd.pinn.branches import Branches, BuiltIn, describe_branches, rebuild_branches
+from llhd.pinn.collocation import face_points, fibonacci
+from llhd.pinn.patches import Patch
+from llhd.pinn.problem import Problem
+from llhd.pinn.settings import Settings
+from llhd.pinn.verdict import TRUST
+
+#: Without a tolerance: the misfit at which a window is done, and the error that ends all training.
+FINE, ENOUGH = 1e-8, 1e-5
+#: The misfit is looked at so often.
+EVERY = 10
+#: A window whose misfit is above this after so many steps is too long.
+TOO_LONG, PROBATION = 3e-3, 50
+#: The next window is longer after a misfit below the first, and shorter after one above the second.
+EASY, HARD = 1e-6, 1e-4
+#: Steps for a window that is one of several, and the fewest that are worth taking.
+WINDOW_STEPS, FEWEST_STEPS = 80, 30
+#: The share of the work that finding the windows may take. Within the first share, they may be
+#: as short as a fast transient needs, down to this much of the whole span.
+SEARCH_SHARE, FREE_SHARE, SHORTEST = 0.6, 0.15, 1e-7
+#: Each sweep widens the network by this factor, up to so many weights.
+GROWTH, MAX_WEIGHTS = 1.4, 4500
+#: A sweep pays if it divides the error by this.
+PAYS = 1.5
+#: Above this error or misfit a solution is lost, and no start for the next.
+LOST = 0.2
+
+
+class Leg(NamedTuple):
+    """One run to be made: a network on a span of time, or on the whole box."""
+
+    span: tuple[float, float]
+    branches: Branches
+    n: int
+    steps: int
+    #: The network to start from, if not the window before or random weights.
+    start: Patch | None = None
+    #: Whether it is given up for a shorter one if it goes badly.
+    on_trial: bool = False
+    #: The coefficients that go with ``start``.
+    unknowns: dict[str, float] | None = None
+
+    def describe(self) -> dict[str, Any]:
+        start = self.start and [self.start.describe(), self.start.weights]
+        return self._asdict() | {"branches": describe_branches(self.branches), "start": start}
+
+    @classmethod
+    def rebuild(cls, described: dict[str, Any]) -> Leg:
+        start, (low, high) = described["start"], described["span"]
+        return cls(**described)._replace(
+            span=(low, high),
+            branches=rebuild_branches(described["branches"]),
+            start=start and Patch.rebuild(*start),
+        )
+
+
+def goal(settings: Settings) -> float:
+    """The estimated error at which training ends."""
+    return min(TRUST, settings.tolerance or ENOUGH)
+
+
+def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
+    """About the seconds of a Gauss–Newton step on two cores.
+
+    It is counted and not timed, so that a seed fixes the result on any machine.
+    """
+    weights, cost, rows = BuiltIn(leg.branches, problem).size, 0.003, 0.0
+    for term in problem.terms:
+        points: float = leg.n
+        if term.face:
+            points = face_points(leg.n, problem.space.d - len(term.face))
+        points = points * (1 + settings.concentrate) if term.points is None else len(term.points)
+        rows += points * term.columns
+        cost += (1 + term.columns) * (4e-4 + 7e-10 * points * weights * len(term.keys))
+    side = min(rows, weights)
+    return cost + rows * weights * side / 7e10 + side**3 / 8e10
+
+
+def next_length(length: float, misfit: float, aim: float) -> float:
+    if misfit <= aim:
+        return 2 * length
+    if misfit <= EASY:
+        return 1.5 * length
+    return length / 1.5 if misfit > HARD else length
+
+
+def span_from(low: float, length: float, end: float) -> tuple[float, float]:
+    """About that long, and leaving no sliver before the end."""
+    count = max(1, math.ceil((end - low) / length - 0.25))
+    return low, end if count == 1 else low + (end - low) / count
+
+
+def grown(problem: Problem, settings: Settings, leg: Leg) -> Leg:
+    """With a wider network and more points, as far as those are the solver's to choose."""
+    if "network" not in settings.given:
+        wider = tuple(
+            branch._replace(spec=replace(branch.spec, width=round(GROWTH * branch.spec.width)))
+            for branch in leg.branches
+        )
+        if BuiltIn(wider, problem).size > MAX_WEIGHTS:
+            return leg
+        leg = leg._replace(branches=wider)
+    if "n" not in settings.given:
+        leg = leg._replace(n=fibonacci(1.2 * leg.n))
+    return leg
+
+
+def afford(problem: Problem, settings: Settings, legs: Sequence[Leg], work: float) -> list[Leg]:
+    """The legs with as many of their steps as the work allows, or none if those are too few."""
+    cost = sum((leg.steps + EVERY) * step_cost(problem, settings, leg) for leg in legs)
+    shortened = [leg._replace(steps=int(leg.steps * min(1.0, work / cost))) for leg in legs]
+    return shortened if max(leg.steps for leg in shortened) >= FEWEST_STEPS else []

@@ -1,0 +1,125 @@
+"""Where conditions hold on the box, and which input is time."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from llhd._checks import as_positive
+from llhd.pinn.terms import Term, make_term, on_some_device
+
+if TYPE_CHECKING:
+    from llhd.pinn.problem import Condition, Problem
+
+TIME_NAMES = ("t", "time")
+#: The inputs that are held fixed, by position.
+Face = dict[int, float]
+
+
+def condition_terms(problem: Problem, equation: Term) -> list[Term]:
+    """A term for each face of each condition, in their order."""
+    placed = {
+        number: _terms(problem, condition, _faces(problem, condition.where))
+        for number, condition in enumerate(problem.conditions)
+        if not (isinstance(condition.where, str) and condition.where == "walls")
+    }
+    # The other conditions tell which input is time, and so which faces are walls.
+    others = [equation, *(term for group in placed.values() for term in group)]
+    return [
+        term
+        for number, condition in enumerate(problem.conditions)
+        for term in placed.get(number) or _terms(problem, condition, _walls(problem, others))
+    ]
+
+
+def orders(problem: Problem, equation: Term, k: int) -> list[int]:
+    """Each field's highest derivative by input k in the equation."""
+    return [
+        max((key.count(k) for key, field in equation.reads if field == number), default=0)
+        for number in range(len(problem.fields))
+    ]
+
+
+def time_input(problem: Problem, terms: Sequence[Term]) -> int | None:
+    """The input along which the problem is an initial-value problem, if there is one."""
+    found = [k for k in range(problem.space.d) if starts_in(problem, terms, k)]
+    named = [k for k in found if problem.space.names[k] in TIME_NAMES]
+    return named[0] if named else found[0] if len(found) == 1 else None
+
+
+def starts_in(problem: Problem, terms: Sequence[Term], k: int) -> bool:
+    """Whether all that is given about input k is given at its low end, and is enough."""
+    low, needed = problem.space.axes[k].low, sum(orders(problem, terms[0], k))
+    if not needed or problem.space.names[k] in problem.periodic:
+        return False
+    if any(term.face.get(k, low) != low for term in terms):
+        return False
+    if problem.output is not None:
+        built_in_at_low, built_in_at_high = on_some_device(partial(_built_in, problem, k))
+        if built_in_at_high or built_in_at_low:
+            return not built_in_at_high
+    return sum(term.columns for term in terms if term.face.keys() == {k}) >= needed
+
+
+def _built_in(problem: Problem, k: int, device: torch.device) -> list[bool]:
+    """Whether ``output`` fixes some field at the low and at the high end of input k."""
+    ramp = torch.linspace(0.13, 0.81, 7, dtype=torch.float64, device=device)
+    inputs, raw = [axis.from_unit(ramp) for axis in problem.space.axes], ramp[:, None]
+    raw, responses = raw.expand(-1, len(problem.fields)), []
+    for at in (0.0, 1.0, 0.37):
+        inputs[k] = problem.space.axes[k].from_unit(torch.full_like(ramp, at))
+        change = problem.transform(raw, inputs) - problem.transform(raw / 2, inputs)
+        responses.append(change.abs().amax(0))
+    return [bool((at_end < 1e-10 * responses[2]).any()) for at_end in responses[:2]]
+
+
+def _walls(problem: Problem, terms: Sequence[Term]) -> list[Face]:
+    time, walls = time_input(problem, terms), []
+    for k, (name, axis) in enumerate(zip(problem.space.names, problem.space.axes, strict=True)):
+        differentiated = any(k in key for key in terms[0].keys)
+        if differentiated and k != time and name not in (*TIME_NAMES, *problem.periodic):
+            walls += [{k: axis.low}, {k: axis.high}]
+    if not walls:
+        raise ValueError(
+            "the problem has no walls: each input is time, periodic or never differentiated by; "
+            "name the face, as in {'t': 0}"
+        )
+    return walls
+
+
+def _faces(problem: Problem, where: Any) -> list[Face]:
+    faces = where if isinstance(where, (list, tuple)) and where else [where]
+    if not all(isinstance(face, Mapping) and face for face in faces):
+        raise ValueError(
+            f"a condition needs a face such as {{'x': 0}}, a list of them or 'walls', not {where!r}"
+        )
+    return [dict(_side(problem, name, value) for name, value in face.items()) for face in faces]
+
+
+def _side(problem: Problem, name: str, value: Any) -> tuple[int, float]:
+    (k,) = problem.columns(name)
+    low, high = problem.space.axes[k].low, problem.space.axes[k].high
+    for side in (low, high) if isinstance(value, numbers.Real) else ():
+        if abs(value - side) <= 1e-7 * (high - low):
+            return k, side
+    raise ValueError(
+        f"the condition at {name} = {value} is not on a face of the box; use "
+        f"{name} = {low:g} or {high:g}, or Data for points inside"
+    )
+
+
+def _terms(problem: Problem, condition: Condition, faces: Sequence[Face]) -> list[Term]:
+    terms, weight = [], as_positive(condition.weight, "weight")
+    for face in faces:
+        label = ", ".join(f"{problem.space.names[k]}={at:g}" for k, at in face.items())
+        name = f"{condition.name or 'condition'} {label}"
+        if condition.name and len(faces) == 1:
+            name = condition.name
+        normal = {k: -1.0 if at == problem.space.axes[k].low else 1.0 for k, at in face.items()}
+        term = make_term(problem, name, condition.residual, normal if len(face) == 1 else None)
+        terms.append(term._replace(face=face, weight=weight))
+    return terms

@@ -1,0 +1,68 @@
+"""The network, the levels and the weights that a run opens with."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.pinn.branches import Branches, BuiltIn, branches_for
+from llhd.pinn.collocation import WEIGHTS, streams
+from llhd.pinn.network import MLP
+from llhd.pinn.objective import Objective
+from llhd.pinn.problem import Problem
+from llhd.pinn.run import NotFiniteError, Run
+from llhd.pinn.settings import Settings, infers_a_field
+from llhd.pinn.survey import Survey
+
+
+def first_branches(problem: Problem, settings: Settings, levels: Survey) -> Branches:
+    assert isinstance(settings.network, MLP)
+    if not settings.own_network:
+        return branches_for(problem, settings.network)
+    if infers_a_field(problem):  # apart, so that each is kept as smooth as its own evidence says
+        return branches_for(problem, settings.network, apart=True)
+    return tuple(
+        branch._replace(tones=tuple(tone for tone in levels.tones if tone.input in branch.inputs))
+        for branch in branches_for(problem, settings.network)
+    )
+
+
+def open_run(
+    objective: Objective,
+    settings: Settings,
+    seeds: Sequence[int],
+    earlier: tuple[BuiltIn, Tensor] | None,
+    unknowns: Mapping[str, float],
+    trained: int = 0,
+    draw: int = 0,
+) -> Run:
+    """From random weights, or from an ``earlier`` network's in the fields' own units."""
+    theta, network = objective.initial(streams(seeds, WEIGHTS, draw)), objective.network
+    for k, name in enumerate(objective.problem.unknowns):
+        if name in unknowns:
+            theta[:, network.size + k] = unknowns[name] / objective.units[k]
+    if not isinstance(network, BuiltIn):
+        return Run(objective, settings, seeds, theta)
+    offset, scale = (np.array(part) for part in objective.levels[:2])
+    if earlier is not None:
+        weights = network.adopt(*earlier, theta[0].double())
+        theta[:, : network.size] = network.affine(weights, 1 / scale, -offset / scale)
+    try:
+        return Run(objective, settings, seeds, theta, trained)
+    except NotFiniteError:
+        if earlier is not None:
+            raise
+    # A root or a logarithm of a field may need it to start close to its level.
+    calm = np.full_like(scale, 0.01)
+    theta = torch.stack([network.affine(row, calm, 0 * calm) for row in theta])
+    return Run(objective, settings, seeds, theta, trained)
+
+
+def in_own_units(objective: Objective, theta: Tensor) -> Tensor:
+    """One member's built-in weights, with the fields' levels folded into the last layers."""
+    assert isinstance(objective.network, BuiltIn)
+    offset, scale, _ = objective.levels
+    return objective.network.affine(theta[: objective.network.size], scale, offset)

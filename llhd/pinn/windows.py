@@ -1,0 +1,171 @@
+"""One window of time at a time: opening its run, keeping its result, and judging a row of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.pinn import noise
+from llhd.pinn.branches import BuiltIn
+from llhd.pinn.budget import Leg
+from llhd.pinn.field import Key
+from llhd.pinn.marching import Jets, continuing, on_window
+from llhd.pinn.misfit import misfits
+from llhd.pinn.objective import Objective
+from llhd.pinn.opening import in_own_units, open_run
+from llhd.pinn.optimizers import State
+from llhd.pinn.patches import Patch
+from llhd.pinn.problem import Problem
+from llhd.pinn.run import Run
+from llhd.pinn.settings import Settings
+from llhd.pinn.survey import Survey, survey, unit_lattice
+from llhd.pinn.verdict import Finding, Verdict, examine, verdict
+
+#: What an earlier network counts as having been trained for.
+TRAINED = 1000
+
+
+class Window(NamedTuple):
+    """What a leg leaves."""
+
+    patch: Patch
+    n: int
+    unknowns: dict[str, float]
+    #: The fields' offsets and scales in training, and the weights that any data had.
+    levels: tuple[tuple[float, ...], tuple[float, ...]]
+    weights: State
+    #: The worst term's, and the fields' standard deviations.
+    misfit: float
+    spread: list[float]
+    residuals: tuple[float, float]
+    fault: str | None
+
+    def describe(self) -> dict[str, Any]:
+        return self._asdict() | {"patch": [self.patch.describe(), self.patch.weights]}
+
+    @classmethod
+    def rebuild(cls, described: dict[str, Any]) -> Window:
+        offset, scale = map(tuple, described["levels"])
+        patch = Patch.rebuild(*described["patch"])
+        return cls(**described)._replace(patch=patch, levels=(offset, scale))
+
+
+class Windows:
+    def __init__(
+        self, problem: Problem, settings: Settings, like: Tensor, unknowns: Mapping[str, float]
+    ) -> None:
+        self.problem, self.settings, self.like, self.unknowns = problem, settings, like, unknowns
+        self.time = settings.time
+        axis = None if self.time is None else problem.space.axes[self.time]
+        self.span = (axis.low, axis.high) if axis else (0.0, 1.0)
+
+    def transplant(self, old: BuiltIn, weights: Tensor) -> Patch:
+        """An earlier solution's network on this problem's box, but for its own span of time."""
+        span = self.span
+        if self.time is not None:
+            span = old.parts[0].axes[self.time].low, old.parts[0].axes[self.time].high
+        patch = Patch(old.branches, weights.to(self.like), span)
+        network = patch.network(self.problem, self.time)
+        return patch._replace(weights=network.adopt(old, weights, patch.weights))
+
+    def _problem(self, span: Sequence[float], before: Jets | None) -> Problem:
+        window = on_window(self.problem, self.time, span)
+        return (
+            window if before is None or self.time is None else continuing(window, self.time, before)
+        )
+
+    def _jets(self, patch: Patch) -> Jets:
+        network, weights = patch.network(self.problem, self.time), patch.weights[None]
+
+        def jets(x: Tensor, keys: Sequence[Key]) -> Tensor:
+            return network.forward(weights.to(x), x.detach()[None], keys)[0][0]
+
+        return jets
+
+    def _objective(self, problem: Problem, patch: Leg | Patch, levels: Survey) -> Objective:
+        visits = 10**4 * self.settings.n
+        return Objective(problem, patch.branches, self.like.device, self.like.dtype, visits, levels)
+
+    def open(self, leg: Leg, done: Sequence[Window], seed: int, sweep: int = 0) -> Run:
+        problem = self._problem(leg.span, self._jets(done[-1].patch) if done else None)
+        levels = survey(problem, self.like.device)
+        if done and problem.output is not None:
+            levels = Survey(*done[-1].levels)
+        if leg.start is not None:
+            levels = self._widened(levels, leg.start, problem)
+        settings = replace(self.settings, n=leg.n)
+        if settings.work:
+            settings = replace(settings, stages=(replace(settings.stages[0], steps=leg.steps),))
+        start, earlier = leg.start, None
+        if start is None and done:  # the last window's shape, which trains faster than its sequel
+            start = done[-1].patch._replace(span=leg.span)
+        if start is not None:
+            earlier = start.network(self.problem, self.time), start.weights
+        objective = self._objective(problem, leg, levels)
+        unknowns = leg.unknowns or self.unknowns
+        return open_run(
+            objective, settings, [seed], earlier, unknowns, TRAINED * bool(earlier), sweep
+        )
+
+    def _widened(self, levels: Survey, patch: Patch, problem: Problem) -> Survey:
+        """With the level that a field has been found to have, where that is far from expected."""
+        unit = unit_lattice(233, problem.space.d).to(self.like)
+        values = self._jets(patch)(problem.space.from_unit(unit), ((),))[:, 0].cpu().numpy()
+        wide = values.std(1) > 3 * np.array(levels.scale)
+        offset = np.where(wide, values.mean(1), levels.offset)
+        scale = np.where(wide, values.std(1), levels.scale)
+        return Survey(tuple(offset.tolist()), tuple(scale.tolist()))
+
+    def misfit(self, run: Run, done: Sequence[Window]) -> float:
+        floor = np.max([window.spread for window in done], 0) if done else None
+        batch = run.collocation.uniform(run.now.step)
+        return max(misfits(run.objective, run.now.theta, batch, self.problem.space, floor).values())
+
+    def close(self, run: Run, leg: Leg, done: Sequence[Window]) -> Window:
+        now, objective = run.checked(), run.objective
+        patch = Patch(leg.branches, in_own_units(objective, now.theta[0]), leg.span)
+        values = self._jets(patch)(run.collocation.uniform(0)[0][0], ((),))[:, 0]
+        unknowns = objective.unknowns(now.theta)[0].tolist()
+        return Window(
+            patch,
+            leg.n,
+            dict(zip(self.problem.unknowns, unknowns, strict=True)),
+            (objective.levels.offset, objective.levels.scale),
+            now.weights,
+            self.misfit(run, done),
+            values.std(1).nan_to_num(0.0).tolist(),
+            run.equation_residuals(now.theta)[0],
+            run.fault(now, 0),
+        )
+
+    def judge(self, windows: Sequence[Window], seed: int) -> Verdict:
+        """Each window's error is carried into the next, where it may grow."""
+        findings: list[Finding] = []
+        floor, corrected = np.max([window.spread for window in windows], 0), None
+        for number, window in enumerate(windows):
+            before = self._jets(windows[number - 1].patch) if number else None
+            objective, theta = self._restored(window, before)
+            carrying = self._restored(window, corrected)[0] if number else objective
+            finding, correction = examine(
+                objective, theta, self.settings, seed, self.problem.space, floor, carrying
+            )
+            findings.append(finding)
+            corrected = correction.corrected
+        return verdict(self.problem.fields, findings)
+
+    def _restored(self, window: Window, before: Jets | None) -> tuple[Objective, Tensor]:
+        """In float64, with the weights ``(1, P)`` as training had them."""
+        patch, levels = window.patch, Survey(*window.levels)
+        objective = self._objective(self._problem(patch.span, before), patch, levels).member(0)
+        assert isinstance(objective.network, BuiltIn)
+        offset, scale = np.array(window.levels)
+        weights = objective.network.affine(patch.weights.double(), 1 / scale, -offset / scale)
+        unknowns = objective.tensor(list(window.unknowns.values())) / objective.units
+        if window.weights:
+            noise.apply(objective, {k: v.double() for k, v in window.weights.items()}, TRAINED)
+        return objective, torch.cat([weights, unknowns])[None]
