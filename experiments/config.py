@@ -50,6 +50,9 @@ class Pinn(Run):
     redraw: bool | None = None
     fold: list[str] | None = None
     concentrate: float | None = None
+    tolerance: float | None = None
+    time_limit: float | None = None
+    march: Any = None
     checkpoint: str | None = None
 
 
@@ -146,6 +149,9 @@ class Benchmark(Comparison):
     jobs: list[str] = MISSING
     peers: bool = True
     threads: int | None = None
+    #: Which of the outside PINN problems to run, if not all, and the diffusivity of heat_varying.
+    cases: list[str] = field(default_factory=list)
+    table: str | None = None
 
 
 #: Each experiment's config type, module and description.

@@ -15,9 +15,10 @@ from llhd._checks import choose
 from llhd.pinn.checkpoint import OtherRunError
 from llhd.pinn.settings import PRESETS
 
-from . import cases
+from . import cases, equations
 from .charts import panels
 from .config import Pinn
+from .equations import references
 from .measure import timed
 from .records import Row, digest, markdown, save_figure
 
@@ -34,12 +35,17 @@ def run(config: Pinn, folder: Path, device: str) -> list[Row]:
             design=design["method"],
             design_options=design.get("options", {}) | criterion,
             n=config.n,
-            network=replace(PRESETS[preset]["network"], **config.network),
+            network=replace(PRESETS[preset]["network"], **config.network)
+            if config.network
+            else None,
             optimizer=config.optimizer,
             steps=config.steps,
             redraw=config.redraw,
             fold=config.fold or (["t"] if design.get("fold") else config.fold),
             concentrate=config.concentrate,
+            tolerance=config.tolerance,
+            time_limit=config.time_limit,
+            march=config.march,
             seed=config.seed,
             device=device,
             checkpoint=checkpoint,
@@ -49,10 +55,21 @@ def run(config: Pinn, folder: Path, device: str) -> list[Row]:
     solution.save(folder / "solution.llhd")
     draw_solution(solution, folder / "solution.png")
     row: Row = {"pde": config.pde["_target_"], "design": design["method"], "seed": config.seed}
-    row |= {"error": solution.error()} if problem.exact else {}
+    row |= _error(solution, config.pde)
+    row |= {"estimated error": solution.estimated_error, "converged": solution.converged}
     row |= {"fresh residual": solution.fresh_residual, **solution.unknowns, "seconds": seconds}
     print(markdown(list(row), [list(row.values())]))
     return [row]
+
+
+def _error(solution: pinn.Solution, pde: Row) -> Row:
+    """Against the exact solution, or for one of our outside problems its classical solver."""
+    module, _, name = pde["_target_"].rpartition(".")
+    if not module.startswith(equations.__name__):
+        return {"error": solution.error()} if solution.problem.exact else {}
+    arguments = {key: value for key, value in pde.items() if key not in ("_target_", "label")}
+    points, true = references.reference(name, solution.problem, **arguments)
+    return {"error": references.errors(name, solution(points), true)["error"]}
 
 
 def _with_checkpoint(
@@ -68,7 +85,8 @@ def _with_checkpoint(
         with contextlib.suppress(OtherRunError):
             return solve(shared)
     # By its settings, not its number, so that a longer sweep finds it again.
-    settings = {k: v for k, v in asdict(config).items() if k not in ("out", "device", "checkpoint")}
+    free = ("out", "device", "checkpoint", "time_limit")
+    settings = {k: v for k, v in asdict(config).items() if k not in free}
     return solve(shared.with_stem(f"{shared.stem}-{digest(settings)[:10]}"))
 
 

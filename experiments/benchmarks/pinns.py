@@ -93,10 +93,27 @@ def adam_step(steps: int, n: int, device: str) -> Metrics:
     return {"ms per step": 1000 * (long - short) / (2 * steps)}
 
 
+def _step_time(problem: Problem, steps: int, corrections: int, device: str) -> float:
+    run = partial(pinn.solve, problem, seed=0, progress=False, device=device)
+    optimizers = (pinn.GaussNewton(k, corrections=corrections) for k in (steps, steps, 3 * steps))
+    _, short, long = (timed(partial(run, optimizer=optimizer))[1] for optimizer in optimizers)
+    return 1000 * (long - short) / (2 * steps)
+
+
 def gauss_newton_step(steps: int, device: str) -> Metrics:
-    run = partial(pinn.solve, pinn.burgers(), seed=0, progress=False, device=device)
-    _, short, long = (timed(partial(run, steps=count))[1] for count in (steps, steps, 3 * steps))
-    return {"ms per step": 1000 * (long - short) / (2 * steps)}
+    default, plain = (_step_time(pinn.burgers(), steps, count, device) for count in (3, 0))
+    return {"ms per step": default, "without corrections": plain}
+
+
+def order_step(order: int, steps: int, device: str) -> Metrics:
+    """A Gauss–Newton step on uₜ + u·uₓ + 10⁻⁴·∂ₓᵒʳᵈᵉʳu = 0."""
+    problem = Problem(
+        STRIP,
+        lambda u, x, t: u.d("t") + u.value * u.d("x") + 1e-4 * u.d(*"x" * order),
+        [Condition({"t": 0}, lambda u, x, t: u.value - sin(2 * PI * x))],
+        periodic=["x"],
+    )
+    return {"ms per step": _step_time(problem, steps, 3, device)}
 
 
 def deepxde_step(steps: int, n: int, device: str) -> Metrics:

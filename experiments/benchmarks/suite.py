@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 from unittest import mock
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from llhd._checks import choose
@@ -21,7 +22,7 @@ from .. import charts
 from ..config import Benchmark
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
-from . import simulators
+from . import equations, simulators
 
 #: The module that each peer needs.
 PEERS = {
@@ -135,8 +136,29 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
     for n in size([100], [10**4, 10**5]):
         arguments = {"name": "burgers", "seeds": seeds(1), "steps": 3, "n": n}
         yield "pinn_memory", f"n = {n}", "3 steps", "pinns.solve", arguments
+    yield from _equation_jobs(config, size, seeds)
+    for order in (2, 3, 4):
+        yield "pinn_orders", f"order {order}", "llhd", "pinns.order_step", newton | {"order": order}
     recipe = {"steps": size(2, 15_000), "seed": config.seed}
     yield "pinn_yardstick", "burgers", "DeepXDE", "pinns.deepxde_solve", recipe
+
+
+def _equation_jobs(
+    config: Benchmark, size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
+) -> Iterator[Measurement]:
+    for job, names in equations.JOBS.items():
+        options = size({"steps": 6, "n": 55}, {"preset": "thorough"} if job == "pinn_hard" else {})
+        for name in config.cases or size(names[-3:-2], names):
+            if name not in names or (name == "heat_varying" and not config.table):
+                continue
+            case = {
+                "name": name,
+                "arguments": {"table": config.table} if name == "heat_varying" else {},
+            }
+            for seed in seeds(3 if job == "pinn_boxes" else 1):
+                yield job, name, f"seed {seed}", "equations.solve", case | options | {"seed": seed}
+            if equations.has_classical_solver(name):
+                yield job, name, "classical", "equations.classical_solve", case
 
 
 def _emulator_jobs(
@@ -165,7 +187,12 @@ def _emulator_jobs(
 
 def cells(config: Benchmark) -> list[Row]:
     found = list(_measurements(config))
-    jobs = [choose(job, dict.fromkeys(item[0] for item in found), "job") for job in config.jobs]
+    known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS])
+    jobs = [choose(job, known, "job") for job in config.jobs]
+    for name in config.cases:
+        choose(name, list(itertools.chain(*equations.JOBS.values())), "case")
+    if "pinn_hard" in jobs and not config.table:
+        print("Skipped heat_varying: it needs table=FILE, as conf/pde/heat_varying.yaml describes")
     chosen, skipped = [], {}
     for job, case, who, function, arguments in found:
         if job not in jobs:
@@ -205,6 +232,9 @@ def _measure(function: str, arguments: Row, device: str) -> dict[str, float]:
 def report(rows: list[Row]) -> tuple[Figure, str]:
     tables = []
     for job, group in grouped(rows, "job").items():
+        if job in equations.JOBS:
+            tables.append(f"### {job}\n\n{equations.table(group)}")
+            continue
         metrics, lines = list(grouped(group, "metric")), []
         ours = {(r["case"], r["metric"]): r["value"] for r in group if r["who"] == "llhd"}
         for (case, who), part in grouped(group, "case", "who").items():
@@ -219,10 +249,21 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
         tables.append(f"### {job}\n\n" + markdown(["case", "who", *metrics], lines))
         if job.startswith("simulators"):
             tables.append(simulators.summary(group))
-    return _cost_against_size(rows), "\n".join(tables)
+    return _figure(rows), "\n".join(tables)
 
 
-def _cost_against_size(rows: list[Row]) -> Figure:
+def _figure(rows: list[Row]) -> Figure:
+    verdicts = [row for row in rows if row["job"] in equations.JOBS]
+    costs = not verdicts or any(row["job"] in ("scaling", "million") for row in rows)
+    figure, axes = charts.panels(2 * costs + bool(verdicts), 3)
+    if costs:
+        _draw_costs(axes, rows)
+    if verdicts:
+        equations.draw_verdicts(axes[-1], verdicts)
+    return figure
+
+
+def _draw_costs(axes: list[Axes], rows: list[Row]) -> None:
     wide = [
         {"job": job, "who": who} | {row["metric"]: row["value"] for row in part}
         for (job, _, who), part in grouped(rows, "job", "case", "who").items()
@@ -235,7 +276,6 @@ def _cost_against_size(rows: list[Row]) -> Figure:
         costs += [
             {"size": r["queries"], "s": r[metric], "who": who} for r in large if r["runs"] == most
         ]
-    figure, axes = charts.panels(2)
     for ax, data, x, y, title in (
         (axes[0], search, "n", "descent s", "one descent, d = 10"),
         (axes[1], costs, "size", "s", "emulator, d = 3"),
@@ -245,4 +285,3 @@ def _cost_against_size(rows: list[Row]) -> Figure:
             ax.legend(frameon=False)
         else:
             ax.set(title=f"{title}: not run", xticks=[], yticks=[])
-    return figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zipfile
 from collections.abc import Callable
 
 import numpy as np
@@ -228,8 +229,13 @@ def heat_long_time() -> Problem:
 
 def diffusivity_table(path: str) -> Callable[[Tensor, Tensor], Tensor]:
     """The nearest entry of the array ``a`` in an .npz file, indexed [y, x], on the unit square."""
-    with np.load(path) as stored:
-        table = torch.from_numpy(stored["a"]).double()
+    try:
+        with np.load(path) as stored:
+            table = torch.from_numpy(stored["a"].astype(float))
+    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile):
+        table = torch.empty(0)
+    if table.ndim != 2 or not table.numel() or not ((table > 0) & table.isfinite()).all():
+        raise ValueError(f"{path} must be an .npz file with a positive 2-D array named a")
     nearest = lambda x, size: (x * (size - 1)).round().long()
     return lambda x, y: table.to(x.device)[nearest(y, table.shape[0]), nearest(x, table.shape[1])]
 

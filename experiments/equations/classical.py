@@ -14,7 +14,7 @@ from scipy.integrate import solve_bvp, solve_ivp
 from scipy.interpolate import BarycentricInterpolator
 from scipy.sparse.linalg import splu
 
-from . import boxes
+from . import boxes, everyday
 
 PI = math.pi
 Table = tuple[ndarray, ndarray]
@@ -177,6 +177,23 @@ def lotka_volterra() -> Table:
     rates = lambda t, u: (40 * u[0] - 160 * u[0] * u[1], 80 * u[0] * u[1] - 21.2 * u[1])
     found = solve_ivp(rates, (0, 1), (0.5, 0.075), "DOP853", times, rtol=1e-13, atol=1e-15)
     return _table([times], found.y.T)
+
+
+def _system(name: str, method: str) -> Table:
+    rates, start, end = everyday.SYSTEMS[name]
+    times = np.linspace(0, end, 2001)
+    found = solve_ivp(
+        lambda t, u: rates(*u), (0, end), start, method, times, rtol=1e-12, atol=1e-16
+    )
+    return _table([times], found.y.T)
+
+
+def van_der_pol() -> Table:
+    return _system("van_der_pol", "DOP853")
+
+
+def robertson() -> Table:
+    return _system("robertson", "LSODA")
 
 
 def euler_beam() -> Table:

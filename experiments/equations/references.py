@@ -11,7 +11,7 @@ from torch import Tensor
 import llhd
 from llhd.pinn import Problem
 
-from . import classical
+from . import boxes, classical, everyday
 
 #: From all fields ``(n, k)`` to the quantity that the literature scores, where that is not all.
 SCORED: dict[str, Callable[[Tensor], Tensor]] = {
@@ -21,6 +21,10 @@ SCORED: dict[str, Callable[[Tensor], Tensor]] = {
     "heat_inverse": lambda fields: fields[:, 1],
     "gray_scott": lambda fields: fields[:, 1],
 }
+
+
+def problem(name: str, **arguments: Any) -> Problem:
+    return getattr(boxes if hasattr(boxes, name) else everyday, name)(**arguments)
 
 
 def solved(name: str, **arguments: Any) -> tuple[Tensor, Tensor]:

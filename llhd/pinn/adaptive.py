@@ -27,7 +27,7 @@ from llhd.pinn.run import Progress, Run
 from llhd.pinn.settings import Settings
 from llhd.pinn.solution import Solution
 from llhd.pinn.survey import survey
-from llhd.pinn.verdict import TRUST, Verdict
+from llhd.pinn.verdict import Verdict
 from llhd.pinn.windows import Window, Windows
 
 
@@ -47,6 +47,8 @@ class Course:
     verdict: Verdict | None = None
     #: Sweeps in a row that did not pay.
     idle: int = 0
+    #: Whether weak windows get wider networks, since halving them has stopped paying.
+    widening: bool = False
     history: dict[str, Tensor] = field(default_factory=dict)
 
     @property
@@ -251,8 +253,9 @@ class Adaptive:
         assert best is not None
         idle = 0 if budget.PAYS * found.error < before else course.idle + 1
         course = replace(course, done=(), sweep=course.sweep + 1, idle=idle)
+        course = replace(course, widening=course.widening != bool(idle))
         error, goal = best.error, budget.goal(settings)
-        patience = 1 if error > TRUST else 0
+        patience = 1 if error > budget.FAR * goal else 0
         if not settings.work or error <= goal or best.noisy or idle > patience:
             return course
         misfits = [window.misfit for window in course.best]
@@ -266,15 +269,20 @@ class Adaptive:
             Leg(w.patch.span, w.patch.branches, w.n, steps, w.patch, unknowns=w.unknowns)
             for w in course.best
         ]
-        # A window that stopped at its aim has more to give as it is.
-        wider = [
-            leg if window.misfit <= course.aim else budget.grown(problem, settings, leg)
-            for leg, window in zip(same, course.best, strict=True)
-        ]
-        if error > budget.LOST and len(wider) == 1 and not problem.data:
-            wider = [wider[0]._replace(start=None, on_trial=settings.time is not None)]
+        # Halving a window doubles its cost, and widening it for the same gain costs twice that.
+        halve = settings.time is not None and not course.widening
+        weak = max(course.aim, max(window.misfit for window in course.best) / budget.WEAK)
+        stronger: list[Leg] = []
+        for leg, window in zip(same, course.best, strict=True):
+            if window.misfit <= weak:  # it has more to give as it is
+                stronger.append(leg)
+            else:
+                stronger += budget.halves(leg) if halve else [budget.grown(problem, settings, leg)]
+        if error > budget.LOST and len(same) == 1 and not problem.data:
+            wider = budget.grown(problem, settings, same[0])
+            stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
         left = settings.work - course.work
-        return budget.afford(problem, settings, wider, left) or budget.afford(
+        return budget.afford(problem, settings, stronger, left) or budget.afford(
             problem, settings, same, left
         )
 

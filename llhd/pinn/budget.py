@@ -23,7 +23,7 @@ TOO_LONG, PROBATION = 3e-3, 50
 #: The next window is longer after a misfit below the first, and shorter after one above the second.
 EASY, HARD = 1e-6, 1e-4
 #: Steps for a window that is one of several, and the fewest that are worth taking.
-WINDOW_STEPS, FEWEST_STEPS = 80, 30
+WINDOW_STEPS, FEWEST_STEPS = 80, 50
 #: The share of the work that finding the windows may take. Within the first share, they may be
 #: as short as a fast transient needs, down to this much of the whole span.
 SEARCH_SHARE, FREE_SHARE, SHORTEST = 0.6, 0.15, 1e-7
@@ -31,6 +31,10 @@ SEARCH_SHARE, FREE_SHARE, SHORTEST = 0.6, 0.15, 1e-7
 GROWTH, MAX_WEIGHTS = 1.4, 4500
 #: A sweep pays if it divides the error by this.
 PAYS = 1.5
+#: After one that did not, another is tried if the error is still this many times the goal.
+FAR = 10
+#: A window is strengthened if its misfit is within this factor of the worst.
+WEAK = 10
 #: Above this error or misfit a solution is lost, and no start for the next.
 LOST = 0.2
 
@@ -80,9 +84,9 @@ def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
             points = face_points(leg.n, problem.space.d - len(term.face))
         points = points * (1 + settings.concentrate) if term.points is None else len(term.points)
         rows += points * term.columns
-        cost += (1 + term.columns) * (4e-4 + 7e-10 * points * weights * len(term.keys))
+        cost += (1 + term.columns) * (1.5e-3 + 2e-9 * points * weights * len(term.keys))
     side = min(rows, weights)
-    return cost + rows * weights * side / 7e10 + side**3 / 8e10
+    return cost + rows * weights * side / 5.5e10 + side**3 / 5.5e10
 
 
 def next_length(length: float, misfit: float, aim: float) -> float:
@@ -112,6 +116,12 @@ def grown(problem: Problem, settings: Settings, leg: Leg) -> Leg:
     if "n" not in settings.given:
         leg = leg._replace(n=fibonacci(1.2 * leg.n))
     return leg
+
+
+def halves(leg: Leg) -> list[Leg]:
+    low, high = leg.span
+    middle = (low + high) / 2
+    return [leg._replace(span=span, steps=WINDOW_STEPS) for span in ((low, middle), (middle, high))]
 
 
 def afford(problem: Problem, settings: Settings, legs: Sequence[Leg], work: float) -> list[Leg]:

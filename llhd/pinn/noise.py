@@ -18,7 +18,10 @@ LEAD, LEAD_STEPS = 1e3, 30
 #: The unknowns wait until the fields have a shape.
 WAIT = 10
 #: Noisy data are given at most this many times the loss of the equation and its conditions.
-SHARE = 1e3
+SHARE = 10
+#: But their residuals are never scaled down by more than this. An equation that is any stiffer
+#: holds the network where it is, and makes an inferred field look certain.
+YIELD = 10
 #: With fewer measurements, the evidence cannot tell noise from signal.
 MIN_FOR_DECAY = 50
 
@@ -41,7 +44,7 @@ def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step:
         if terms[k].noise is not None:
             noise = noise.maximum(objective.tensor(terms[k].noise) ** 2)
         likelihood = (terms[k].weight * n * variance[:, None] / noise).sqrt()
-        scales[k] = likelihood.fmin(lead * scales[k])
+        scales[k] = likelihood.fmin(lead * scales[k]).fmax(scales[k] / YIELD)
         reached += (scales[k] ** 2 * noise).sum(1) / count
     new = {"scales": torch.cat(scales, 1), "variance": reached}
     new["decay"] = old.get("decay", torch.zeros_like(theta))

@@ -19,8 +19,8 @@ from llhd.space import Space
 _GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(180), "n": 1597, "concentrate": 0.5}
 #: ``work`` is what a preset that adapts may spend, in the units of ``budget.step_cost``.
 PRESETS: dict[str, dict[str, Any]] = {
-    "default": _GAUSS_NEWTON | {"work": 180.0},
-    "thorough": _GAUSS_NEWTON | {"work": 1200.0},
+    "default": _GAUSS_NEWTON | {"work": 220.0},
+    "thorough": _GAUSS_NEWTON | {"work": 1400.0},
     "accurate": {
         "network": MLP(18, 6),
         "optimizer": GaussNewton(300),

@@ -112,3 +112,17 @@ def test_the_exact_solutions_satisfy_their_equations(problem):
     u = Field(derivatives(problem.exact(x, t)[:, None], [x, t]), ("x", "t"), {"u": 0}, {})
     assert problem.residual(u, x, t).abs().max() < 1e-7
     torch.testing.assert_close(problem.exact(x, 0 * t), problem.output(x, x, 0 * t))
+
+
+@pytest.mark.parametrize("n", [5, 300])
+@pytest.mark.parametrize("length", [1.0, 0.3])
+def test_corrections_converge_to_the_step_that_knows_the_true_residuals(n, length):
+    objective, theta, batch = setup(burgers(0.2), n=n)
+    residuals, jacobian = linearise(objective, theta, batch)
+    system, trial = normal.NormalEquations(objective, theta, batch), theta
+    system.factor(theta.new_tensor([5.0]))
+    for _ in range(30):
+        trial = system.corrected(trial, objective.residuals(trial, batch), length)
+    left = objective.residuals(trial, batch)[0] - (1 - length) * residuals
+    torch.testing.assert_close(jacobian.T @ left, -5 * (trial - theta)[0])
+    assert not torch.allclose(trial - theta, length * system.step())

@@ -1,0 +1,2 @@
+_target_: llhd.experiments.equations.boxes.heat_inverse
+seed: 0  # of the noise

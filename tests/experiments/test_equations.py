@@ -1,0 +1,72 @@
+"""The outside problems agree with their exact solutions and their classical solvers."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import llhd
+from llhd.experiments.benchmarks.equations import JOBS
+from llhd.experiments.equations import references
+from llhd.experiments.records import read_rows
+from llhd.pinn.field import derivatives
+
+EXACT = [
+    name
+    for name in (*JOBS["pinn_boxes"], *JOBS["pinn_everyday"])
+    if references.problem(name).exact is not None
+]
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_an_exact_solution_meets_every_term(name):
+    problem = references.problem(name)
+    for term in (term for term in problem.terms if term.values is None):
+        x = llhd.sample("iid", 20, problem.space, seed=0)
+        for k, at in term.face.items():
+            x[:, k] = at
+        inputs = [column.clone().requires_grad_() for column in x.T]
+        values = problem.exact(*inputs)
+        values = torch.stack(values, 1) if isinstance(values, tuple) else values[:, None]
+        unknowns = [x.new_full((20,), value) for value in (0.6, 16.09)[: len(problem.unknowns)]]
+        met, off = (
+            term.apply(problem, derivatives(u, inputs), inputs, unknowns).abs().max()
+            for u in (values, values * 1.1 + sum(inputs)[:, None].exp().tanh())
+        )
+        assert met <= 1e-8 * off, term.name
+
+
+@pytest.mark.parametrize("name", ["helmholtz", "kovasznay", "heat_multiscale", "euler_beam"])
+def test_classical_solvers_match_exact_solutions(name):
+    points, values = references.solved(name, **({"count": 20} if name == "kovasznay" else {}))
+    true = references.problem(name).exact(*points.T)
+    true = torch.stack(true, 1) if isinstance(true, tuple) else true[:, None]
+    assert references.errors(name, values, true)["error"] < 1e-5
+
+
+@pytest.mark.parametrize(
+    "name, invariant",
+    [
+        ("kdv_pirate", lambda u: u.view(256, -1).square().mean(0)),
+        ("nls", lambda h: h.square().sum(1).view(256, -1).mean(0)),
+        (
+            "lotka_volterra",
+            lambda u: (u * u.new_tensor([80, 160])).sum(1) - u.log() @ u.new_tensor([21.2, 40]),
+        ),
+    ],
+)
+def test_classical_solvers_keep_their_invariants(name, invariant):
+    values = invariant(references.solved(name)[1])
+    torch.testing.assert_close(values, values[:1].expand_as(values), rtol=1e-5, atol=0)
+
+
+def test_outside_problems_run_from_the_command_line(cli):
+    cli("run pinn pde=lotka_volterra march=false time_limit=0.01 out=a")
+    (row,) = read_rows(Path("a/results.csv"))
+    assert row["converged"] == "False" and row["error"] > 0.05 < row["estimated error"]
+    assert "table" in cli("run pinn pde=heat_varying", fails=True)
+    np.savez("a.npz", b=np.ones((2, 2)))
+    assert "array named a" in cli("run pinn pde=heat_varying pde.table=a.npz", fails=True)
+    table = cli("run benchmark scale=smoke jobs=[pinn_boxes] cases=[euler_beam] out=b")
+    assert "| euler_beam |" in table and "classical s" in table
