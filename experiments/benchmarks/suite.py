@@ -120,11 +120,11 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
     yield "pinn_step", "Burgers, Gauss–Newton", "llhd", "pinns.gauss_newton_step", newton
     few = size({"steps": 2, "n": 100}, {})
     for name in ("burgers", "wave"):
-        yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(5)}
+        yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(3)}
         accurate = {"name": name, "seeds": seeds(3), "preset": "accurate"}
         yield "pinn_accurate", name, "accurate", "pinns.solve", few | accurate
-    brief = {"name": "burgers", "seeds": seeds(5), "steps": 100}
-    yield "pinn", "burgers", "100 steps", "pinns.solve", brief | few
+    brief = {"name": "burgers", "seeds": seeds(3), "steps": 60}
+    yield "pinn", "burgers", "60 steps", "pinns.solve", brief | few
     for name in ("heat", "poisson", "system", "viscosity"):
         yield (
             "pinn_problems",
