@@ -62,6 +62,18 @@ def test_models_of_version_2(data, expected_2, name, kind):
     np.testing.assert_allclose(np.array(model.predict(X, True)), expected_2[name], rtol=1e-5)
 
 
+def test_a_marched_solution_and_checkpoint_of_version_2(data, expected_2, tmp_path):
+    path = shutil.copy(data / "v2" / "checkpoint.llhd", tmp_path)
+    options = {"network": MLP(8, 1, sharpness=1), "n": 55, "steps": 30, "seed": 0}
+    loaded = Solution.load(data / "v2" / "solution.llhd")
+    assert loaded.windows and loaded.estimated_error == expected_2["estimated error"]
+    for solution in (
+        loaded,
+        solve(burgers(0.3), march=True, tolerance=0.01, checkpoint=path, **options),
+    ):
+        np.testing.assert_allclose(solution(X), expected_2["solution"], rtol=1e-6)
+
+
 def test_a_model_of_version_1_is_judged_and_saved_again_unchanged(data, expected, tmp_path):
     model = Emulator.load(data / "v1" / "model.llhd")
     assert (model.accuracy().rmse > 0).all()
