@@ -1,7 +1,7 @@
 """Training that follows the problem: sweeps over windows of time, each better than the last.
 
 The first sweep finds the windows. A problem that is not marched has a single one. Later sweeps go
-over them again with wider networks, while the estimated error asks for it and that pays.
+over them again, halving or widening the weak ones, while the error asks for it and that pays.
 """
 
 from __future__ import annotations
@@ -122,7 +122,7 @@ class Adaptive:
         self.now = tuple(map(Course.rebuild, saved.course["members"])), None
         if saved.progress is not None:
             run = self._open()
-            self._shorten(run, saved.course["steps"])
+            run.settings = run.settings.with_steps(saved.course["steps"])
             run.restore(saved.progress)
             self.now = self.now[0], run
 
@@ -164,12 +164,6 @@ class Adaptive:
         return self.windows.open(
             course.ahead[0], course.done, self.seeds[self._member], course.sweep
         )
-
-    def _shorten(self, run: Run, steps: int) -> None:
-        if self.settings.work:
-            run.settings = replace(
-                run.settings, stages=(replace(run.settings.stages[0], steps=steps),)
-            )
 
     def steps(self) -> Iterator[None]:
         while self._course.ahead:
@@ -223,17 +217,19 @@ class Adaptive:
         if step >= 80:
             levels = run.now.history[step - 60 : step, 0].sum(1).log().view(2, -1).mean(1)
             if levels[0] - levels[1] < math.log(1.15):
-                self._shorten(run, min(run.settings.steps, int(step / 0.85) + 2))
+                last = min(run.settings.steps, int(step / 0.85) + 2)
+                run.settings = run.settings.with_steps(last)
         return self.windows.misfit(run, course.done) <= course.aim
 
     def _after_leg(self, course: Course, run: Run, given_up: bool) -> Course:
         (leg, *ahead), settings, end = course.ahead, self.settings, self.windows.span[1]
         cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, leg)
         course = replace(course, work=course.work + cost, history=_longer(course, run))
-        window, (low, high) = self.windows.close(run, leg, course.done), leg.span
+        low, high = leg.span
         if given_up:
             shorter = self._window_leg(leg, budget.span_from(low, (high - low) / 2.5, end))
             return replace(course, ahead=(shorter._replace(start=None),))
+        window = self.windows.close(run, leg, course.done)
         if not ahead and high < end:
             following = leg._replace(span=(high, end), start=None, on_trial=True)
             length = budget.next_length(high - low, window.misfit, course.aim)

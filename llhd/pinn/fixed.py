@@ -13,7 +13,7 @@ from llhd.pinn.branches import BuiltIn, describe_branches, rebuild_branches
 from llhd.pinn.checkpoint import Saved
 from llhd.pinn.network import MLP
 from llhd.pinn.objective import Objective
-from llhd.pinn.opening import first_branches, in_own_units, open_run
+from llhd.pinn.opening import TRAINED, first_branches, in_own_units, open_run
 from llhd.pinn.patches import Patch, Patches
 from llhd.pinn.problem import Problem
 from llhd.pinn.report import Outcome
@@ -50,7 +50,7 @@ class Fixed:
             network = earlier[0].branches if earlier else first_branches(problem, settings, levels)
         visits = settings.n * settings.steps
         objective = Objective(problem, network, like.device, like.dtype, visits, levels)
-        trained = 1000 if earlier or beginning.unknowns else 0
+        trained = TRAINED if earlier or beginning.unknowns else 0
         self.run = open_run(objective, settings, seeds, earlier, beginning.unknowns, trained)
         self.probe, self.total = self.run.probe, settings.steps
 

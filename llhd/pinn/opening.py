@@ -17,6 +17,9 @@ from llhd.pinn.run import NotFiniteError, Run
 from llhd.pinn.settings import Settings, infers_a_field
 from llhd.pinn.survey import Survey
 
+#: What an earlier network counts as having been trained for.
+TRAINED = 1000
+
 
 def first_branches(problem: Problem, settings: Settings, levels: Survey) -> Branches:
     assert isinstance(settings.network, MLP)

@@ -68,6 +68,10 @@ class Settings:
     def steps(self) -> int:
         return sum(stage.steps for stage in self.stages)
 
+    def with_steps(self, steps: int) -> Settings:
+        """For one leg of a budget. Steps that the user has fixed stay as they are."""
+        return replace(self, stages=(replace(self.stages[0], steps=steps),)) if self.work else self
+
     @property
     def own_network(self) -> bool:
         """Whether the network is the solver's to choose."""

@@ -133,21 +133,22 @@ def examine(
     def changed(change: Tensor) -> Tensor:
         return values_at(raw + correction.effect(change, x, ((),)).permute(1, 2, 0))
 
-    square_effect = lambda change: (changed(change) - values).square().mean(0)
+    square_effect = lambda moved: (moved - values).square().mean(0)
+    corrected = changed(correction.change)
     noise = torch.zeros_like(values[0])
     errors: dict[str, float] = {}
     levels: dict[str, list[float]] = {}
     if problem.data or problem.unknowns:
         draws, errors, levels = uncertainty(correction, batch)
-        noise = torch.stack([square_effect(draw) for draw in draws.T[:16]]).mean(0)
+        noise = torch.stack([square_effect(changed(draw)) for draw in draws.T[:16]]).mean(0)
     host = lambda tensor: tensor.detach().cpu().numpy()
     finding = Finding(
         volume=float(np.prod(lengths(problem.space) / lengths(whole))),
         mean=host(values.mean(0)),
         variance=host(values.var(0)),
-        true_variance=host(changed(correction.change).var(0)),
-        expected=host((values_at(raw + 1) - values).square().mean(0).sqrt()),
-        correction=host(square_effect(correction.change)),
+        true_variance=host(corrected.var(0)),
+        expected=host(square_effect(values_at(raw + 1)).sqrt()),
+        correction=host(square_effect(corrected)),
         noise=host(noise),
         misfits=misfits(objective, theta, [batch[0][:, :n], *batch[1:]], whole, floor),
         standard_errors=errors,

@@ -17,7 +17,7 @@ from llhd.pinn.field import Key
 from llhd.pinn.marching import Jets, continuing, on_window
 from llhd.pinn.misfit import misfits
 from llhd.pinn.objective import Objective
-from llhd.pinn.opening import in_own_units, open_run
+from llhd.pinn.opening import TRAINED, in_own_units, open_run
 from llhd.pinn.optimizers import State
 from llhd.pinn.patches import Patch
 from llhd.pinn.problem import Problem
@@ -25,9 +25,6 @@ from llhd.pinn.run import Run
 from llhd.pinn.settings import Settings
 from llhd.pinn.survey import Survey, survey, unit_lattice
 from llhd.pinn.verdict import Finding, Verdict, examine, verdict
-
-#: What an earlier network counts as having been trained for.
-TRAINED = 1000
 
 
 class Window(NamedTuple):
@@ -93,14 +90,13 @@ class Windows:
 
     def open(self, leg: Leg, done: Sequence[Window], seed: int, sweep: int = 0) -> Run:
         problem = self._problem(leg.span, self._jets(done[-1].patch) if done else None)
-        levels = survey(problem, self.like.device)
         if done and problem.output is not None:
             levels = Survey(*done[-1].levels)
+        else:
+            levels = survey(problem, self.like.device)
         if leg.start is not None:
             levels = self._widened(levels, leg.start, problem)
-        settings = replace(self.settings, n=leg.n)
-        if settings.work:
-            settings = replace(settings, stages=(replace(settings.stages[0], steps=leg.steps),))
+        settings = replace(self.settings, n=leg.n).with_steps(leg.steps)
         start, earlier = leg.start, None
         if start is None and done:  # the last window's shape, which trains faster than its sequel
             start = done[-1].patch._replace(span=leg.span)
