@@ -295,7 +295,7 @@ class Adaptive:
             run = self.now[1] if s == self._member else None
             run = run or self.windows.open(course.ahead[0], course.done, seed, course.sweep)
             last = self.windows.close(run, course.ahead[0], course.done)
-            cut = (*course.done, last, *course.best[len(course.done) + 1 :])
+            cut = _completed((*course.done, last), course.best)
             history, judged = _longer(course, run), self.windows.judge(cut, seed)
             if cut[-1].patch.span[1] < self.windows.span[1]:
                 judged = judged._replace(error=math.inf)
@@ -314,6 +314,16 @@ class Adaptive:
             next((window.fault for window in windows if window.fault), None),
             interruption if course.ahead else None,
         )
+
+
+def _completed(begun: tuple[Window, ...], best: tuple[Window, ...]) -> tuple[Window, ...]:
+    """An unfinished sweep up to its last joint with the best one, and that one from there."""
+    if not best:
+        return begun
+    joints = {window.patch.span[1] for window in begun} & {window.patch.span[1] for window in best}
+    joint = max(joints, default=-math.inf)
+    before = (window for window in begun if window.patch.span[1] <= joint)
+    return (*before, *(window for window in best if window.patch.span[1] > joint))
 
 
 def _longer(course: Course, run: Run) -> dict[str, Tensor]:

@@ -17,6 +17,8 @@ from llhd._checks import as_count, as_positive
 from llhd.pinn.normal import NormalEquations
 from llhd.pinn.objective import Batch, Objective
 
+#: The first damping is at most this many times the loss.
+WARM_DAMPING = 100
 State = dict[str, Tensor]
 #: The new weights, the new state, and the residuals at the old weights.
 Step = tuple[Tensor, State, Tensor]
@@ -56,7 +58,7 @@ class GaussNewton(Optimizer):
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
         system = NormalEquations(objective, theta, batch)
         loss = _squared(system.residuals) + objective.penalty(theta)
-        damping = state.get("damping", 0.03 * system.scale)
+        damping = state["damping"] if state else self._first_damping(system, loss)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
         length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
         best, pending = theta, torch.isfinite(loss)
@@ -77,6 +79,11 @@ class GaussNewton(Optimizer):
                 break
         # Weights that stay put would hide a Jacobian that is not finite.
         return best + 0 * system.gradient, {"damping": damping}, system.residuals
+
+    def _first_damping(self, system: NormalEquations, loss: Tensor) -> Tensor:
+        """Weights that are good already need little, and would waste the steps in which it fell."""
+        cautious = 0.03 * system.scale
+        return cautious.fmin(WARM_DAMPING * loss) if self.corrections else cautious
 
     def _corrected(
         self, system: NormalEquations, trial: Tensor, length: float, active: Tensor

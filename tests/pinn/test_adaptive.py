@@ -2,13 +2,17 @@
 
 import math
 import pickle
+from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, burgers, solve
 from llhd.pinn import settings as presets
+from llhd.pinn.adaptive import _completed
 from llhd.pinn.faces import time_input
+from llhd.pinn.patches import Patch
 
 T = torch.linspace(0, 12, 97, dtype=torch.float64)
 SMALL = {"network": MLP(6, 2, sharpness=2), "n": 55, "seed": 0}
@@ -137,3 +141,14 @@ def test_a_march_that_is_cut_short_is_not_trusted():
     with pytest.warns(TrainingWarning, match="before the end of the domain"):
         cut = solve(spring(), march=True, steps=30, callback=lambda s: s.step == 20, **SMALL)
     assert cut.estimated_error == math.inf
+
+
+@pytest.mark.parametrize(
+    ("begun", "joined"),
+    [([0, 1], [0, 2, 4]), ([0, 1, 2], [0, 1, 2, 4]), ([0, 1, 2, 3], [0, 1, 2, 4])],
+)
+def test_a_sweep_that_is_cut_after_halving_still_tiles_the_span(begun, joined):
+    def windows(ends):
+        return tuple(SimpleNamespace(patch=Patch((), None, span)) for span in pairwise(ends))
+
+    assert _completed(windows(begun), windows([0, 2, 4])) == windows(joined)

@@ -75,7 +75,7 @@ def test_training_goes_on_from_a_solution(own):
     before = first([0.3])
     same = solve(inverse(), steps=0, start=first, **SMALL)
     assert same([0.3]).equal(before) and same.unknowns == first.unknowns
-    assert solve(inverse(), steps=50, start=first, **SMALL).error() < first.error() / 2
+    assert solve(inverse(), steps=25, start=first, **SMALL).error() < first.error() / 2
     assert first([0.3]).equal(before)
 
 
