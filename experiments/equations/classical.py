@@ -283,4 +283,11 @@ def kovasznay(count: int = 26) -> Table:
 
 def cavity(count: int = 44) -> Table:
     lid = lambda x, y: (4 * x * (1 - x) * (y == 1), 0 * x)
-    return _steady_flow([(0, 1), (0, 1)], 0.01, lid, count)
+    points, values = _steady_flow([(0, 1), (0, 1)], 0.01, lid, count)
+    # The lid's corners make the polynomials ripple along the walls, the pressure's most of all.
+    inside = (abs(points - 0.5) < 0.495).all(1)
+    corner = inside & (points < 0.085).all(1)
+    x, y = points[corner].T
+    quadratic = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], 1)
+    values[:, 2] -= np.linalg.lstsq(quadratic, values[corner, 2])[0][0]
+    return points[inside], values[inside]

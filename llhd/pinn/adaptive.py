@@ -39,7 +39,7 @@ class Course:
     ahead: tuple[Leg, ...]
     done: tuple[Window, ...] = ()
     #: The misfit at which a leg may stop.
-    aim: float = budget.FINE
+    aim: float = 0.0
     sweep: int = 0
     work: float = 0.0
     #: The best whole sweep so far, and its verdict.
@@ -49,6 +49,9 @@ class Course:
     idle: int = 0
     #: Whether weak windows get wider networks, since halving them has stopped paying.
     widening: bool = False
+    #: The misfit of the leg that was just given up, and one that shorter windows did not cure.
+    tried: float = math.inf
+    floor: float = 0.0
     history: dict[str, Tensor] = field(default_factory=dict)
 
     @property
@@ -82,14 +85,12 @@ class Adaptive:
         seeds: Sequence[int],
         beginning: Beginning,
         like: Tensor,
-        saved: Saved | None,
     ) -> None:
         """``like`` has the device and the dtype to train in."""
         self.problem, self.settings, self.seeds = problem, settings, seeds
         self.windows = Windows(problem, settings, like, beginning.unknowns)
         first = Course(self._first_legs(beginning, like))
-        if settings.tolerance is not None:
-            first = replace(first, aim=budget.goal(settings))
+        first = replace(first, aim=budget.first_aim(settings))
         self.probe = self.windows.open(first.ahead[0], (), seeds[0]).probe
         #: The members' courses, and the run of the first one that has a leg ahead.
         self.now: tuple[tuple[Course, ...], Run | None] = (first,) * len(seeds), None
@@ -190,9 +191,10 @@ class Adaptive:
             return False
         if leg.span[1] - leg.span[0] < 2 * self._shortest(course, leg):
             return False
-        return run.failed() or self.windows.misfit(run, course.done) > max(
-            budget.TOO_LONG, course.aim
-        )
+        if run.failed():
+            return True
+        misfit = self.windows.misfit(run, course.done)
+        return misfit > course.aim and budget.should_shorten(misfit, course.tried, course.floor)
 
     def _shortest(self, course: Course, leg: Leg) -> float:
         """The length of windows with which the first sweep would just keep to its work."""
@@ -201,7 +203,7 @@ class Adaptive:
             return (high - low) / 64
         if course.work < budget.FREE_SHARE * settings.work:
             return (high - low) * budget.SHORTEST
-        cost = budget.WINDOW_STEPS * budget.step_cost(self.problem, settings, leg)
+        cost = budget.leg_cost(self.problem, settings, leg._replace(steps=budget.WINDOW_STEPS))
         count = max(1.0, (budget.SEARCH_SHARE * settings.work - course.work) / cost)
         return (high - leg.span[0]) / count
 
@@ -226,13 +228,22 @@ class Adaptive:
         cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, leg)
         course = replace(course, work=course.work + cost, history=_longer(course, run))
         low, high = leg.span
+        misfit = self.windows.misfit(run, course.done)
         if given_up:
             shorter = self._window_leg(leg, budget.span_from(low, (high - low) / 2.5, end))
-            return replace(course, ahead=(shorter._replace(start=None),))
-        window = self.windows.close(run, leg, course.done)
+            return replace(course, ahead=(shorter._replace(start=None),), tried=misfit)
+        if course.tried < budget.SHAPELESS and misfit > budget.TOO_LONG / 2:
+            course = replace(course, floor=course.tried)
+        needless = settings.tolerance is not None and misfit <= course.aim / 10
+        hopeless = run.failed() or not misfit < budget.LOST
+        rounds = () if needless or hopeless else budget.rounds(self.problem, settings, leg)
+        window = self.windows.close(run, leg, course.done, rounds)
+        window = window._replace(content=misfit <= course.aim)
+        cost = budget.refining_cost(self.problem, settings, leg) if rounds else 0.0
+        course = replace(course, work=course.work + cost, tried=math.inf)
         if not ahead and high < end:
             following = leg._replace(span=(high, end), start=None, on_trial=True)
-            length = budget.next_length(high - low, window.misfit, course.aim)
+            length = budget.next_length(high - low, misfit, course.aim, course.floor)
             length = max(length, self._shortest(course, following))
             if window.misfit > budget.LOST:  # nothing that follows can be right
                 length, following = math.inf, following._replace(on_trial=False)
@@ -267,14 +278,16 @@ class Adaptive:
         ]
         # Halving a window doubles its cost, and widening it for the same gain costs twice that.
         halve = settings.time is not None and not course.widening
-        weak = max(course.aim, max(window.misfit for window in course.best) / budget.WEAK)
+        worst = max(window.misfit for window in course.best)
+        # Where errors grow, those of an early window count for more than its misfit shows.
+        weak = 0.0 if error > budget.AMPLIFIED * worst else worst / budget.WEAK
         stronger: list[Leg] = []
         for leg, window in zip(same, course.best, strict=True):
-            if window.misfit <= weak:  # it has more to give as it is
+            if window.content or window.misfit <= weak:
                 stronger.append(leg)
             else:
                 stronger += budget.halves(leg) if halve else [budget.grown(problem, settings, leg)]
-        if error > budget.LOST and len(same) == 1 and not problem.data:
+        if error > budget.LOST and worst > budget.TOO_LONG and len(same) == 1 and not problem.data:
             wider = budget.grown(problem, settings, same[0])
             stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
         left = settings.work - course.work

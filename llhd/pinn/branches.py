@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._memory import chunk_size
 from llhd.pinn.field import Key
 from llhd.pinn.network import MLP, Branch, TaylorNetwork, Tone
 from llhd.pinn.problem import Problem
@@ -43,6 +44,11 @@ def rebuild_branches(described: list[dict[str, Any]]) -> Branches:
     )
 
 
+def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
+    """A tangent whose anchors and directions have all had one linear change of weights."""
+    return torch.stack([change(row) for row in tangent.flatten(0, 1)]).view_as(tangent)
+
+
 class BuiltIn:
     """The interface of ``TaylorNetwork``, with the branches' weights end to end."""
 
@@ -53,6 +59,8 @@ class BuiltIn:
         ends = [0, *itertools.accumulate(part.size for part in self.parts)]
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.size, self.width = ends[-1], sum(part.width for part in self.parts)
+        #: What refinement adds: anchors and directions ``(2, k, P)``.
+        self.tangent: Tensor | None = None
         #: For each field, the branch and the row of its last layer.
         self.places = [
             place
@@ -76,14 +84,38 @@ class BuiltIn:
             return cotangent
         return torch.stack([cotangent[:, field] for field in self.branches[number].fields], 1)
 
-    def values(self, theta: Tensor, x: Tensor) -> Tensor:
-        pairs = zip(self.parts, self.spans, strict=True)
-        return self._joined([part.values(theta[span], x) for part, span in pairs])
+    def values(self, theta: Tensor, x: Tensor, tangent: Tensor | None = None) -> Tensor:
+        outputs = []
+        for part, span in zip(self.parts, self.spans, strict=True):
+            pairs = [] if tangent is None else tangent[:, :, span].unbind(1)
+            changes = (part.changes(pair[0], pair[1], x) for pair in pairs)
+            outputs.append(sum(changes, part.values(theta[span], x)))
+        return self._joined(outputs)
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        # The tangent goes first, since it would overwrite the tape.
+        change = None if self.tangent is None else self._change(self.tangent.to(x), x, keys)
+        jets, tape = self.bare_forward(theta, x, keys)
+        return jets if change is None else jets + change, tape
+
+    def bare_forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
         pairs = zip(self.parts, self.spans, strict=True)
         found = [part.forward(theta[:, span], x, keys) for part, span in pairs]
         return self._joined([jets for jets, _ in found]), [tape for _, tape in found]
+
+    def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
+        """For one member, in blocks that stay in cache."""
+
+        def of_branch(part: TaylorNetwork, span: slice, block: Tensor) -> Tensor:
+            pairs = tangent[:, :, None, span].unbind(1)
+            changes = [part.forward_change(pair[0], pair[1], block, keys) for pair in pairs]
+            return torch.stack(changes).sum(0)
+
+        branches = list(zip(self.parts, self.spans, strict=True))
+        blocks = x.split(chunk_size(x.device, self.width * len(keys), 2**17), 1)
+        return torch.cat(
+            [self._joined([of_branch(*b, block) for b in branches]) for block in blocks], 3
+        )
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
@@ -109,6 +141,10 @@ class BuiltIn:
             weight[row] *= times
             bias[row] = bias[row] * times + plus
         return weights
+
+    def scaled_tangent(self, tangent: Tensor, scale: Any) -> Tensor:
+        """The tangent that goes with ``affine``."""
+        return by_row(lambda row: self.affine(row, scale, [0.0] * len(scale)), tangent)
 
     def adopt(self, old: BuiltIn, weights: Tensor, fresh: Tensor) -> Tensor:
         """The weights ``(P,)`` that give what ``weights`` gave in ``old``.

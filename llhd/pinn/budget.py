@@ -14,14 +14,18 @@ from llhd.pinn.problem import Problem
 from llhd.pinn.settings import Settings
 from llhd.pinn.verdict import TRUST
 
-#: Without a tolerance: the misfit at which a window is done, and the error that ends all training.
-FINE, ENOUGH = 1e-8, 1e-5
+#: Without a tolerance: the misfit at which a leg stops, with and without refinement to follow.
+FINE, FINER = 1e-6, 1e-8
+#: And the error that ends all training.
+ENOUGH = 1e-5
 #: The misfit is looked at so often.
 EVERY = 10
 #: A window whose misfit is above this after so many steps is too long.
 TOO_LONG, PROBATION = 3e-3, 50
+#: Above this misfit a solution has no shape yet, and one shortening may well change nothing.
+SHAPELESS = 0.1
 #: The next window is longer after a misfit below the first, and shorter after one above the second.
-EASY, HARD = 1e-6, 1e-4
+EASY, HARD = 1e-5, 3e-4
 #: Steps for a window that is one of several, and the fewest that are worth taking.
 WINDOW_STEPS, FEWEST_STEPS = 80, 50
 #: The share of the work that finding the windows may take. Within the first share, they may be
@@ -35,8 +39,12 @@ PAYS = 1.5
 FAR = 10
 #: A window is strengthened if its misfit is within this factor of the worst.
 WEAK = 10
+#: Or all are, if the error is this many times the worst misfit.
+AMPLIFIED = 100
 #: Above this error or misfit a solution is lost, and no start for the next.
 LOST = 0.2
+#: Operations in a unit of work.
+FLOPS = 5.5e10
 
 
 class Leg(NamedTuple):
@@ -72,6 +80,37 @@ def goal(settings: Settings) -> float:
     return min(TRUST, settings.tolerance or ENOUGH)
 
 
+def first_aim(settings: Settings) -> float:
+    unasked = FINE if settings.refine else FINER
+    return unasked if settings.tolerance is None else goal(settings)
+
+
+def should_shorten(misfit: float, tried: float, floor: float) -> bool:
+    """``tried`` is the misfit of a longer window, and ``floor`` one that is not due to length."""
+    if misfit <= max(TOO_LONG, 3 * floor):
+        return False
+    return misfit > SHAPELESS or PAYS * misfit < tried
+
+
+def rounds(problem: Problem, settings: Settings, leg: Leg) -> tuple[int, ...]:
+    """The number of anchors in each round of refinement."""
+    anchors = min(2, MAX_WEIGHTS // BuiltIn(leg.branches, problem).size)
+    return (anchors,) if settings.refine and anchors else ()
+
+
+def refining_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
+    weights, step = BuiltIn(leg.branches, problem).size, step_cost(problem, settings, leg)
+    return sum(
+        anchors * 5 * step + 12 * (anchors * weights) ** 3 / FLOPS
+        for anchors in rounds(problem, settings, leg)
+    )
+
+
+def leg_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
+    training = (leg.steps + EVERY) * step_cost(problem, settings, leg)
+    return training + refining_cost(problem, settings, leg)
+
+
 def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
     """About the seconds of a Gauss–Newton step on two cores.
 
@@ -86,15 +125,15 @@ def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
         rows += points * term.columns
         cost += (1 + term.columns) * (1.5e-3 + 2e-9 * points * weights * len(term.keys))
     side = min(rows, weights)
-    return cost + rows * weights * side / 5.5e10 + side**3 / 5.5e10
+    return cost + (rows * weights * side + side**3) / FLOPS
 
 
-def next_length(length: float, misfit: float, aim: float) -> float:
+def next_length(length: float, misfit: float, aim: float, floor: float) -> float:
     if misfit <= aim:
         return 2 * length
     if misfit <= EASY:
         return 1.5 * length
-    return length / 1.5 if misfit > HARD else length
+    return length / 1.5 if misfit > max(HARD, floor) else length
 
 
 def span_from(low: float, length: float, end: float) -> tuple[float, float]:
@@ -126,6 +165,8 @@ def halves(leg: Leg) -> list[Leg]:
 
 def afford(problem: Problem, settings: Settings, legs: Sequence[Leg], work: float) -> list[Leg]:
     """The legs with as many of their steps as the work allows, or none if those are too few."""
-    cost = sum((leg.steps + EVERY) * step_cost(problem, settings, leg) for leg in legs)
-    shortened = [leg._replace(steps=int(leg.steps * min(1.0, work / cost))) for leg in legs]
+    fixed = sum(leg_cost(problem, settings, leg._replace(steps=0)) for leg in legs)
+    training = sum(leg.steps * step_cost(problem, settings, leg) for leg in legs)
+    share = min(1.0, (work - fixed) / training)
+    shortened = [leg._replace(steps=int(leg.steps * share)) for leg in legs]
     return shortened if max(leg.steps for leg in shortened) >= FEWEST_STEPS else []

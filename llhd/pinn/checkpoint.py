@@ -61,7 +61,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     if settings.rescale:
         described |= {"preset": settings.preset, "set of options": settings.given}
         described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
-        described |= {"work": settings.work}
+        described |= {"work": settings.work, "refine": settings.refine}
     else:
         for _, options in described["optimizer"]:
             options.pop("corrections", None)

@@ -27,7 +27,7 @@ POOL = 4
 #: The most steps whose random numbers go to a GPU together.
 PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
-WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT = range(6)
+WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT, REFINEMENT = range(7)
 
 
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
@@ -60,8 +60,10 @@ class Prefetch:
 class Collocation:
     """The points of every term for every member, as a function of the step."""
 
-    def __init__(self, objective: Objective, settings: Settings, seeds: Sequence[int]) -> None:
-        self.objective, self.settings, self.seeds = objective, settings, seeds
+    def __init__(
+        self, objective: Objective, settings: Settings, seeds: Sequence[int], pool: int = POOL
+    ) -> None:
+        self.objective, self.settings, self.seeds, self.pool = objective, settings, seeds, pool
         problem = objective.problem
         self.d = problem.space.d
         require_distinct_levels(problem.space, min(settings.n, 2**12), objective.dtype)
@@ -80,7 +82,7 @@ class Collocation:
         for index, term in enumerate(problem.terms if settings.rescale else problem.terms[:1]):
             if settings.concentrate and (not index or self._count(term) > 1):
                 count = max(1, round(settings.concentrate * self._count(term)))
-                self._pools[index] = self._lattice(term, POOL * count)
+                self._pools[index] = self._lattice(term, pool * count)
         self._uniform_draws = Prefetch(self._draw_uniform, objective)
         self._focus_draws = Prefetch(self._draw_focus, objective)
 
@@ -186,7 +188,7 @@ class Collocation:
             pool = values.where(held, pool)
         residuals = self.objective.plain(theta, index, pool) * self.objective.scales[index][:, None]
         # The earliest of exponential clocks: a weighted sample without replacement.
-        chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // POOL, dim=1).indices
+        chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // self.pool, dim=1).indices
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, self.d))
 
     def fresh(self) -> Tensor:

@@ -108,7 +108,7 @@ class Correction:
         for network, weights, direction in parts:
             step = 1e-5 / direction.norm().clamp(min=1e-100)
             ahead, behind = (
-                network.forward(weights + sign * step * direction, x[None], keys)[0][0]
+                network.bare_forward(weights + sign * step * direction, x[None], keys)[0][0]
                 for sign in (1, -1)
             )
             total = total + (ahead - behind) / (2 * step)

@@ -14,7 +14,7 @@ from llhd.pinn.checkpoint import Saved
 from llhd.pinn.network import MLP
 from llhd.pinn.objective import Objective
 from llhd.pinn.opening import TRAINED, first_branches, in_own_units, open_run
-from llhd.pinn.patches import Patch, Patches
+from llhd.pinn.patches import Patches
 from llhd.pinn.problem import Problem
 from llhd.pinn.report import Outcome
 from llhd.pinn.restart import Beginning
@@ -103,8 +103,7 @@ class Fixed:
         for s, seed in enumerate(self.seeds):
             module: torch.nn.Module
             if isinstance(network, BuiltIn):
-                patch = Patch(network.branches, in_own_units(objective, now.theta[s]))
-                module = Patches(self.problem, [patch], None)
+                module = Patches(self.problem, [in_own_units(objective, now.theta[s])], None)
             else:
                 module = network.holding(now.theta[s, : network.size])
             fault = run.fault(now, s)

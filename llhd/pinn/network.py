@@ -112,6 +112,18 @@ class TaylorNetwork:
             h = torch.nn.functional.linear(torch.tanh(h) if layer else h, weight[0], bias[0])
         return h
 
+    def changes(self, theta: Tensor, direction: Tensor, x: Tensor) -> Tensor:
+        """The derivative of ``values`` along a direction ``(P,)`` of the weights."""
+        linear = torch.nn.functional.linear
+        h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
+        (weight, bias), *layers = self.layers(torch.stack([theta, direction]))
+        z, change = linear(h, weight[0], bias[0]), linear(h, weight[1], bias[1])
+        for weight, bias in layers:
+            h = torch.tanh(z)
+            change = linear((1 - h * h) * change, weight[0]) + linear(h, weight[1], bias[1])
+            z = linear(h, weight[0], bias[0])
+        return change
+
     def _features(self, x: Tensor, order: int) -> Iterator[tuple[int, Any]]:
         """Each feature's input, and its derivative of that order."""
         for k in self.branch.inputs:
@@ -141,28 +153,50 @@ class TaylorNetwork:
 
         The tape is valid until the next call.
         """
-        h = self.first_layer_inputs(x, keys)
+        return self._taylor(theta, self.first_layer_inputs(x, keys), keys)
+
+    def forward_change(
+        self, theta: Tensor, direction: Tensor, x: Tensor, keys: Sequence[Key]
+    ) -> Tensor:
+        """The derivative of ``forward`` along a direction ``(S, P)`` of the weights.
+
+        The distance along it counts as one more input, which no feature depends on.
+        """
+        h, along = self.first_layer_inputs(x, keys), len(self.axes)
+        both = [*keys, *((*key, along) for key in keys)]
+        jets = self._taylor(theta, torch.cat([h, torch.zeros_like(h)], 2), both, direction)[0]
+        return jets[:, :, len(keys) :]
+
+    def _taylor(
+        self, theta: Tensor, h: Tensor, keys: Sequence[Key], direction: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
+        (members, _, _, n), half = h.shape, len(keys) // 2
+        moves = [] if direction is None else list(self.layers(direction))
         tape = _Tape(tuple(keys), [], [], [])
-        wide, narrow = (len(x), self.width, *h.shape[2:]), (len(x), self.width, x.shape[1])
+        wide, narrow = (members, self.width, len(keys), n), (members, self.width, n)
         take = self.workspace.take
         for layer, (weight, bias) in enumerate(self.layers(theta)):
             tape.weights.append(weight)
             tape.inputs.append(h)
             last = layer == self.spec.depth
             z = (
-                x.new_empty(*weight.shape[:2], *h.shape[2:])
+                theta.new_empty(*weight.shape[:2], *h.shape[2:])
                 if last
-                else take(("z", layer), x, *wide)
+                else take(("z", layer), theta, *wide)
             )
             _product(weight, h, z)
             z[:, :, 0] += bias[:, :, None]
+            if moves:
+                moved = torch.bmm(moves[layer][0], h[:, :, :half].flatten(2))
+                z[:, :, half:] += moved.unflatten(2, (half, n))
+                z[:, :, half] += moves[layer][1][:, :, None]
             if last:
                 break
-            h, slope = take(("h", layer), x, *wide), take(("slope", layer), x, *narrow)
+            h, slope = take(("h", layer), theta, *wide), take(("slope", layer), theta, *narrow)
             # tanh by way of the sigmoid, which is three times faster on a CPU.
             torch.mul(z[:, :, 0], 2, out=slope).sigmoid_()
-            a = torch.add(x.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
-            torch.addcmul(x.new_ones(()), a, a, value=-1, out=slope)
+            a = torch.add(theta.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
+            torch.addcmul(theta.new_ones(()), a, a, value=-1, out=slope)
             torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
             ratios = _tanh_ratios(a, len(keys[-1]))
             for target, times, (first, *others) in products(tape.keys):

@@ -13,7 +13,7 @@ from llhd._fused import load_kernels
 from llhd._memory import chunk_size
 from llhd.pinn.autograd import AutogradNetwork, ModuleNetwork
 from llhd.pinn.branches import Branches, BuiltIn, branches_for
-from llhd.pinn.field import gradient
+from llhd.pinn.field import Key, gradient
 from llhd.pinn.network import MLP
 from llhd.pinn.problem import Problem
 from llhd.pinn.survey import Survey
@@ -31,6 +31,7 @@ class Piece(NamedTuple):
     term: int
     column: int
     x: Tensor
+    keys: tuple[Key, ...]
     #: Where it lies in the residual vector.
     rows: slice
     #: The scaled residuals ``(S, n)``.
@@ -207,6 +208,7 @@ class Objective:
                         index,
                         column,
                         points[:, done : done + part.shape[1]],
+                        self.problem.terms[index].keys,
                         slice(at, at + part.shape[1]),
                         part.detach(),
                         self.network,

@@ -12,6 +12,7 @@ from llhd.pinn.branches import Branches, BuiltIn, branches_for
 from llhd.pinn.collocation import WEIGHTS, streams
 from llhd.pinn.network import MLP
 from llhd.pinn.objective import Objective
+from llhd.pinn.patches import Patch
 from llhd.pinn.problem import Problem
 from llhd.pinn.run import NotFiniteError, Run
 from llhd.pinn.settings import Settings, infers_a_field
@@ -64,8 +65,10 @@ def open_run(
     return Run(objective, settings, seeds, theta, trained)
 
 
-def in_own_units(objective: Objective, theta: Tensor) -> Tensor:
-    """One member's built-in weights, with the fields' levels folded into the last layers."""
-    assert isinstance(objective.network, BuiltIn)
-    offset, scale, _ = objective.levels
-    return objective.network.affine(theta[: objective.network.size], scale, offset)
+def in_own_units(objective: Objective, theta: Tensor, tangent: Tensor | None = None) -> Patch:
+    """One member's built-in network, with the fields' levels folded into the last layers."""
+    network, (offset, scale, _) = objective.network, objective.levels
+    assert isinstance(network, BuiltIn)
+    weights = network.affine(theta[: network.size], scale, offset)
+    tangent = None if tangent is None else network.scaled_tangent(tangent, scale)
+    return Patch(network.branches, weights, tangent=tangent)

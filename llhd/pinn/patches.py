@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,14 +21,19 @@ class Patch(NamedTuple):
     branches: Branches
     weights: Tensor
     span: tuple[float, float] = (0.0, 1.0)
+    #: What refinement has added, as ``BuiltIn.tangent``.
+    tangent: Tensor | None = None
 
     def describe(self) -> dict[str, Any]:
-        return {"branches": describe_branches(self.branches), "span": self.span}
+        anchors = 0 if self.tangent is None else self.tangent.shape[1]
+        return {"branches": describe_branches(self.branches), "span": self.span, "anchors": anchors}
 
     @classmethod
-    def rebuild(cls, described: dict[str, Any], weights: Tensor) -> Patch:
+    def rebuild(
+        cls, described: dict[str, Any], weights: Tensor, tangent: Tensor | None = None
+    ) -> Patch:
         low, high = described["span"]
-        return cls(rebuild_branches(described["branches"]), weights, (low, high))
+        return cls(rebuild_branches(described["branches"]), weights, (low, high), tangent)
 
     def network(self, problem: Problem, time: int | None) -> BuiltIn:
         return BuiltIn(self.branches, on_window(problem, time, self.span))
@@ -41,44 +47,54 @@ class Patches(torch.nn.Module):
         self.time, self.spans = time, [patch.span for patch in patches]
         self.networks = [patch.network(problem, time) for patch in patches]
         self.weights = torch.nn.Parameter(torch.cat([patch.weights for patch in patches]))
+        self.anchors = [patch.describe()["anchors"] for patch in patches]
+        tangents = [patch.tangent.flatten() for patch in patches if patch.tangent is not None]
+        self.tangents: Tensor | None
+        self.register_buffer("tangents", torch.cat(tangents) if tangents else None)
 
     def describe(self) -> dict[str, Any]:
         return {"time": self.time, "patches": [patch.describe() for patch in self.patches()]}
 
     @classmethod
-    def rebuild(cls, problem: Problem, described: dict[str, Any], weights: Tensor) -> Patches:
-        bare = [Patch.rebuild(item, weights) for item in described["patches"]]
-        sizes = [patch.network(problem, described["time"]).size for patch in bare]
-        parts = zip(bare, weights.split(sizes), strict=True)
-        return cls(
-            problem, [patch._replace(weights=own) for patch, own in parts], described["time"]
-        )
+    def rebuild(
+        cls, problem: Problem, described: dict[str, Any], weights: Tensor, tangents: Tensor | None
+    ) -> Patches:
+        items, time = described["patches"], described["time"]
+        sizes = [Patch.rebuild(item, weights).network(problem, time).size for item in items]
+        split = _split(tangents, [item.get("anchors", 0) for item in items], sizes)
+        parts = zip(items, weights.split(sizes), split, strict=True)
+        return cls(problem, [Patch.rebuild(*part) for part in parts], time)
 
     def patches(self) -> list[Patch]:
-        parts = self.weights.split([network.size for network in self.networks])
-        return [
-            Patch(network.branches, weights, span)
-            for network, weights, span in zip(self.networks, parts, self.spans, strict=True)
-        ]
+        sizes = [network.size for network in self.networks]
+        tangents = _split(self.tangents, self.anchors, sizes)
+        branches = [network.branches for network in self.networks]
+        return list(map(Patch, branches, self.weights.split(sizes), self.spans, tangents))
 
     def forward(self, x: Tensor) -> Tensor:
-        first, *later = zip(self.networks, self.patches(), strict=True)
-        if not later:
-            return first[0].values(self.weights, x)
-        time = x[:, self.time]
-        if is_symbolic(x):  # a trace cannot depend on where the points lie
-            values = first[0].values(first[1].weights, x)
-            for network, patch in later:
-                values = network.values(patch.weights, x).where(
-                    time[:, None] >= patch.span[0], values
-                )
-            return values
-        starts = x.new_tensor([patch.span[0] for _, patch in later])
-        owners, order = torch.bucketize(time.detach().contiguous(), starts, right=True).sort(
-            stable=True
+        first, *later = (
+            partial(network.values, patch.weights, tangent=patch.tangent)
+            for network, patch in zip(self.networks, self.patches(), strict=True)
         )
-        groups = x[order].split(owners.bincount(minlength=1 + len(later)).tolist())
-        parts = [
-            n.values(p.weights, own) for (n, p), own in zip([first, *later], groups, strict=True)
-        ]
+        if not later:
+            return first(x)
+        time, starts = x[:, self.time], [low for low, _ in self.spans[1:]]
+        if is_symbolic(x):  # a trace cannot depend on where the points lie
+            values = first(x)
+            for function, start in zip(later, starts, strict=True):
+                values = function(x).where(time[:, None] >= start, values)
+            return values
+        owners = torch.bucketize(time.detach().contiguous(), x.new_tensor(starts), right=True)
+        order = owners.argsort(stable=True)
+        groups = x[order].split(owners.bincount(minlength=len(self.spans)).tolist())
+        parts = [function(own) for function, own in zip([first, *later], groups, strict=True)]
         return torch.cat(parts)[order.argsort()]
+
+
+def _split(
+    tangents: Tensor | None, anchors: Sequence[int], sizes: Sequence[int]
+) -> list[Tensor | None]:
+    if tangents is None:
+        return [None] * len(sizes)
+    parts = tangents.split([2 * count * size for count, size in zip(anchors, sizes, strict=True)])
+    return [part.view(2, k, -1) if k else None for part, k in zip(parts, anchors, strict=True)]

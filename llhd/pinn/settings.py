@@ -16,7 +16,7 @@ from llhd.pinn.optimizers import OPTIMIZERS, Adam, GaussNewton, Optimizer
 from llhd.pinn.problem import Problem
 from llhd.space import Space
 
-_GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(180), "n": 1597, "concentrate": 0.5}
+_GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "concentrate": 0.5}
 #: ``work`` is what a preset that adapts may spend, in the units of ``budget.step_cost``.
 PRESETS: dict[str, dict[str, Any]] = {
     "default": _GAUSS_NEWTON | {"work": 220.0},
@@ -63,6 +63,8 @@ class Settings:
     #: The input to march in, and whether one window over all of it is ruled out.
     time: int | None = None
     forced: bool = False
+    #: Whether each network is refined after training.
+    refine: bool = False
 
     @property
     def steps(self) -> int:
@@ -71,6 +73,12 @@ class Settings:
     def with_steps(self, steps: int) -> Settings:
         """For one leg of a budget. Steps that the user has fixed stay as they are."""
         return replace(self, stages=(replace(self.stages[0], steps=steps),)) if self.work else self
+
+    def on_fresh_lattice(self, n: int) -> Settings:
+        """For points that training never saw, whatever its design was."""
+        return replace(
+            self, design="llhd", design_options={}, n=n, redraw=True, fold=[], concentrate=0.5
+        )
 
     @property
     def own_network(self) -> bool:
@@ -93,6 +101,7 @@ def resolve(
     concentrate: float | None = None,
     tolerance: float | None = None,
     march: bool | str | None = None,
+    refine: bool | None = None,
     first_format: bool = False,
 ) -> Settings:
     """``first_format`` gives the settings that a checkpoint of version 1 was started with."""
@@ -144,7 +153,15 @@ def resolve(
         tolerance=None if tolerance is None else as_positive(tolerance, "tolerance"),
         time=_marching_input(problem, march if work or march else False, obstacle),
         forced=bool(march),
+        refine=_refines(problem, refine, bool(work), module),
     )
+
+
+def _refines(problem: Problem, refine: bool | None, adapts: bool, module: bool) -> bool:
+    if refine and (module or problem.data):
+        obstacle = "your own module" if module else "data, whose noise it would fit"
+        raise ValueError(f"cannot refine with {obstacle}; leave refine= out")
+    return (adapts and not problem.data) if refine is None else bool(refine)
 
 
 def infers_a_field(problem: Problem) -> bool:

@@ -184,7 +184,8 @@ class Solution(torch.nn.Module):
         ):
             # Training chooses the windows and the sizes, so they are part of the state.
             like = next(self.parameters())
-            self.network = _built_in(self.problem, header["network"], weights.to(like))
+            tangents = state.get(f"{prefix}network.tangents")
+            self.network = _built_in(self.problem, header["network"], weights, tangents).to(like)
             self.network.requires_grad_(like.requires_grad)
         if any(header[key] != own[key] for key in ("inputs", "fields", "periodic", "output")):
             warnings.warn(
@@ -233,7 +234,9 @@ class Solution(torch.nn.Module):
             )
         try:
             if network is None:
-                module: torch.nn.Module = _built_in(problem, spec, state["weights"])
+                module: torch.nn.Module = _built_in(
+                    problem, spec, state["weights"], state.get("tangents")
+                )
             else:
                 module = copy.deepcopy(network).to("cpu", probe.dtype)
                 module.load_state_dict(state)
@@ -250,9 +253,11 @@ class Solution(torch.nn.Module):
         return solution
 
 
-def _built_in(problem: Problem, described: dict[str, Any], weights: Tensor) -> Patches:
+def _built_in(
+    problem: Problem, described: dict[str, Any], weights: Tensor, tangents: Tensor | None
+) -> Patches:
     if "patches" in described:
-        return Patches.rebuild(problem, described, weights)
+        return Patches.rebuild(problem, described, weights, tangents)
     # Version 1 holds one MLP's options.
     return Patches(problem, [Patch((Branch.whole(MLP(**described), problem),), weights)], None)
 

@@ -46,6 +46,7 @@ def solve(
     time_limit: float | None = None,
     callback: Callable[[Status], bool | None] | None = None,
     march: bool | str | None = None,
+    refine: bool | None = None,
     start: Solution | None = None,
     seed: int | None = None,
     device: Device = None,
@@ -78,6 +79,8 @@ def solve(
         march: solve an initial-value problem in windows of time. By default that happens where
             one window does not do. True, or the name of the input, forces it, with any given
             ``steps`` for each window. False forbids it.
+        refine: after training, add a linear correction that often gains two or three digits. It is
+            on unless the steps are fixed or there are data, and needs float64.
         start: an earlier solution, whose network, weights and coefficients training goes on
             from. It may solve a neighbouring problem with the same inputs and fields.
         checkpoint: a file that is written as training goes. If it exists, training resumes
@@ -125,6 +128,10 @@ def solve_ensemble(
     options["network"] = restart.choose_network(problem, options.get("network"), start)
     beginning = restart.beginning(problem, start)
     settings = _settings(problem, options, beginning, time_limit, saved)
+    if dtype != torch.float64:
+        if options.get("refine"):
+            raise ValueError("refinement needs float64; leave refine= or dtype= out")
+        settings = replace(settings, refine=False)
     if checkpoint and saved:
         with parsing(checkpoint):
             settings = checkpoints.as_started(settings, saved)
@@ -133,8 +140,11 @@ def solve_ensemble(
         checkpoints.require_same_run(checkpoint, saved, description, chosen)
 
     with torch.inference_mode(False), torch.enable_grad():
-        kind = Adaptive if settings.work or settings.time is not None else Fixed
-        training = kind(problem, settings, chosen, beginning, like, saved)
+        training: Adaptive | Fixed
+        if settings.work or settings.refine or settings.time is not None:
+            training = Adaptive(problem, settings, chosen, beginning, like)
+        else:
+            training = Fixed(problem, settings, chosen, beginning, like, saved)
         if checkpoint and saved:
             checkpoints.require_same_probe(checkpoint, saved, training.probe)
             with parsing(checkpoint):

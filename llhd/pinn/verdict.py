@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -117,9 +116,7 @@ def examine(
     problem, (rng,) = objective.problem, streams([seed], VERDICT)
     correction = Correction(carrying or objective, theta, rng)
     n = fibonacci(OVERSAMPLING * correction.size / 1.5 / problem.terms[0].columns)
-    fresh = replace(
-        settings, design="llhd", design_options={}, n=n, redraw=True, fold=[], concentrate=0.5
-    )
+    fresh = settings.on_fresh_lattice(n)
     # One lattice serves every seed, under shifts of their own.
     batch = Collocation(objective, fresh, [0]).draw(int(rng.integers(2**20, 2**40)), theta)
     if objective.prior is None:

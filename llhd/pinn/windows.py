@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ import torch
 from torch import Tensor
 
 from llhd.pinn import noise
-from llhd.pinn.branches import BuiltIn
+from llhd.pinn.branches import BuiltIn, by_row
 from llhd.pinn.budget import Leg
+from llhd.pinn.collocation import REFINEMENT, streams
 from llhd.pinn.field import Key
+from llhd.pinn.growth import pieces_for_growth
 from llhd.pinn.marching import Jets, continuing, on_window
 from llhd.pinn.misfit import misfits
 from llhd.pinn.objective import Objective
@@ -21,6 +24,7 @@ from llhd.pinn.opening import TRAINED, in_own_units, open_run
 from llhd.pinn.optimizers import State
 from llhd.pinn.patches import Patch
 from llhd.pinn.problem import Problem
+from llhd.pinn.refinement import refine
 from llhd.pinn.run import Run
 from llhd.pinn.settings import Settings
 from llhd.pinn.survey import Survey, survey, unit_lattice
@@ -41,9 +45,12 @@ class Window(NamedTuple):
     spread: list[float]
     residuals: tuple[float, float]
     fault: str | None
+    #: Whether training stopped at its aim, and so has more to give.
+    content: bool = False
 
     def describe(self) -> dict[str, Any]:
-        return self._asdict() | {"patch": [self.patch.describe(), self.patch.weights]}
+        patch = self.patch
+        return self._asdict() | {"patch": [patch.describe(), patch.weights, patch.tangent]}
 
     @classmethod
     def rebuild(cls, described: dict[str, Any]) -> Window:
@@ -78,6 +85,7 @@ class Windows:
 
     def _jets(self, patch: Patch) -> Jets:
         network, weights = patch.network(self.problem, self.time), patch.weights[None]
+        network.tangent = patch.tangent
 
         def jets(x: Tensor, keys: Sequence[Key]) -> Tensor:
             return network.forward(weights.to(x), x.detach()[None], keys)[0][0]
@@ -117,14 +125,24 @@ class Windows:
         scale = np.where(wide, values.std(1), levels.scale)
         return Survey(tuple(offset.tolist()), tuple(scale.tolist()))
 
-    def misfit(self, run: Run, done: Sequence[Window]) -> float:
+    def misfit(self, run: Run, done: Sequence[Window], theta: Tensor | None = None) -> float:
         floor = np.max([window.spread for window in done], 0) if done else None
         batch = run.collocation.uniform(run.now.step)
-        return max(misfits(run.objective, run.now.theta, batch, self.problem.space, floor).values())
+        theta = run.now.theta if theta is None else theta
+        return max(misfits(run.objective, theta, batch, self.problem.space, floor).values())
 
-    def close(self, run: Run, leg: Leg, done: Sequence[Window]) -> Window:
-        now, objective = run.checked(), run.objective
-        patch = Patch(leg.branches, in_own_units(objective, now.theta[0]), leg.span)
+    def close(
+        self, run: Run, leg: Leg, done: Sequence[Window], rounds: Sequence[int] = ()
+    ) -> Window:
+        """``rounds`` are those of refinement, if there is to be any."""
+        now, objective, tangent = run.checked(), run.objective, None
+        if rounds:
+            (rng,) = streams(run.seeds, REFINEMENT, len(done))
+            theta, tangent = refine(objective, now.theta, self.settings, rng, rounds)
+            now = now._replace(theta=theta)
+        patch = in_own_units(objective, now.theta[0], tangent)._replace(span=leg.span)
+        assert isinstance(objective.network, BuiltIn)
+        objective.network.tangent = tangent
         values = self._jets(patch)(run.collocation.uniform(0)[0][0], ((),))[:, 0]
         unknowns = objective.unknowns(now.theta)[0].tolist()
         return Window(
@@ -133,7 +151,7 @@ class Windows:
             dict(zip(self.problem.unknowns, unknowns, strict=True)),
             (objective.levels.offset, objective.levels.scale),
             now.weights,
-            self.misfit(run, done),
+            self.misfit(run, done, now.theta),
             values.std(1).nan_to_num(0.0).tolist(),
             run.equation_residuals(now.theta)[0],
             run.fault(now, 0),
@@ -143,6 +161,7 @@ class Windows:
         """Each window's error is carried into the next, where it may grow."""
         findings: list[Finding] = []
         floor, corrected = np.max([window.spread for window in windows], 0), None
+        windows = [part for window in windows for part in self._divided(window)]
         for number, window in enumerate(windows):
             before = self._jets(windows[number - 1].patch) if number else None
             objective, theta = self._restored(window, before)
@@ -154,6 +173,22 @@ class Windows:
             corrected = correction.corrected
         return verdict(self.problem.fields, findings)
 
+    def _divided(self, window: Window) -> list[Window]:
+        """The same function on spans in which an error cannot grow beyond what a verdict sees."""
+        if self.time is None or self.problem.output is not None:
+            return [window]
+        count, patch = pieces_for_growth(*self._restored(window, None), self.time), window.patch
+        if count == 1:
+            return [window]
+        old, parts = patch.network(self.problem, self.time), []
+        for span in pairwise(np.linspace(*patch.span, count + 1).tolist()):
+            network = patch._replace(span=span).network(self.problem, self.time)
+            moved = lambda row, network=network: network.adopt(old, row, row)
+            tangent = None if patch.tangent is None else by_row(moved, patch.tangent)
+            part = Patch(patch.branches, moved(patch.weights), span, tangent)
+            parts.append(window._replace(patch=part))
+        return parts
+
     def _restored(self, window: Window, before: Jets | None) -> tuple[Objective, Tensor]:
         """In float64, with the weights ``(1, P)`` as training had them."""
         patch, levels = window.patch, Survey(*window.levels)
@@ -161,6 +196,8 @@ class Windows:
         assert isinstance(objective.network, BuiltIn)
         offset, scale = np.array(window.levels)
         weights = objective.network.affine(patch.weights.double(), 1 / scale, -offset / scale)
+        if patch.tangent is not None:
+            objective.network.tangent = objective.network.scaled_tangent(patch.tangent, 1 / scale)
         unknowns = objective.tensor(list(window.unknowns.values())) / objective.units
         if window.weights:
             noise.apply(objective, {k: v.double() for k, v in window.weights.items()}, TRAINED)
