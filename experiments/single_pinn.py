@@ -67,6 +67,9 @@ def _error(solution: pinn.Solution, pde: Row) -> Row:
     module, _, name = pde["_target_"].rpartition(".")
     if not module.startswith(equations.__name__):
         return {"error": solution.error()} if solution.problem.exact else {}
+    if not solution.problem.exact and not references.classical_solver(name):
+        print("No error is given: this problem's reference needs pip install scikit-fem")
+        return {}
     arguments = {key: value for key, value in pde.items() if key not in ("_target_", "label")}
     points, true = references.reference(name, solution.problem, **arguments)
     return {"error": references.errors(name, solution(points), true)["error"]}
@@ -94,9 +97,13 @@ def draw_solution(solution: pinn.Solution, path: Path) -> None:
     """The first field over the first two inputs, with the others at their middles."""
     space = solution.problem.space
     at = {n: (a.low + a.high) / 2 for n, a in zip(space.names[2:], space.axes[2:], strict=True)}
-    figure, axes = panels(3 if solution.problem.exact else 2, 3)
+    problem = solution.problem
+    shaped = len(problem.geometry.shaped) > 1
+    figure, axes = panels(2 + bool(problem.exact) + shaped, 2 if shaped and problem.exact else 3)
     plots.solution(solution, at=at, ax=axes[0])
-    if solution.problem.exact:
+    if problem.exact:
         plots.error(solution, at=at, ax=axes[1])
+    if shaped:
+        plots.conditions(problem, at=at, ax=axes[-2])
     plots.history(solution, ax=axes[-1])
     save_figure(figure, path)

@@ -17,11 +17,13 @@ from llhd.designs.base import Design
 from llhd.space import Log, Space
 
 if TYPE_CHECKING:
-    from llhd.pinn import Solution
+    from llhd.pinn import Problem, Solution
 
-__all__ = ["error", "history", "predictions", "projection", "solution", "windows"]
+__all__ = ["conditions", "error", "history", "predictions", "projection", "solution", "windows"]
 
 MAX_MARKERS = 20_000
+#: The points along each input of a picture.
+LEVELS = 301
 
 
 def projection(
@@ -94,6 +96,36 @@ def error(
     return _field(solution, field, at, ax, True)
 
 
+def conditions(
+    problem: Problem, *, at: Mapping[str, float] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The domain, and which condition lies where. ``at`` fixes all but two inputs."""
+    from llhd.pinn.sections import section
+
+    free, lines, points = _slice(problem, at := dict(at or {}))
+    if len(free) == 1:
+        raise ValueError("one input is free; this plot needs two")
+    ax, geometry = _axes(ax), problem.geometry
+    shades = (geometry.region(points) - len(geometry.regions)).double()
+    grid = shades.where(problem.contains(points), torch.nan).view(LEVELS, -1).T.numpy()
+    greys: Any = {"cmap": "gray", "vmin": -6 - 3 * len(geometry.regions), "vmax": 0.9}
+    ax.pcolormesh(*(lines[k].numpy() for k in free), grid, rasterized=True, **greys)
+    held = {problem.space.names.index(name): value for name, value in at.items()}
+    for number, (name, x) in enumerate(section(problem, held).items()):
+        # Ever smaller, so that conditions on one place all show.
+        size = 40 if len(x) < 20 else 16 / (1 + number / 2)
+        style: Any = {"s": size, "linewidths": 0, "clip_on": False, "zorder": 3}
+        colour = "black" if name == "no condition" else f"C{number}"
+        ax.scatter(*x[:, free].T.numpy(), color=colour, label=name, rasterized=True, **style)
+    if ax.collections[1:]:
+        legend = ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1))
+        for handle in legend.legend_handles:
+            handle.set_sizes([30])  # type: ignore[union-attr]
+    _label(ax, problem.space, *free)
+    _keep_proportions(ax, problem, free)
+    return ax
+
+
 def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """The loss against the step, and each term's share where there are several."""
     ax = _axes(ax)
@@ -136,34 +168,55 @@ def _field(
     field = field or problem.fields[0]
     if field not in problem.fields:
         raise ValueError(f"unknown field {field!r}; the problem has {', '.join(problem.fields)}")
-    free = [k for k in range(space.d) if k not in problem.columns(list(at))]
-    if len(free) not in (1, 2):
-        raise ValueError(
-            f"{len(free)} inputs are free; fix all but one or two with at={{name: value}}"
-        )
-    levels = torch.linspace(0, 1, 301, dtype=torch.float64, device=CPU)
-    lines = [
-        levels.new_tensor([at[name]]) if name in at else axis.from_unit(levels)
-        for name, axis in zip(space.names, space.axes, strict=True)
-    ]
-    points = torch.cartesian_prod(*lines).view(-1, space.d)
+    free, lines, points = _slice(problem, at)
+    inside, values = problem.contains(points), np.full(len(points), np.nan)
+    if not inside.any():
+        raise ValueError(f"the domain has no point with {at}; choose other values")
     with torch.no_grad():
-        values = solution(points)
+        found = solution(points[inside])
         if less_exact:
-            values = values - solution.exact(points)
-    values = values.view(len(points), -1)[:, problem.fields.index(field)].cpu().numpy()
+            found = found - solution.exact(points[inside])
+    values[inside.numpy()] = (
+        found.view(len(found), -1)[:, problem.fields.index(field)].cpu().numpy()
+    )
     ax, label = _axes(ax), f"error in {field}" if less_exact else field
     if len(free) == 1:
         ax.plot(lines[free[0]].numpy(), values)
         ax.set(xlabel=space.names[free[0]], ylabel=label)
         return ax
-    reach = float(np.abs(values).max())
+    reach = float(np.nanmax(np.abs(values)))
     colours: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if less_exact else {}
-    grid = values.reshape(len(levels), -1).T
+    grid = values.reshape(LEVELS, -1).T
     mesh = ax.pcolormesh(*(lines[k].numpy() for k in free), grid, rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     _label(ax, space, *free)
+    _keep_proportions(ax, problem, free)
     return ax
+
+
+def _slice(
+    problem: Problem, at: Mapping[str, float]
+) -> tuple[list[int], list[torch.Tensor], torch.Tensor]:
+    """The inputs that ``at`` leaves free, each input's levels, and their grid."""
+    space = problem.space
+    free = [k for k in range(space.d) if k not in problem.columns(list(at))]
+    if len(free) not in (1, 2):
+        raise ValueError(
+            f"{len(free)} inputs are free; fix all but one or two with at={{name: value}}"
+        )
+    levels = torch.linspace(0, 1, LEVELS, dtype=torch.float64, device=CPU)
+    lines = [
+        levels.new_tensor([at[name]]) if name in at else axis.from_unit(levels)
+        for name, axis in zip(space.names, space.axes, strict=True)
+    ]
+    return free, lines, torch.cartesian_prod(*lines).view(-1, space.d)
+
+
+def _keep_proportions(ax: Axes, problem: Problem, free: list[int]) -> None:
+    """Of a shape, unless it would become a sliver."""
+    widths = problem.geometry.width[free]
+    if len(problem.geometry.shaped & set(free)) == 2 and widths.max() <= 5 * widths.min():
+        ax.set_aspect("equal")
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from llhd import pinn
 from llhd.pinn.verdict import TRUST
 
-from ..equations import classical, references
+from ..equations import references
 from ..measure import timed
 from ..records import Row, grouped, markdown
 
@@ -25,14 +25,14 @@ JOBS = {
         *("spring", "van_der_pol", "robertson", "ringing", "boundary_layer", "wafer"),
         *("steel_rod", "advection", "fisher", "plate", "hot_spot"),
     ),
+    "pinn_shapes": (
+        *("poisson_holes", "poisson_boltzmann", "back_step", "heat_exchanger", "poisson_3d"),
+        *("heat_ball", "annulus", "star", "inclusion", "drum"),
+    ),
     "pinn_hard": ("kuramoto_sivashinsky", "gray_scott", "heat_long_time", "heat_varying"),
 }
 #: The steps at which each solve is also judged, as if it had been cut short.
 CUTS = (5, 20, 45, 150)
-
-
-def has_classical_solver(name: str) -> bool:
-    return hasattr(classical, name)
 
 
 def solve(name: str, arguments: Row, seed: int, device: str, **options: Any) -> Row:

@@ -20,6 +20,7 @@ from llhd._checks import choose
 
 from .. import charts
 from ..config import Benchmark
+from ..equations import references
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
 from . import equations, simulators
@@ -157,7 +158,7 @@ def _equation_jobs(
             }
             for seed in seeds(3 if job == "pinn_boxes" else 1):
                 yield job, name, f"seed {seed}", "equations.solve", case | options | {"seed": seed}
-            if equations.has_classical_solver(name):
+            if references.classical_solver(name):
                 yield job, name, "classical", "equations.classical_solve", case
 
 

@@ -59,7 +59,7 @@ def helmholtz() -> Problem:
     return Problem(SQUARE, residual, [ZERO_WALLS], exact=exact)
 
 
-def _navier_stokes(nu: float) -> Callable[..., tuple[Tensor, ...]]:
+def navier_stokes(nu: float) -> Callable[..., tuple[Tensor, ...]]:
     def residual(flow: Field, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
         u, v, p = flow["u"], flow["v"], flow["p"]
         transport = lambda w: u.value * w.d("x") + v.value * w.d("y") - nu * w.laplacian("x", "y")
@@ -86,7 +86,7 @@ def kovasznay() -> Problem:
     outlet = Condition({"x": 1}, lambda flow, x, y: flow["p"].value - exact(x, y)[2], name="outlet")
     return Problem(
         {"x": (-0.5, 1), "y": (-0.5, 1.5)},
-        _navier_stokes(1 / 40),
+        navier_stokes(1 / 40),
         [Condition("walls", velocity), outlet],
         fields=("u", "v", "p"),
         exact=exact,
@@ -101,7 +101,7 @@ def cavity() -> Problem:
         Condition([{"x": 0}, {"x": 1}, {"y": 0}], no_slip),
         Condition({"x": 0, "y": 0}, lambda flow, x, y: flow["p"].value, name="pressure"),
     ]
-    return Problem(UNIT_SQUARE, _navier_stokes(0.01), conditions, fields=("u", "v", "p"))
+    return Problem(UNIT_SQUARE, navier_stokes(0.01), conditions, fields=("u", "v", "p"))
 
 
 def heat_multiscale() -> Problem:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,9 +13,9 @@ from numpy import ndarray
 from scipy import fft, sparse
 from scipy.integrate import solve_bvp, solve_ivp
 from scipy.interpolate import BarycentricInterpolator
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
-from . import boxes, everyday
+from . import boxes, everyday, shaped
 
 PI = math.pi
 Table = tuple[ndarray, ndarray]
@@ -170,6 +171,38 @@ def heat_varying(table: str, cells: int = 255) -> Table:
             states.append(u)
     kept = slice(2, None, max(1, cells // 36))
     return _table([x[kept], x[kept], times], np.stack(states, -1).reshape(*a.shape, -1)[kept, kept])
+
+
+def poisson_3d(cells: int = 80) -> Table:
+    """Finite volumes, with the open share of each face and cell from 3 points along each side."""
+    h, holes = 1 / cells, shaped.HOLES["poisson_3d"]
+    centres = (np.arange(cells) + 0.5) * h
+    fine = (centres[:, None] + np.array([-1, 0, 1]) * h / 3).ravel()
+
+    def is_open(*lines: ndarray) -> ndarray:
+        x, y, z = np.meshgrid(*lines, indexing="ij", sparse=True)
+        gaps = ((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 > r**2 for a, b, c, r in holes)
+        return functools.reduce(np.logical_and, gaps)
+
+    def means(values: ndarray) -> ndarray:
+        blocks = [
+            part for size in values.shape for part in ((cells, 3) if size > cells else (size, 1))
+        ]
+        return values.reshape(blocks).mean((1, 3, 5)).ravel()
+
+    volumes = means(is_open(fine, fine, fine))
+    points, _ = _table([centres] * 3, volumes)
+    matrix = sparse.diags(np.where(points[:, 2] < 0.5, 64, 100) * np.maximum(volumes, 1e-6))
+    step = sparse.diags([-1 / h, 1 / h], [0, 1], (cells - 1, cells))
+    for k in range(3):
+        factors = (step if j == k else sparse.identity(cells) for j in range(3))
+        slope = functools.reduce(sparse.kron, factors)
+        faces = means(is_open(*(centres[1:] - h / 2 if j == k else fine for j in range(3))))
+        matrix += slope.T @ sparse.diags(faces) @ slope
+    source = volumes * shaped.source_3d(*torch.from_numpy(points).T).numpy()
+    u = cg(matrix.tocsr(), source, rtol=1e-7, M=sparse.diags(1 / matrix.diagonal()))[0]
+    kept = np.flatnonzero(volumes == 1)[::23]
+    return points[kept], u[kept, None]
 
 
 def lotka_volterra() -> Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 import llhd
 from llhd.pinn import Problem
 
-from . import boxes, classical, everyday
+from . import boxes, classical, elements, everyday, shaped
 
 #: From all fields ``(n, k)`` to the quantity that the literature scores, where that is not all.
 SCORED: dict[str, Callable[[Tensor], Tensor]] = {
@@ -24,20 +25,31 @@ SCORED: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def problem(name: str, **arguments: Any) -> Problem:
-    return getattr(boxes if hasattr(boxes, name) else everyday, name)(**arguments)
+    module = next(module for module in (boxes, everyday, shaped) if hasattr(module, name))
+    return getattr(module, name)(**arguments)
+
+
+def classical_solver(name: str) -> Any:
+    """None if there is none, or if it needs scikit-fem and that is not installed."""
+    if hasattr(elements, name) and not importlib.util.find_spec("skfem"):
+        return None
+    return getattr(classical, name, None) or getattr(elements, name, None)
 
 
 def solved(name: str, **arguments: Any) -> tuple[Tensor, Tensor]:
     """The classical solver's points ``(n, d)`` and values ``(n, fields)``."""
-    points, values = getattr(classical, name)(**arguments)
+    points, values = classical_solver(name)(**arguments)
     return torch.from_numpy(points), torch.from_numpy(values.copy())
 
 
 def reference(name: str, problem: Problem, **arguments: Any) -> tuple[Tensor, Tensor]:
     """The exact solution on a lattice, or else the classical solver's."""
     if problem.exact is None:
+        if classical_solver(name) is None:
+            raise ValueError(f"the reference of {name} needs scikit-fem; pip install scikit-fem")
         return solved(name, **arguments)
     points = llhd.lattice_design(65521, problem.space, effort=1, seed=0).points()
+    points = points[problem.contains(points)]
     values = problem.exact(*points.T)
     return points, torch.stack(values, 1) if isinstance(values, tuple) else values[:, None]
 

@@ -98,7 +98,7 @@ class Adaptive:
     def _first_legs(self, beginning: Beginning, like: Tensor) -> tuple[Leg, ...]:
         problem, settings, (low, high) = self.problem, self.settings, self.windows.span
         if not beginning.networks:
-            branches = first_branches(problem, settings, survey(problem, like.device))
+            branches = first_branches(problem, settings, survey(problem, like.device), like.device)
             leg = Leg((low, high), branches, settings.n, settings.steps)
             if settings.forced:
                 leg = self._window_leg(leg, (low, (low + high) / 2))
@@ -194,7 +194,8 @@ class Adaptive:
         if run.failed():
             return True
         misfit = self.windows.misfit(run, course.done)
-        return misfit > course.aim and budget.should_shorten(misfit, course.tried, course.floor)
+        tried = course.tried if course.work > budget.IDLE_SHARE * self.settings.work else math.inf
+        return misfit > course.aim and budget.should_shorten(misfit, tried, course.floor)
 
     def _shortest(self, course: Course, leg: Leg) -> float:
         """The length of windows with which the first sweep would just keep to its work."""
@@ -272,8 +273,13 @@ class Adaptive:
     def _next_sweep(self, course: Course, error: float) -> list[Leg]:
         problem, settings = self.problem, self.settings
         steps = settings.steps if len(course.best) == 1 else budget.WINDOW_STEPS
+        branches = (
+            self.windows.magnified
+            if settings.own_network and not problem.data
+            else lambda w: w.patch.branches
+        )
         same = [
-            Leg(w.patch.span, w.patch.branches, w.n, steps, w.patch, unknowns=w.unknowns)
+            Leg(w.patch.span, branches(w), w.n, steps, w.patch, unknowns=w.unknowns)
             for w in course.best
         ]
         # Halving a window doubles its cost, and widening it for the same gain costs twice that.

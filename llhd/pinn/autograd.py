@@ -90,6 +90,9 @@ class ModuleNetwork(AutogradNetwork):
     def _module_values(self, x: Tensor) -> Tensor:
         return module_outputs(self.problem, self.module(module_inputs(self.problem, x)), len(x))
 
+    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        return super().forward(theta, x[:, :, : self.problem.space.d], keys)
+
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         flat = torch.cat([p.detach().flatten() for p in self.parameters.values()])
         return flat.cpu().double().numpy()

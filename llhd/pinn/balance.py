@@ -22,14 +22,19 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
     Without ``rescale`` terms over 10¹⁰ apart are left alone, as checkpoints of version 1 need.
     """
     terms = objective.problem.terms
-    sample = [x[:, :: max(1, x.shape[1] // 256)] for x in batch]
+    strides = [max(1, x.shape[1] // 256) for x in batch]
+    # A mean's weights hold for all of its points only.
+    sample = [
+        x if t.mean is not None else x[:, ::k]
+        for t, x, k in zip(terms, batch, strides, strict=True)
+    ]
     found = _responses(objective, theta, sample)
     reference = found[0][:, :1]
     if rescale and not isinstance(objective.network, ModuleNetwork):
         reference = reference.clamp(*RESPONSE)
     inside = found
     if objective.problem.output is not None:
-        inside = _responses(objective, theta, [sample[0]] * len(terms))
+        inside = _responses(objective, theta, [_moved_inside(x, sample[0]) for x in sample])
     factors = []
     for term, response, usual in zip(terms, found, inside, strict=True):
         ratio = reference / response
@@ -50,6 +55,12 @@ def tempering(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
         excess = excess.nan_to_num(0.0, 0.0) * (term.values is None)
         factors.append((1 + excess).rsqrt().flatten(1))
     return torch.cat(factors, 1)
+
+
+def _moved_inside(points: Tensor, inside: Tensor) -> Tensor:
+    """The points ``inside``, with any further columns that a term's own have."""
+    marks = points[:, :1, inside.shape[2] :].expand(-1, inside.shape[1], -1)
+    return torch.cat([inside, marks], 2)
 
 
 def _responses(objective: Objective, theta: Tensor, batch: Batch) -> list[Tensor]:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from llhd._memory import chunk_size
 from llhd.pinn.field import Key
+from llhd.pinn.lenses import Lens, distinct
 from llhd.pinn.network import MLP, Branch, TaylorNetwork, Tone
 from llhd.pinn.problem import Problem
 
@@ -28,6 +29,14 @@ def branches_for(problem: Problem, spec: MLP, *, apart: bool = False) -> Branche
     return tuple(Branch(spec, inputs, tuple(fields)) for (inputs, _), fields in groups.items())
 
 
+def with_lenses(branches: Branches, lenses: Sequence[Lens]) -> Branches:
+    """Each branch with those of the lenses that lie in its inputs and are new to it."""
+    own = lambda branch: (lens for lens in lenses if set(lens.inputs) <= set(branch.inputs))
+    return tuple(
+        branch._replace(lenses=distinct(branch.lenses, own(branch))) for branch in branches
+    )
+
+
 def describe_branches(branches: Branches) -> list[dict[str, Any]]:
     return [branch._asdict() | {"spec": asdict(branch.spec)} for branch in branches]
 
@@ -39,6 +48,7 @@ def rebuild_branches(described: list[dict[str, Any]]) -> Branches:
             tuple(item["inputs"]),
             tuple(item["fields"]),
             tuple(Tone(*tone) for tone in item["tones"]),
+            tuple(Lens(*map(tuple, lens[:3]), lens[3]) for lens in item.get("lenses", ())),
         )
         for item in described
     )
@@ -61,13 +71,20 @@ class BuiltIn:
         self.size, self.width = ends[-1], sum(part.width for part in self.parts)
         #: What refinement adds: anchors and directions ``(2, k, P)``.
         self.tangent: Tensor | None = None
-        #: For each field, the branch and the row of its last layer.
+        self.geometry, self.fields = problem.geometry, len(problem.fields)
+        self.regions = len(self.geometry.region_names)
+        #: Each branch's outputs. They are numbered by region, and within that by field.
+        self.outputs = [
+            [region * self.fields + field for region in range(self.regions) for field in b.fields]
+            for b in branches
+        ]
+        #: For each output, the branch and the row of its last layer.
         self.places = [
             place
             for _, place in sorted(
-                (field, (number, row))
-                for number, branch in enumerate(branches)
-                for row, field in enumerate(branch.fields)
+                (output, (number, row))
+                for number, outputs in enumerate(self.outputs)
+                for row, output in enumerate(outputs)
             )
         ]
 
@@ -82,7 +99,31 @@ class BuiltIn:
     def _own(self, number: int, cotangent: Tensor) -> Tensor:
         if len(self.parts) == 1:
             return cotangent
-        return torch.stack([cotangent[:, field] for field in self.branches[number].fields], 1)
+        return torch.stack([cotangent[:, output] for output in self.outputs[number]], 1)
+
+    def _masks(self, x: Tensor) -> Tensor | None:
+        """Which region each point ``(S, n, ·)`` reads, on each side: ``(S, sides, regions, n)``."""
+        if self.regions == 1:
+            return None
+        d = self.geometry.space.d
+        if x.shape[2] == 2 * d + 2:  # an interface's points name their two regions
+            numbers = x[:, :, -2:].mT
+        else:
+            numbers = self.geometry.region(x[:, :, :d].flatten(0, 1)).view(len(x), 1, -1)
+        return (numbers[:, :, None] == torch.arange(self.regions, device=x.device)[:, None]).to(x)
+
+    def _selected(self, jets: Tensor, masks: Tensor | None) -> Tensor:
+        if masks is None:
+            return jets
+        by_region = jets.unflatten(1, (1, self.regions, self.fields))
+        return (by_region * masks[:, :, :, None, None]).sum(2).flatten(1, 2)
+
+    def _scattered(self, cotangent: Tensor, masks: Tensor | None) -> Tensor:
+        """The adjoint of ``_selected``."""
+        if masks is None:
+            return cotangent
+        by_side = cotangent.unflatten(1, (-1, 1, self.fields))
+        return (by_side * masks[:, :, :, None, None]).sum(1).flatten(1, 2)
 
     def values(self, theta: Tensor, x: Tensor, tangent: Tensor | None = None) -> Tensor:
         outputs = []
@@ -90,18 +131,22 @@ class BuiltIn:
             pairs = [] if tangent is None else tangent[:, :, span].unbind(1)
             changes = (part.changes(pair[0], pair[1], x) for pair in pairs)
             outputs.append(sum(changes, part.values(theta[span], x)))
-        return self._joined(outputs)
+        if self.regions == 1:
+            return self._joined(outputs)
+        first = self.geometry.region(x)[:, None] * self.fields
+        return self._joined(outputs).gather(1, first + torch.arange(self.fields, device=x.device))
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
         # The tangent goes first, since it would overwrite the tape.
         change = None if self.tangent is None else self._change(self.tangent.to(x), x, keys)
         jets, tape = self.bare_forward(theta, x, keys)
-        return jets if change is None else jets + change, tape
+        return jets if change is None else jets + self._selected(change, tape[1]), tape
 
     def bare_forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
         pairs = zip(self.parts, self.spans, strict=True)
         found = [part.forward(theta[:, span], x, keys) for part, span in pairs]
-        return self._joined([jets for jets, _ in found]), [tape for _, tape in found]
+        masks, jets = self._masks(x), self._joined([jets for jets, _ in found])
+        return self._selected(jets, masks), ([tape for _, tape in found], masks)
 
     def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """For one member, in blocks that stay in cache."""
@@ -118,12 +163,14 @@ class BuiltIn:
         )
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        tapes, cotangent = tape[0], self._scattered(cotangent, tape[1])
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
-            part.pull_back(tape[k], self._own(k, cotangent), out[:, span])
+            part.pull_back(tapes[k], self._own(k, cotangent), out[:, span])
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        tapes, cotangent = tape[0], self._scattered(cotangent, tape[1])
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
-            part.jacobian(tape[k], self._own(k, cotangent), out[:, span])
+            part.jacobian(tapes[k], self._own(k, cotangent), out[:, span])
 
     def layers(self, weights: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
         """Views of each branch's weights and biases, by layer, in one member's ``(P,)``."""
@@ -136,7 +183,8 @@ class BuiltIn:
         """The weights ``(P,)`` that give scale·(what these give) + offset, field by field."""
         weights = weights.clone()
         layers = self.layers(weights)
-        for (number, row), times, plus in zip(self.places, scale, offset, strict=True):
+        levels = list(zip(scale, offset, strict=True)) * self.regions
+        for (number, row), (times, plus) in zip(self.places, levels, strict=True):
             weight, bias = layers[number][-1]
             weight[row] *= times
             bias[row] = bias[row] * times + plus
@@ -149,7 +197,7 @@ class BuiltIn:
     def adopt(self, old: BuiltIn, weights: Tensor, fresh: Tensor) -> Tensor:
         """The weights ``(P,)`` that give what ``weights`` gave in ``old``.
 
-        This network may be wider, have more tones and lie on another box. New units take their
+        This network may be wider, have more lenses and lie on another box. New units take their
         incoming weights from ``fresh``, and feed nothing yet.
         """
         adopted = fresh[: self.size].clone()

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from llhd.pinn.branches import Branches, BuiltIn, describe_branches, rebuild_branches
-from llhd.pinn.collocation import face_points, fibonacci
+from llhd.pinn.lattices import fibonacci
 from llhd.pinn.patches import Patch
 from llhd.pinn.problem import Problem
 from llhd.pinn.settings import Settings
@@ -31,6 +31,8 @@ WINDOW_STEPS, FEWEST_STEPS = 80, 50
 #: The share of the work that finding the windows may take. Within the first share, they may be
 #: as short as a fast transient needs, down to this much of the whole span.
 SEARCH_SHARE, FREE_SHARE, SHORTEST = 0.6, 0.15, 1e-7
+#: Within this share, shorter windows are tried even if the last shortening did not pay.
+IDLE_SHARE = 0.025
 #: Each sweep widens the network by this factor, up to so many weights.
 GROWTH, MAX_WEIGHTS = 1.4, 4500
 #: A sweep pays if it divides the error by this.
@@ -118,11 +120,9 @@ def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
     """
     weights, cost, rows = BuiltIn(leg.branches, problem).size, 0.003, 0.0
     for term in problem.terms:
-        points: float = leg.n
-        if term.face:
-            points = face_points(leg.n, problem.space.d - len(term.face))
-        points = points * (1 + settings.concentrate) if term.points is None else len(term.points)
-        rows += points * term.columns
+        points = term.drawn(leg.n, problem.space.d) * (1 + settings.concentrate)
+        points = points if term.points is None else len(term.points)
+        rows += term.columns * (points if term.mean is None else 1)
         cost += (1 + term.columns) * (1.5e-3 + 2e-9 * points * weights * len(term.keys))
     side = min(rows, weights)
     return cost + (rows * weights * side + side**3) / FLOPS

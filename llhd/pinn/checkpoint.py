@@ -58,6 +58,8 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
         "concentrate": settings.concentrate,
         "dtype": str(dtype),
     }
+    if problem.geometry.shaped:
+        described["shape"] = problem.geometry.describe()
     if settings.rescale:
         described |= {"preset": settings.preset, "set of options": settings.given}
         described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}

@@ -15,15 +15,19 @@ from llhd._memory import is_host
 from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.integration import tent
+from llhd.pinn.branches import BuiltIn
+from llhd.pinn.lattices import unit_lattice
+from llhd.pinn.locus import Locus
 from llhd.pinn.objective import Batch, Objective
 from llhd.pinn.settings import Settings
-from llhd.pinn.survey import unit_lattice
 from llhd.pinn.terms import Term
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
 #: How many candidates are rated for each concentrated point.
 POOL = 4
+#: A lens is broad from this share of the box. Candidates reach so many radii from its centre.
+BROAD, REACH = 0.05, 2.0
 #: The most steps whose random numbers go to a GPU together.
 PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
@@ -70,25 +74,35 @@ class Collocation:
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
         self.fold = objective.tensor([k in settings.fold for k in range(self.d)]).bool()
+        #: The design's size. On a shape it is larger than n, which counts the points inside.
+        self.size = problem.interior.candidates_for(settings.n) if problem.interior else settings.n
         if isinstance(settings.design, str) and not settings.design_options:
-            designs = [_plain_design(settings.design, settings.n, self.d, seed) for seed in seeds]
-            self.base = objective.tensor(torch.stack(designs))
+            designs = [_plain_design(settings.design, self.size, self.d, seed) for seed in seeds]
+            self.base = torch.stack(designs)
         else:
-            self.base = objective.tensor(self._design(streams(seeds, DESIGN)))
+            self.base = self._design(streams(seeds, DESIGN))
+        #: By term: the shaped places whose points are found on the host.
+        self.loci = {index: term.locus for index, term in enumerate(problem.terms) if term.locus}
+        if isinstance(settings.design, Tensor):
+            self.loci.pop(0, None)
+        self.base = self.base if 0 in self.loci else objective.tensor(self.base)
         self.faces = [self._face(term) for term in problem.terms[1:]]
         self._fixed: Batch | None = None
-        #: By term: the lattice from which its concentrated points are chosen.
-        self._pools: dict[int, Tensor] = {}
+        #: By term: the candidates for its concentrated points, as a lattice or as a locus's counts.
+        self._pools: dict[int, Tensor | list[int]] = {}
         for index, term in enumerate(problem.terms if settings.rescale else problem.terms[:1]):
             if settings.concentrate and (not index or self._count(term) > 1):
-                count = max(1, round(settings.concentrate * self._count(term)))
-                self._pools[index] = self._lattice(term, pool * count)
+                counts = (
+                    term.locus.counts(settings.n) if index and term.locus else [self._count(term)]
+                )
+                counts = [pool * max(1, round(settings.concentrate * count)) for count in counts]
+                self._pools[index] = counts if term.locus else self._lattice(term, counts[0])
         self._uniform_draws = Prefetch(self._draw_uniform, objective)
         self._focus_draws = Prefetch(self._draw_focus, objective)
 
     def _design(self, rngs: list[np.random.Generator]) -> Tensor:
         """The unit points ``(S, n, d)`` of the design, on the host."""
-        design, n = self.settings.design, self.settings.n
+        design, n = self.settings.design, self.size
         if isinstance(design, str):
             options = self.settings.design_options
             parts = [sample(design, n, self.d, seed=rng, **options) for rng in rngs]
@@ -103,18 +117,14 @@ class Collocation:
         """A term's own points, and a mask and values for the inputs that do not move."""
         tensor = self.objective.tensor
         if term.points is not None:
-            return tensor(term.points), tensor([True] * self.d).bool(), tensor(term.points)
+            return tensor(term.points), tensor([True]).bool(), tensor(term.points)
         held = tensor([k in term.face for k in range(self.d)]).bool()
         values = tensor([term.face.get(k, 0.0) for k in range(self.d)])
-        return self._lattice(term, self._count(term)), held, values
+        return self._lattice(term, 1 if term.locus else self._count(term)), held, values
 
     def _count(self, term: Term) -> int:
         """The points that a term draws at each step, without the concentrated ones."""
-        if term.points is not None:
-            return 0
-        if not term.face:
-            return self.settings.n
-        return face_points(self.settings.n, self.d - len(term.face), self.settings.rescale)
+        return term.drawn(self.settings.n, self.d, self.settings.rescale)
 
     def _lattice(self, term: Term, count: int) -> Tensor:
         free = [k for k in range(self.d) if k not in term.face]
@@ -137,11 +147,12 @@ class Collocation:
             return self._fixed
         batch = list(self._fixed)
         drawn = self._focus_draws(step)
-        for (index, pool), shifts, clocks in zip(
+        for (index, pool), found, clocks in zip(
             self._pools.items(), drawn[::2], drawn[1::2], strict=True
         ):
-            focus = self._focus(theta, index, (pool + shifts).frac_(), clocks)
-            batch[index] = torch.cat([batch[index], focus], 1)
+            if isinstance(pool, Tensor):  # the shift of a lattice, and not yet its points
+                found = self._on_face(index, self._crowded((pool + found).frac_()))
+            batch[index] = torch.cat([batch[index], self._focus(theta, index, found, clocks)], 1)
         return batch
 
     @property
@@ -154,63 +165,100 @@ class Collocation:
         return not self._resampled and bool(self.settings.redraw or self.settings.fold)
 
     def _draw_uniform(self, step: int) -> list[np.ndarray]:
-        """A new design or a shift of the old one, where there is either, and a shift per face."""
-        rngs, drawn = streams(self.seeds, DRAW, step), []
+        """For each term a shift. But for a locus its points, and for some designs a new one."""
+        rngs, drawn = streams(self.seeds, DRAW, step), np.empty(0)
         if self._resampled and self.settings.redraw:
-            drawn.append(self._design(rngs if step else streams(self.seeds, DESIGN)).numpy())
+            drawn = self._design(rngs if step else streams(self.seeds, DESIGN)).numpy()
         elif self._shifted:
-            drawn.append(self._shifts(rngs))
-        return drawn + [self._shifts(rngs) for _ in self.faces]
+            drawn = self._shifts(rngs)
+        found = [drawn, *(self._shifts(rngs) for _ in self.faces)]
+        for index, locus in self.loci.items():
+            if index:
+                found[index] = _points(locus, locus.counts(self.settings.n), found[index])
+            else:
+                units = self._moved(torch.from_numpy(drawn))
+                found[0] = np.stack([self._inside(locus, unit) for unit in units])
+        return found
+
+    def _moved(self, drawn: Tensor) -> Tensor:
+        """The design's unit points after a draw."""
+        if self._shifted:
+            return (self.base + drawn).frac_()
+        return drawn if drawn.numel() else self.base
+
+    def _folded(self, unit: Tensor) -> Tensor:
+        return tent(unit).where(self.fold.to(unit.device), unit) if self.settings.fold else unit
+
+    def _inside(self, domain: Locus, unit: Tensor) -> np.ndarray:
+        candidates = lambda more: [self._folded((unit + more).frac())]
+        return domain.filled(self.settings.n, candidates).numpy()
+
+    def _crowded(self, unit: Tensor) -> Tensor:
+        """With every other candidate moved under a broad lens, where most is happening."""
+        network, problem = self.objective.network, self.objective.problem
+        lenses = network.branches[0].lenses if isinstance(network, BuiltIn) else ()
+        low, width = problem.geometry.low.tolist(), problem.geometry.width.tolist()
+        broad = [x for x in lenses if x.dipoles and x.radii[0] > BROAD * width[x.inputs[0]]]
+        for number, lens in enumerate(broad):
+            own = unit[:, 2 * number :: 2 * len(broad)]
+            for k, centre, radius in zip(lens.inputs, lens.centre, lens.radii, strict=True):
+                moved = (centre - low[k] + REACH * radius * (2 * own[:, :, k] - 1)) / width[k]
+                periodic = problem.space.names[k] in problem.periodic
+                own[:, :, k] = moved % 1 if periodic else 1 - (1 - moved.abs()).abs()
+        return unit
+
+    def _on_face(self, index: int, unit: Tensor) -> Tensor:
+        if not index:
+            return self._place(unit)
+        _, held, values = self.faces[index - 1]
+        return values.where(held, self._place(unit))
 
     def uniform(self, step: int) -> Batch:
         """The points for this step, without the concentrated ones."""
-        drawn, unit = self._uniform_draws(step), self.base
-        if len(drawn) > len(self.faces):
-            unit = (unit + drawn.pop(0)).frac_() if self._shifted else drawn.pop(0)
-        batch = [self._place(tent(unit).where(self.fold, unit) if self.settings.fold else unit)]
-        for (points, held, values), shift in zip(self.faces, drawn, strict=True):
-            batch.append(values.where(held, self._place((points + shift).frac_())))
+        batch = self._uniform_draws(step)
+        if 0 not in self.loci:
+            batch[0] = self._place(self._folded(self._moved(batch[0])))
+        for index, (points, _, _) in enumerate(self.faces, 1):
+            if self.objective.problem.terms[index].points is not None:
+                batch[index] = points.expand(len(self.seeds), -1, -1)
+            elif index not in self.loci:
+                batch[index] = self._on_face(index, (points + batch[index]).frac_())
         return batch
 
     def _draw_focus(self, step: int) -> list[np.ndarray]:
-        rngs = streams(self.seeds, FOCUS, step)
-        drawn = []
-        for pool in self._pools.values():
-            drawn.append(self._shifts(rngs))
-            drawn.append(np.stack([rng.standard_exponential(len(pool)) for rng in rngs]))
+        rngs, drawn = streams(self.seeds, FOCUS, step), []
+        for index, pool in self._pools.items():
+            found, locus = self._shifts(rngs), self.objective.problem.terms[index].locus
+            if isinstance(pool, list) and locus is not None:
+                found = _points(locus, pool, found)
+            size = sum(pool) if isinstance(pool, list) else len(pool)
+            drawn += [found, np.stack([rng.standard_exponential(size) for rng in rngs])]
         return drawn
 
-    def _focus(self, theta: Tensor, index: int, unit: Tensor, clocks: Tensor) -> Tensor:
+    def _focus(self, theta: Tensor, index: int, pool: Tensor, clocks: Tensor) -> Tensor:
         """Some of a term's candidates, chosen with chances in proportion to their residuals."""
-        pool = self._place(unit)
-        if index:
-            _, held, values = self.faces[index - 1]
-            pool = values.where(held, pool)
         residuals = self.objective.plain(theta, index, pool) * self.objective.scales[index][:, None]
         # The earliest of exponential clocks: a weighted sample without replacement.
         chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // self.pool, dim=1).indices
-        return pool.gather(1, chosen[:, :, None].expand(-1, -1, self.d))
+        return pool.gather(1, chosen[:, :, None].expand(-1, -1, pool.shape[2]))
 
     def fresh(self) -> Tensor:
         """Points that training has not seen."""
-        shifts = self.objective.tensor(self._shifts(streams(self.seeds, FRESH)))
-        return self._place((self.objective.tensor(unit_lattice(16381, self.d)) + shifts).frac_())
+        shifts, domain = (
+            self._shifts(streams(self.seeds, FRESH)),
+            self.objective.problem.terms[0].locus,
+        )
+        if domain is not None:
+            return self.objective.tensor(_points(domain, [4181], shifts))
+        lattice = self.objective.tensor(unit_lattice(16381, self.d))
+        return self._place((lattice + self.objective.tensor(shifts)).frac_())
+
+
+def _points(locus: Locus, counts: Sequence[int], shifts: np.ndarray) -> np.ndarray:
+    return np.stack([locus.draw(counts, torch.from_numpy(shift)).numpy() for shift in shifts])
 
 
 @lru_cache(maxsize=16)
 def _plain_design(design: str, n: int, d: int, seed: int) -> Tensor:
     """Kept, since every window of a march asks for it again."""
     return sample(design, n, d, seed=streams([seed], DESIGN)[0])
-
-
-def face_points(n: int, free: int, dense: bool = True) -> int:
-    """For a condition with that many ``free`` inputs. Dense ones pay at kinks and corners."""
-    return max(max(64, n // 16) * free, n // 8 * dense) if free else 1
-
-
-def fibonacci(least: float) -> int:
-    """These sizes have the best lattices in two inputs."""
-    small, large = 233, 377
-    while large < least:
-        small, large = large, small + large
-    return large

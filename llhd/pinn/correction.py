@@ -58,10 +58,9 @@ class Correction:
             term, n = objective.problem.terms[piece.term], piece.residual.shape[1]
             rows = objective.workspace.take("J", theta, 1, self.size, n)
             if self.own:
-                piece.network.jacobian(piece.tape, piece.cotangent, rows)
+                piece.jacobian(rows[:, : self.unknowns.stop])
             rows[:, self.unknowns] = piece.unknown
-            tape = self.second.forward(self.second_weights, piece.x, term.keys)[1]
-            self.second.jacobian(tape, piece.cotangent, rows[:, self.unknowns.stop :])
+            piece.jacobian_at(self.second, self.second_weights, rows[:, self.unknowns.stop :])
             add_gram(gram, rows)
             gradient += rows[0] @ piece.residual[0]
             self.total += float(piece.residual.square().sum())

@@ -1,4 +1,4 @@
-"""Where conditions hold on the box, and which input is time."""
+"""The faces of the box, and which input is time."""
 
 from __future__ import annotations
 
@@ -9,31 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from llhd._checks import as_positive
-from llhd.pinn.terms import Term, make_term, on_some_device
+from llhd.pinn.terms import Term, on_some_device
 
 if TYPE_CHECKING:
-    from llhd.pinn.problem import Condition, Problem
+    from llhd.pinn.problem import Problem
 
 TIME_NAMES = ("t", "time")
 #: The inputs that are held fixed, by position.
 Face = dict[int, float]
-
-
-def condition_terms(problem: Problem, equation: Term) -> list[Term]:
-    """A term for each face of each condition, in their order."""
-    placed = {
-        number: _terms(problem, condition, _faces(problem, condition.where))
-        for number, condition in enumerate(problem.conditions)
-        if not (isinstance(condition.where, str) and condition.where == "walls")
-    }
-    # The other conditions tell which input is time, and so which faces are walls.
-    others = [equation, *(term for group in placed.values() for term in group)]
-    return [
-        term
-        for number, condition in enumerate(problem.conditions)
-        for term in placed.get(number) or _terms(problem, condition, _walls(problem, others))
-    ]
 
 
 def orders(problem: Problem, equation: Term, k: int) -> list[int]:
@@ -54,7 +37,9 @@ def time_input(problem: Problem, terms: Sequence[Term]) -> int | None:
 def starts_in(problem: Problem, terms: Sequence[Term], k: int) -> bool:
     """Whether all that is given about input k is given at its low end, and is enough."""
     low, needed = problem.space.axes[k].low, sum(orders(problem, terms[0], k))
-    if not needed or problem.space.names[k] in problem.periodic:
+    if not needed or problem.space.names[k] in problem.periodic or k in problem.geometry.shaped:
+        return False
+    if any(k in term.normal for term in terms if not term.face):
         return False
     if any(term.face.get(k, low) != low for term in terms):
         return False
@@ -77,27 +62,30 @@ def _built_in(problem: Problem, k: int, device: torch.device) -> list[bool]:
     return [bool((at_end < 1e-10 * responses[2]).any()) for at_end in responses[:2]]
 
 
-def _walls(problem: Problem, terms: Sequence[Term]) -> list[Face]:
-    time, walls = time_input(problem, terms), []
+def walls(problem: Problem, terms: Sequence[Term]) -> list[Face]:
+    time, found = time_input(problem, terms), []
     for k, (name, axis) in enumerate(zip(problem.space.names, problem.space.axes, strict=True)):
         differentiated = any(k in key for key in terms[0].keys)
         if differentiated and k != time and name not in (*TIME_NAMES, *problem.periodic):
-            walls += [{k: axis.low}, {k: axis.high}]
-    if not walls:
-        raise ValueError(
-            "the problem has no walls: each input is time, periodic or never differentiated by; "
-            "name the face, as in {'t': 0}"
-        )
-    return walls
+            found += [{k: axis.low}, {k: axis.high}]
+    return found
 
 
-def _faces(problem: Problem, where: Any) -> list[Face]:
-    faces = where if isinstance(where, (list, tuple)) and where else [where]
-    if not all(isinstance(face, Mapping) and face for face in faces):
+def as_face(problem: Problem, where: Any) -> Face:
+    if not isinstance(where, Mapping) or not where:
         raise ValueError(
-            f"a condition needs a face such as {{'x': 0}}, a list of them or 'walls', not {where!r}"
+            f"a condition needs a face such as {{'x': 0}}, a shape, a list of those or 'walls', "
+            f"not {where!r}"
         )
-    return [dict(_side(problem, name, value) for name, value in face.items()) for face in faces]
+    return dict(_side(problem, name, value) for name, value in where.items())
+
+
+def face_normal(problem: Problem, face: Mapping[int, float]) -> dict[int, float]:
+    return {k: -1.0 if at == problem.space.axes[k].low else 1.0 for k, at in face.items()}
+
+
+def face_label(problem: Problem, face: Mapping[int, float]) -> str:
+    return ", ".join(f"{problem.space.names[k]}={at:g}" for k, at in face.items())
 
 
 def _side(problem: Problem, name: str, value: Any) -> tuple[int, float]:
@@ -110,16 +98,3 @@ def _side(problem: Problem, name: str, value: Any) -> tuple[int, float]:
         f"the condition at {name} = {value} is not on a face of the box; use "
         f"{name} = {low:g} or {high:g}, or Data for points inside"
     )
-
-
-def _terms(problem: Problem, condition: Condition, faces: Sequence[Face]) -> list[Term]:
-    terms, weight = [], as_positive(condition.weight, "weight")
-    for face in faces:
-        label = ", ".join(f"{problem.space.names[k]}={at:g}" for k, at in face.items())
-        name = f"{condition.name or 'condition'} {label}"
-        if condition.name and len(faces) == 1:
-            name = condition.name
-        normal = {k: -1.0 if at == problem.space.axes[k].low else 1.0 for k, at in face.items()}
-        term = make_term(problem, name, condition.residual, normal if len(face) == 1 else None)
-        terms.append(term._replace(face=face, weight=weight))
-    return terms

@@ -8,9 +8,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from llhd.pinn.geometry import Geometry
 
 #: A derivative, as the sorted numbers of its inputs: () is the value and (0, 0) is ∂²/∂x₀².
 Key = tuple[int, ...]
@@ -34,6 +37,17 @@ class Trail:
     results: list[tuple[Tensor, int, Tensor]] = dataclasses.field(default_factory=list)
 
 
+class Site(NamedTuple):
+    """The points at which a term is called."""
+
+    geometry: Geometry
+    inputs: Sequence[Tensor]
+    #: The outward normal's components that are not zero, by the position of their input.
+    normal: Mapping[int, float | Tensor]
+    #: Each point's region, where the point alone does not tell.
+    region: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Field:
     """The solution at n points. One field gives tensors ``(n,)``, and k fields ``(n, k)``.
@@ -46,8 +60,7 @@ class Field:
     _inputs: tuple[str, ...]
     _fields: Mapping[str, int]
     _unknowns: Mapping[str, Tensor]
-    #: The outward normal's components that are not zero, by the position of their input.
-    _normal: Mapping[int, float | Tensor] | None = None
+    _site: Site
     _trail: Trail | None = None
 
     @property
@@ -70,14 +83,35 @@ class Field:
 
     def dn(self) -> Tensor:
         """The derivative along the domain's outward normal, in a ``Condition``."""
-        if not self._normal:
-            raise ValueError(
-                "u.dn() needs a Condition on a wall, such as {'x': 0} or 'walls'; there is no "
-                "normal inside the domain or on an edge"
-            )
         # Transposed, so that a normal (n,) meets several fields.
-        first, *others = (self.d(self._inputs[k]).t() * part for k, part in self._normal.items())
+        first, *others = (self.d(self._inputs[k]).t() * part for k, part in self._normal().items())
         return sum(others, first).t()
+
+    def normal(self, name: str) -> Tensor:
+        """The outward unit normal's component along an input, in a ``Condition``."""
+        return torch.zeros_like(self._site.inputs[0]) + self._normal().get(self._position(name), 0)
+
+    def _normal(self) -> Mapping[int, float | Tensor]:
+        if not self._site.normal:
+            raise ValueError(
+                "u.dn() and u.normal() need a Condition on a wall, such as {'x': 0} or 'walls'; "
+                "there is no normal inside the domain or on an edge"
+            )
+        return self._site.normal
+
+    def by_region(self, **values: float | Tensor) -> Tensor:
+        """For each point its region's number or tensor, as in ``u.by_region(core=100, rest=1)``."""
+        geometry, inputs, _, region = self._site
+        names = geometry.region_names
+        if not set(names[:-1]) <= values.keys() <= set(names) or (
+            names[-1] not in values and geometry.has_rest
+        ):
+            raise ValueError(f"by_region needs one value for each region: {', '.join(names)}")
+        region = geometry.region(torch.stack(list(inputs), 1)) if region is None else region
+        found = torch.zeros_like(inputs[0])
+        for name, value in values.items():
+            found = torch.where(region == names.index(name), value, found)
+        return found
 
     def diff(self, expression: Tensor, *inputs: str) -> Tensor:
         """The derivative of an expression in u and the inputs, by each named input in turn.

@@ -47,7 +47,11 @@ class Fixed:
             network = rebuild_branches(saved.course["branches"])
         elif isinstance(network, MLP):
             levels = survey(problem, like.device) if settings.rescale else levels
-            network = earlier[0].branches if earlier else first_branches(problem, settings, levels)
+            network = (
+                earlier[0].branches
+                if earlier
+                else first_branches(problem, settings, levels, like.device)
+            )
         visits = settings.n * settings.steps
         objective = Objective(problem, network, like.device, like.dtype, visits, levels)
         trained = TRAINED if earlier or beginning.unknowns else 0

@@ -7,7 +7,6 @@ import math
 from torch import Tensor
 
 from llhd.pinn.objective import Objective
-from llhd.pinn.survey import unit_lattice
 
 #: The logarithm of the growth that one correction can see, and the most spans to judge apart.
 VISIBLE, MOST = 7.0, 8
@@ -16,7 +15,7 @@ VISIBLE, MOST = 7.0, 8
 def pieces_for_growth(objective: Objective, theta: Tensor, time: int) -> int:
     """Into how many spans to cut the time, from the rate a of each u′ = a·u in the equation."""
     space, keys = objective.problem.space, objective.problem.terms[0].keys
-    x = space.from_unit(unit_lattice(233, space.d).to(theta))
+    x = objective.problem.terms[0].sample(space, 233).to(theta)
     rates = [0.0]
     for piece in objective.pieces(theta, [x[None]], jacobian=False):
         slopes = piece.cotangent[0]

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from llhd.pinn.faces import orders
 from llhd.pinn.field import Field, Key, closure
+from llhd.pinn.locus import Locus
 from llhd.pinn.problem import Problem
+from llhd.pinn.selection import Selector
 from llhd.pinn.terms import Term
 from llhd.space import Space
 
@@ -28,6 +30,15 @@ def on_window(problem: Problem, k: int | None, span: Sequence[float]) -> Problem
     bounds: dict[str, Any] = dict(zip(problem.space.names, problem.space.axes, strict=True))
     window = copy.copy(problem)
     object.__setattr__(window, "space", Space.of(bounds | {problem.space.names[k]: tuple(span)}))
+    return window
+
+
+def within(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
+    """``on_window``, with each term's points in the window. One that has none there is left out."""
+    window = on_window(problem, k, span)
+    if k is not None:
+        moved = [t._replace(locus=t.locus.on(window.space)) if t.locus else t for t in window.terms]
+        object.__setattr__(window, "terms", tuple(t for t in moved if t.locus is None or t.locus))
     return window
 
 
@@ -49,12 +60,14 @@ def continuing(window: Problem, k: int, before: Jets) -> Problem:
         last[:] = [torch.stack([jets[field, keys.index(key)] for key, field in state], 1).to(x)]
         return last[0]
 
+    face = {k: window.space.axes[k].low}
     handover = Term(
         HANDOVER,
         partial(_read, [([window.space.names[j] for j in key], field) for key, field in state]),
         keys,
         len(state),
-        face={k: window.space.axes[k].low},
+        face=face,
+        locus=window.interior and Locus(Selector(window.geometry, face), window.space),
         reads=frozenset(state),
         target=target,
     )

@@ -48,8 +48,10 @@ def misfits(
     for piece in objective.pieces(theta, batch, jacobian=False):
         term, jets = problem.terms[piece.term], piece.jets[0].clone()
         slow = [np.prod(2 / lengths(whole)[list(key)]) for key in term.keys]
-        jets[:, 0] -= centre[:, None]
-        parts = jets.abs() + spread[:, None, None] * objective.tensor(slow)[:, None]
+        jets[:, 0] -= centre.repeat(term.sides)[:, None]
+        parts = (
+            jets.abs() + spread.repeat(term.sides)[:, None, None] * objective.tensor(slow)[:, None]
+        )
         size = (piece.cotangent[0].abs() * parts).sum()
         sums[piece.term, piece.column] += torch.stack([piece.residual.abs().sum(), size])
     worst = dict.fromkeys((term.name for term in problem.terms), 0.0)

@@ -18,6 +18,7 @@ from torch import Tensor
 from llhd._checks import as_count, as_positive
 from llhd.pinn.chain import products, tanh_ratio
 from llhd.pinn.field import Key
+from llhd.pinn.lenses import Lens, Lenses
 from llhd.pinn.problem import Problem
 from llhd.pinn.workspace import Workspace
 
@@ -56,6 +57,7 @@ class Branch(NamedTuple):
     inputs: tuple[int, ...]
     fields: tuple[int, ...]
     tones: tuple[Tone, ...] = ()
+    lenses: tuple[Lens, ...] = ()
 
     @classmethod
     def whole(cls, spec: MLP, problem: Problem) -> Branch:
@@ -77,10 +79,13 @@ class TaylorNetwork:
     def __init__(self, branch: Branch, problem: Problem) -> None:
         self.branch, self.spec, self.axes = branch, branch.spec, problem.space.axes
         self.periodic = problem.columns(problem.periodic)
-        #: The input behind each feature of the first layer, without the tones.
+        #: The input behind each feature of the first layer, without the tones and lenses.
         self.columns = [k for k in branch.inputs for _ in range(1 + (k in self.periodic))]
-        features = len(self.columns) + 2 * len(branch.tones)
-        widths = [features, *[self.spec.width] * self.spec.depth, len(branch.fields)]
+        periods = [(a.high - a.low) * (k in self.periodic) for k, a in enumerate(self.axes)]
+        self.lenses = Lenses(branch.lenses, periods)
+        features = len(self.columns) + 2 * len(branch.tones) + self.lenses.count
+        outputs = len(branch.fields) * len(problem.geometry.region_names)
+        widths = [features, *[self.spec.width] * self.spec.depth, outputs]
         self.shapes = list(zip(widths[1:], widths, strict=False))
         self.size = sum(rows * (columns + 1) for rows, columns in self.shapes)
         self.width, self.workspace = self.spec.width, Workspace()
@@ -91,9 +96,12 @@ class TaylorNetwork:
             weight = rng.normal(0, math.sqrt(2 / (rows + columns)), (rows, columns))
             bias = np.zeros(rows)
             if layer == 0:
+                # A lens is near 0 in most of the box, so it does not count towards a unit's inputs.
+                plain = columns - self.lenses.count
+                weight *= math.sqrt((rows + columns) / (rows + plain))
                 weight[:, : len(self.columns)] *= self.spec.sharpness
                 # Each unit switches at a random place in the box, not all at its centre.
-                bias = (weight * rng.uniform(-1, 1, weight.shape)).sum(1)
+                bias = (weight[:, :plain] * rng.uniform(-1, 1, (rows, plain))).sum(1)
             parts += [weight.ravel(), bias]
         return np.concatenate(parts)
 
@@ -107,7 +115,7 @@ class TaylorNetwork:
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """The outputs ``(n, fields)`` of one member ``(P,)``, in plain differentiable steps."""
-        h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
+        h = self._plain_features(x)
         for layer, (weight, bias) in enumerate(self.layers(theta[None])):
             h = torch.nn.functional.linear(torch.tanh(h) if layer else h, weight[0], bias[0])
         return h
@@ -115,7 +123,7 @@ class TaylorNetwork:
     def changes(self, theta: Tensor, direction: Tensor, x: Tensor) -> Tensor:
         """The derivative of ``values`` along a direction ``(P,)`` of the weights."""
         linear = torch.nn.functional.linear
-        h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
+        h = self._plain_features(x)
         (weight, bias), *layers = self.layers(torch.stack([theta, direction]))
         z, change = linear(h, weight[0], bias[0]), linear(h, weight[1], bias[1])
         for weight, bias in layers:
@@ -123,6 +131,10 @@ class TaylorNetwork:
             change = linear((1 - h * h) * change, weight[0]) + linear(h, weight[1], bias[1])
             z = linear(h, weight[0], bias[0])
         return change
+
+    def _plain_features(self, x: Tensor) -> Tensor:
+        h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
+        return torch.cat([h, self.lenses.jets(x, [()])[0].T], 1) if self.lenses.count else h
 
     def _features(self, x: Tensor, order: int) -> Iterator[tuple[int, Any]]:
         """Each feature's input, and its derivative of that order."""
@@ -146,6 +158,8 @@ class TaylorNetwork:
             for row, (k, part) in enumerate(self._features(x, order)):
                 if (k,) * order in keys:
                     h[:, row, keys.index((k,) * order)] = part
+        if self.lenses.count:
+            h[:, -self.lenses.count :] = torch.stack(self.lenses.jets(x, keys), 2)
         return h
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:

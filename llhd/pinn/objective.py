@@ -17,6 +17,7 @@ from llhd.pinn.field import Key, gradient
 from llhd.pinn.network import MLP
 from llhd.pinn.problem import Problem
 from llhd.pinn.survey import Survey
+from llhd.pinn.terms import Term
 from llhd.pinn.workspace import Workspace
 
 #: The points ``(S, n, d)`` of each term.
@@ -45,8 +46,18 @@ class Piece(NamedTuple):
     unknown: Tensor
 
     def jacobian(self, out: Tensor) -> None:
-        self.network.jacobian(self.tape, self.cotangent, out)
+        self._rows(self.network, self.tape, out)
         out[:, self.network.size :] = self.unknown
+
+    def jacobian_at(self, network: BuiltIn, weights: Tensor, out: Tensor) -> None:
+        """By the weights ``(1, P)`` of another network, were it added to the solution."""
+        self._rows(network, network.bare_forward(weights, self.x, self.keys)[1], out)
+
+    def _rows(self, network: BuiltIn | AutogradNetwork, tape: Any, out: Tensor) -> None:
+        if self.residual.shape[1] == self.x.shape[1]:
+            network.jacobian(tape, self.cotangent, out)
+        else:  # a mean, whose one row draws on all points
+            network.pull_back(tape, self.cotangent, out[:, : network.size, 0].zero_())
 
 
 class Prior(NamedTuple):
@@ -126,15 +137,16 @@ class Objective:
         """From the network's derivatives ``(keys, n, fields)`` to the fields'."""
         if not self._scaled:
             return jets
-        jets = jets * self._scale
-        jets[0] += self._offset
+        sides = jets.shape[2] // len(self._scale)
+        jets = jets * self._scale.repeat(sides)
+        jets[0] += self._offset.repeat(sides)
         return jets
 
     def penalty(self, theta: Tensor) -> Tensor | float:
         return 0.0 if self.prior is None else (self.prior.decay * theta.square()).sum(1)
 
     def lengths(self, batch: Batch) -> list[int]:
-        return [x.shape[1] * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
+        return [_rows(t, x) * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
 
     def chunk(self, members: int, index: int, jacobian: bool) -> int:
         """Points at a time. Each chunk costs milliseconds of autograd, so they are large."""
@@ -149,7 +161,7 @@ class Objective:
     ) -> Iterator[tuple[Tensor, Any, list[Tensor]]]:
         """Per chunk: plain residuals ``(S, n, columns)``, the tape, and the autograd leaves."""
         term, members = self.problem.terms[index], len(theta)
-        count = -(-points.shape[1] // self.chunk(members, index, jacobian))
+        count = -(-_rows(term, points) // self.chunk(members, index, jacobian))
         # A sample of the data's points serves the Jacobian alone.
         done, measured = 0, term.points is not None and points.shape[1] == len(term.points)
         for x in points.tensor_split(count, dim=1):
@@ -166,6 +178,9 @@ class Objective:
             values = self.values[index]
             if values is not None and measured:
                 residual = residual - values[done : done + n]
+            if term.mean is not None:
+                weights = x[:, :, -1:] / x[:, :, -1:].sum(1, keepdim=True)
+                residual = (weights * residual).sum(1, keepdim=True)
             yield residual, tape, leaves
             done += n
 
@@ -182,7 +197,7 @@ class Objective:
         copies, parts = len(thetas), []
         for index, points in enumerate(batch):
             plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
-            scale = self.scales[index][:, None] / points.shape[1] ** 0.5
+            scale = self.scales[index][:, None] / plain.shape[1] ** 0.5
             parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
         joined = torch.cat(parts, 2)
         return (joined if self.tempering is None else joined * self.tempering).unbind(0)
@@ -195,7 +210,8 @@ class Objective:
     def pieces(self, theta: Tensor, batch: Batch, jacobian: bool = True) -> Iterator[Piece]:
         start = 0
         for index, points in enumerate(batch):
-            total, done = points.shape[1], 0
+            term = self.problem.terms[index]
+            total, done = _rows(term, points), 0
             for residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
                 scaled = residual * (self.scales[index][:, None] / total**0.5)
                 for column, part in enumerate(scaled.unbind(2)):
@@ -204,11 +220,14 @@ class Objective:
                         part = part * self.tempering[:, at : at + part.shape[1]]
                     # Row i depends on point i alone, so the sum's gradient holds every row.
                     cotangent, unknown = gradient(part, leaves)
+                    x = points[:, done : done + part.shape[1]]
+                    if term.mean is not None:
+                        x, unknown = points, unknown.sum(2, keepdim=True)
                     yield Piece(
                         index,
                         column,
-                        points[:, done : done + part.shape[1]],
-                        self.problem.terms[index].keys,
+                        x,
+                        term.keys,
                         slice(at, at + part.shape[1]),
                         part.detach(),
                         self.network,
@@ -218,7 +237,7 @@ class Objective:
                         unknown * self.units[:, None],
                     )
                 done += residual.shape[1]
-            start += total * self.problem.terms[index].columns
+            start += total * term.columns
 
     def pull_back(
         self, theta: Tensor, batch: Batch, vector: Tensor | None = None
@@ -232,3 +251,8 @@ class Objective:
             piece.network.pull_back(piece.tape, piece.cotangent * factor[:, None], total)
             total[:, self.network.size :] += (piece.unknown * factor).sum(2)
         return residuals, total
+
+
+def _rows(term: Term, points: Tensor) -> int:
+    """For each column of a term."""
+    return points.shape[1] if term.mean is None else 1

@@ -68,7 +68,8 @@ def check_term(problem: Problem, term: Term, device: torch.device) -> None:
     """A term is differentiated by u, its derivatives and the unknowns, but not by the inputs."""
     rng = np.random.default_rng(0)
     inputs = _inputs(problem, rng, device)
-    jets = [(key, field) for key in term.keys for field in range(len(problem.fields))]
+    names = tuple(problem.fields) * term.sides
+    jets = [(key, field) for key in term.keys for field in range(len(names))]
     sizes = [1.0] * len(jets) + [value or 1.0 for value in problem.unknowns.values()]
     values = [size * inputs[0].new_tensor(rng.uniform(0.1, 0.9, POINTS)) for size in sizes]
 
@@ -77,7 +78,7 @@ def check_term(problem: Problem, term: Term, device: torch.device) -> None:
         unknowns = [value.clone() for value in values[len(jets) :]]
         return term.apply(problem, source, [x.clone() for x in inputs], unknowns)
 
-    labels = [_label(problem, problem.fields[field], key) for key, field in jets]
+    labels = [_label(problem, names[field], key) for key, field in jets]
     for k, label in enumerate([*labels, *problem.unknowns]):
         if _is_blind(residual, values, k, abs(sizes[k]), range(len(values))):
             raise OpaqueError(f"autograd cannot see how {term.name} depends on {label}; {REMEDY}")

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.pinn.branches import Branches, BuiltIn, branches_for
+from llhd.pinn import landmarks
+from llhd.pinn.branches import Branches, BuiltIn, branches_for, with_lenses
 from llhd.pinn.collocation import WEIGHTS, streams
 from llhd.pinn.network import MLP
 from llhd.pinn.objective import Objective
@@ -16,21 +17,26 @@ from llhd.pinn.patches import Patch
 from llhd.pinn.problem import Problem
 from llhd.pinn.run import NotFiniteError, Run
 from llhd.pinn.settings import Settings, infers_a_field
-from llhd.pinn.survey import Survey
+from llhd.pinn.survey import Survey, narrow_sources
 
 #: What an earlier network counts as having been trained for.
 TRAINED = 1000
 
 
-def first_branches(problem: Problem, settings: Settings, levels: Survey) -> Branches:
+def first_branches(
+    problem: Problem, settings: Settings, levels: Survey, device: torch.device
+) -> Branches:
     assert isinstance(settings.network, MLP)
     if not settings.own_network:
         return branches_for(problem, settings.network)
     if infers_a_field(problem):  # apart, so that each is kept as smooth as its own evidence says
         return branches_for(problem, settings.network, apart=True)
-    return tuple(
+    tuned = tuple(
         branch._replace(tones=tuple(tone for tone in levels.tones if tone.input in branch.inputs))
         for branch in branches_for(problem, settings.network)
+    )
+    return with_lenses(
+        tuned, [*landmarks.of_shape(problem), *narrow_sources(problem, levels, device)]
     )
 
 

@@ -1,4 +1,4 @@
-"""A differential equation on a box, with its conditions and measurements."""
+"""A differential equation on a box or a shape, with its conditions and measurements."""
 
 from __future__ import annotations
 
@@ -14,45 +14,17 @@ from torch import Tensor
 
 from llhd._checks import CPU, as_positive
 from llhd._containers import as_points, named_columns, require_same_rows
-from llhd.pinn.faces import condition_terms
+from llhd.pinn.conditions import Condition, Data, Interface, Mean
+from llhd.pinn.coverage import interior
+from llhd.pinn.faces import face_label
 from llhd.pinn.field import Field
+from llhd.pinn.geometry import REST, Geometry
+from llhd.pinn.locus import Locus
 from llhd.pinn.opaque import check_output, explained, require_real
+from llhd.pinn.placing import placed_terms
+from llhd.pinn.shapes import Shape
 from llhd.pinn.terms import Term, make_term, on_some_device
 from llhd.space import Range, Space, outside_unit
-
-
-@dataclass(frozen=True)
-class Condition:
-    """``residual(u, *inputs)`` must vanish on the face ``where``, such as ``{"x": 0}``.
-
-    The residual may use values and derivatives alike, so it covers Dirichlet, Neumann and
-    Robin conditions. Fixing several inputs gives an edge or a corner. ``where`` may also list
-    faces, or be ``"walls"``: both faces of each input that the equation differentiates by,
-    except time and periodic inputs.
-    """
-
-    where: Mapping[str, float] | Sequence[Mapping[str, float]] | str
-    residual: Callable[..., Any]
-    _: KW_ONLY
-    name: str | None = None
-    weight: float = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Measured ``values`` at ``points``: of all fields, or of the one named ``field``.
-
-    ``noise`` is the standard deviation of their errors, as one number or one per field. Left
-    out, it is estimated.
-    """
-
-    points: Any
-    values: Any
-    _: KW_ONLY
-    field: str | None = None
-    noise: float | Sequence[float] | None = None
-    name: str | None = None
-    weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +36,11 @@ class Problem:
             order, each as a tensor ``(n,)``.
         residual: returns ``(n,)``, or for a system a tuple of them or ``(n, k)``. Row i may
             depend on point i alone. ``u`` is a ``Field``.
-        conditions: a ``Condition`` for each face that has one.
+        conditions: each ``Condition``, ``Interface`` and ``Mean``.
+        domain: a shape within the space, to solve on that alone.
+        regions: shapes by name. The solution may have a kink or a jump where they meet, and
+            ``u.by_region`` gives each its coefficients. A point belongs to the first that holds
+            it, or else to ``"rest"``.
         fields: the names of the unknown functions.
         depends: for a field that depends on only some inputs, their names.
         periodic: the inputs in which u repeats. The network is then exactly periodic.
@@ -77,8 +53,10 @@ class Problem:
 
     space: Any
     residual: Callable[..., Any]
-    conditions: Sequence[Condition] = ()
+    conditions: Sequence[Condition | Interface | Mean] = ()
     _: KW_ONLY
+    domain: Shape | None = None
+    regions: Mapping[str, Shape] = field(default_factory=dict)
     fields: Sequence[str] = ("u",)
     depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
     periodic: Sequence[str] = ()
@@ -87,6 +65,9 @@ class Problem:
     output: Callable[..., Any] | None = None
     exact: Callable[..., Any] | None = None
     terms: tuple[Term, ...] = field(init=False, repr=False)
+    geometry: Geometry = field(init=False, repr=False)
+    #: The points of the domain, unless that is the box.
+    interior: Locus | None = field(init=False, repr=False)
     #: For a built-in equation, its name and constants, so that a saved solution can rebuild it.
     recipe: tuple[str, dict[str, float]] | None = field(default=None, init=False, repr=False)
 
@@ -102,14 +83,16 @@ class Problem:
         put("fields", tuple(self.fields))
         put("periodic", tuple(self.space.names[k] for k in self.columns(self.periodic)))
         put("depends", self._dependence())
-        put("conditions", _several(self.conditions, Condition))
+        put("conditions", _several(self.conditions, Condition, Interface, Mean))
         put("data", _several(self.data, Data))
         if not isinstance(self.unknowns, Mapping) or not all(map(_finite, self.unknowns.values())):
             raise ValueError(f"unknowns must map names to finite starting values: {self.unknowns}")
         put("unknowns", {name: float(value) for name, value in self.unknowns.items()})
 
-        terms = [make_term(self, "residual", self.residual)]
-        terms += condition_terms(self, terms[0])
+        self._lay_out(self.domain, self.regions)
+
+        terms = [make_term(self, "residual", self.residual)._replace(locus=self.interior)]
+        terms += placed_terms(self, terms[0])
         terms += [self._data_term(data) for data in _several(self.data, Data)]
         for k, term in enumerate(terms):
             if any(term.name == other.name for other in terms[:k]):
@@ -117,6 +100,26 @@ class Problem:
         put("terms", tuple(terms))
         if self.output is not None:
             on_some_device(partial(check_output, self))
+
+    def _lay_out(self, domain: Any, regions: Any) -> None:
+        if not isinstance(domain, Shape | None):
+            raise TypeError(f"domain must be a shape, such as a Ball or a Polygon, not {domain!r}")
+        named = isinstance(regions, Mapping) and all(isinstance(name, str) for name in regions)
+        if not named or REST in regions or not all(isinstance(s, Shape) for s in regions.values()):
+            raise TypeError(
+                f"regions must map names other than {REST!r} to shapes, as in {{'core': shape}}, "
+                f"not {regions!r}"
+            )
+        geometry = Geometry(self.space, self.periodic, domain, regions)
+        vars(self).update(domain=domain, regions=dict(regions), geometry=geometry)
+        vars(self).update(interior=interior(geometry))
+
+    def contains(self, points: Any) -> Tensor:
+        """Whether each of the points ``(n, d)`` lies in the domain or on its boundary."""
+        x = as_points(points, self.space.names, "points").detach()
+        outside = outside_unit(self.space.to_unit(x))
+        outside[:, self.columns(self.periodic)] = False
+        return ~outside.any(1) & ~self.geometry.in_a_hole(x)
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
         """The ascending positions of the named inputs."""
@@ -128,7 +131,7 @@ class Problem:
         return sorted({self.space.names.index(name) for name in names})
 
     def inside(self, points: Any, name: str) -> Tensor:
-        """A non-empty set of points ``(n, d)`` of the box."""
+        """A non-empty set of points ``(n, d)`` of the domain."""
         x = as_points(points, self.space.names, name, CPU).detach().clone()
         if not len(x):
             raise ValueError(f"{name} is empty; give at least one point")
@@ -139,6 +142,14 @@ class Problem:
             raise ValueError(
                 f"{name}: row {row} has {self.space.names[k]} = {x[row, k]:g}, outside the domain "
                 f"[{axis.low:g}, {axis.high:g}]; drop the point or widen the space"
+            )
+        in_a_hole = self.geometry.in_a_hole(x).nonzero()
+        if len(in_a_hole):
+            row = int(in_a_hole[0])
+            where = face_label(self, dict(enumerate(x[row].tolist())))
+            raise ValueError(
+                f"{name}: row {row}, at {where}, lies in a hole or outside the domain's shape; "
+                "keep the points for which Problem.contains is True"
             )
         return x
 
@@ -197,6 +208,16 @@ class Problem:
         return term._replace(points=points, values=values.clone(), weight=weight, noise=noise)
 
 
+def outline(
+    space: Space, domain: Shape | None, regions: Mapping[str, Shape], **options: Any
+) -> Problem:
+    """A problem with no equation. It describes a stored solution's domain, and cannot be solved."""
+    problem = Problem(space, partial(field_values, None), **options)
+    problem._lay_out(domain, regions)
+    vars(problem).update(terms=())
+    return problem
+
+
 def field_values(name: str | None, u: Field, *inputs: Tensor) -> Tensor:
     """The values of one field, or of all."""
     return (u[name] if name else u).value
@@ -222,9 +243,9 @@ def _distinct_names(names: Any) -> bool:
     return listed and 0 < len(names) == len(set(names))
 
 
-def _several(items: Any, kind: type) -> tuple[Any, ...]:
+def _several(items: Any, *kinds: type) -> tuple[Any, ...]:
     items = tuple(items) if isinstance(items, (list, tuple)) else (items,)
     for item in items:
-        if not isinstance(item, kind):
-            raise TypeError(f"expected an llhd.pinn.{kind.__name__}, not {item!r}")
+        if not isinstance(item, kinds):
+            raise TypeError(f"expected an llhd.pinn.{kinds[0].__name__}, not {item!r}")
     return items

@@ -120,8 +120,7 @@ class _Refiner:
                 [network.size * (k + 1) for k in range(len(anchors))], 1
             )
             for anchor, block in zip(anchors, blocks, strict=True):
-                tape = network.bare_forward(anchor[None], piece.x, piece.keys)[1]
-                network.jacobian(tape, piece.cotangent, block)
+                piece.jacobian_at(network, anchor[None], block)
             unknown.copy_(piece.unknown)
         return transposed[0].mul_(sample.factors).T
 

@@ -37,6 +37,7 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
     for what, before, now in (
         ("inputs", old.space.names, problem.space.names),
         ("fields", old.fields, problem.fields),
+        ("regions", old.geometry.region_names, problem.geometry.region_names),
         ("periodic inputs", old.periodic, problem.periodic),
     ):
         if before != now:

@@ -121,7 +121,7 @@ def resolve(
         design = _own_design(problem, design)
         if design_options or (n is not None and n != len(design)):
             raise ValueError("n and design_options go with a design's name, not with given points")
-        n, given = len(design), [*given, "n"]
+        n, given = _points_inside(problem, design), [*given, "n"]
     given_points = isinstance(design, torch.Tensor)
     redraw = not given_points if redraw is None else bool(redraw)
     if fold is None:
@@ -171,6 +171,8 @@ def infers_a_field(problem: Problem) -> bool:
 def _check_network(problem: Problem, network: Any) -> None:
     if not isinstance(network, (MLP, torch.nn.Module, type(None))):
         raise TypeError(f"network must be an MLP or a torch.nn.Module, not {network!r}")
+    if problem.regions and isinstance(network, torch.nn.Module):
+        raise ValueError("regions need the built-in network, which has outputs for each of them")
     if problem.depends and isinstance(network, torch.nn.Module):
         raise ValueError(
             "depends needs the built-in network; leave it out, and let your module ignore those "
@@ -186,14 +188,16 @@ def _marching_input(problem: Problem, march: Any, obstacle: str | None) -> int |
     time = (
         problem.columns(march)[0] if isinstance(march, str) else time_input(problem, problem.terms)
     )
-    if problem.data or problem.unknowns or problem.depends:
-        obstacle = "data, unknowns or depends, which tie all times together"
+    averages = any(term.mean is not None for term in problem.terms)
+    if problem.data or problem.unknowns or problem.depends or averages:
+        obstacle = "data, unknowns, depends or a Mean, which tie all times together"
     if time is None or not starts_in(problem, problem.terms, time):
         time, obstacle = (
             None,
             (
                 "a problem that is not an initial-value problem: one input, which march= may name, "
-                "needs its initial conditions at its low end and none at its high end"
+                "needs its initial conditions at its low end and none at its high end, and no "
+                "shape may name it"
             ),
         )
     if obstacle and march:
@@ -211,6 +215,15 @@ def _own_design(problem: Problem, design: Any) -> LatticeDesign | torch.Tensor:
             "build it with lattice_design(n, problem.space)"
         )
     return design
+
+
+def _points_inside(problem: Problem, design: LatticeDesign | torch.Tensor) -> int:
+    if problem.interior is None or isinstance(design, torch.Tensor):
+        return len(design)
+    count = len(problem.interior.kept([design.points(unit=True)]))
+    if not count:
+        raise ValueError("no point of the design lies in the domain; use a larger design")
+    return count
 
 
 def _stages(optimizer: Any, steps: int | None) -> tuple[Optimizer, ...]:

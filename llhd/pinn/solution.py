@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import warnings
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +20,8 @@ from llhd.pinn.autograd import module_inputs, module_outputs
 from llhd.pinn.equations import EQUATIONS
 from llhd.pinn.network import MLP, Branch
 from llhd.pinn.patches import Patch, Patches
-from llhd.pinn.problem import Problem, field_values
+from llhd.pinn.problem import Problem, outline
+from llhd.pinn.shapes import rebuild_shape
 from llhd.space import outside_unit
 
 FORMAT, VERSION = "llhd solution", 2
@@ -95,16 +95,14 @@ class Solution(torch.nn.Module):
         return self.problem.transform(raw, x.unbind(1))
 
     def _warn_outside(self, x: Tensor) -> None:
-        space = self.problem.space
-        outside = outside_unit(space.to_unit(x))
-        for k in self.problem.columns(self.problem.periodic):
-            outside[:, k] = False
+        space, outside = self.problem.space, ~self.problem.contains(x)
         if outside.any():
-            names = [name for name, out in zip(space.names, outside.any(0), strict=True) if out]
+            beyond = zip(space.names, outside_unit(space.to_unit(x)).any(0), strict=True)
+            names = [name for name, out in beyond if out and name not in self.problem.periodic]
             warnings.warn(
-                f"{int(outside.any(1).sum())} of {len(x)} points lie outside the problem's domain "
-                f"in {', '.join(names)}; the equation was not solved there, so those values are "
-                "extrapolations",
+                f"{int(outside.sum())} of {len(x)} points lie outside the problem's domain in "
+                f"{', '.join(names) or 'its holes'}; the equation was not solved there, so those "
+                "values are extrapolations",
                 stacklevel=5,
             )
 
@@ -132,7 +130,9 @@ class Solution(torch.nn.Module):
             raise ValueError(f"unknown field {field!r}; the problem has {', '.join(fields)}")
         if points is None and values is not None:
             raise ValueError("give the points that the values belong to, as error(points, values)")
-        if points is None:
+        if points is None and self.problem.interior:
+            points = self.problem.interior.draw([65521], 0.318)
+        elif points is None:
             points = lattice_design(65521, self.problem.space, effort=1, seed=0).points()
         chosen = slice(None) if field is None else [fields.index(field)]
         found = self(points).view(-1, len(fields))[:, chosen]
@@ -150,7 +150,8 @@ class Solution(torch.nn.Module):
         like = next(self.parameters())
         steps = torch.arange(1, 16 * space.d + 1, dtype=torch.float64, device=like.device)
         with torch.no_grad():
-            return self(space.from_unit((steps.sqrt() * 7.3 % 1).view(16, space.d))).cpu()
+            x = space.from_unit((steps.sqrt() * 7.3 % 1).view(16, space.d))
+            return self._values(x.to(like.dtype)).squeeze(1).cpu()
 
     def _header(self) -> dict[str, Any]:
         problem, network = self.problem, self.network
@@ -158,6 +159,7 @@ class Solution(torch.nn.Module):
             "inputs": describe_space(problem.space),
             "fields": problem.fields,
             "periodic": problem.periodic,
+            "shape": problem.geometry.describe(),
             "recipe": problem.recipe,
             "output": problem.output is not None,
             "network": network.describe() if isinstance(network, Patches) else None,
@@ -214,8 +216,8 @@ class Solution(torch.nn.Module):
     ) -> Solution:
         """Read a saved solution.
 
-        The file holds no code, so give ``problem`` if it has an ``output`` function of your
-        own, and ``network``, a module of the same build, if it was trained with one.
+        The file holds no code. So give ``problem`` if it has an ``output`` function or a signed
+        distance of your own, and ``network``, a module of the same build, if it had one.
         """
         (header, arrays), where = read_archive(path, FORMAT, VERSION), as_device(device)
         with parsing(path):
@@ -225,7 +227,8 @@ class Solution(torch.nn.Module):
             report = {name: (VERDICT | header["report"])[name] for name in (*REPORT, *VERDICT)}
             problem = problem or _stored_problem(header)
         if problem is None:
-            raise ValueError(f"{path} needs its output function; call load(path, problem)")
+            needed = "output function" if header["output"] else "signed distance function"
+            raise ValueError(f"{path} needs its {needed}; call load(path, problem)")
         if (spec is None) == (network is None):
             raise ValueError(
                 f"{path} holds the built-in network; leave network= out"
@@ -265,11 +268,10 @@ def _built_in(
 def _stored_problem(header: dict[str, Any]) -> Problem | None:
     if header["recipe"]:
         return EQUATIONS[header["recipe"][0]](**header["recipe"][1])
-    if header["output"]:
+    shape = header.get("shape", {"domain": None, "regions": []})
+    if header["output"] or shape is None:
         return None
-    space = rebuild_space(header["inputs"])
-    residual = partial(field_values, None)
-    problem = Problem(space, residual, fields=header["fields"], periodic=header["periodic"])
-    # The equation was not stored, so this problem describes the domain and cannot be solved.
-    object.__setattr__(problem, "terms", ())
-    return problem
+    domain = shape["domain"] and rebuild_shape(shape["domain"])
+    regions = {name: rebuild_shape(described) for name, described in shape["regions"]}
+    options = {name: header[name] for name in ("fields", "periodic")}
+    return outline(rebuild_space(header["inputs"]), domain, regions, **options)

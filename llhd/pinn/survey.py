@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,10 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from llhd.designs.lattice import quiet_lattice
+from llhd.pinn.faces import time_input
 from llhd.pinn.field import gradient
+from llhd.pinn.landmarks import peaks
+from llhd.pinn.lenses import Lens
 from llhd.pinn.network import Tone
 from llhd.pinn.problem import Problem
 from llhd.pinn.spectrum import distinct_tones, listen
@@ -38,18 +39,13 @@ class Survey(NamedTuple):
         return cls((0.0,) * len(problem.fields), (1.0,) * len(problem.fields))
 
 
-@lru_cache(maxsize=32)
-def unit_lattice(n: int, d: int) -> Tensor:
-    return quiet_lattice(n, d, effort=4, seed=0).points()
-
-
 def survey(problem: Problem, device: torch.device) -> Survey:
     """Values that are given fix a field's level. Sources and couplings may widen its scale."""
     probes = [_Probe(problem, term, device) for term in problem.terms]
     offset, spread = np.zeros((2, len(problem.fields)))
     if problem.output is None:
         offset, spread = _levels(probes)
-    finite_at = lambda level: all(probe.is_finite_at(level) for probe in probes)
+    finite_at = lambda level: all(probe.given(level).isfinite().all() for probe in probes)
     if not finite_at(offset) and finite_at(0 * offset):
         return Survey.plain(problem)
     tones = [tone for probe in probes for tone in probe.listen(offset)]
@@ -66,24 +62,39 @@ def survey(problem: Problem, device: torch.device) -> Survey:
     return Survey(tuple(offset.tolist()), tuple(scale.tolist()), distinct_tones(problem, tones))
 
 
+def narrow_sources(problem: Problem, levels: Survey, device: torch.device) -> Iterator[Lens]:
+    """Lenses on the peaks in the equation's source and in the initial state."""
+    time = time_input(problem, problem.terms)
+    for term in problem.terms:
+        if term is problem.terms[0] or term.face.keys() == {time}:
+            probe = _Probe(problem, term, device, 4181)
+            given = probe.given(np.array(levels.offset))
+            excess = given - given.median(0).values
+            telling = excess.abs().amax(0) > 1e-6 * given.abs().amax(0)
+            shares = (excess.square() / excess.square().sum(0))[:, telling].sum(1)
+            yield from peaks(
+                problem, probe.x, shares, [k for k in range(problem.space.d) if k != time]
+            )
+
+
 class _Probe:
     """One term on points of its own, for fields that are constant or random."""
 
-    def __init__(self, problem: Problem, term: Term, device: torch.device) -> None:
+    def __init__(self, problem: Problem, term: Term, device: torch.device, n: int = POINTS) -> None:
         self.problem, self.term, self.device = problem, term, device
         if term.points is not None:
             self.x = term.points[:: 1 + len(term.points) // 4096].to(device)
         else:
-            self.x = problem.space.from_unit(unit_lattice(POINTS, problem.space.d).to(device))
-            for k, at in term.face.items():
-                self.x[:, k] = at
+            self.x = term.sample(problem.space, n).to(device)
         #: Radians per unit of each input: of a solution that bends once, and of the term's source.
         self.slow = np.array([math.pi / (axis.high - axis.low) for axis in problem.space.axes])
         self.rates = self.slow.copy()
 
     def _residuals(self, jets: Tensor, x: Tensor) -> Tensor:
         unknowns = [torch.full_like(x[:, 0], value) for value in self.problem.unknowns.values()]
-        residuals = self.term.evaluate(self.problem, jets, x, unknowns)
+        residuals = self.term.evaluate(
+            self.problem, jets.repeat(1, 1, self.term.sides), x, unknowns
+        )
         if self.term.values is None:
             return residuals
         return residuals - self.term.values[:: 1 + len(self.term.values) // 4096].to(x)
@@ -93,8 +104,9 @@ class _Probe:
         jets[0] = jets.new_tensor(offset)
         return jets
 
-    def is_finite_at(self, offset: np.ndarray) -> bool:
-        return bool(self._residuals(self.constant(offset), self.x).isfinite().all())
+    def given(self, offset: np.ndarray) -> Tensor:
+        """The residuals ``(n, columns)`` of constant fields."""
+        return self._residuals(self.constant(offset), self.x).detach()
 
     def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals ``(columns, n)`` and their slopes ``(columns, keys, n, fields)``."""
@@ -109,14 +121,15 @@ class _Probe:
     def listen(self, offset: np.ndarray) -> list[tuple[float, Tone]]:
         """Note how fast what the term gives varies, and return its tones with their shares."""
         tones: list[tuple[float, Tone]] = []
-        if self.term.values is not None or self.term.target is not None:
+        if self.term.points is not None or self.term.target is not None:
             return tones
         along = (torch.arange(SAMPLES, dtype=self.x.dtype, device=self.device) + 0.5) / SAMPLES
         for k, axis in enumerate(self.problem.space.axes):
-            if k not in self.term.face:
+            if k not in self.term.face and k not in self.term.normal:
                 x = self.x[:: POINTS // LINES][1 : LINES + 1, None].repeat(1, SAMPLES, 1)
                 x[:, :, k] = axis.from_unit(along)
                 given = self._residuals(self.constant(offset, LINES * SAMPLES), x.flatten(0, 1))
+                given = self._tamed(given.detach(), x.flatten(0, 1))
                 periodic = self.problem.space.names[k] in self.problem.periodic
                 for lines in given.detach().T.reshape(-1, LINES, SAMPLES).cpu().numpy():
                     typical, strong = listen(lines, periodic)
@@ -125,6 +138,13 @@ class _Probe:
                         (share, Tone(k, 2 * cycles * self.slow[k])) for cycles, share in strong
                     ]
         return tones
+
+    def _tamed(self, given: Tensor, x: Tensor) -> Tensor:
+        """What a term gives on lines that cross holes, unless it runs wild in them."""
+        in_a_hole = self.problem.geometry.in_a_hole(x[:, : self.problem.space.d])[:, None]
+        if self.problem.domain is None:
+            return given
+        return given * (given.abs().amax(0) <= 3 * given.masked_fill(in_a_hole, 0).abs().amax(0))
 
     def roots(self, offset: np.ndarray, field: int, robin: bool) -> list[np.ndarray]:
         """The values of a field that meet each column that involves no other, by Newton."""

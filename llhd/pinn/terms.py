@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -11,8 +12,11 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
-from llhd.pinn.field import Field, Key, Source, Trail, UntrackedError, closure, through_output
+from llhd.pinn.field import Field, Key, Site, Source, Trail, UntrackedError, closure, through_output
+from llhd.pinn.lattices import face_points, unit_lattice
+from llhd.pinn.locus import Locus
 from llhd.pinn.opaque import check_diff, check_term, explained, require_real
+from llhd.space import Space
 
 if TYPE_CHECKING:
     from llhd.pinn.problem import Problem
@@ -42,43 +46,101 @@ class Term(NamedTuple):
     normal: Mapping[int, float] = {}
     #: From points to what is subtracted from the function, which then sees no ``output``.
     target: Callable[[Tensor], Tensor] | None = None
+    #: Where its points lie, unless that is the whole box or a whole face.
+    locus: Locus | None = None
+    #: 2 on an interface, whose derivatives list all fields inside and then all outside.
+    sides: int = 1
+    #: The value that the function's mean must have. The last column of ``points`` is their weight.
+    mean: float | None = None
+    #: Another rule for that mean, with which a verdict sees the first one's error.
+    spare: Tensor | None = None
+
+    def drawn(self, n: int, d: int, dense: bool = True) -> int:
+        """The points drawn at each step beside n in the domain, without the concentrated ones."""
+        if self.points is not None:
+            return 0
+        if self.name == "residual":
+            return n
+        return (
+            sum(self.locus.counts(n)) if self.locus else face_points(n, d - len(self.face), dense)
+        )
+
+    def sample(self, space: Space, n: int) -> Tensor:
+        """About n lattice points of its own, on the host."""
+        if self.locus is not None:
+            sheets = len(self.locus.sheets)
+            return self.locus.draw([math.ceil(n / sheets)] * sheets)
+        x = space.from_unit(unit_lattice(n, space.d))
+        for k, at in self.face.items():
+            x[:, k] = at
+        return x
 
     def evaluate(
         self, problem: Problem, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
     ) -> Tensor:
         """The residuals ``(n, columns)`` from the network's derivatives ``(keys, n, fields)``."""
-        inputs = list(x.T.clone(memory_format=torch.contiguous_format))
-        by_key = dict(zip(self.keys, jets.unbind(0), strict=True))
-        raw: Source = lambda key, field: by_key[key][:, field]
+        d, fields = problem.space.d, len(problem.fields)
+        inputs = list(x[:, :d].T.clone(memory_format=torch.contiguous_format))
+        sources = []
+        for side in jets.split(fields, 2) if self.sides > 1 else [jets]:
+            by_key = dict(zip(self.keys, side.unbind(0), strict=True))
+            if problem.output and self.target is None:
+                sources.append(through_output(problem.transform, by_key, inputs))
+            else:
+                sources.append(partial(_column, by_key))
+        source: Source = lambda key, field: sources[field // fields](key, field % fields)
+        marks = x[:, d:] if self.locus is not None and self.locus.selector.oriented else None
+        residuals = self.apply(problem, source, inputs, unknowns, marks)
         if self.target is not None:
-            return self.apply(problem, raw, inputs, unknowns) - self.target(x)
-        source = through_output(problem.transform, by_key, inputs) if problem.output else raw
-        return self.apply(problem, source, inputs, unknowns)
+            return residuals - self.target(x)
+        return residuals if self.mean is None else residuals - self.mean
 
     def apply(
-        self, problem: Problem, source: Source, inputs: Sequence[Tensor], unknowns: Sequence[Tensor]
+        self,
+        problem: Problem,
+        source: Source,
+        inputs: Sequence[Tensor],
+        unknowns: Sequence[Tensor],
+        marks: Tensor | None = None,
     ) -> Tensor:
-        """The residuals from the derivatives of u itself."""
+        """The residuals from the derivatives of u itself, and a locus's further columns."""
 
         def known(key: Key, field: int) -> Tensor:
             if key not in self.keys:
                 raise ValueError(f"{self.name} must ask for the same derivatives at every call")
             return source(key, field)
 
-        return self.call(problem, known, inputs, unknowns)[0]
+        return self.call(problem, known, inputs, unknowns, marks)[0]
 
     def call(
-        self, problem: Problem, source: Source, inputs: Sequence[Tensor], unknowns: Sequence[Tensor]
+        self,
+        problem: Problem,
+        source: Source,
+        inputs: Sequence[Tensor],
+        unknowns: Sequence[Tensor],
+        marks: Tensor | None = None,
     ) -> tuple[Tensor, Trail | None]:
-        fields = {field: k for k, field in enumerate(problem.fields)}
-        named = dict(zip(problem.unknowns, unknowns, strict=True))
+        named, names = dict(zip(problem.unknowns, unknowns, strict=True)), problem.space.names
+        normal = self.normal if marks is None else {k: marks[:, k] for k in self.normal}
         with explained(self.name), torch.enable_grad():
             leaves = {k: inputs[k].clone().requires_grad_() for k in self.tracked}
             trail = Trail(leaves) if leaves else None
             given = [leaves[k].clone() if k in leaves else x for k, x in enumerate(inputs)]
-            u = Field(source, problem.space.names, fields, named, self.normal, trail)
-            result = self.function(u, *given)
+            sides = []
+            for side in range(self.sides):
+                first = side * len(problem.fields)
+                fields = {field: k for k, field in enumerate(problem.fields, first)}
+                region = (
+                    marks[:, len(names) + side] if marks is not None and self.sides > 1 else None
+                )
+                site = Site(problem.geometry, inputs, normal, region)
+                sides.append(Field(source, names, fields, named, site, trail))
+            result = self.function(*sides, *given)
         return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trail
+
+
+def _column(by_key: Mapping[Key, Tensor], key: Key, field: int) -> Tensor:
+    return by_key[key][:, field]
 
 
 @torch.inference_mode(False)
@@ -87,21 +149,22 @@ def make_term(
     name: str,
     function: Callable[..., Any],
     normal: Mapping[int, float] | None = None,
+    sides: int = 1,
 ) -> Term:
     """Try ``function`` on made-up values, to learn its derivatives and check its shape."""
-    call = f"(u, {', '.join(problem.space.names)})"
+    call = f"({'u' if sides == 1 else 'inside, outside'}, {', '.join(problem.space.names)})"
     if not callable(function):
         raise TypeError(f"{name} must be a function of {call}, not {function!r}")
     try:
         signature = inspect.signature(function)
-        signature.bind(None, *problem.space.names)
+        signature.bind(*[None] * sides, *problem.space.names)
     except TypeError:
         raise TypeError(f"{name} must take the arguments {call}, not {signature}") from None
-    given = list(signature.parameters)[1 : problem.space.d + 1]
+    given = list(signature.parameters)[sides : problem.space.d + sides]
     if set(given) == set(problem.space.names) and tuple(given) != problem.space.names:
         raise ValueError(f"{name} takes its inputs in the order of the space: write {call}")
 
-    term = Term(name, function, (), 0, normal=normal or {})
+    term = Term(name, function, (), 0, normal=normal or {}, sides=sides)
     reads: set[tuple[Key, int]] = set()
 
     def attempt(n: int, device: torch.device) -> Tensor:

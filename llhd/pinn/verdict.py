@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.balance import balanced
-from llhd.pinn.collocation import VERDICT, Collocation, fibonacci, streams
+from llhd.pinn.collocation import VERDICT, Collocation, streams
 from llhd.pinn.correction import Correction
+from llhd.pinn.lattices import fibonacci
 from llhd.pinn.misfit import LEAP, lengths, misfits
 from llhd.pinn.objective import Objective
 from llhd.pinn.settings import Settings
@@ -119,6 +120,8 @@ def examine(
     fresh = settings.on_fresh_lattice(n)
     # One lattice serves every seed, under shifts of their own.
     batch = Collocation(objective, fresh, [0]).draw(int(rng.integers(2**20, 2**40)), theta)
+    spares = [term.spare for term in problem.terms]
+    batch = [x if own is None else own.to(x)[None] for x, own in zip(batch, spares, strict=True)]
     if objective.prior is None:
         correction.objective.scales = balanced(correction.objective, theta, batch, rescale=True)
     correction.solve(batch)

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from llhd.pinn import noise
-from llhd.pinn.branches import BuiltIn, by_row
+from llhd.pinn.branches import Branches, BuiltIn, by_row, with_lenses
 from llhd.pinn.budget import Leg
 from llhd.pinn.collocation import REFINEMENT, streams
 from llhd.pinn.field import Key
 from llhd.pinn.growth import pieces_for_growth
-from llhd.pinn.marching import Jets, continuing, on_window
+from llhd.pinn.landmarks import peaks
+from llhd.pinn.marching import Jets, continuing, within
 from llhd.pinn.misfit import misfits
 from llhd.pinn.objective import Objective
 from llhd.pinn.opening import TRAINED, in_own_units, open_run
@@ -27,7 +28,7 @@ from llhd.pinn.problem import Problem
 from llhd.pinn.refinement import refine
 from llhd.pinn.run import Run
 from llhd.pinn.settings import Settings
-from llhd.pinn.survey import Survey, survey, unit_lattice
+from llhd.pinn.survey import Survey, survey
 from llhd.pinn.verdict import Finding, Verdict, examine, verdict
 
 
@@ -78,7 +79,7 @@ class Windows:
         return patch._replace(weights=network.adopt(old, weights, patch.weights))
 
     def _problem(self, span: Sequence[float], before: Jets | None) -> Problem:
-        window = on_window(self.problem, self.time, span)
+        window = within(self.problem, self.time, span)
         return (
             window if before is None or self.time is None else continuing(window, self.time, before)
         )
@@ -118,8 +119,8 @@ class Windows:
 
     def _widened(self, levels: Survey, patch: Patch, problem: Problem) -> Survey:
         """With the level that a field has been found to have, where that is far from expected."""
-        unit = unit_lattice(233, problem.space.d).to(self.like)
-        values = self._jets(patch)(problem.space.from_unit(unit), ((),))[:, 0].cpu().numpy()
+        x = problem.terms[0].sample(problem.space, 233).to(self.like)
+        values = self._jets(patch)(x, ((),))[:, 0].cpu().numpy()
         wide = values.std(1) > 3 * np.array(levels.scale)
         offset = np.where(wide, values.mean(1), levels.offset)
         scale = np.where(wide, values.std(1), levels.scale)
@@ -155,6 +156,17 @@ class Windows:
             values.std(1).nan_to_num(0.0).tolist(),
             run.equation_residuals(now.theta)[0],
             run.fault(now, 0),
+        )
+
+    def magnified(self, window: Window) -> Branches:
+        """Its branches, with lenses where the equation's residual is concentrated."""
+        objective, theta = self._restored(window, None)
+        problem = objective.problem
+        x = problem.terms[0].sample(problem.space, 17711).to(theta)
+        sizes = objective.plain(theta, 0, x[None])[0].square()
+        inputs = [k for k in range(problem.space.d) if k != self.time]
+        return with_lenses(
+            window.patch.branches, list(peaks(problem, x, (sizes / sizes.sum(0)).sum(1), inputs))
         )
 
     def judge(self, windows: Sequence[Window], seed: int) -> Verdict:

@@ -1,0 +1,3 @@
+_target_: llhd.experiments.equations.shaped.inclusion
+contrast: 100.0
+radius: 0.4

@@ -1,0 +1,123 @@
+"""The checks that a shape fits its space, and that its conditions cover it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.charts import surfaces
+from llhd.pinn.faces import face_label, face_normal, walls
+from llhd.pinn.geometry import Geometry
+from llhd.pinn.lattices import unit_lattice
+from llhd.pinn.locus import Locus
+from llhd.pinn.selection import Selector
+from llhd.pinn.shapes import Shape
+from llhd.pinn.terms import Term
+
+if TYPE_CHECKING:
+    from llhd.pinn.problem import Problem
+
+
+def interior(geometry: Geometry) -> Locus | None:
+    """The domain's own points, unless it is the box."""
+    for shape in [*geometry.regions, *filter(None, [geometry.domain])]:
+        for part in shape.primitives():
+            _require_in_space(geometry, part)
+    if geometry.domain is None:
+        return None
+    locus = Locus(Selector(geometry))
+    if not locus:
+        raise ValueError(
+            f"the domain {geometry.domain} is empty; check the order around each '-', and that the "
+            "shapes around each '&' overlap"
+        )
+    return locus
+
+
+def _require_in_space(geometry: Geometry, shape: Shape) -> None:
+    x = geometry.low + geometry.width * unit_lattice(233, geometry.space.d)
+    found = [x]
+    for chart in (chart for charts in surfaces(shape, geometry) for chart in charts):
+        on_surface, columns = x.clone(), list(chart.columns)
+        on_surface[:, columns] = chart.place(unit_lattice(233, len(x.T))[:, : chart.dims])[0]
+        found.append(on_surface[on_surface.isfinite().all(1)].clamp(geometry.low, geometry.high))
+    rounding = 1e-9 * geometry.steepest(shape) @ geometry.width
+    if not (geometry.distance(shape, torch.cat(found)) <= rounding).any():
+        raise ValueError(f"{shape} lies outside the space; move it, or widen the space")
+
+
+def wall_selectors(problem: Problem, terms: Sequence[Term]) -> list[Selector]:
+    geometry = problem.geometry
+    shaped = [Selector(geometry, surface=geometry.domain, inner=True)] if geometry.domain else []
+    return [*(Selector(geometry, face) for face in walls(problem, terms)), *shaped]
+
+
+def covered(terms: Sequence[Term], x: Tensor, nudge: Tensor) -> Tensor:
+    """Whether one of the terms holds at each point of a surface. ``nudge`` steps out across it."""
+    found = torch.zeros_like(x[:, 0], dtype=torch.bool)
+    for term in terms:
+        on_a_surface = len(term.face) == 1 or bool(term.locus and term.locus.selector.oriented)
+        holds = torch.full_like(found, on_a_surface)
+        for k, at in term.face.items():
+            holds &= (x[:, k] - at).abs() < nudge[:, k].abs()
+        found |= holds & (term.locus.selector.sign(x, nudge) != 0) if term.locus else holds
+    return found
+
+
+def _bare_place(problem: Problem, terms: Sequence[Term], places: Sequence[Selector]) -> str | None:
+    """A point of these surfaces at which none of the terms holds."""
+    geometry, d = problem.geometry, problem.space.d
+    for locus in filter(None, map(Locus, places)):
+        points = locus.draw(locus.counts(4000), 0.318)
+        x, normals = points[:, :d], points[:, d : 2 * d]
+        if not locus.selector.oriented:
+            normals = torch.zeros_like(x)
+            for k, sign in face_normal(problem, locus.selector.face).items():
+                normals[:, k] = sign
+        bare = x[~covered(terms, x, geometry.nudge(normals))]
+        if len(bare) > (d > 1):  # one point may lie on a corner
+            middle = bare[len(bare) // 2].round(decimals=12).tolist()
+            return face_label(problem, {k: middle[k] for k in sorted(geometry.shaped)})
+    return None
+
+
+def warn_of_bare_boundary(problem: Problem, terms: Sequence[Term]) -> None:
+    """No verdict can see a missing condition, and finite elements would have assumed one."""
+    diffuses = all((k, k) in terms[0].keys for k in problem.geometry.shaped)
+    if problem.domain is None or problem.data or problem.output or not diffuses:
+        return
+    if place := _bare_place(problem, terms, wall_selectors(problem, terms)):
+        warnings.warn(
+            f"the boundary has no condition near {place}, so the solution may not be unique; "
+            "none is assumed, so write u.dn() for an insulated wall",
+            stacklevel=5,
+        )
+
+
+def require_joined_regions(problem: Problem, terms: Sequence[Term]) -> None:
+    geometry = problem.geometry
+    seams = [Selector(geometry, region=k, interface=True) for k in range(len(geometry.regions))]
+    if place := _bare_place(problem, [term for term in terms if term.sides == 2], seams):
+        raise ValueError(
+            f"nothing joins the regions that meet near {place}; add an Interface with the "
+            "conditions on value and flux"
+        )
+
+
+def require_planned_cuts(problem: Problem, terms: Sequence[Term]) -> None:
+    """The box may cut the domain only at a face that is periodic or that a condition names."""
+    geometry, named = problem.geometry, [term.face for term in terms]
+    for k in geometry.columns(geometry.domain) if geometry.domain else ():
+        for sign, at in ((-1, problem.space.axes[k].low), (1, problem.space.axes[k].high)):
+            x = geometry.low + geometry.width * unit_lattice(4181, problem.space.d)
+            x[:, k] = at + sign * 1e-4 * geometry.width[k]
+            planned = {k: at} in named or problem.space.names[k] in problem.periodic
+            if not planned and not geometry.in_a_hole(x).all():
+                raise ValueError(
+                    f"the domain reaches outside the space at {face_label(problem, {k: at})}; "
+                    "widen the space, or cut the domain with & Box(...)"
+                )
