@@ -49,8 +49,11 @@ class Course:
     idle: int = 0
     #: Whether weak windows get wider networks, since halving them has stopped paying.
     widening: bool = False
-    #: The misfit of the leg that was just given up, and one that shorter windows did not cure.
-    tried: float = math.inf
+    #: Whether the default's course has ended, and a preset's further work is being spent.
+    polishing: bool = False
+    #: The length and the misfit of each leg that was given up since the last window.
+    tried: tuple[tuple[float, float], ...] = ()
+    #: A misfit that shorter windows did not cure.
     floor: float = 0.0
     history: dict[str, Tensor] = field(default_factory=dict)
 
@@ -194,7 +197,8 @@ class Adaptive:
         if run.failed():
             return True
         misfit = self.windows.misfit(run, course.done)
-        tried = course.tried if course.work > budget.IDLE_SHARE * self.settings.work else math.inf
+        may_idle = course.work < budget.IDLE_SHARE * self.settings.work
+        tried = math.inf if may_idle or not course.tried else course.tried[-1][1]
         return misfit > course.aim and budget.should_shorten(misfit, tried, course.floor)
 
     def _shortest(self, course: Course, leg: Leg) -> float:
@@ -232,20 +236,20 @@ class Adaptive:
         misfit = self.windows.misfit(run, course.done)
         if given_up:
             shorter = self._window_leg(leg, budget.span_from(low, (high - low) / 2.5, end))
-            return replace(course, ahead=(shorter._replace(start=None),), tried=misfit)
-        if course.tried < budget.SHAPELESS and misfit > budget.TOO_LONG / 2:
-            course = replace(course, floor=course.tried)
+            tried = (*course.tried, (high - low, misfit))
+            return replace(course, ahead=(shorter._replace(start=None),), tried=tried)
+        floor, roomy = budget.plateau(course.tried, misfit)
         needless = settings.tolerance is not None and misfit <= course.aim / 10
         hopeless = run.failed() or not misfit < budget.LOST
         rounds = () if needless or hopeless else budget.rounds(self.problem, settings, leg)
         window = self.windows.close(run, leg, course.done, rounds)
         window = window._replace(content=misfit <= course.aim)
         cost = budget.refining_cost(self.problem, settings, leg) if rounds else 0.0
-        course = replace(course, work=course.work + cost, tried=math.inf)
+        course = replace(course, work=course.work + cost, tried=(), floor=floor or course.floor)
         if not ahead and high < end:
             following = leg._replace(span=(high, end), start=None, on_trial=True)
             length = budget.next_length(high - low, misfit, course.aim, course.floor)
-            length = max(length, self._shortest(course, following))
+            length = max(length, roomy, self._shortest(course, following))
             if window.misfit > budget.LOST:  # nothing that follows can be right
                 length, following = math.inf, following._replace(on_trial=False)
             ahead = [self._window_leg(following, budget.span_from(high, length, end))]
@@ -253,35 +257,34 @@ class Adaptive:
 
     def _after_sweep(self, course: Course, seed: int) -> Course:
         """Keep the sweep if it is the best, and plan the next if one is called for."""
-        settings, found = self.settings, self.windows.judge(course.done, seed)
+        found = self.windows.judge(course.done, seed)
         before = course.verdict.error if course.verdict else math.inf
-        if not course.best or found.error < before:
+        paid = budget.PAYS * found.error < before
+        # An estimate is not exact, so polishing must gain clearly to replace the default's result.
+        if not course.best or (paid if course.polishing else found.error < before):
             course = replace(course, best=course.done, verdict=found)
-        best = course.verdict
+        course = replace(course, done=(), sweep=course.sweep + 1, widening=course.widening == paid)
+        course = self._planned(replace(course, idle=0 if paid else course.idle + 1))
+        if course.ahead or course.polishing or not self.settings.further:
+            return course
+        content = tuple(window._replace(content=True) for window in course.best)
+        return self._planned(replace(course, polishing=True, idle=0, best=content))
+
+    def _planned(self, course: Course) -> Course:
+        settings, best = self.settings, course.verdict
         assert best is not None
-        idle = 0 if budget.PAYS * found.error < before else course.idle + 1
-        course = replace(course, done=(), sweep=course.sweep + 1, idle=idle)
-        course = replace(course, widening=course.widening != bool(idle))
-        error, goal = best.error, budget.goal(settings)
-        patience = 1 if error > budget.FAR * goal else 0
-        if not settings.work or error <= goal or best.noisy or idle > patience:
+        goal = budget.goal(settings, course.polishing)
+        patience = 1 if best.error > budget.FAR * goal else 0
+        if not settings.work or best.error <= goal or best.noisy or course.idle > patience:
             return course
         misfits = [window.misfit for window in course.best]
-        aim = min(course.aim, float(np.mean(misfits)) * goal / error / 2)
-        return replace(course, aim=aim, ahead=tuple(self._next_sweep(course, error)))
+        aim = min(course.aim, float(np.mean(misfits)) * goal / best.error / 2)
+        return replace(course, aim=aim, ahead=tuple(self._next_sweep(course, best.error)))
 
     def _next_sweep(self, course: Course, error: float) -> list[Leg]:
         problem, settings = self.problem, self.settings
         steps = settings.steps if len(course.best) == 1 else budget.WINDOW_STEPS
-        branches = (
-            self.windows.magnified
-            if settings.own_network and not problem.data
-            else lambda w: w.patch.branches
-        )
-        same = [
-            Leg(w.patch.span, branches(w), w.n, steps, w.patch, unknowns=w.unknowns)
-            for w in course.best
-        ]
+        same = [self._again(window, steps, course.polishing) for window in course.best]
         # Halving a window doubles its cost, and widening it for the same gain costs twice that.
         halve = settings.time is not None and not course.widening
         worst = max(window.misfit for window in course.best)
@@ -296,10 +299,15 @@ class Adaptive:
         if error > budget.LOST and worst > budget.TOO_LONG and len(same) == 1 and not problem.data:
             wider = budget.grown(problem, settings, same[0])
             stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
-        left = settings.work - course.work
-        return budget.afford(problem, settings, stronger, left) or budget.afford(
-            problem, settings, same, left
-        )
+        left = settings.work + settings.further * course.polishing - course.work
+        affordable = (budget.afford(problem, settings, legs, left) for legs in (stronger, same))
+        return next(filter(None, affordable), [])
+
+    def _again(self, window: Window, steps: int, polish: bool) -> Leg:
+        patch, free = window.patch, self.settings.own_network and not self.problem.data
+        branches = self.windows.magnified(window) if free else patch.branches
+        start = patch._replace(tangent=None)
+        return Leg(patch.span, branches, window.n, steps, start, False, window.unknowns, polish)
 
     def snapshot(self) -> Solution:
         return report.solution(self.problem, self.settings, self._outcome(self._member, None))

@@ -16,8 +16,8 @@ from llhd.pinn.verdict import TRUST
 
 #: Without a tolerance: the misfit at which a leg stops, with and without refinement to follow.
 FINE, FINER = 1e-6, 1e-8
-#: And the error that ends all training.
-ENOUGH = 1e-5
+#: And the errors that end training, and polishing.
+ENOUGH, POLISHED = 1e-5, 1e-11
 #: The misfit is looked at so often.
 EVERY = 10
 #: A window whose misfit is above this after so many steps is too long.
@@ -35,6 +35,8 @@ SEARCH_SHARE, FREE_SHARE, SHORTEST = 0.6, 0.15, 1e-7
 IDLE_SHARE = 0.025
 #: Each sweep widens the network by this factor, up to so many weights.
 GROWTH, MAX_WEIGHTS = 1.4, 4500
+#: The most numbers that polishing solves for.
+MAX_POLISHED = 5500
 #: A sweep pays if it divides the error by this.
 PAYS = 1.5
 #: After one that did not, another is tried if the error is still this many times the goal.
@@ -62,6 +64,8 @@ class Leg(NamedTuple):
     on_trial: bool = False
     #: The coefficients that go with ``start``.
     unknowns: dict[str, float] | None = None
+    #: Whether its refinement spares no effort.
+    polish: bool = False
 
     def describe(self) -> dict[str, Any]:
         start = self.start and [self.start.describe(), self.start.weights]
@@ -77,9 +81,9 @@ class Leg(NamedTuple):
         )
 
 
-def goal(settings: Settings) -> float:
+def goal(settings: Settings, polishing: bool = False) -> float:
     """The estimated error at which training ends."""
-    return min(TRUST, settings.tolerance or ENOUGH)
+    return min(TRUST, settings.tolerance or (POLISHED if polishing else ENOUGH))
 
 
 def first_aim(settings: Settings) -> float:
@@ -94,10 +98,21 @@ def should_shorten(misfit: float, tried: float, floor: float) -> bool:
     return misfit > SHAPELESS or PAYS * misfit < tried
 
 
+def plateau(tried: Sequence[tuple[float, float]], misfit: float) -> tuple[float, float]:
+    """If shortening did not cure a window: the misfit that it left, and the longest as good."""
+    if not tried or not tried[-1][1] < SHAPELESS or misfit < TOO_LONG / 2:
+        return 0.0, 0.0
+    floor = tried[-1][1]
+    return floor, max(length for length, reached in tried if reached <= 2 * floor)
+
+
 def rounds(problem: Problem, settings: Settings, leg: Leg) -> tuple[int, ...]:
     """The number of anchors in each round of refinement."""
-    anchors = min(2, MAX_WEIGHTS // BuiltIn(leg.branches, problem).size)
-    return (anchors,) if settings.refine and anchors else ()
+    weights = BuiltIn(leg.branches, problem).size
+    counts = [min(2, MAX_WEIGHTS // weights)]
+    if leg.polish:
+        counts += [min(4, MAX_POLISHED // weights)] * 2
+    return tuple(count for count in counts if count and settings.refine)
 
 
 def refining_cost(problem: Problem, settings: Settings, leg: Leg) -> float:

@@ -63,7 +63,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     if settings.rescale:
         described |= {"preset": settings.preset, "set of options": settings.given}
         described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
-        described |= {"work": settings.work, "refine": settings.refine}
+        described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
     else:
         for _, options in described["optimizer"]:
             options.pop("corrections", None)
@@ -82,6 +82,7 @@ def as_started(settings: Settings, saved: Saved) -> Settings:
         return settings
     kinds = {kind.__name__: kind for kind in OPTIMIZERS.values()}
     stored = {"n": run["n"], "concentrate": run["concentrate"], "work": run["work"]}
+    stored["further"] = run.get("further", 0.0)
     if isinstance(run["network"], dict):
         stored["network"] = MLP(**run["network"])
     if not {"optimizer", "steps"} & set(settings.given):

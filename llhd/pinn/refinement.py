@@ -31,6 +31,8 @@ DAMPING = 1e-8
 FIRST_POINTS, MORE_POINTS = (1.0, 0.6, 4), (0.4, 0.4, 16)
 #: Points are added until new ones are met within this factor of the old, or so many times.
 SETTLED, STAGES = 2.0, 4
+#: It must leave less than this of the residuals. Beside a kink it gains little, and may ring.
+WORTH = 0.5
 
 
 class Refined(NamedTuple):
@@ -78,7 +80,7 @@ class _Refiner:
         objective.scales = balanced(objective, start.theta, sample.batch, rescale=True)
         before = [self._residuals(start, sample)]
         system = _GrowingQR(float(before[0].square().sum()) * DAMPING)
-        best, least = start, 1.0
+        best, least = start, WORTH
         for _ in range(STAGES):
             system.add(self._jacobian(start, anchors, sample))
             now = _moved(start, anchors, system.solve(before))

@@ -109,6 +109,6 @@ def _remedy(problem: Problem, settings: Settings, outcome: Outcome) -> str:
     if chosen := [name for name in ("n", "network") if name in settings.given]:
         return f"leave {' and '.join(chosen)} to the solver, or enlarge what you gave"
     check = "check that the conditions and any data agree with each other and with the equation"
-    if settings.preset == "thorough":
+    if settings.preset in ("thorough", "precise"):
         return f"{check}, or solve on a smaller domain"
     return f"{check}, then try preset='thorough'"

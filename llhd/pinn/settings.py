@@ -21,6 +21,7 @@ _GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "co
 PRESETS: dict[str, dict[str, Any]] = {
     "default": _GAUSS_NEWTON | {"work": 220.0},
     "thorough": _GAUSS_NEWTON | {"work": 1400.0},
+    "precise": _GAUSS_NEWTON | {"work": 220.0, "further": 600.0},
     "accurate": {
         "network": MLP(18, 6),
         "optimizer": GaussNewton(300),
@@ -59,6 +60,8 @@ class Settings:
     rescale: bool = True
     #: The work that may be spent, or 0 if the steps are fixed.
     work: float = 0.0
+    #: More work for polishing, once training would have ended.
+    further: float = 0.0
     tolerance: float | None = None
     #: The input to march in, and whether one window over all of it is ruled out.
     time: int | None = None
@@ -150,6 +153,7 @@ def resolve(
         given=tuple(sorted(set(given))),
         rescale=not first_format,
         work=work,
+        further=defaults.get("further", 0.0) if work else 0.0,
         tolerance=None if tolerance is None else as_positive(tolerance, "tolerance"),
         time=_marching_input(problem, march if work or march else False, obstacle),
         forced=bool(march),

@@ -61,8 +61,9 @@ def solve(
     ``converged`` is False and a ``TrainingWarning`` says why.
 
     Args:
-        preset: ``"default"``, ``"thorough"`` for a larger budget, ``"accurate"``, or ``"cited"``
-            for the paper's protocol.
+        preset: ``"default"``, ``"thorough"`` for a larger budget, ``"precise"`` to go on from
+            the default's result towards rounding, ``"accurate"``, or ``"cited"`` for the paper's
+            protocol.
         design: a name from ``llhd.sample`` (with ``n`` and ``design_options``), a
             ``LatticeDesign``, or points ``(n, d)``.
         network: an ``MLP``, or any module from points to fields, which is copied.

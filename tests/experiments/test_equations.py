@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import llhd
+from llhd import pinn
 from llhd.experiments.benchmarks.equations import JOBS
 from llhd.experiments.equations import references
 from llhd.experiments.records import read_rows
@@ -70,3 +71,24 @@ def test_outside_problems_run_from_the_command_line(cli):
     assert "array named a" in cli("run pinn pde=heat_varying pde.table=a.npz", fails=True)
     table = cli("run benchmark scale=smoke jobs=[pinn_boxes] cases=[euler_beam] out=b")
     assert "| euler_beam |" in table and "classical s" in table
+
+
+def test_a_pinn_on_a_shape_matches_finite_elements():
+    pytest.importorskip("skfem")
+    points, values = references.solved("poisson_holes", cells=40)
+    solution = pinn.solve(references.problem("poisson_holes"), steps=25, n=377, refine=True, seed=0)
+    assert solution.error(points, values) < 1e-3
+
+
+def test_the_varying_heat_solver_matches_one_mode(tmp_path):
+    np.savez(tmp_path / "a.npz", a=np.full((2, 2), 0.1))
+    points, values = references.solved("heat_varying", table=tmp_path / "a.npz", cells=90)
+    (x, y, t), rate = np.pi * points.T, 2.6 * np.pi
+    response = (rate * t.sin() - t.cos() + (-rate * t).exp()) / (np.pi * (1 + rate**2))
+    true = 200 * x.sin() * (5 * y).sin() * response
+    assert references.errors("heat_varying", values, true[:, None])["error"] < 5e-3
+
+
+def test_a_shape_runs_from_the_command_line(cli):
+    cli("run pinn pde=inclusion pde.contrast=5 steps=3 n=55 out=a")
+    assert Path("a/solution.png").exists() and pinn.Solution.load("a/solution.llhd").problem.regions

@@ -10,6 +10,7 @@ from llhd.pinn import MLP, Condition, Data, Problem, Solution, solve
 from llhd.pinn.branches import BuiltIn, branches_for
 from llhd.pinn.field import closure, derivatives
 from llhd.pinn.refinement import _GrowingQR
+from llhd.pinn.settings import ONE_INPUT
 
 SMALL = {"network": MLP(8, 2, sharpness=2), "n": 144, "steps": 40, "seed": 0}
 
@@ -98,3 +99,18 @@ def test_the_verdict_sees_errors_that_an_unstable_state_amplifies():
     )
     solution = solve(problem, march=False, **SMALL)
     assert solution.error() > 0.05 and not solution.converged
+
+
+def test_the_precise_preset_goes_on_from_the_default_to_rounding(monkeypatch):
+    monkeypatch.setitem(ONE_INPUT, "network", MLP(4, 1, sharpness=1))
+    monkeypatch.setitem(ONE_INPUT, "n", 55)
+    problem = Problem(
+        {"x": (0, 1)},
+        lambda u, x: u.d("x", "x") - 2 * u.value**3,
+        [Condition("walls", lambda u, x: u.value - 1 / (0.3 + x))],
+        exact=lambda x: 1 / (0.3 + x),
+    )
+    default, precise = (solve(problem, preset=name, seed=0) for name in ("default", "precise"))
+    losses = default.history["loss"]
+    assert precise.history["loss"][: len(losses)].equal(losses)
+    assert precise.error() < 1e-11 < default.error()
