@@ -89,7 +89,7 @@ def heat_exchanger(cells: int = 80, substeps: int = 20) -> Table:
     basis, shown = _basis((8, 12), [*hot, *cool], cells)
     points, inertia = basis.doflocs.T, mass.assemble(basis)
     walls = mass.assemble(skfem.FacetBasis(basis.mesh, basis.elem))
-    bath = np.select([_gap(points, hot) < 1e-6, _gap(points, cool) < 1e-6], [5, 1], 0.1)
+    bath = np.where(_gap(points, hot) < 1e-6, 5, np.where(_gap(points, cool) < 1e-6, 1, 0.1))
     stiffness, load, h = laplace.assemble(basis) + walls, walls @ bath, 0.1 / substeps
     later = splu((1.5 * inertia + h * stiffness).tocsc())
     before, now = 0 * load, splu((inertia + h * stiffness).tocsc()).solve(h * load)

@@ -15,7 +15,7 @@ from .boxes import SQUARE, navier_stokes
 
 PI = math.pi
 #: The holes of each case, as centres and then a radius.
-HOLES = {
+HOLES: dict[str, list[tuple[float, ...]]] = {
     "poisson_holes": [(x, y, 0.1) for x in (-0.3, 0.3) for y in (-0.3, 0.3)],
     "poisson_boltzmann": [(0.5, 0.5, 0.2), (0.4, -0.4, 0.4), (-0.2, -0.7, 0.1), (-0.6, 0.5, 0.3)],
     "hot tubes": [
@@ -151,8 +151,10 @@ def star() -> Problem:
         return u.dn() - u.normal("x") * exact(x, y) - u.normal("y") * 3 * exp(x) * cos(3 * y)
 
     residual = lambda u, x, y: u.laplacian("x", "y") + 8 * exact(x, y)
-    conditions = [Condition(outline, flux), Mean(lambda u, x, y: u.value)]
-    return Problem(SQUARE, residual, conditions, domain=outline, exact=exact)
+    centred = Mean(lambda u, x, y: u.value)
+    return Problem(
+        SQUARE, residual, [Condition(outline, flux), centred], domain=outline, exact=exact
+    )
 
 
 def inclusion(contrast: float = 100.0, radius: float = 0.4) -> Problem:

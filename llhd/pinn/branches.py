@@ -48,7 +48,9 @@ def rebuild_branches(described: list[dict[str, Any]]) -> Branches:
             tuple(item["inputs"]),
             tuple(item["fields"]),
             tuple(Tone(*tone) for tone in item["tones"]),
-            tuple(Lens(*map(tuple, lens[:3]), lens[3]) for lens in item.get("lenses", ())),
+            tuple(
+                Lens(tuple(k), tuple(c), tuple(r), more) for k, c, r, more in item.get("lenses", ())
+            ),
         )
         for item in described
     )

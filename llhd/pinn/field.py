@@ -60,7 +60,7 @@ class Field:
     _inputs: tuple[str, ...]
     _fields: Mapping[str, int]
     _unknowns: Mapping[str, Tensor]
-    _site: Site
+    _site: Site | None = None
     _trail: Trail | None = None
 
     @property
@@ -89,18 +89,21 @@ class Field:
 
     def normal(self, name: str) -> Tensor:
         """The outward unit normal's component along an input, in a ``Condition``."""
-        return torch.zeros_like(self._site.inputs[0]) + self._normal().get(self._position(name), 0)
+        part = self._normal().get(self._position(name), 0.0)
+        assert self._site is not None
+        return torch.zeros_like(self._site.inputs[0]) + part
 
     def _normal(self) -> Mapping[int, float | Tensor]:
-        if not self._site.normal:
+        if self._site is None or not self._site.normal:
             raise ValueError(
-                "u.dn() and u.normal() need a Condition on a wall, such as {'x': 0} or 'walls'; "
+                "u.dn() or u.normal() needs a Condition on a wall, such as {'x': 0} or 'walls'; "
                 "there is no normal inside the domain or on an edge"
             )
         return self._site.normal
 
     def by_region(self, **values: float | Tensor) -> Tensor:
         """For each point its region's number or tensor, as in ``u.by_region(core=100, rest=1)``."""
+        assert self._site is not None
         geometry, inputs, _, region = self._site
         names = geometry.region_names
         if not set(names[:-1]) <= values.keys() <= set(names) or (

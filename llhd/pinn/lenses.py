@@ -45,7 +45,7 @@ class Lenses:
         order, parts = max(map(len, keys)), {}
         for k in self.inputs:
             parts[k] = _offsets(x[..., None, :, k] - centres[k], rates[k], self.periods[k], order)
-        bottom = 1 + sum(squares[0] for _, squares in parts.values())
+        bottom = sum((squares[0] for _, squares in parts.values()), x.new_ones(()))
         found: dict[Key, Tensor] = {}
         for key in keys:
             top = torch.zeros_like(bottom) + (0 if key else 2 * (1 - dipoles.sum(0)))

@@ -49,9 +49,7 @@ class Selector:
             sign = geometry.holds(x - nudge).int() - geometry.holds(x + nudge).int()
             sign = sign * crosses(geometry, self.surface, x, nudge)
             if self.inner:
-                sign = sign * (
-                    (x - nudge.abs() >= geometry.low) & (x + nudge.abs() <= geometry.high)
-                ).all(1)
+                sign = sign * ~self._on_a_face(x, nudge.abs())
         elif len(self.face) > 1:
             sign = (~geometry.in_a_hole(x)).int()
         else:
@@ -59,6 +57,12 @@ class Selector:
             if self.region is not None:
                 sign = sign * (geometry.region(x) == self.region)
         return sign if self.part is None else sign * self._chosen(x, sign != 0)
+
+    def _on_a_face(self, x: Tensor, reach: Tensor) -> Tensor:
+        """Whether the surface lies in a face of the box there, and does not just touch it."""
+        near = (x - reach < self.geometry.low) | (x + reach > self.geometry.high)
+        parallel = reach > 1e6 * (reach.sum(1, keepdim=True) - reach)
+        return (near & parallel).any(1)
 
     def sides(self, x: Tensor, nudge: Tensor) -> list[Tensor]:
         """The regions behind and ahead of each point."""

@@ -78,7 +78,7 @@ def test_a_users_own_problem_and_function(cli):
     "line, message",
     [
         ("run demmo", "choose from demo, pinn"),
-        ("run pinn pde=wav", "choose from allen_cahn, burgers"),
+        ("run pinn pde=wav", "choose from allen_cahn, annulus"),
         ("run pinn stepz=3", "steps"),
         ("run pinn steps=many", "many"),
         ("run demo scale=big", "choose from smoke, laptop, paper"),

@@ -10,7 +10,7 @@ from llhd.pinn import MLP, Condition, Data, Problem, Solution, solve
 from llhd.pinn.branches import BuiltIn, branches_for
 from llhd.pinn.field import closure, derivatives
 from llhd.pinn.refinement import _GrowingQR
-from llhd.pinn.settings import ONE_INPUT
+from llhd.pinn.settings import ONE_INPUT, PRESETS
 
 SMALL = {"network": MLP(8, 2, sharpness=2), "n": 144, "steps": 40, "seed": 0}
 
@@ -104,6 +104,7 @@ def test_the_verdict_sees_errors_that_an_unstable_state_amplifies():
 def test_the_precise_preset_goes_on_from_the_default_to_rounding(monkeypatch):
     monkeypatch.setitem(ONE_INPUT, "network", MLP(4, 1, sharpness=1))
     monkeypatch.setitem(ONE_INPUT, "n", 55)
+    monkeypatch.setitem(PRESETS["precise"], "further", 4.0)
     problem = Problem(
         {"x": (0, 1)},
         lambda u, x: u.d("x", "x") - 2 * u.value**3,
