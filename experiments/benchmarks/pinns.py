@@ -15,6 +15,7 @@ import llhd
 from llhd import pinn
 from llhd.pinn import Condition, Problem
 
+from ..equations import boxes
 from ..measure import timed
 from . import deepxde_burgers
 
@@ -70,6 +71,8 @@ def viscosity() -> Problem:
 PROBLEMS: dict[str, Any] = {
     make.__name__: make for make in (pinn.burgers, pinn.wave, heat, poisson, system, viscosity)
 }
+PROBLEMS |= {"helmholtz": boxes.helmholtz, "kovasznay": boxes.kovasznay}
+PROBLEMS["burgers_mild"] = partial(pinn.burgers, 0.01)
 
 
 def solve(name: str, seeds: list[int], device: str, **options: Any) -> Metrics:

@@ -124,6 +124,9 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
         yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(3)}
         accurate = {"name": name, "seeds": seeds(3), "preset": "accurate"}
         yield "pinn_accurate", name, "accurate", "pinns.solve", few | accurate
+    for name in ("burgers_mild", "burgers", "wave", "helmholtz", "kovasznay"):
+        precise = {"name": name, "seeds": seeds(3), "preset": "precise"}
+        yield "pinn_precise", name, "precise", "pinns.solve", few | precise
     brief = {"name": "burgers", "seeds": seeds(3), "steps": 60}
     yield "pinn", "burgers", "60 steps", "pinns.solve", brief | few
     for name in ("heat", "poisson", "system", "viscosity"):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.autograd import ModuleNetwork
+from llhd.pinn.field import gradient
 from llhd.pinn.objective import Batch, Objective
 
 #: The response to which the first equation is brought, if it is outside. Adam's floor needs that.
@@ -14,6 +15,8 @@ RESPONSE = (1e-2, 1e4)
 BUILT_IN = 1e-10
 #: A residual this many times the median counts by its size, and no longer by its square.
 OUTLIER = 5
+#: Coefficients that differ by more than this factor are evened out.
+UNEVEN = 10
 
 
 def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -> list[Tensor]:
@@ -49,12 +52,38 @@ def tempering(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
     """Factors ``(S, rows)`` that keep a kink or a corner from spoiling the fit elsewhere."""
     factors = []
     for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
-        sizes = objective.plain(theta, index, x).abs().mT
+        even = _evening(objective, theta, x) if index == 0 and objective.uneven else 1.0
+        sizes = objective.plain(theta, index, x).abs().mT * even
         excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
         # Measurements keep their least squares, and so does a term that is mostly met exactly.
         excess = excess.nan_to_num(0.0, 0.0) * (term.values is None)
-        factors.append((1 + excess).rsqrt().flatten(1))
+        factors.append((even * (1 + excess).rsqrt()).flatten(1))
     return torch.cat(factors, 1)
+
+
+def is_uneven(objective: Objective, theta: Tensor, x: Tensor) -> bool:
+    """Whether the equation's given coefficients differ widely from place to place."""
+    if objective.problem.output is not None or objective.problem.data:
+        return False
+    factors = _evening(objective, theta[:1], x[:1])[0]
+    return bool((factors.quantile(0.95, dim=1) > UNEVEN * factors.quantile(0.05, dim=1)).any())
+
+
+def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
+    """Factors ``(S, columns, n)`` that make the equation respond alike everywhere.
+
+    Where its coefficients are small, the same residual means a larger error.
+    """
+    problem, term, points = objective.problem, objective.problem.terms[0], x.flatten(0, 1)
+    jets = x.new_zeros(len(term.keys), len(points), len(problem.fields)).requires_grad_()
+    unknowns = objective.unknowns(theta).repeat_interleave(x.shape[1], 0).unbind(1)
+    residuals = term.evaluate(problem, objective.in_units(jets), points, unknowns)
+    slow = objective.tensor(
+        [float((2 / problem.geometry.width[list(key)]).prod()) for key in term.keys]
+    )
+    sizes = torch.stack([slow @ gradient(row, [jets])[0].abs().sum(2) for row in residuals.T])
+    sizes = sizes.unflatten(1, x.shape[:2]).transpose(0, 1)
+    return (sizes.median(2, keepdim=True).values / sizes).nan_to_num(1.0).clamp(1 / 30, 30)
 
 
 def _moved_inside(points: Tensor, inside: Tensor) -> Tensor:

@@ -108,6 +108,8 @@ class Objective:
         self.prior: Prior | None = None
         #: A further factor ``(S, rows)`` on each residual of the batch in hand.
         self.tempering: Tensor | None = None
+        #: Whether tempering also evens out the equation's coefficients.
+        self.uneven = False
         self.workspace = Workspace()
 
     def tensor(self, values: Any) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn import noise
-from llhd.pinn.balance import balanced, tempering
+from llhd.pinn.balance import balanced, is_uneven, tempering
 from llhd.pinn.collocation import Collocation
 from llhd.pinn.objective import Batch, Objective
 from llhd.pinn.optimizers import GaussNewton, Optimizer, State, Step
@@ -64,6 +64,7 @@ class Run:
                 "by zero, or a root or logarithm of a negative number"
             )
         objective.scales = balanced(objective, theta, batch, settings.rescale)
+        objective.uneven = settings.rescale and is_uneven(objective, theta, batch[0])
         fault = torch.full((len(seeds), 2), -1, device=theta.device)
         history = theta.new_zeros(settings.steps, len(seeds), len(self.names))
         self.now = Progress(0, theta, theta, theta, fault, {}, history, {})

@@ -25,6 +25,8 @@ from llhd.pinn import (
     solve,
     solve_ensemble,
 )
+from llhd.pinn.balance import is_uneven, tempering
+from llhd.pinn.objective import Objective
 
 pi, sin = math.pi, torch.sin
 SMALL = {"network": MLP(10, 2, sharpness=2), "n": 233, "seed": 0}
@@ -223,3 +225,17 @@ def test_loading_asks_for_the_code_it_lacks(tmp_path):
 def test_errors_come_before_training(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_widely_varying_coefficients_are_evened_out():
+    def factors(rate):
+        scaled = lambda u, x: torch.exp(rate * x) * u.d("x", "x")
+        problem = Problem({"x": (0, 1)}, scaled, [Condition("walls", lambda u, x: u.value)])
+        objective = Objective(problem, MLP(4, 1), torch.device("cpu"), torch.float64)
+        theta, x = torch.zeros(1, objective.size).double(), torch.linspace(0, 1, 21).double()
+        objective.uneven = is_uneven(objective, theta, x.view(1, -1, 1))
+        return tempering(objective, theta, [x.view(1, -1, 1)] * 3)[0, :21], x
+
+    found, x = factors(5)
+    torch.testing.assert_close(found, torch.exp(5 * (0.5 - x)))
+    assert factors(1)[0].eq(1).all()
