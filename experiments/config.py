@@ -26,6 +26,8 @@ class Run:
     device: str = "auto"
     seed: int = 0
     out: str = "outputs/${name}-${scale}"
+    #: Only tell what the run would cost.
+    dry_run: bool = False
 
 
 @dataclass

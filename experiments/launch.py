@@ -44,6 +44,11 @@ def run(argv: list[str]) -> None:
             main()
     except (HydraException, OmegaConfBaseException) as error:
         raise ValueError(_explain(name, error, words)) from None
+    except RuntimeError as error:
+        if "sbatch" in str(error) and "gres" in str(error):
+            remedy = "choose a partition with GPUs, or give hydra.launcher.gpus_per_node=null"
+            raise ValueError(f"{str(error).strip()}; {remedy}") from None
+        raise
     finally:
         GlobalHydra.instance().clear()
         sys.stdout.flush()

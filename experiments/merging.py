@@ -14,7 +14,7 @@ from .runner import report
 #: Keys that only choose which cells of a comparison a job runs. Its rows show them already.
 SELECTORS = ("seed", "sizes", "designs", "functions", "pdes", "methods", "jobs", "dimensions")
 #: Keys that change no result.
-PLUMBING = ("shard", "shards", "out", "resume")
+PLUMBING = ("shard", "shards", "out", "resume", "dry_run")
 
 
 def merge(path: str) -> None:

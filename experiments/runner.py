@@ -2,7 +2,8 @@
 
 A comparison is a module with three functions: ``cells(config)`` lists self-contained pieces of
 work, ``compute(cell, device)`` turns one into rows, and ``report(rows)`` gives a figure and a
-table. A single case is a module with ``run(config, folder, device)``.
+table. A module with ``RESUMES = True`` also gets a ``checkpoint`` file for each cell. A single case
+is a module with ``run(config, folder, device)``.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from tqdm import tqdm
 from llhd import __version__
 from llhd._checks import as_count, as_device, choose
 
+from . import cost
 from .config import EXPERIMENTS, SCALES, Comparison, register, user_folders
 from .records import (
     Row,
@@ -43,6 +45,10 @@ RESULTS = (
     *("results.csv", "failures.log", "solution.llhd"),
     *(f"{name}.png" for name in ("solution", "predictions", "design", "burgers", "shekel")),
 )
+
+
+#: A cell's number, its settings, and the file that keeps its rows.
+Cell = tuple[int, Row, Path]
 
 
 def _module(name: str) -> ModuleType:
@@ -62,12 +68,20 @@ def execute(raw: DictConfig) -> None:
 
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
+    store = (Path(config.out) if hydra.mode == RunMode.MULTIRUN else folder) / "cells"
+    cells, to_run = [], [resolved]
+    if isinstance(config, Comparison):
+        cells = _own_cells(config, store, device)
+        to_run = [cell for _, cell, path in cells if not (config.resume and path.exists())]
+    if to_run or config.dry_run:
+        print(cost.estimate(config, to_run), flush=True)
+    if config.dry_run:
+        return
     _set_aside(folder, resolved)
     write_text(folder / "config.yaml", OmegaConf.to_yaml(resolved))
     write_versions(folder / "versions.json", device)
     if isinstance(config, Comparison):
-        sweeping = hydra.mode == RunMode.MULTIRUN
-        _compare(config, folder, (Path(config.out) if sweeping else folder) / "cells", device)
+        _compare(config, folder, cells, device)
     else:
         write_rows(folder / "results.csv", _module(config.name).run(config, folder, device))
     print(f"Results are in {os.path.relpath(folder)}")
@@ -82,7 +96,10 @@ def _set_aside(folder: Path, settings: dict[str, Any]) -> None:
         return
     with contextlib.suppress(OSError, ValueError):
         before = read_config(record)
-        if all(before.get(key) == settings[key] for key in settings.keys() - {"out", "resume"}):
+        if all(
+            before.get(key) == settings[key]
+            for key in settings.keys() - {"out", "resume", "dry_run"}
+        ):
             return
     places = (folder / "earlier" / str(number) for number in itertools.count(1))
     place = next(path for path in places if not path.exists())
@@ -93,25 +110,35 @@ def _set_aside(folder: Path, settings: dict[str, Any]) -> None:
     print(f"Moved the results of other settings to {os.path.relpath(place)}")
 
 
-def _compare(config: Comparison, folder: Path, store: Path, device: str) -> None:
+def _own_cells(config: Comparison, store: Path, device: str) -> list[Cell]:
     as_count(config.seeds, "seeds")
     if not 0 <= config.shard < config.shards:
         raise ValueError(f"shard must be from 0 to shards − 1 = {config.shards - 1}")
+    cells = list(enumerate(_module(config.name).cells(config)))[config.shard :: config.shards]
+    name = lambda cell: digest([config.name, cell, device, __version__])
+    return [(number, cell, store / f"{name(cell)}.json") for number, cell in cells]
+
+
+def _compare(config: Comparison, folder: Path, cells: list[Cell], device: str) -> None:
     module = _module(config.name)
-    cells = list(enumerate(module.cells(config)))[config.shard :: config.shards]
     rows: list[Row] = []
     failures, kept = [], 0
-    for number, cell in tqdm(cells, config.name, unit="cell", disable=None):
-        path = store / f"{digest([config.name, cell, device, __version__])}.json"
+    for number, cell, path in tqdm(cells, config.name, unit="cell", disable=None):
         if config.resume and path.exists():
             found, kept = json.loads(path.read_text(encoding="utf-8"))["rows"], kept + 1
         else:
+            checkpoint = path.with_suffix(".llhd")
+            if not config.resume:
+                checkpoint.unlink(missing_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            options = {"checkpoint": checkpoint} if getattr(module, "RESUMES", False) else {}
             try:
-                found = module.compute(cell, device)
+                found = module.compute(cell, device, **options)
             except Exception as error:  # the other cells still count
                 failures.append((f"cell {number}: {error}", f"{cell}\n{traceback.format_exc()}"))
                 continue
             write_text(path, json.dumps({"cell": cell, "rows": found}))
+            checkpoint.unlink(missing_ok=True)
         rows += [{"cell": number, **row} for row in found]
     if kept:
         print(f"Kept {kept} finished cells of {len(cells)}; resume=false runs them again")

@@ -88,7 +88,7 @@ def _with_checkpoint(
         with contextlib.suppress(OtherRunError):
             return solve(shared)
     # By its settings, not its number, so that a longer sweep finds it again.
-    free = ("out", "device", "checkpoint", "time_limit")
+    free = ("out", "device", "checkpoint", "time_limit", "dry_run")
     settings = {k: v for k, v in asdict(config).items() if k not in free}
     return solve(shared.with_stem(f"{shared.stem}-{digest(settings)[:10]}"))
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from ..config import PinnDesigns, option
 from ..records import Row, grouped, markdown
 
 REFERENCE = "LLHD-WD"
+RESUMES = True
 
 
 def cells(config: PinnDesigns) -> list[Row]:
@@ -35,7 +37,7 @@ def cells(config: PinnDesigns) -> list[Row]:
     ]
 
 
-def compute(cell: Row, device: str) -> list[Row]:
+def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
     design = cell["design"]
     solutions = pinn.solve_ensemble(
         cases.problem(cell["pde"]),
@@ -48,6 +50,7 @@ def compute(cell: Row, device: str) -> list[Row]:
         optimizer=pinn.Adam(cell["steps"], lr=cell["lr"]),
         dtype=getattr(torch, cell["dtype"]),
         device=device,
+        checkpoint=checkpoint,
         progress=False,
     )
     labels = {"pde": cell["pde"]["label"], "design": design["label"], "n": cell["n"]}

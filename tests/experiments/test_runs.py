@@ -7,6 +7,7 @@ import pytest
 from llhd.experiments.comparisons import correlation
 from llhd.experiments.config import EXPERIMENTS
 from llhd.experiments.records import read_rows
+from llhd.pinn import Adam
 
 pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
 
@@ -26,7 +27,7 @@ def test_every_experiment_at_smoke_scale(cli, name):
 
 @pytest.mark.parametrize("name", list(EXPERIMENTS))
 def test_every_config_resolves_at_paper_scale(cli, name):
-    assert "scale: paper" in cli(f"run {name} scale=paper --cfg job --resolve")
+    assert "scale: paper" in cli(f"run {name} scale=paper --cfg job")
 
 
 def test_a_failed_cell_loses_no_other_and_is_tried_again(cli, monkeypatch):
@@ -137,3 +138,36 @@ def test_a_value_that_needs_quotes_says_so(cli, out):
     assert f"""quotes that reach Hydra, as in "out='{out}'""" in cli(f"run windows out={out}", True)
     cli(f"run windows scale=smoke out='{out}'")
     assert Path(out, "results.csv").exists()
+
+
+def test_a_dry_run_tells_the_cost_and_does_nothing(cli):
+    assert "days on two CPU cores, in 98 cells" in cli(
+        "run pinn_designs scale=paper dry_run=true out=o"
+    )
+    assert "roughly 4 minutes" in cli("run pinn dry_run=true out=o")
+    assert not list(Path("o").iterdir())
+
+
+def test_a_killed_pinn_cell_resumes_from_its_checkpoint(cli, monkeypatch):
+    line = "run pinn_designs scale=smoke pdes=[burgers] designs=[llhd] steps=6"
+    cli(f"{line} out=whole")
+    step, taken = Adam.step, []
+
+    def killed_once(self, *arguments):
+        taken.append(arguments[-1])
+        if len(taken) == 4:
+            raise RuntimeError("killed")
+        return step(self, *arguments)
+
+    monkeypatch.setattr(Adam, "step", killed_once)
+    cli(f"{line} out=parts", fails=True)
+    cli(f"{line} out=parts")
+    assert taken == [0, 1, 2, 3, 3, 4, 5] and not list(Path("parts/cells").glob("*.llhd"))
+    assert Path("parts/results.csv").read_text() == Path("whole/results.csv").read_text()
+
+
+def test_the_slurm_settings_suit_the_paper_scale(cli):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    flags = "--cfg=hydra --package=hydra.launcher"
+    shown = cli(f"run emulation scale=paper hydra/launcher=slurm {flags}")
+    assert "120,720}" in shown and "gpus_per_node: 1" in shown and "SlurmLauncher" in shown

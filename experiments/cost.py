@@ -1,0 +1,95 @@
+"""Rough seconds on two CPU cores, told before a run starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llhd.pinn.settings import PRESETS
+
+from .records import Row
+
+#: For one cell of each job of the benchmark that takes over ten seconds.
+MEASUREMENTS = {
+    **dict.fromkeys(("accuracy", "million", "emulator", "simulators", "many_inputs"), 40),
+    **dict.fromkeys(("pinn", "pinn_step", "pinn_orders", "pinn_everyday", "pinn_boxes"), 50),
+    **dict.fromkeys(("pinn_problems", "pinn_shapes", "simulators_large"), 100),
+    **dict.fromkeys(("scattered", "pinn_accurate", "pinn_precise"), 250),
+    **{"pinn_hard": 750, "pinn_yardstick": 2000},
+}
+
+
+def _search(n: int, d: int, iterations: int) -> float:
+    return 0.1 + iterations * (2e-5 + 3e-9 * n * d)
+
+
+def _correlation(cell: Row) -> float:
+    pairs = cell["n"] ** 2 * cell["d"] * (cell["design"] == "LHD")
+    return cell["draws"] * (0.01 + 1e-8 * pairs)
+
+
+def _integration(cell: Row) -> float:
+    annealed = cell["iterations"] * (cell["design"]["method"] == "olhd")
+    return _search(cell["n"], 6, annealed) + cell["repeats"] * (1e-3 + 1e-6 * cell["n"])
+
+
+def _adam(steps: int, points: int, width: int, depth: int) -> float:
+    return steps * (2e-3 + 2e-9 * points * width * (width * (depth - 1) + depth + 3))
+
+
+def _pinn_designs(cell: Row) -> float:
+    return _adam(cell["steps"], cell["n"] * len(cell["seeds"]), cell["width"], cell["depth"])
+
+
+def _emulation(cell: Row) -> float:
+    per_query = {"nearest": 0.007, "greedy": 0.15}.get(cell["method"]["emulator"], 1e-5)
+    if cell.get("local_fits") and per_query > 1e-5:
+        per_query += 0.3
+    return (5 + cell["queries"] * per_query) * (cell["window"] / 500) ** 2
+
+
+def _pinn(config: Row) -> float:
+    """At most, for a preset that adapts."""
+    preset = PRESETS.get(config["preset"], PRESETS["default"])
+    steps, n = config["steps"] or preset["optimizer"].steps, config["n"] or preset["n"]
+    if config["preset"] == "cited":
+        seconds = _adam(steps, n, preset["network"].width, preset["network"].depth)
+    elif "work" in preset and not config["steps"]:
+        seconds = max(preset["work"] + preset.get("further", 0), config["time_limit"] or 0)
+    else:
+        seconds = steps * (3e-4 if config["preset"] == "accurate" else 7e-5) * n
+    return min(seconds, config["time_limit"] or seconds)
+
+
+#: From a comparison's cell, or from a single case's settings.
+SECONDS: dict[str, Callable[[Row], float]] = {
+    "convergence": lambda cell: _search(cell["n"], cell["d"], cell["iterations"]),
+    "properties": lambda cell: 2 * _search(cell["n"], cell["d"], cell["iterations"]),
+    "correlation": _correlation,
+    "integration": _integration,
+    "pinn_designs": _pinn_designs,
+    "emulation": _emulation,
+    "windows": lambda cell: 1,
+    "benchmark": lambda cell: MEASUREMENTS.get(cell["job"], 10),
+    "demo": lambda config: 0.12 * config["pinn_steps"] + 2e-3 * config["runs"],
+    "pinn": _pinn,
+    "emulate": _emulation,
+}
+
+
+def estimate(config: Any, cells: Sequence[Row]) -> str:
+    """For the cells that are still to be run."""
+    seconds = [SECONDS[config.name](cell) for cell in cells]
+    if config.name == "benchmark" and config.scale == "smoke":
+        seconds = [3.0] * len(cells)  # each starts a process
+    text = f"Estimated cost: roughly {_duration(sum(seconds))} on two CPU cores"
+    if len(cells) > 1:
+        text += f", in {len(cells)} cells of up to {_duration(max(seconds))}"
+    return text
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
