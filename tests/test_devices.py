@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import llhd
+from llhd import pinn
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA
 from llhd.designs import METHODS
 from llhd.pinn import LBFGS, MLP, Adam, Condition, Data, GaussNewton, Problem, Solution
@@ -81,8 +82,31 @@ def network(device, folder):
     ]
 
 
+def shapes(device, folder):
+    outline = pinn.Polygon(("x", "y"), [(0, 0), (1, 0), (1, 0.6), (0.6, 0.6), (0.6, 1), (0, 1)])
+    hole = pinn.SignedDistance(("x", "y"), lambda x, y: (x - 0.8).hypot(y - 0.3) - 0.1)
+    problem = Problem(
+        {"x": (0, 1), "y": (0, 1)},
+        lambda u, x, y: u.by_region(core=30, rest=1) * u.laplacian("x", "y"),
+        [
+            Condition("walls", lambda u, x, y: u.dn() - u.normal("x")),
+            pinn.Interface("core", lambda a, b, x, y: (a.value - b.value, a.dn() - b.dn())),
+            Condition({"x": 0, "y": 0}, lambda u, x, y: u.value),
+        ],
+        domain=outline - hole,
+        regions={"core": pinn.Ball({"x": 0.3, "y": 0.3}, 0.1)},
+    )
+    options = {"network": MLP(4, 1, sharpness=1), "n": 34, "steps": 8, "refine": True}
+    pinn.solve(problem, seed=0, device=device, **options).save(folder / "u")
+    mean = [pinn.Mean(lambda u, x: u.value, 1)]
+    inner = pinn.Ball({"x": 0}, 0.1)
+    rod = Problem({"x": (-1, 1)}, lambda u, x: u.d("x") - (-400 * x**2).exp(), mean, domain=inner)
+    lensed = pinn.solve(rod, n=34, steps=1, seed=0, device=device)
+    return [Solution.load(folder / "u", problem, device=device)([[0.1, 0.2]]), lensed([0.05])]
+
+
 pytestmark = [
-    pytest.mark.parametrize("job", [designs, emulator, network]),
+    pytest.mark.parametrize("job", [designs, emulator, network, shapes]),
     pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning"),
 ]
 

@@ -47,7 +47,8 @@ class Prefetch:
         self.steps = range(0)
 
     def __call__(self, step: int) -> list[Tensor]:
-        if is_host(self.objective.device):
+        # A shape's points are too dear to find ahead of need.
+        if is_host(self.objective.device) or any(t.locus for t in self.objective.problem.terms):
             return [self.objective.tensor(part) for part in self.draw(step)]
         if step not in self.steps:
             self.shapes = [part.shape for part in self.draw(step)]

@@ -59,7 +59,7 @@ def _outline(shape: Shape) -> Tensor | None:
 
 def _reentrant(geometry: Geometry, columns: Sequence[int], vertex: Tensor) -> bool:
     """Whether the domain fills well over half of a small circle around the vertex, but not all."""
-    angles = (torch.arange(72).to(vertex) + 0.5) * math.pi / 36
+    angles = (vertex.new_tensor(range(72)) + 0.5) * math.pi / 36
     x = (geometry.low + geometry.width / 2).repeat(len(angles), 1)
     radius = 1e-4 * geometry.width[list(columns)].min()
     x[:, columns] = vertex + radius * torch.stack([angles.cos(), angles.sin()], 1)

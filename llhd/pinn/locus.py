@@ -216,7 +216,7 @@ class Locus:
 
     def filled(self, count: int, units: Callable[[Tensor], Sequence[Tensor]]) -> Tensor:
         """Exactly that many points, from the candidates that ``units`` gives for further shifts."""
-        stride = torch.arange(2, self.space.d + 2).to(self.geometry.low).log().sqrt()
+        stride = self.geometry.low.new_tensor(range(2, self.space.d + 2)).log().sqrt()
         found = self.kept(units(0 * stride))
         for attempt in range(1, 1000):
             if len(found) >= count:

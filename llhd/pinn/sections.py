@@ -47,7 +47,7 @@ def _edges(
 ) -> tuple[Tensor, Tensor]:
     """Where the label changes along a grid's lines, by bisection, and a step across each place."""
     geometry = problem.geometry
-    levels = (torch.arange(-1, LINES + 1).to(geometry.low) + 0.5) / LINES
+    levels = (geometry.low.new_tensor(range(-1, LINES + 1)) + 0.5) / LINES
     lines = [
         levels.new_tensor([held[k]]) if k in held else geometry.low[k] + geometry.width[k] * levels
         for k in range(problem.space.d)

@@ -74,6 +74,12 @@ def test_a_marched_solution_and_checkpoint_of_version_2(data, expected_2, tmp_pa
         np.testing.assert_allclose(solution(X), expected_2["solution"], rtol=1e-6)
 
 
+def test_a_refined_solution_on_a_shape_of_version_2(data, expected_2):
+    loaded = Solution.load(data / "v2" / "shaped.llhd")
+    np.testing.assert_allclose(loaded([[0.1, 0.5], [0.7, 0.72]]), expected_2["shaped"], rtol=1e-10)
+    assert loaded.problem.contains([[0.3, 0.3], [0.7, 0.7]]).tolist() == [False, True]
+
+
 def test_a_model_of_version_1_is_judged_and_saved_again_unchanged(data, expected, tmp_path):
     model = Emulator.load(data / "v1" / "model.llhd")
     assert (model.accuracy().rmse > 0).all()

@@ -1,5 +1,6 @@
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -126,3 +127,24 @@ def test_corrections_converge_to_the_step_that_knows_the_true_residuals(n, lengt
     left = objective.residuals(trial, batch)[0] - (1 - length) * residuals
     torch.testing.assert_close(jacobian.T @ left, -5 * (trial - theta)[0])
     assert not torch.allclose(trial - theta, length * system.step())
+
+
+@pytest.mark.parametrize("nu", [0.01, 0.01 / math.pi])
+def test_the_burgers_reference_is_exact_to_rounding(nu):
+    """Against the Fourier–Bessel series of the same solution, in 120 digits."""
+    points = [(0.003, 0.5), (-0.01, 1.0), (0.3, 0.32), (-0.9, 0.05)]
+    with mpmath.workdps(120):
+        z = 1 / (2 * mpmath.pi * nu)
+        terms = [(k, (-1) ** k * mpmath.besseli(k, z)) for k in range(1, 160)]
+
+        def series(x, t):
+            decayed = [
+                (k, c * mpmath.exp(-mpmath.mpf(nu) * t * (k * mpmath.pi) ** 2)) for k, c in terms
+            ]
+            top = sum(k * c * mpmath.sin(k * mpmath.pi * x) for k, c in decayed)
+            bottom = sum(c * mpmath.cos(k * mpmath.pi * x) for k, c in decayed)
+            return float(4 * mpmath.pi * nu * top / (mpmath.besseli(0, z) + 2 * bottom))
+
+        expected = [series(*point) for point in points]
+    found = burgers(nu).exact(*torch.tensor(points, dtype=torch.float64).T)
+    assert found.tolist() == pytest.approx(expected, rel=0, abs=1e-14)
