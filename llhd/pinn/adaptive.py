@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from llhd.pinn import budget, report
 from llhd.pinn.budget import Leg
 from llhd.pinn.checkpoint import Saved
+from llhd.pinn.course import Course, completed, longer
 from llhd.pinn.opening import first_branches
 from llhd.pinn.patches import Patches
 from llhd.pinn.problem import Problem
@@ -27,55 +27,8 @@ from llhd.pinn.run import Progress, Run
 from llhd.pinn.settings import Settings
 from llhd.pinn.solution import Solution
 from llhd.pinn.survey import survey
-from llhd.pinn.verdict import Verdict
-from llhd.pinn.windows import Window, Windows
-
-
-@dataclass(frozen=True)
-class Course:
-    """Where one member stands between two legs."""
-
-    #: The legs that this sweep has yet to make, and the windows that it has made.
-    ahead: tuple[Leg, ...]
-    done: tuple[Window, ...] = ()
-    #: The misfit at which a leg may stop.
-    aim: float = 0.0
-    sweep: int = 0
-    work: float = 0.0
-    #: The best whole sweep so far, and its verdict.
-    best: tuple[Window, ...] = ()
-    verdict: Verdict | None = None
-    #: Sweeps in a row that did not pay.
-    idle: int = 0
-    #: Whether weak windows get wider networks, since halving them has stopped paying.
-    widening: bool = False
-    #: Whether the default's course has ended, and a preset's further work is being spent.
-    polishing: bool = False
-    #: The length and the misfit of each leg that was given up since the last window.
-    tried: tuple[tuple[float, float], ...] = ()
-    #: A misfit that shorter windows did not cure.
-    floor: float = 0.0
-    history: dict[str, Tensor] = field(default_factory=dict)
-
-    @property
-    def steps(self) -> int:
-        return len(next(iter(self.history.values()), ()))
-
-    def describe(self) -> dict[str, Any]:
-        parts = {
-            name: [item.describe() for item in getattr(self, name)]
-            for name in ("ahead", "done", "best")
-        }
-        return vars(self) | parts
-
-    @classmethod
-    def rebuild(cls, described: dict[str, Any]) -> Course:
-        parts: dict[str, Any] = {
-            name: tuple(map(Window.rebuild, described[name])) for name in ("done", "best")
-        }
-        parts["ahead"] = tuple(map(Leg.rebuild, described["ahead"]))
-        parts["verdict"] = described["verdict"] and Verdict(*described["verdict"])
-        return cls(**described | parts)
+from llhd.pinn.sweeps import after_sweep
+from llhd.pinn.windows import Windows
 
 
 class Adaptive:
@@ -92,8 +45,7 @@ class Adaptive:
         """``like`` has the device and the dtype to train in."""
         self.problem, self.settings, self.seeds = problem, settings, seeds
         self.windows = Windows(problem, settings, like, beginning.unknowns)
-        first = Course(self._first_legs(beginning, like))
-        first = replace(first, aim=budget.first_aim(settings))
+        first = Course(self._first_legs(beginning, like), aim=budget.first_aim(settings))
         self.probe = self.windows.open(first.ahead[0], (), seeds[0]).probe
         #: The members' courses, and the run of the first one that has a leg ahead.
         self.now: tuple[tuple[Course, ...], Run | None] = (first,) * len(seeds), None
@@ -180,7 +132,7 @@ class Adaptive:
                 yield
             s, course = self._member, self._after_leg(self._course, run, given_up)
             if not course.ahead:
-                course = self._after_sweep(course, self.seeds[s])
+                course = after_sweep(self.windows, course, self.seeds[s])
             # One assignment, so that an interrupt never finds half a leg.
             self.now = (*courses[:s], course, *courses[s + 1 :]), None
 
@@ -231,7 +183,7 @@ class Adaptive:
     def _after_leg(self, course: Course, run: Run, given_up: bool) -> Course:
         (leg, *ahead), settings, end = course.ahead, self.settings, self.windows.span[1]
         cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, leg)
-        course = replace(course, work=course.work + cost, history=_longer(course, run))
+        course = replace(course, work=course.work + cost, history=longer(course, run))
         low, high = leg.span
         misfit = self.windows.misfit(run, course.done)
         if given_up:
@@ -255,60 +207,6 @@ class Adaptive:
             ahead = [self._window_leg(following, budget.span_from(high, length, end))]
         return replace(course, ahead=tuple(ahead), done=(*course.done, window))
 
-    def _after_sweep(self, course: Course, seed: int) -> Course:
-        """Keep the sweep if it is the best, and plan the next if one is called for."""
-        found = self.windows.judge(course.done, seed)
-        before = course.verdict.error if course.verdict else math.inf
-        paid = budget.PAYS * found.error < before
-        # An estimate is not exact, so polishing must gain clearly to replace the default's result.
-        if not course.best or (paid if course.polishing else found.error < before):
-            course = replace(course, best=course.done, verdict=found)
-        course = replace(course, done=(), sweep=course.sweep + 1, widening=course.widening == paid)
-        course = self._planned(replace(course, idle=0 if paid else course.idle + 1))
-        if course.ahead or course.polishing or not self.settings.further:
-            return course
-        content = tuple(window._replace(content=True) for window in course.best)
-        return self._planned(replace(course, polishing=True, idle=0, best=content))
-
-    def _planned(self, course: Course) -> Course:
-        settings, best = self.settings, course.verdict
-        assert best is not None
-        goal = budget.goal(settings, course.polishing)
-        patience = 1 if best.error > budget.FAR * goal else 0
-        if not settings.work or best.error <= goal or best.noisy or course.idle > patience:
-            return course
-        misfits = [window.misfit for window in course.best]
-        aim = min(course.aim, float(np.mean(misfits)) * goal / best.error / 2)
-        return replace(course, aim=aim, ahead=tuple(self._next_sweep(course, best.error)))
-
-    def _next_sweep(self, course: Course, error: float) -> list[Leg]:
-        problem, settings = self.problem, self.settings
-        steps = settings.steps if len(course.best) == 1 else budget.WINDOW_STEPS
-        same = [self._again(window, steps, course.polishing) for window in course.best]
-        # Halving a window doubles its cost, and widening it for the same gain costs twice that.
-        halve = settings.time is not None and not course.widening
-        worst = max(window.misfit for window in course.best)
-        # Where errors grow, those of an early window count for more than its misfit shows.
-        weak = 0.0 if error > budget.AMPLIFIED * worst else worst / budget.WEAK
-        stronger: list[Leg] = []
-        for leg, window in zip(same, course.best, strict=True):
-            if window.content or window.misfit <= weak:
-                stronger.append(leg)
-            else:
-                stronger += budget.halves(leg) if halve else [budget.grown(problem, settings, leg)]
-        if error > budget.LOST and worst > budget.TOO_LONG and len(same) == 1 and not problem.data:
-            wider = budget.grown(problem, settings, same[0])
-            stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
-        left = settings.work + settings.further * course.polishing - course.work
-        affordable = (budget.afford(problem, settings, legs, left) for legs in (stronger, same))
-        return next(filter(None, affordable), [])
-
-    def _again(self, window: Window, steps: int, polish: bool) -> Leg:
-        patch, free = window.patch, self.settings.own_network and not self.problem.data
-        branches = self.windows.magnified(window) if free else patch.branches
-        start = patch._replace(tangent=None)
-        return Leg(patch.span, branches, window.n, steps, start, False, window.unknowns, polish)
-
     def snapshot(self) -> Solution:
         return report.solution(self.problem, self.settings, self._outcome(self._member, None))
 
@@ -322,8 +220,8 @@ class Adaptive:
             run = self.now[1] if s == self._member else None
             run = run or self.windows.open(course.ahead[0], course.done, seed, course.sweep)
             last = self.windows.close(run, course.ahead[0], course.done)
-            cut = _completed((*course.done, last), course.best)
-            history, judged = _longer(course, run), self.windows.judge(cut, seed)
+            cut = completed((*course.done, last), course.best)
+            history, judged = longer(course, run), self.windows.judge(cut, seed)
             if cut[-1].patch.span[1] < self.windows.span[1]:
                 judged = judged._replace(error=math.inf)
             if found is None or judged.error < found.error:
@@ -341,26 +239,3 @@ class Adaptive:
             next((window.fault for window in windows if window.fault), None),
             interruption if course.ahead else None,
         )
-
-
-def _completed(begun: tuple[Window, ...], best: tuple[Window, ...]) -> tuple[Window, ...]:
-    """An unfinished sweep up to its last joint with the best one, and that one from there."""
-    if not best:
-        return begun
-    joints = {window.patch.span[1] for window in begun} & {window.patch.span[1] for window in best}
-    joint = max(joints, default=-math.inf)
-    before = (window for window in begun if window.patch.span[1] <= joint)
-    return (*before, *(window for window in best if window.patch.span[1] > joint))
-
-
-def _longer(course: Course, run: Run) -> dict[str, Tensor]:
-    """The course's history and then the run's. A term has no loss in windows that lack it."""
-    stopped = int(run.now.fault[0, 0])
-    losses = run.now.history[: run.now.step if stopped < 0 else stopped, 0]
-    new, none = dict(zip(run.names, losses.T, strict=True)), losses.new_zeros(len(losses))
-    return {
-        name: torch.cat(
-            [course.history.get(name, losses.new_zeros(course.steps)), new.get(name, none)]
-        )
-        for name in course.history | new
-    }

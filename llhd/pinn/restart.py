@@ -62,6 +62,10 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
     return module
 
 
+def was_refined(start: Solution | None) -> bool:
+    return start is not None and isinstance(start.network, Patches) and any(start.network.anchors)
+
+
 def beginning(problem: Problem, start: Solution | None) -> Beginning:
     if start is None:
         return Beginning()

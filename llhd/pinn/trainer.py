@@ -127,6 +127,9 @@ def solve_ensemble(
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds
     options["network"] = restart.choose_network(problem, options.get("network"), start)
+    refinable = dtype == torch.float64 and not problem.data
+    if options.get("refine") is None and refinable and restart.was_refined(start):
+        options["refine"] = True  # or going on would lose digits
     beginning = restart.beginning(problem, start)
     settings = _settings(problem, options, beginning, time_limit, saved)
     if dtype != torch.float64:

@@ -10,7 +10,7 @@ import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, burgers, solve
 from llhd.pinn import settings as presets
-from llhd.pinn.adaptive import _completed
+from llhd.pinn.course import completed
 from llhd.pinn.faces import time_input
 from llhd.pinn.patches import Patch
 
@@ -151,4 +151,4 @@ def test_a_sweep_that_is_cut_after_halving_still_tiles_the_span(begun, joined):
     def windows(ends):
         return tuple(SimpleNamespace(patch=Patch((), None, span)) for span in pairwise(ends))
 
-    assert _completed(windows(begun), windows([0, 2, 4])) == windows(joined)
+    assert completed(windows(begun), windows([0, 2, 4])) == windows(joined)

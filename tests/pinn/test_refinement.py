@@ -115,3 +115,7 @@ def test_the_precise_preset_goes_on_from_the_default_to_rounding(monkeypatch):
     losses = default.history["loss"]
     assert precise.history["loss"][: len(losses)].equal(losses)
     assert precise.error() < 1e-11 < default.error()
+
+
+def test_going_on_from_a_refined_solution_keeps_its_digits(refined):
+    assert solve(PLATE, start=refined, steps=2, n=144, seed=1).error() < 5 * refined.error()
