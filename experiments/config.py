@@ -124,8 +124,15 @@ class PinnDesigns(Comparison):
     steps: int = MISSING
     width: int = MISSING
     depth: int = MISSING
-    lr: float = MISSING
     dtype: str = MISSING
+    #: adam, which starts at the rate ``lr``, or gauss-newton.
+    optimizer: str = "adam"
+    lr: float = 1e-3
+    sharpness: float = 1.0
+    #: The designs that are run a second time, with concentrated points.
+    concentrated: list[str] = field(default_factory=list)
+    #: By pde: what its sizes are multiplied by.
+    size_factors: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass
@@ -166,6 +173,7 @@ EXPERIMENTS: dict[str, tuple[type[Run], str, str]] = {
     "correlation": (Correlation, "comparisons.correlation", "correlations between criteria"),
     "integration": (Integration, "comparisons.integration", "integration error against n"),
     "pinn_designs": (PinnDesigns, "comparisons.pinn_designs", "PINN error against n, by design"),
+    "pinn_designs_newton": (PinnDesigns, "comparisons.pinn_designs", "the same under Gauss–Newton"),
     "emulation": (Emulation, "comparisons.emulation", "RLHD against PD, NN, laGP and SG"),
     "windows": (Windows, "comparisons.windows", "a repeated design and two of its windows"),
     "benchmark": (Benchmark, "benchmarks.suite", "speed, accuracy and memory beside the peers"),

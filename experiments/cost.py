@@ -38,7 +38,11 @@ def _adam(steps: int, points: int, width: int, depth: int) -> float:
 
 
 def _pinn_designs(cell: Row) -> float:
-    return _adam(cell["steps"], cell["n"] * len(cell["seeds"]), cell["width"], cell["depth"])
+    points = round(cell["n"] * len(cell["seeds"]) * (1 + cell["concentrate"]))
+    if cell["optimizer"] == "adam":
+        return _adam(cell["steps"], points, cell["width"], cell["depth"])
+    weights = cell["width"] ** 2 * (cell["depth"] - 1) + 6 * cell["width"]
+    return cell["steps"] * (0.05 + 7e-11 * points * weights**2)
 
 
 def _emulation(cell: Row) -> float:
@@ -68,6 +72,7 @@ SECONDS: dict[str, Callable[[Row], float]] = {
     "correlation": _correlation,
     "integration": _integration,
     "pinn_designs": _pinn_designs,
+    "pinn_designs_newton": _pinn_designs,
     "emulation": _emulation,
     "windows": lambda cell: 1,
     "benchmark": lambda cell: MEASUREMENTS.get(cell["job"], 10),

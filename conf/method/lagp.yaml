@@ -1,2 +1,3 @@
 label: laGP
 emulator: greedy
+queries: 1000  # for llhd run emulate, since each one has a factor of its own

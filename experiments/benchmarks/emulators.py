@@ -33,12 +33,14 @@ def _fitted(name: str, runs: int, window: int, seed: int, device: str) -> tuple[
     return timed(lambda: WindowGP(plan, device=device).fit(y))
 
 
-def accuracy(name: str, runs: int, window: int, seeds: list[int], device: str) -> Metrics:
+def accuracy(
+    name: str, runs: int, window: int, tests: int, seeds: list[int], device: str
+) -> Metrics:
     f, space, _ = FUNCTIONS[name]
     found = []
     for seed in seeds:
         model, seconds = _fitted(name, runs, window, seed, device)
-        x = uniform_queries(space, 1000, seed, device)
+        x = uniform_queries(space, tests, seed, device)
         mean, std = model.predict(x, True)
         found.append(
             [rmse(mean, f(x)), float(((mean - f(x)).abs() <= 1.96 * std).double().mean()), seconds]
@@ -55,7 +57,7 @@ def accuracy(name: str, runs: int, window: int, seeds: list[int], device: str) -
 
 
 def borehole(runs: int, window: int, queries: int, seed: int, device: str) -> Metrics:
-    """Beside the same kernel on each query's nearest runs, timed on 2,000 and scaled up."""
+    """Beside the same kernel on each query's nearest runs, which takes 2,000 of the queries."""
     f, space, _ = FUNCTIONS["borehole"]
     model, fit_seconds = _fitted("borehole", runs, window, seed, device)
     x = uniform_queries(space, queries, seed, device)
@@ -66,8 +68,8 @@ def borehole(runs: int, window: int, queries: int, seed: int, device: str) -> Me
     fit, unit = Fit(local.kernel, local.nugget, 0.0), model.plan.space.to_unit(few)
     nearest, nearest_seconds = timed(lambda: predict_locally(fit, points, y, unit, rows))
     return {
-        "RMSE": rmse(mean[: len(few)], f(few)),
-        "nearest RMSE": rmse(nearest, f(few)),
+        "RMSE": rmse(mean, f(x)),
+        "nearest ÷ ours": rmse(nearest, f(few)) / rmse(mean[: len(few)], f(few)),
         "fit s": fit_seconds,
         "means s": seconds,
         "nearest s": nearest_seconds * queries / len(few),

@@ -70,12 +70,13 @@ def inputs(who: str, d: int, runs: int, queries: int, seed: int, device: str) ->
     model: Any
     if who == "exact GP":
         unit = llhd.sample("sobol", runs, d, seed=seed, device=device)
-        model, x = ExactGP(unit, f(unit)), x[: queries // 10]
+        model, few = ExactGP(unit, f(unit)), x[: queries // 10]
     else:
         plan = llhd.auto_design(runs, d, seed=seed)
-        model = Emulator(d, device=device).fit(plan, f(plan.points(device=device)))
-    seconds = _best_time(lambda: model.predict(x, True), 2) * queries / len(x)
-    return {"RMSE": rmse(model.predict(x, True)[0], f(x)), "with std s": seconds}
+        model, few = Emulator(d, device=device).fit(plan, f(plan.points(device=device))), x
+    seconds = _best_time(lambda: model.predict(few, True), 2) * queries / len(few)
+    mean = model.predict(x)[0] if who == "exact GP" else model.predict(x)
+    return {"RMSE": rmse(mean, f(x)), "with std s": seconds}
 
 
 def files(runs: int, window: int, rows: int, seed: int, device: str) -> Row:

@@ -40,7 +40,8 @@ AUTHORS = {
     (500, 6): (0.02032811313, 76.87546132, 2.462665775, 353.996849, 0.4419160009),
     (1000, 10): (0.05897654606, 69.79624266, 1.621787481, 1588.6017, 0.9510612626),
 }
-
+#: The test points of every RMSE. A peaked function's is noisy and too low on a few thousand.
+TESTS = 50_000
 
 #: The job, the case, who is measured, the function that measures, and its arguments.
 Measurement = tuple[str, str, str, str, Row]
@@ -92,6 +93,7 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
                 "name": name,
                 "runs": size(600, runs),
                 "window": window,
+                "tests": size(100, TESTS),
                 "seeds": seeds(10),
             }
             yield "accuracy", name, f"window {window}", "emulators.accuracy", arguments
@@ -111,7 +113,7 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
     )
     yield from _emulator_jobs(size, seeds, work)
     for who in ("llhd", "GPBoost", "MuyGPyS", "GPyTorch exact"):
-        arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, 20_000)}
+        arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
 
     steps = {"steps": size(2, 100), "n": size(100, 4181)}
@@ -174,11 +176,12 @@ def _emulator_jobs(
         ("simulators_large", size(every, simulators.LARGE), size([80], [20_000])),
     ):
         for runs, label, who in itertools.product(sizes, labels, ("llhd", "exact GP")):
-            case = {"label": label, "who": who, "runs": runs, "tests": 5000, "seeds": seeds(3)}
+            case = {"label": label, "who": who, "runs": runs, "seeds": seeds(3)}
+            case["tests"] = size(100, TESTS)
             yield job, f"{label}, {runs} runs", who, "simulators.measure", case
     seed = {"seed": work["seed"]}
     for who, runs in size([("llhd", 100)], [("llhd", 10**5), ("llhd", 10**6), ("GPBoost", 10**5)]):
-        case = seed | {"who": who, "runs": runs, "tests": size(100, 50_000)}
+        case = seed | {"who": who, "runs": runs, "tests": size(100, TESTS)}
         yield "scattered", f"{runs} runs", who, "scaling.scattered", case
     for d, who in itertools.product((10, 20), ("llhd", "exact GP")):
         case = seed | {"who": who, "d": d, "runs": size(50, 4000), "queries": size(100, 10**5)}

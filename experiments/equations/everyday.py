@@ -147,3 +147,17 @@ def hot_spot() -> Problem:
     source = lambda x, y: 1600 * (1 - 400 * square(x, y)) * exact(x, y)
     residual = lambda u, x, y: u.laplacian("x", "y") + source(x, y)
     return Problem(UNIT_SQUARE, residual, [ZERO_WALLS], exact=exact)
+
+
+def cooling() -> Problem:
+    """Two modes of heat in a square. The start and the walls are built into the output."""
+
+    def exact(x: Tensor, y: Tensor, t: Tensor) -> Tensor:
+        mode = lambda a, b: sin(a * PI * x) * sin(b * PI * y) * exp(-(a**2 + b**2) * PI**2 * t / 50)
+        return mode(1, 1) + mode(2, 3) / 2
+
+    def output(raw: Tensor, x: Tensor, y: Tensor, t: Tensor) -> Tensor:
+        return exact(x, y, 0 * t) + 16 * x * (1 - x) * y * (1 - y) * t * raw
+
+    residual = lambda u, x, y, t: u.d("t") - u.laplacian("x", "y") / 50
+    return Problem(UNIT_SQUARE | {"t": (0, 1)}, residual, output=output, exact=exact)

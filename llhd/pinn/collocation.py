@@ -161,15 +161,25 @@ class Collocation:
         return isinstance(self.settings.design, str) and self.settings.design in RESAMPLED
 
     @property
+    def _centred(self) -> bool:
+        """Whether every new design has the same levels, and so needs a shift as well."""
+        return self._resampled and self.settings.design == "lhd" and self.settings.rescale
+
+    @property
     def _shifted(self) -> bool:
+        """Whether one design is kept, and shifted."""
+        if self.settings.redraw:
+            return not self._resampled
         # Folding centred points would pair them up.
-        return not self._resampled and bool(self.settings.redraw or self.settings.fold)
+        return bool(self.settings.fold) and (self._centred or not self._resampled)
 
     def _draw_uniform(self, step: int) -> list[np.ndarray]:
         """For each term a shift. But for a locus its points, and for some designs a new one."""
         rngs, drawn = streams(self.seeds, DRAW, step), np.empty(0)
         if self._resampled and self.settings.redraw:
             drawn = self._design(rngs if step else streams(self.seeds, DESIGN)).numpy()
+            if self._centred:
+                drawn = (drawn + self._shifts(rngs)) % 1
         elif self._shifted:
             drawn = self._shifts(rngs)
         found = [drawn, *(self._shifts(rngs) for _ in self.faces)]

@@ -36,9 +36,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "concentrate": 0.0,
     },
 }
-#: What the presets that adapt start with in one input, and where a field is inferred from data.
+#: What the presets that adapt start with in one input.
 ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
-INFERRED_FIELD = {"network": MLP(12, 2, sharpness=1.5), "n": 987}
+#: And for an inferred field. Weight decay keeps it smooth, and width evens out the seed's luck.
+INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +129,10 @@ def resolve(
     given_points = isinstance(design, torch.Tensor)
     redraw = not given_points if redraw is None else bool(redraw)
     if fold is None:
-        fold = (
-            ["t"] if preset == "cited" and "t" in problem.space.names and not given_points else []
-        )
+        # Sobol points need no periodic integrand, and folding would only double its slope.
+        sobol = isinstance(design, str) and design == "sobol" and not first_format
+        gains = not given_points and not sobol
+        fold = ["t"] if preset == "cited" and "t" in problem.space.names and gains else []
     if concentrate is None:
         concentrate = defaults["concentrate"] if redraw else 0.0
     module = isinstance(network, torch.nn.Module)

@@ -149,7 +149,7 @@ def test_a_dry_run_tells_the_cost_and_does_nothing(cli):
 
 
 def test_a_killed_pinn_cell_resumes_from_its_checkpoint(cli, monkeypatch):
-    line = "run pinn_designs scale=smoke pdes=[burgers] designs=[llhd] steps=6"
+    line = "run pinn_designs scale=smoke pdes=[burgers] designs=[lhd] steps=6"
     cli(f"{line} out=whole")
     step, taken = Adam.step, []
 

@@ -1,0 +1,2 @@
+_target_: llhd.pinn.burgers
+nu: 0.01
