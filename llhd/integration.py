@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,12 +12,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_device, as_rng
+from llhd._checks import Device, as_count, as_device, as_positive, as_rng, choose
 from llhd._containers import as_tensor
 from llhd._memory import chunk_size
+from llhd.criteria import LATTICE_CRITERIA
 from llhd.designs.degeneracy import warn_of_twins
-from llhd.designs.lattice import LatticeDesign, quiet_lattice
+from llhd.designs.lattice import LatticeDesign, quiet_lattice, weights_for
 from llhd.space import Space
+
+#: The default number of shifts, and the factor by which a lattice grows, which keeps its size odd.
+SHIFTS, GROWTH = 8, 3
 
 
 class Estimate(NamedTuple):
@@ -34,52 +41,125 @@ def integrate(
     space: Any,
     n: int = 4096,
     *,
-    shifts: int = 16,
+    shifts: int | None = None,
     fold: bool = True,
     criterion: str = "wd",
+    weights: Any = None,
+    tolerance: float | None = None,
+    max_calls: int = 10**7,
     seed: Any = None,
     device: Device = None,
 ) -> Estimate:
     """The mean of ``f`` over ``space`` (its integral divided by the volume), with its error.
 
     ``f`` maps points ``(b, d)`` to values ``(b,)`` or ``(b, k)``, and sees at most n points in
-    all: ``shifts`` random shifts of one lattice of ⌊n/shifts⌋ points. The standard error has
-    shifts − 1 degrees of freedom, so by default mean ± 2.13·stderr is a 95% interval.
-    ``shifts=1`` spends all calls on one lattice, which is the most accurate, and gives
-    ``stderr=None``. Leave ``fold`` on unless ``f`` is periodic.
+    all: random shifts of one lattice. By default mean ± 2.13·stderr is a 95% interval.
+
+    Args:
+        shifts: by default 8 of a lattice of prime size, with ``stderr`` widened by a ninth for
+            being estimated from so few. A given number takes a lattice of ⌊n/shifts⌋ points, and
+            gives the plain standard error, with shifts − 1 degrees of freedom.
+            ``shifts=1`` is the most accurate, and gives ``stderr=None``.
+        fold: leave it on unless ``f`` is periodic.
+        weights: each input's importance, as in ``lattice_design``. By default it falls slowly
+            from the first input to the last.
+        tolerance: go on from n calls, tripling the lattice, until the 95% interval of every
+            output reaches no further than this from its mean. No call is wasted.
+        max_calls: where that ends with a warning.
 
     >>> round(float(integrate(lambda x: x.sum(1), 3, seed=0).mean), 3)
     1.5
     """
-    space, n, shifts = Space.of(space), as_count(n, "n"), as_count(shifts, "shifts")
+    space, n = Space.of(space), as_count(n, "n")
+    count = SHIFTS if shifts is None else as_count(shifts, "shifts")
     if not callable(f):
         raise TypeError(f"f must be a function of the points, not {f!r}")
-    if n < shifts:
-        raise ValueError(f"n = {n} is fewer than shifts = {shifts}; raise n or lower shifts")
-    where = as_device(device)
-    offsets = torch.from_numpy(as_rng(seed).random((shifts, space.d))).to(where)
-    lattice = _rule(n // shifts, space.d, criterion, where)
-    warn_of_twins(lattice.n, lattice.generator, parts=shifts, name="n", each="in each shift, ")
-    total: Any = 0
-    for points in lattice.chunks(chunk_size(where, shifts * space.d, 2**20), device=where):
-        unit = (points + offsets[:, None]).flatten(0, 1) % 1
-        # Keep off the faces, where an unbounded distribution is infinite.
-        x = space.from_unit((tent(unit) if fold else unit).clamp(2.0**-53, 1 - 2.0**-53))
-        values = as_tensor(f(x), "the values of f", where)
-        if values.ndim == 0 or len(values) != len(x):
-            raise ValueError(
-                f"f gave shape {tuple(values.shape)} for {len(x)} points; "
-                "return one value, or one row, per point"
+    if n < count:
+        raise ValueError(f"n = {n} is fewer than shifts = {count}; raise n or lower shifts")
+    if tolerance is not None:
+        tolerance, max_calls = as_positive(tolerance, "tolerance"), as_count(max_calls, "max_calls")
+        if count == 1:
+            raise ValueError("one shift cannot tell an error; leave shifts= or tolerance= out")
+    where, criterion = as_device(device), choose(criterion, LATTICE_CRITERIA, "criterion")
+    gamma = None if weights is None else weights_for(space, weights, criterion)
+    offsets = torch.from_numpy(as_rng(seed).random((count, space.d))).to(where)
+    # Folding a lattice of even size would give a symmetric function each value twice.
+    size = _prime_up_to(n // count) if shifts is None else n // count
+    done, total = 0, offsets.new_zeros(())
+    for extensions in itertools.count():
+        lattice = rule(size, space.d, criterion, gamma, where, extensions)
+        if not extensions:
+            warn_of_twins(size, lattice.generator, parts=count, name="n", each="in each shift, ")
+        step = chunk_size(where, count * space.d, 2**20)
+        for start in range(done, lattice.n, step):
+            points = lattice.points(start, min(start + step, lattice.n), device=where)
+            values = _values(f, space.from_unit(shifted(points, offsets, fold).flatten(0, 1)))
+            total = total + values.unflatten(0, (count, -1)).sum(1)
+        done, means = lattice.n, total / lattice.n
+        if count == 1:
+            return Estimate(means[0], None)
+        stderr = means.std(0) / count**0.5
+        reach = stderr * student(count)
+        if tolerance is None or reach.max() <= tolerance:
+            break
+        if GROWTH * done * count > max_calls:
+            warnings.warn(
+                f"after {done * count:,} calls the mean is known to ±{reach.max():.2g}, not to the "
+                f"tolerance {tolerance:g}; raise max_calls, or give weights",
+                stacklevel=2,
             )
-        if not torch.isfinite(values).all():
-            row = int((~torch.isfinite(values)).nonzero()[0, 0])
-            raise ValueError(f"f is not finite at {x[row].tolist()}; narrow the space or mend f")
-        total = total + values.unflatten(0, (shifts, -1)).sum(1)
-    means = total / lattice.n
-    return Estimate(means.mean(0), means.std(0) / shifts**0.5 if shifts > 1 else None)
+            break
+    return Estimate(means.mean(0), reach / student(16) if shifts is None else stderr)
+
+
+def student(shifts: int) -> float:
+    """The standard errors that a 95% interval reaches."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(shifts - 1, 0.975))
+
+
+def shifted(points: Tensor, offsets: Tensor, fold: bool = True) -> Tensor:
+    """Unit points ``(shifts, n, d)``, off the faces, where a distribution may be infinite."""
+    unit = (points + offsets[:, None]) % 1
+    return (tent(unit) if fold else unit).clamp(2.0**-53, 1 - 2.0**-53)
+
+
+def _values(f: Callable[[Tensor], Any], x: Tensor) -> Tensor:
+    values = as_tensor(f(x), "the values of f", x.device)
+    if values.ndim == 0 or len(values) != len(x):
+        raise ValueError(
+            f"f gave shape {tuple(values.shape)} for {len(x)} points; "
+            "return one value, or one row, per point"
+        )
+    if not torch.isfinite(values).all():
+        row = int((~torch.isfinite(values)).nonzero()[0, 0])
+        raise ValueError(f"f is not finite at {x[row].tolist()}; narrow the space or mend f")
+    return values
+
+
+def _prime_up_to(n: int) -> int:
+    while any(n % k == 0 for k in range(2, math.isqrt(n) + 1)):
+        n -= 1
+    return n
 
 
 @lru_cache(maxsize=64)
-def _rule(n: int, d: int, criterion: str, device: torch.device) -> LatticeDesign:
+def rule(
+    n: int,
+    d: int,
+    criterion: str,
+    weights: tuple[float, ...] | None,
+    device: torch.device,
+    extensions: int = 0,
+) -> LatticeDesign:
     """The random shifts carry the seed, so one lattice serves every call."""
-    return quiet_lattice(n, d, criterion=criterion, seed=0, device=device)
+    if weights is None and criterion == "wd":
+        # Equal weights would spend the lattice on interactions of very many inputs.
+        weights = tuple(3 / (k + 1) for k in range(d))
+    options: Any = {"criterion": criterion, "weights": weights, "seed": 0, "device": device}
+    if not extensions:
+        return quiet_lattice(n, d, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of twin columns, which the first lattice has too
+        return rule(n, d, criterion, weights, device, extensions - 1).extend(GROWTH, **options)

@@ -9,6 +9,7 @@ from scipy.stats import qmc
 
 import llhd
 from llhd.experiments.functions import FUNCTIONS
+from llhd.experiments.integrands import INTEGRANDS
 
 
 @pytest.mark.parametrize("name", ["prpeak", "gfunction", "borehole", "oscil"])
@@ -26,6 +27,52 @@ def test_the_interval_covers_as_claimed():
     assert 0.9 <= np.mean([abs(m - mean()) <= 2.13 * s for m, s in found]) <= 0.99
 
 
+def rmse(case, count=60, **options):
+    means = [llhd.integrate(case.call, case.d, seed=k, **options).mean for k in range(count)]
+    return (torch.stack(means) - case.mean).square().mean().sqrt()
+
+
+def test_a_symmetric_integrand_loses_nothing_to_folding():
+    case = INTEGRANDS["keister 6"]()
+    assert rmse(case) < 1.3 * rmse(case, fold=False, n=8 * 509)
+    sobol = [case.call(llhd.sample("sobol", 512, 6, seed=seed)).mean() for seed in range(60)]
+    assert rmse(case) < torch.stack(sobol).std() / 8**0.5
+
+
+def test_weights_help_where_the_last_inputs_matter_most():
+    case = INTEGRANDS["decaying 50"]()
+    backwards = case._replace(call=lambda u: case.call(u.flip(1)))
+    assert rmse(backwards, 20, weights=case.weights[::-1]) < rmse(backwards, 20) / 2
+
+
+@pytest.mark.parametrize("name", INTEGRANDS)
+def test_the_exact_means_of_the_benchmark(name):
+    case = INTEGRANDS[name]()
+    values = case.call(llhd.sample("sobol", 2**16, case.d, seed=0))
+    assert abs(values.mean() - case.mean) < 2 * values.std() / 2**8
+
+
+def test_a_tolerance_is_met_and_no_point_is_called_twice():
+    case, seen = INTEGRANDS["keister 3"](), []
+    f = lambda u: seen.append(u) or case.call(u)
+    mean, stderr = llhd.integrate(f, 3, 256, tolerance=2e-4, seed=0)
+    assert abs(mean - case.mean) < 2e-4 and 2.13 * stderr <= 2e-4
+    assert len(seen) > 2 and len(torch.cat(seen).unique(dim=0)) == 8 * 31 * 3 ** (len(seen) - 1)
+
+
+def test_a_tolerance_out_of_reach_warns():
+    with pytest.warns(UserWarning, match="after 2,232 calls .* raise max_calls"):
+        llhd.integrate(lambda x: x.prod(1), 5, 256, tolerance=1e-12, max_calls=5000)
+    with pytest.raises(ValueError, match="one shift"):
+        llhd.integrate(lambda x: x, 1, shifts=1, tolerance=1e-3)
+
+
+def test_given_shifts_have_the_plain_standard_error():
+    seen = []
+    _, stderr = llhd.integrate(lambda x: seen.append(x[:, 0] ** 3) or seen[0], 1, 70, shifts=10)
+    assert stderr == pytest.approx(stats.sem(seen[0].view(10, 7).mean(1)))
+
+
 def test_vector_outputs_and_the_count_of_calls():
     calls = []
 
@@ -34,7 +81,10 @@ def test_vector_outputs_and_the_count_of_calls():
         return np.stack([x[:, 0], x[:, 1] ** 2], 1)
 
     mean, stderr = llhd.integrate(f, [(0, 4), stats.norm(0, 3)], n=4100, seed=0)
-    assert sum(calls) == 4096 and ((mean - torch.tensor([2, 9])).abs() < 4 * stderr + 1e-12).all()
+    assert (
+        4000 < sum(calls) <= 4100
+        and ((mean - torch.tensor([2, 9])).abs() < 4 * stderr + 1e-12).all()
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from scipy.integrate import qmc_quad
 from scipy.stats import qmc
 
 import llhd
+from llhd.integration import tent
 
-from ..functions import FUNCTIONS
+from ..integrands import INTEGRANDS
 from ..measure import timed
 
 Metrics = dict[str, Any]
@@ -88,16 +91,27 @@ def descent(n: int, criterion: str, seeds: list[int], device: str) -> Metrics:
     }
 
 
-def integration(name: str, seeds: list[int], device: str) -> Metrics:
-    """Mean absolute errors from 4,096 calls, and how often the default's interval holds."""
-    f, space, mean = FUNCTIONS[name]
-    truth, found = mean() if mean else np.nan, []
-    for seed in seeds:
-        single = llhd.integrate(f, space, shifts=1, seed=seed, device=device).mean
-        default, stderr = llhd.integrate(f, space, seed=seed, device=device)
-        sobol = f(llhd.sample("sobol", 4096, space, seed=seed)).mean()
-        errors = [abs(float(estimate) - truth) for estimate in (single, default, sobol)]
-        found.append([*errors, stderr is not None and errors[1] <= 2.131 * float(stderr)])
-    return dict(
-        zip(("one lattice", "default", "Sobol", "95% coverage"), np.mean(found, 0), strict=True)
-    )
+def integration(name: str, who: str, seeds: list[int], device: str) -> Metrics:
+    """The RMSE from 4,096 calls, in eight shifts or scramblings unless said otherwise."""
+    case, shifts = INTEGRANDS[name](), 8
+    ours = partial(llhd.integrate, case.call, case.d, device=device)
+    error = lambda found: float(np.sqrt(np.mean((np.array(found, float) - case.mean) ** 2)))
+    if who == "SciPy":
+        f, box = lambda u: case.call(torch.tensor(u.T).view(-1, case.d)).numpy(), ([0], [1])
+        quad = partial(qmc_quad, f, *(end * case.d for end in box), n_points=4096 // shifts)
+        return {"RMSE": error([quad(qrng=qmc.Sobol(case.d, rng=k)).integral for k in seeds])}
+    if who == "QMCPy":
+        import qmcpy
+
+        kuo = (qmcpy.Lattice(case.d, replications=shifts, seed=k)(4096 // shifts) for k in seeds)
+        folded = (tent(torch.tensor(unit)).flatten(0, 1) for unit in kuo)
+        return {"RMSE": error([case.call(unit).mean() for unit in folded])}
+    means, stderrs = torch.tensor([ours(seed=seed) for seed in seeds], dtype=torch.float64).T
+    metrics = {
+        "RMSE": error(means.tolist()),
+        "95% coverage": ((means - case.mean).abs() <= 2.13 * stderrs).double().mean(),
+        "one shift": error([float(ours(shifts=1, seed=seed).mean) for seed in seeds]),
+    }
+    if case.weights:
+        metrics["weighted"] = error([float(ours(weights=case.weights, seed=k).mean) for k in seeds])
+    return metrics

@@ -21,6 +21,7 @@ from llhd._checks import choose
 from .. import charts
 from ..config import Benchmark
 from ..equations import references
+from ..integrands import INTEGRANDS
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
 from . import equations, simulators
@@ -73,14 +74,10 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
         for power in size([2, 3], [3, 4, 5, 6] if criterion in ("wd", "wp") else [3, 6, 9]):
             arguments = {"n": 10**power, "criterion": criterion, "seeds": seeds(5)}
             yield "scaling", f"n = 1e{power}", criterion, "designs.descent", arguments
-    for name in ("prpeak", "gfunction", "borehole", "oscil"):
-        yield (
-            "integration",
-            name,
-            "llhd",
-            "designs.integration",
-            {"name": name, "seeds": seeds(200)},
-        )
+    for name in size(["keister 3"], INTEGRANDS):
+        for who in ("llhd", "SciPy", "QMCPy"):
+            arguments = {"name": name, "who": who, "seeds": seeds(400)}
+            yield "integration", name, who, "designs.integration", arguments
 
     for name, runs in (
         ("ackley", 4000),
