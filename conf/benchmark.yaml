@@ -9,4 +9,5 @@ name: benchmark
 # and run only when named.
 jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator,
        simulators, small_plans, many_inputs, many_outputs, predict_file,
+       sensitivity, suggestion, series,
        pinn_step, pinn_orders, pinn, pinn_problems, pinn_memory]

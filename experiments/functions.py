@@ -71,6 +71,22 @@ def borehole(x: Tensor) -> Tensor:
     return 2 * math.pi * tu * (hu - hl) / (g * (1 + 2 * length * tu / (g * rw**2 * kw) + tu / tl))
 
 
+def ishigami(x: Tensor) -> Tensor:
+    """On [−π, π]³. It is not one of the paper's."""
+    return torch.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * torch.sin(x[:, 1]) ** 2
+
+
+def _ishigami_indices() -> tuple[list[float], list[float]]:
+    first, second, joint = (1 + math.pi**4 / 50) ** 2 / 2, 49 / 8, 2 * math.pi**8 / 5625
+    whole = first + second + joint
+    total = [(first + joint) / whole, second / whole, joint / whole]
+    return [first / whole, second / whole, 0.0], total
+
+
+#: Its exact first-order and total Sobol indices.
+ISHIGAMI = _ishigami_indices()
+
+
 def _borehole_mean() -> float:
     """Tensor Gauss–Legendre, with r in its logarithm. The flow is linear in Hu and Hl."""
     nodes, weights = [], []

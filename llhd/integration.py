@@ -84,7 +84,7 @@ def integrate(
     gamma = None if weights is None else weights_for(space, weights, criterion)
     offsets = torch.from_numpy(as_rng(seed).random((count, space.d))).to(where)
     # Folding a lattice of even size would give a symmetric function each value twice.
-    size = _prime_up_to(n // count) if shifts is None else n // count
+    size = prime_up_to(n // count) if shifts is None else n // count
     done, total = 0, offsets.new_zeros(())
     for extensions in itertools.count():
         lattice = rule(size, space.d, criterion, gamma, where, extensions)
@@ -112,11 +112,11 @@ def integrate(
     return Estimate(means.mean(0), reach / student(16) if shifts is None else stderr)
 
 
-def student(shifts: int) -> float:
-    """The standard errors that a 95% interval reaches."""
+def student(shifts: int, level: float = 0.95) -> float:
+    """The standard errors that an interval reaches."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(shifts - 1, 0.975))
+    return float(stdtrit(shifts - 1, (1 + level) / 2))
 
 
 def shifted(points: Tensor, offsets: Tensor, fold: bool = True) -> Tensor:
@@ -138,7 +138,7 @@ def _values(f: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     return values
 
 
-def _prime_up_to(n: int) -> int:
+def prime_up_to(n: int) -> int:
     while any(n % k == 0 for k in range(2, math.isqrt(n) + 1)):
         n -= 1
     return n

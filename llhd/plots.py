@@ -17,9 +17,20 @@ from llhd.designs.base import Design
 from llhd.space import Log, Space
 
 if TYPE_CHECKING:
+    from llhd.gp import Sensitivity
     from llhd.pinn import Problem, Solution
 
-__all__ = ["conditions", "error", "history", "predictions", "projection", "solution", "windows"]
+__all__ = [
+    "conditions",
+    "effect",
+    "error",
+    "history",
+    "predictions",
+    "projection",
+    "sensitivity",
+    "solution",
+    "windows",
+]
 
 MAX_MARKERS = 20_000
 #: The points along each input of a picture.
@@ -155,6 +166,41 @@ def predictions(true: Any, predicted: Any, std: Any = None, *, ax: Axes | None =
     ax.text(0.04, 0.96, f"RMSE {rmse:.3g}", transform=ax.transAxes, va="top")
     ax.set(xlabel="true", ylabel="predicted")
     return ax
+
+
+def sensitivity(found: Sensitivity, *, output: int = 0, ax: Axes | None = None) -> Axes:
+    """The Sobol indices of one output with their intervals, for its 20 main inputs."""
+    d, ax = len(found.inputs), _axes(ax)
+    own = lambda values: values.reshape(-1, d, found.std.numel())[..., output].cpu().numpy()
+    order = np.argsort(-own(found.total)[0], kind="stable")[:20]
+    for offset, label, index, interval in (
+        (-0.2, "alone", found.first, found.first_interval),
+        (0.2, "with interactions", found.total, found.total_interval),
+    ):
+        index, interval = own(index)[0, order], own(interval)[:, order]
+        ax.barh(np.arange(len(order)) + offset, index, 0.4, xerr=abs(interval - index), label=label)
+    ax.set_yticks(range(len(order)), [literal(found.inputs[k]) for k in order])
+    ax.set(xlabel="share of the variance", ylim=(len(order) - 0.4, -0.6))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def effect(found: Sensitivity, name: str, *, output: int = 0, ax: Axes | None = None) -> Axes:
+    """One output's mean against one input, with the others as they are distributed."""
+    if name not in found.effects:
+        raise ValueError(f"unknown input {name!r}; choose from {', '.join(found.inputs)}")
+    (levels, mean, logarithmic), ax = found.effects[name], _axes(ax)
+    places = list(map(literal, levels)) if levels.dtype.kind == "U" else levels
+    ax.plot(places, mean.view(len(mean), -1)[:, output].cpu(), "o" if len(levels) < 12 else "-")
+    ax.set(xlabel=literal(name), ylabel="main effect", xmargin=0.1)
+    if logarithmic:
+        ax.set_xscale("log")
+    return ax
+
+
+def literal(text: str) -> str:
+    """A user's name, which matplotlib must not take for mathematics."""
+    return text.replace("$", r"\$")
 
 
 def _field(

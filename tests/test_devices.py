@@ -61,6 +61,15 @@ def emulator(device, folder):
     return [*found, gp.loo().rmse]
 
 
+def answers(device, folder):
+    x = llhd.sample("lhd", 24, 2, seed=0, device=device)
+    y = (x.prod(1, keepdim=True) * x.new_tensor(range(1, 5))).exp()
+    y[3, 2:] = math.nan
+    llhd.gp.Emulator(2, "matern12", share=True, device=device).fit(x, y).save(folder / "e")
+    gp = llhd.gp.Emulator.load(folder / "e", device=device)
+    return [*gp.predict(x / 2, True), gp.loo().rmse, gp.sensitivity(256).total, gp.suggest(2)]
+
+
 def network(device, folder):
     problem = Problem(
         {"x": (0, 1), "t": (0, 1)},
@@ -106,7 +115,7 @@ def shapes(device, folder):
 
 
 pytestmark = [
-    pytest.mark.parametrize("job", [designs, emulator, network, shapes]),
+    pytest.mark.parametrize("job", [designs, emulator, answers, network, shapes]),
     pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning"),
 ]
 

@@ -26,6 +26,7 @@ UNSEEN = (
     *("DetteExp", "OTLCircuit", "Flood", "WingWeight", "MorrisM 30", "DampedOscillator"),
     *("UndampedOscillator", "BratleyA 4", "Friedman6D noisy"),
 )
+ALL = (*TUNED, *UNSEEN)
 LARGE = ("Piston", "SobolG 8", "RobotArm", "Flood", "WingWeight", "DampedOscillator")
 #: The noise of a noisy simulator, as a share of its standard deviation.
 NOISE = 0.05

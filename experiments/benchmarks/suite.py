@@ -24,7 +24,9 @@ from ..equations import references
 from ..integrands import INTEGRANDS
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
+from ..series import SERIES
 from . import equations, simulators
+from .answers import PEAKED
 
 #: The module that each peer needs.
 PEERS = {
@@ -109,6 +111,7 @@ def _measurements(config: Benchmark) -> Iterator[Measurement]:
         arguments | {"window": 0},
     )
     yield from _emulator_jobs(size, seeds, work)
+    yield from _answer_jobs(size, seeds)
     for who in ("llhd", "GPBoost", "MuyGPyS", "GPyTorch exact"):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
@@ -167,7 +170,7 @@ def _equation_jobs(
 def _emulator_jobs(
     size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]], work: Row
 ) -> Iterator[Measurement]:
-    every = size(simulators.TUNED[:1], (*simulators.TUNED, *simulators.UNSEEN))
+    every = size(simulators.TUNED[:1], simulators.ALL)
     for job, labels, sizes in (
         ("simulators", every, size([50], [500, 4000])),
         ("simulators_large", size(every, simulators.LARGE), size([80], [20_000])),
@@ -189,6 +192,23 @@ def _emulator_jobs(
     yield "small_plans", "all", "llhd", "scaling.small_plans", case | {"seeds": seeds(3)}
 
 
+def _answer_jobs(
+    size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
+) -> Iterator[Measurement]:
+    outside = ("Piston", "SobolG 8", "OTLCircuit", "WingWeight", "DampedOscillator")
+    for name in size(["ishigami"], ("ishigami", *outside)):
+        case = {"name": name, "runs": size(30, 300), "seeds": seeds(3)}
+        yield "sensitivity", name, "llhd", "answers.sensitivity", case
+    tests = {"tests": size(100, TESTS)}
+    cases = [("shekel", 2000), ("shekel", 8000), *((name, 1000) for name in (*PEAKED, *outside))]
+    for name, runs in size([("ackley", 20)], cases):
+        case = tests | {"name": name, "runs": runs, "seeds": seeds(3)}
+        yield "suggestion", f"{name}, {runs} runs", "llhd", "answers.suggestion", case
+    for name in size(["dose"], SERIES):
+        case = tests | {"name": name, "runs": size(9, 1000), "outputs": 200, "seed": seeds(1)[0]}
+        yield "series", name, "llhd", "answers.series", case
+
+
 def cells(config: Benchmark) -> list[Row]:
     found = list(_measurements(config))
     known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS])
@@ -201,7 +221,8 @@ def cells(config: Benchmark) -> list[Row]:
     for job, case, who, function, arguments in found:
         if job not in jobs:
             continue
-        peer = "uqtestfuns" if job.startswith("simulators") else who
+        outside = job.startswith("simulators") or arguments.get("name") in simulators.ALL
+        peer = "uqtestfuns" if outside else who
         if peer in PEERS and not (config.peers and importlib.util.find_spec(PEERS[peer])):
             skipped[peer] = True
             continue

@@ -125,7 +125,7 @@ def _draw(ax: Axes, rows: list[Row], designs: list[str], title: str) -> None:
     for name, part in grouped(rows, "design").items():
         sizes, (centre, low, high) = _curve(part)
         k = designs.index(name)
-        style = {"marker": "osD^vP*X"[k % 8], "ms": 4, "lw": 2.5 if name == REFERENCE else 1.2}
+        style: Row = {"marker": "osD^vP*X"[k % 8], "ms": 4, "lw": 2.5 if name == REFERENCE else 1.2}
         ax.plot(sizes, centre, color=f"C{k}", label=name, **style)
         ax.fill_between(sizes, low, high, color=f"C{k}", alpha=0.15, lw=0)
     ax.set(xscale="log", yscale="log", xlabel="n", ylabel="relative L2 error", title=title)

@@ -70,9 +70,15 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit an emulator to the results of a plan, or of any runs")
     fit.add_argument("plan", help="the plan's .json, or the table of inputs")
     fit.add_argument("results", help="a table of runs with output columns added")
+    fit.add_argument("more", nargs="*", help="tables of further runs, as from llhd suggest")
     fit.add_argument("--outputs", nargs="+", help="the columns to emulate (default: all numeric)")
     fit.add_argument(
         "--kernel", help="rbf, imq, matern52, matern32 or matern12 (default: the best)"
+    )
+    fit.add_argument(
+        "--share",
+        action=argparse.BooleanOptionalAction,
+        help="let the outputs share kernels (default: if they look like a series)",
     )
     fit.add_argument("-o", "--output", default="model.llhd", help="a .png is written beside it")
 
@@ -83,6 +89,17 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "-o", "--output", default="predictions.csv", help=".csv, .xlsx, .parquet or .npy"
     )
+
+    sensitivity = command("sensitivity", "tell which inputs matter, with a chart", False)
+    sensitivity.add_argument("-o", "--output", default="sensitivity.csv", help=".csv or .xlsx")
+    suggest = command("suggest", "write the runs that would improve an emulator most", False)
+    suggest.add_argument("--runs", type=_count, required=True, help="how many")
+    suggest.add_argument("-o", "--output", default="suggested.csv", help=".csv or .xlsx")
+    suggest.add_argument("--force", action="store_true", help="replace an existing table")
+    for sub in (sensitivity, suggest):
+        sub.add_argument("model", help="from llhd fit")
+        sub.add_argument("--seed", type=_count, default=0, help="another one gives other points")
+        sub.add_argument("--device", help="cpu (the default) or cuda")
 
     command("run", "run an experiment through Hydra; alone, list them", False)
     merge = command("merge", "join the results under a folder into one table and figure", False)

@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from llhd.files.atomic import atomic
 from llhd.files.plans import load_plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: More outputs than this are summarised.
+MAX_LISTED = 12
 
 
 def reading(args: argparse.Namespace) -> dict[str, Any]:
@@ -26,3 +34,9 @@ def protect(output: Path, *inputs: str) -> None:
         except (OSError, ValueError):
             return
         raise ValueError(f"{output} is a plan; choose another name with -o")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(temporary, dpi=120)

@@ -26,10 +26,18 @@ class Results(NamedTuple):
     names: list[str]
     #: ``(runs, k)``: the plan's runs and then the extra ones. NaN if one failed or has no row.
     y: np.ndarray
-    missing: int
-    failed: int
+    #: Which runs of the plan have no row.
+    absent: np.ndarray
     #: The inputs of the rows that no plan asked for, as ``points.read_input`` gives them.
     extra: np.ndarray
+
+    @property
+    def missing(self) -> int:
+        return int(self.absent.sum())
+
+    @property
+    def failed(self) -> int:
+        return int(np.isnan(self.y).any(1).sum()) - self.missing
 
 
 def read_array(path: PathLike) -> np.ndarray:
@@ -82,11 +90,27 @@ def read_results(
         index = _runs_of(table, plan, row, None if run_column is None else run, x, found)
     names, planned = [table.header[column] for column in chosen], index >= 0
     y = _collect(table, row[planned], index[planned], found[planned], names, runs)
-    listed = np.unique(index[planned])
-    failed = np.isnan(y[listed]).any(1).sum() + np.isnan(found[~planned]).any(1).sum()
-    return Results(
-        names, np.vstack([y, found[~planned]]), runs - len(listed), int(failed), x[~planned]
-    )
+    absent = ~np.isin(np.arange(runs), index)
+    return Results(names, np.vstack([y, found[~planned]]), absent, x[~planned])
+
+
+def with_more(results: Results, path: PathLike, plan: Plan | Space, **options: Any) -> Results:
+    """With the rows of another file. They may be extra runs, or runs of the plan made again."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no row is a run of this plan")
+        more = read_results(path, plan, results.names, **options)
+    runs = len(results.absent)
+    old, new = results.y[:runs], more.y[:runs]
+    clashes = np.argwhere((old != new) & ~np.isnan(old + new))
+    if len(clashes):
+        run, output = clashes[0]
+        raise TableError(
+            f"{path}: run {run + 1} has another {results.names[output]} in an earlier file; delete "
+            "one of them, or clear one's run number to count it as a repeat"
+        )
+    y = np.vstack([np.where(np.isnan(old), new, old), results.y[runs:], more.y[runs:]])
+    extra = np.vstack([results.extra, more.extra])
+    return Results(results.names, y, results.absent & more.absent, extra)
 
 
 def _from_array(path: PathLike, space: Space, runs: int, outputs: Sequence[str] | None) -> Results:
@@ -101,7 +125,7 @@ def _from_array(path: PathLike, space: Space, runs: int, outputs: Sequence[str] 
             )
         extra, y = y[:, : space.d], y[:, space.d :]
     names = list(outputs or default_output_names(y.shape[1]))
-    return Results(names, y, 0, int(np.isnan(y).any(1).sum()), extra)
+    return Results(names, y, np.zeros(runs, bool), extra)
 
 
 def _runs_of(

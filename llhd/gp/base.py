@@ -21,6 +21,7 @@ from llhd.gp import calibration
 from llhd.gp.calibration import Accuracy, LeaveOneOut
 from llhd.gp.encoding import Encoding
 from llhd.gp.layer import Layer, Moments
+from llhd.gp.sensitivity import Sensitivity, analyse
 from llhd.gp.transforms import OutputTransform
 
 FORMAT, VERSION = "llhd model", 2
@@ -142,10 +143,11 @@ class Model(gpytorch.Module, ABC):
                 "choose its windows; call predict on the whole batch, and store it with save()"
             )
         outputs, points = len(self._columns()), self.encoding.read(x, "x")
-        width = outputs * (len(self.encoding.inputs) + 4) * (4 if blend else 1)
+        width = (len(self.layer.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
         step = chunk_size(self.device, width, 2**23)
         if return_std and self.layer.has_factors:  # the additive term's features suit the cache
-            step = min(step, chunk_size(self.device, outputs * self.layer.covariance.width, 2**21))
+            features = len(self.layer.covariance) * self.layer.covariance.width
+            step = min(step, chunk_size(self.device, features, 2**21))
         tracked = torch.is_grad_enabled() and points.requires_grad
         # Windows solved in inference mode could not serve a later gradient.
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
@@ -187,6 +189,16 @@ class Model(gpytorch.Module, ABC):
         return Accuracy(
             *(self._shaped(like.new_tensor(self._accuracy[k])) for k in Accuracy._fields)
         )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def sensitivity(self, n: int | None = None, *, seed: int = 0) -> Sensitivity:
+        """Sobol indices and main effects, under the inputs' own distributions.
+
+        It takes (d + 2)·n predictions, by default with n = 2¹⁵, or 2¹⁷ for a small emulator. The
+        intervals hold as far as ``accuracy().rmse`` does.
+        """
+        return analyse(self, n, seed)
 
     def _errors(self, rows: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """From standardised predictions at runs to errors and stds in the user's units."""

@@ -7,23 +7,31 @@ import torch
 from torch import Tensor
 
 from llhd.designs import RepeatedDesign
+from llhd.gp import exact_fit
 from llhd.gp.exact_fit import fit_exact
+from llhd.gp.grouping import SharedStudy, complete_sites, most_kernels
 from llhd.gp.layer import progress_bar
 from llhd.gp.layered_fit import fit_layered
 from llhd.gp.parts import Parts
+from llhd.gp.shared_fit import fit_shared
 from llhd.gp.sites import Sites
 from llhd.gp.study import Options, Study
 
-#: Up to this many distinct runs the mean is that of the exact GP.
-EXACT_MEAN = 10_000
-#: Up to this many, leaving one out is far too hopeful, and whole fits to other folds replace it.
+#: Up to this many runs, leaving one out is far too hopeful, and fits to other folds replace it.
 REFIT_RUNS, FOLDS = 300, 5
 
 
 def compose(sites: Sites, options: Options, plan: RepeatedDesign | None) -> Parts:
-    with progress_bar("fitting", 2 * len(sites.y) + 1, options.progress) as bar:
+    stages = most_kernels(len(sites.unit)) if options.share else 2 * len(sites.y)
+    with progress_bar("fitting", stages + 1, options.progress) as bar:
+        if options.share:
+            return fit_shared(SharedStudy(sites, options, bar.update))
         study = Study(sites, options, bar.update)
-        return fit_exact(study) if len(sites.unit) <= EXACT_MEAN else fit_layered(study, plan)
+        return (
+            fit_exact(study)
+            if len(sites.unit) <= exact_fit.EXACT_MEAN
+            else fit_layered(study, plan)
+        )
 
 
 def cross_validate(sites: Sites, options: Options) -> tuple[Tensor, Tensor]:
@@ -35,7 +43,8 @@ def cross_validate(sites: Sites, options: Options) -> tuple[Tensor, Tensor]:
         for k in range(FOLDS):
             kept, held = (fold[sites.site] != k) & (sites.site >= 0), fold == k
             others = Sites(sites.unit[sites.site[kept]], sites.y[:, kept], merge=True)
-            if held.any() and (others.counts > 0).sum(1).min() > 1:
+            usable = complete_sites(others)[None] if options.share else others.counts > 0
+            if held.any() and usable.sum(1).min() > 1:
                 parts = compose(others, options._replace(progress=False), None)
                 found = parts.moments(sites.unit[held], std=True, noise=True, blend=False)
                 mean, std = parts.transform.inverse(*found)

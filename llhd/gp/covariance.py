@@ -144,7 +144,7 @@ class Covariance(State):
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """The covariance ``(K, n, m)`` between points ``(n, D)`` and ``(m, D)``."""
         stationary = self.correlation(self.coordinates(a), self.coordinates(b))
-        return stationary.baddbmm_(self.features(a), self.features(b).mT)
+        return _plus_products(stationary, self.features(a), self.features(b))
 
     def matrix(self, x: Tensor) -> Tensor:
         """The covariance ``(K, …, m, m)`` of points ``(…, m, D)``, without the nugget."""
@@ -152,5 +152,12 @@ class Covariance(State):
         matrix = self.correlation(z, z)
         if self.width:
             features = self.features(x).flatten(0, -3)
-            matrix.flatten(0, -3).baddbmm_(features, features.mT)
+            matrix = _plus_products(matrix.flatten(0, -3), features, features).view_as(matrix)
         return matrix
+
+
+def _plus_products(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """In place, unless a gradient needs the matrices as they are."""
+    if kernels.carries_derivatives(matrices):
+        return matrices.baddbmm(left, right.mT)
+    return matrices.baddbmm_(left, right.mT)

@@ -2,36 +2,47 @@
 
 from __future__ import annotations
 
+import importlib.util
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_rng, choose
+from llhd._checks import Device, as_count, as_rng, choose
 from llhd._containers import default_names, named_columns, require_same_rows
 from llhd._memory import require_memory
-from llhd.designs import RepeatedDesign
-from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
 from llhd.files.points import as_columns
-from llhd.gp import calibration, composition, lattice_checks, overall, parts_storage
+from llhd.gp import (
+    calibration,
+    composition,
+    exact_fit,
+    lattice_checks,
+    overall,
+    parts_storage,
+    shared_fit,
+    suggestion,
+)
 from llhd.gp.base import LocalModel, Model, Record
+from llhd.gp.basis import Bundles
 from llhd.gp.encoding import Encoding
 from llhd.gp.evaluation import without_compilers
+from llhd.gp.grouping import should_share
 from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
 from llhd.gp.layer import FACTOR_MEMORY, Moments
-from llhd.gp.outputs import read_outputs
+from llhd.gp.outputs import read_more_outputs, read_outputs
 from llhd.gp.parts import Parts
+from llhd.gp.runs import FEW_RUNS, lattice_of, read_runs, shared_lattice, warn_of_runs
 from llhd.gp.sites import Sites
 from llhd.gp.study import Options
 from llhd.gp.windows import GridWindows
 from llhd.space import Space
 
-FEW_RUNS = 10
 #: Up to this many runs, a fit would gain less from the fused kernels than it takes to load them.
 PLAIN_RUNS = 30_000
 
@@ -48,6 +59,8 @@ class Emulator(Model):
         kernel: ``"rbf"``, ``"imq"``, ``"matern52"``, ``"matern32"`` or ``"matern12"``. By default
             each output takes the family with the most evidence.
         nugget: the noise variance as a share of the process variance. By default it is fitted.
+        share: whether the outputs share a few kernels, as those of a series or a field can. By
+            default they do if there are 64 or more, or over 8 that move together.
         seed: chooses the runs that are searched on and held out.
 
     After ``fit``, ``y`` holds the outputs, ``powers`` each one's Box–Cox power, where 1 is no
@@ -66,6 +79,7 @@ class Emulator(Model):
         kernel: str | None = None,
         *,
         nugget: float | None = None,
+        share: bool | None = None,
         seed: int = 0,
         device: Device = None,
     ) -> None:
@@ -73,6 +87,9 @@ class Emulator(Model):
         if isinstance(kernel, gpytorch.kernels.Kernel):
             raise TypeError("an Emulator takes a kernel's name; WindowGP takes a GPyTorch kernel")
         self.family = None if kernel is None else choose(kernel, CODES, "kernel")
+        if share not in (None, True, False):
+            raise TypeError(f"share must be True, False or None, not {share!r}")
+        self.share = share
         self.space = Space.of(space.space if isinstance(space, Design) else space)
         self.encoding = Encoding(self.space, self.device)
         self.plan: Design | None = None
@@ -102,17 +119,21 @@ class Emulator(Model):
             x, y = self.plan or as_columns(self.encoding.space, self._points.cpu().numpy()), x
         plan = x if isinstance(x, Design) else None
         encoding = Encoding(self._named_space(x), self.device)
-        points = _read_runs(encoding, x)
+        points = read_runs(encoding, x)
         require_same_rows(x, y, "x and y")
         values, labels = read_outputs(y, len(points), names, plan, self.device)
-        _warn_of_runs(encoding, points, values)
+        warn_of_runs(encoding, points, values)
         needed = self._memory_needed(len(points), len(labels))
         require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
 
         # A lattice's windows have no inverse multiquadric.
-        repeated = None if self.family == "imq" else _shared_lattice(plan, encoding.space)
+        repeated = None if self.family == "imq" else shared_lattice(plan, encoding.space)
         sites = Sites(encoding(points), values.T, merge=repeated is None)
-        options = Options(self.family, self.nugget, len(encoding.numeric), self.seed, progress)
+        share = should_share(sites, self.share)
+        if share and repeated is not None:
+            sites, repeated = Sites(encoding(points), values.T, merge=True), None
+        numeric = len(encoding.numeric)
+        options = Options(self.family, self.nugget, numeric, self.seed, progress, share)
         with without_compilers(len(points) <= PLAIN_RUNS):
             parts = composition.compose(sites, options, repeated)
             self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
@@ -121,9 +142,45 @@ class Emulator(Model):
                 self._count_extremes(encoding(points))
         return self
 
+    def add(self, x: Any, y: Any, *, progress: bool | None = None) -> Emulator:
+        """Fit again, to the earlier runs and these. They are given as to ``fit``."""
+        earlier, space = self._columns().T, self.encoding.space
+        points = read_runs(self.encoding, x)
+        require_same_rows(x, y, "x and y")
+        plan = x if isinstance(x, Design) else None
+        values = read_more_outputs(y, len(points), self.names, plan, self.device)
+        runs = as_columns(space, torch.cat([self._points, points]).cpu().numpy())
+        return self.fit(runs, torch.cat([earlier, values]), names=self.names, progress=progress)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def suggest(self, n: int, *, seed: int = 0) -> Any:
+        """The n new runs that should lower the RMSE most, the most useful first.
+
+        They keep away from regions where runs have failed. The result is points ``(n, d)``, or
+        with text categories a dict of columns. ``add`` takes either.
+        """
+        cube, space = self._suggested(n, seed), self.encoding.space
+        if all(axis.numeric for axis in self.encoding.choices.values()):
+            return space.from_unit(cube).to(self.device)
+        return space.table(cube)
+
+    def _suggested(self, n: int, seed: int) -> Tensor:
+        # A new stream once runs are added, or the same candidates would come up again.
+        rng = np.random.default_rng([as_count(seed, "seed", 0), self._columns().shape[1]])
+        return suggestion.suggest(self, as_count(n, "n"), rng)
+
+    def to_botorch(self) -> Any:
+        """A BoTorch model with a joint posterior and ``bounds``, which follows ``add``."""
+        if not importlib.util.find_spec("botorch"):
+            raise ImportError("to_botorch needs BoTorch; install llhd with the extra 'botorch'")
+        from llhd.gp.for_botorch import BotorchModel
+
+        return BotorchModel(self)
+
     def _memory_needed(self, runs: int, outputs: int = 1) -> int:
         """Roughly the most bytes that a fit holds."""
-        if runs <= composition.EXACT_MEAN:
+        if runs <= exact_fit.EXACT_MEAN:
             work = 20 * runs**2
         else:
             work = 12 * overall.MAX_CENTRES * min(runs, overall.MAX_CANDIDATES)
@@ -180,16 +237,23 @@ class Emulator(Model):
             errors, std = self._errors(self._first[held], mean, self._for_one_run(held, std))
             errors = errors * optimism[:, None]
         factor = calibration.interval_factor(errors, std)
-        self.layer.calibration = factor
-        self._judge(self._first[held], errors, std * factor[:, None], rng, 2000)
+        if self.shared:
+            # One output's factor can be low by luck, and its neighbours' tell as much about it.
+            factor = factor.clamp(min=factor.median())
+            self._gain.mul_(factor)
+        else:
+            self.layer.calibration = factor
+        elsewhere = 1000 if self.shared else 2000  # each of its kernels has to be evaluated
+        self._judge(self._first[held], errors, std * factor[:, None], rng, elsewhere)
 
     def _for_one_run(self, sites: Tensor, std: Tensor) -> Tensor:
         """A site's std is that of the mean of its repeats. A single run has all the noise."""
         layer = self.layer
         if layer.noise is None:
             return std
-        noise = (self._gain * layer.calibration) ** 2 * layer.pooled * layer.covariance.nugget
-        return (std**2 + noise[:, None] * (1 - layer.noise[:, sites])).sqrt()
+        nugget = layer.calibration**2 * layer.pooled * layer.covariance.nugget
+        missing = self._parts().by_output(nugget[:, None] * (1 - layer.noise[:, sites]))
+        return (std**2 + self._gain[:, None] ** 2 * missing).sqrt()
 
     def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
         return self._parts().moments(unit, std=std, noise=noise, blend=blend)
@@ -207,7 +271,9 @@ class Emulator(Model):
         else:
             errors, std = layer.leave_one_out(sites, unit)
             mean = layer.y[:, sites] - errors
-        std = self._for_one_run(sites, gain * std)
+        std = self._for_one_run(sites, gain * self._parts().by_output(std))
+        if self.shared and len(self._first) > exact_fit.EXACT_MEAN:
+            return self._moments(unit, std=False, noise=False, blend=False).mean, std
         if self._exact:
             return self._exact_left_out()[:, sites], std
         return gain * mean + (0 if self.overall is None else self.overall(unit)), std
@@ -215,11 +281,24 @@ class Emulator(Model):
     def _exact_left_out(self) -> Tensor:
         sites = Sites(self.encoding(self._points), self._columns(), merge=True)
         z = sites.means(self.transform(sites.y))
+        if isinstance(self.overall, Bundles):
+            return shared_fit.left_out(self.overall, sites.unit - 0.5, z, 1 / sites.counts.amax(0))
         for k, usable in enumerate(sites.counts > 0):
             parts = sites.unit[usable] - 0.5, z[k, usable], 1 / sites.counts[k, usable]
             covariance = self.layer.covariance[k : k + 1]
             z[k, usable] -= overall.exact(covariance, *parts, int(usable.sum())).errors
         return z
+
+    @property
+    def shared(self) -> bool:
+        """Whether the fitted outputs share kernels."""
+        self._columns()
+        return isinstance(self.overall, Bundles)
+
+    def _kernel_numbers(self) -> list[int]:
+        """Each output's row of the covariances."""
+        rows = torch.arange(len(self.layer.covariance), device=self.device)
+        return self._parts().by_output(rows).tolist()
 
     @property
     def powers(self) -> tuple[float, ...]:
@@ -230,7 +309,8 @@ class Emulator(Model):
     def families(self) -> tuple[str, ...]:
         """Each output's kernel family."""
         self._columns()
-        return (self.overall or self.layer).covariance.families
+        families = (self.overall or self.layer).covariance.families
+        return tuple(families[k] for k in self._kernel_numbers())
 
     @property
     def kernels(self) -> list[gpytorch.kernels.Kernel]:
@@ -238,18 +318,18 @@ class Emulator(Model):
         if self.y is None:
             return []
         covariance = (self.overall or self.layer).covariance
-        return [
-            _as_kernel(*pair) for pair in zip(covariance.families, covariance.rate, strict=True)
-        ]
+        kernels = list(map(_as_kernel, covariance.families, covariance.rate))
+        return [kernels[k] for k in self._kernel_numbers()]
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def local_model(self, point: Any, output: int = 0) -> LocalModel:
         """The window behind one point's std. Its numbers are on the standardised scale."""
-        sites, mean, variance = self.layer.window_at(self._one_point(point), output)
+        unit, k = self._one_point(point), self._kernel_numbers()[output]
+        sites, mean, variance = self.layer.window_at(unit, k)
         covariance, gain = self.layer.covariance, float(self._gain[output])
-        kernel = _as_kernel(covariance.families[output], covariance.rate[output])
-        nugget = float(covariance.nugget[output])
+        kernel = _as_kernel(covariance.families[k], covariance.rate[k])
+        nugget = float(covariance.nugget[k])
         return LocalModel(self._first[sites], kernel, gain * mean, gain**2 * variance, nugget)
 
     def _record(self) -> Record:
@@ -257,7 +337,12 @@ class Emulator(Model):
         header, arrays = parts_storage.describe(self._parts())
         header |= {
             "class": "Emulator",
-            "options": {"kernel": self.family, "nugget": self.nugget, "seed": self.seed},
+            "options": {
+                "kernel": self.family,
+                "nugget": self.nugget,
+                "seed": self.seed,
+                "share": self.share,
+            },
             "outputs": [{"name": name} for name in self.names],
             "accuracy": self._accuracy,
         }
@@ -280,52 +365,20 @@ class Emulator(Model):
         plan = rebuild_plan(header["plan"]) if header.get("plan") else None
         encoding, y = Encoding(space, self.device), arrays["y"]
         names = tuple(output["name"] for output in header["outputs"])
-        points = arrays["points"] if "points" in arrays else _read_runs(encoding, plan)
+        points = arrays["points"] if "points" in arrays else read_runs(encoding, plan)
         if y.numel() != len(points) * len(names):
             raise ValueError("its outputs do not match its runs")
         sites = Sites(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
-        parts = parts_storage.rebuild(header, arrays, sites, _lattice_of(plan))
+        parts = parts_storage.rebuild(header, arrays, sites, lattice_of(plan))
         options = header["options"]
         self.space, self.family = space, options["kernel"]
-        self.nugget, self.seed = options["nugget"], options["seed"]
+        self.nugget, self.seed, self.share = (
+            options["nugget"],
+            options["seed"],
+            options.get("share"),
+        )
         self._adopt(encoding, plan, points, y, names, sites, parts)
         self._accuracy = header["accuracy"]
-
-
-def _read_runs(encoding: Encoding, x: Any) -> Tensor:
-    if isinstance(x, (list, tuple)) and any(isinstance(part, Design) for part in x):
-        return torch.cat([_read_runs(encoding, part) for part in x])
-    return encoding.read(x.table() if isinstance(x, Design) else x, "x").detach().clone()
-
-
-def _lattice_of(plan: Design | None) -> RepeatedDesign | None:
-    core = plan.repeated if isinstance(plan, CheckedDesign) else plan
-    return core if isinstance(core, RepeatedDesign) else None
-
-
-def _shared_lattice(plan: Design | None, space: Space) -> RepeatedDesign | None:
-    """The repeated design whose windows can share factors, if the runs are too many to be exact."""
-    core = _lattice_of(plan)
-    if core is None or len(core) <= composition.EXACT_MEAN or core.space != space:
-        return None
-    # Windows that are huge, or nearly all different, are better made as for scattered runs.
-    return core if core.window <= 2000 and core.d <= 8 else None
-
-
-def _warn_of_runs(encoding: Encoding, points: Tensor, values: Tensor) -> None:
-    outside = encoding.count_outside(points)
-    if outside:
-        warnings.warn(
-            f"{outside} of {len(points)} runs lie outside the bounds of the space; they are used, "
-            "but check the units, or widen the bounds",
-            stacklevel=5,
-        )
-    fewest = int((~values.isnan()).sum(0).min())
-    if fewest < FEW_RUNS:
-        warnings.warn(
-            f"{fewest} runs are too few to judge an emulator's error; give at least {FEW_RUNS}",
-            stacklevel=5,
-        )
 
 
 def _as_kernel(family: str, rate: Tensor) -> gpytorch.kernels.Kernel:

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from llhd.gp.layer import Layer
+from llhd.gp.layered_fit import WINDOWS
 from llhd.gp.overall import Overall
 from llhd.gp.parts import HeldOut, Parts
 from llhd.gp.solving import Runs
 from llhd.gp.study import Study
 
+#: Up to this many distinct runs the mean is that of the exact GP.
+EXACT_MEAN = 10_000
 #: Up to this many runs the std is exact too. Beyond, the largest cell and the window that give it.
 EXACT_STD, STD_WINDOWS = 1200, (512, 768)
 #: The most runs that are left out in turn.
@@ -18,7 +21,7 @@ HELD_OUT = 4000
 
 
 def fit_exact(study: Study) -> Parts:
-    last, count = study.order[-HELD_OUT:], len(study.x)
+    last = study.order[-HELD_OUT:]
     errors, shares = (torch.full_like(study.z[:, last], torch.nan) for _ in range(2))
     expansions, variances = [], []
     for k in study.outputs:
@@ -30,22 +33,37 @@ def fit_exact(study: Study) -> Parts:
         study.advance()
     top, pooled = Overall.of(study.covariance, expansions), torch.stack(variances)
 
-    windows = study.partition(*((count, count) if count <= EXACT_STD else STD_WINDOWS))
-    zeros = Runs(0 * study.z, study.noise)  # NaN stays NaN
-    layer = Layer(windows, study.covariance, zeros, pooled, own_variance=False)
-    unit, nugget = study.sites.unit[last], study.covariance.nugget[:, None] * study.noise[:, last]
-    std = layer.leave_one_out(last, unit)[1]
-    if count > EXACT_STD:
-        # A window knows less than all the runs do, by a factor that leaving one out shows.
-        exact = (shares - nugget).clamp(min=0)
-        local = (std**2 / pooled[:, None] - nugget).clamp(min=0)
-        layer.shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1)
-        std = ((layer.shrink[:, None] * local + nugget) * pooled[:, None]).sqrt()
+    layer, std = layer_for_std(study, 0 * study.z, study.noise, pooled, last, shares)
 
+    unit, nugget = study.sites.unit[last], study.covariance.nugget[:, None] * study.noise[:, last]
     # A run's value is its fitted mean plus nugget·weight. Taken so, rounding counts as error too.
     mean = top(unit) - errors + nugget * errors / shares
     held_out = HeldOut(last, mean, std, study.optimism)
     return Parts(study.transform, top, layer, torch.ones_like(pooled), True, held_out)
+
+
+def layer_for_std(
+    study: Study, zeros: Tensor, noise: Tensor, pooled: Tensor, last: Tensor, shares: Tensor | None
+) -> tuple[Layer, Tensor]:
+    """Windows that give the std alone, and that std at the ``last`` sites, each left out.
+
+    ``zeros`` are NaN for failed runs. ``shares`` are the exact GP's variances at those sites.
+    """
+    count = len(study.x)
+    sizes = (
+        (count, count) if count <= EXACT_STD else STD_WINDOWS if count <= EXACT_MEAN else WINDOWS
+    )
+    runs = Runs(zeros, noise)
+    layer = Layer(study.partition(*sizes), study.covariance, runs, pooled, own_variance=False)
+    std = layer.leave_one_out(last, study.sites.unit[last])[1]
+    if count > EXACT_STD and shares is not None:
+        # A window knows less than all the runs do, by a factor that leaving one out shows.
+        nugget = study.covariance.nugget[:, None] * noise[:, last]
+        exact = (shares - nugget).clamp(min=0)
+        local = (std**2 / pooled[:, None] - nugget).clamp(min=0)
+        layer.shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1)
+        std = ((layer.shrink[:, None] * local + nugget) * pooled[:, None]).sqrt()
+    return layer, std
 
 
 def _with_repeats(study: Study, output: int, variance: Tensor) -> Tensor:

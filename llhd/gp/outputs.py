@@ -21,6 +21,29 @@ def read_outputs(
 
     For a ``plan``, a column or index named ``run`` places the rows, counted from 1.
     """
+    values, labels = _read(y, runs, names, plan, device)
+    _check_values(values, labels)
+    return values, labels
+
+
+def read_more_outputs(
+    y: Any, runs: int, names: Sequence[str], plan: Design | None, device: torch.device
+) -> Tensor:
+    """Values of outputs that are known already, all of which may have failed."""
+    columns = named_columns(y, "y")
+    by_name = columns is not None and set(names) <= set(map(str, columns))
+    if columns is not None and not by_name and tuple(names) != default_output_names(len(names)):
+        raise ValueError(f"y needs the columns {', '.join(names)}; rename them, or give an array")
+    labels = {str(name): name for name in columns or ()}
+    values = _read(y, runs, [labels[k] for k in names] if by_name else None, plan, device)[0]
+    if values.shape[1] != len(names):
+        raise ValueError(f"y has {values.shape[1]} outputs; the emulator has {len(names)}")
+    return values
+
+
+def _read(
+    y: Any, runs: int, names: Sequence[str] | None, plan: Design | None, device: torch.device
+) -> tuple[Tensor, tuple[str, ...]]:
     columns, index = named_columns(y, "y"), index_of(y)
     if columns is None and index is not None and isinstance(getattr(y, "name", None), str):
         columns = {y.name: y}
@@ -53,7 +76,6 @@ def read_outputs(
     names = default_output_names(k) if names is None else names
     if isinstance(names, str) or len(set(map(str, names))) != k or len(names) != k:
         raise ValueError(f"names must be a list of {k} distinct strings, not {names!r}")
-    _check_values(values, names)
     return values, tuple(map(str, names))
 
 

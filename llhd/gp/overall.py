@@ -97,15 +97,15 @@ def exact(covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, last: int
 def least_squares(
     covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, rng: np.random.Generator
 ) -> tuple[Expansion, float]:
-    """One output on centres chosen by pivoted Cholesky, and its mean leverage.
+    """One output ``(n,)``, or several ``(k, n)``, on chosen centres, and the mean leverage.
 
-    The runs come in random order. In the basis of the Cholesky factor's columns, the normal
+    The runs come in random order. In the basis of a pivoted Cholesky factor's columns, the normal
     equations are well conditioned.
     """
     first = min(len(x), MAX_CANDIDATES)
     basis, centres = _pivoted_cholesky(covariance, x[:first], rng)
     lower, count = basis[:, centres].T.tril(), len(centres)
-    gram, right = basis.new_zeros(count, count), basis.new_zeros(count)
+    gram, right = basis.new_zeros(count, count), basis.new_zeros(*y.shape[:-1], count)
     used = min(len(x), max(first, int(MAX_WORK / count**2)))
     step = chunk_size(x.device, count, 2**23)
     for rows in (slice(0, first), *(slice(at, at + step) for at in range(first, used, step))):
@@ -113,16 +113,19 @@ def least_squares(
             basis = factors.whiten(lower, covariance.between(x[rows], x[centres])[0]).T
         root = noise[rows].rsqrt()
         basis *= root
-        right += basis @ (y[rows] * root)
+        right += (y[..., rows] * root) @ basis.T
         for at in range(0, count, BLOCK):  # the lower triangle is all that Cholesky reads
             gram[at:, at : at + BLOCK].addmm_(basis[at:], basis[at : at + BLOCK].T)
     sizes = gram.diagonal().clone()
     unit = (sizes + covariance.nugget).rsqrt()
     gram = gram.tril() + gram.tril(-1).T
     normal = factors.cholesky(gram * unit * unit[:, None], covariance.nugget * unit**2)
-    coefficients = unit * factors.colour(normal, factors.whiten(normal, (unit * right)[None]))
+    coefficients = unit * factors.colour(
+        normal, factors.whiten(normal, (unit * right).view(-1, count))
+    )
     leverage = float((sizes * unit**2).sum()) / used
-    return Expansion(x[centres], factors.colour(lower, coefficients)[0], y.new_zeros(())), leverage
+    weights = factors.colour(lower, coefficients).reshape(right.shape)
+    return Expansion(x[centres], weights, y.new_zeros(())), leverage
 
 
 def _pivoted_cholesky(

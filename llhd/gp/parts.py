@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from llhd.gp.basis import Bundles
 from llhd.gp.layer import Layer, Moments
 from llhd.gp.overall import Overall
 from llhd.gp.transforms import OutputTransform
@@ -26,11 +27,15 @@ class Parts(NamedTuple):
     """z = overall(x) + gain·layer(x). Under an exact global layer, windows give the std alone."""
 
     transform: OutputTransform
-    overall: Overall | None
+    overall: Overall | Bundles | None
     layer: Layer
     gain: Tensor
     exact: bool
     held_out: HeldOut | None = None
+
+    def by_output(self, rows: Tensor) -> Tensor:
+        """From a row per kernel to a row per output."""
+        return rows[self.overall.group] if isinstance(self.overall, Bundles) else rows
 
     def moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
         mean = None if self.overall is None else self.overall(unit)
@@ -38,5 +43,6 @@ class Parts(NamedTuple):
             return Moments(mean, None)
         local = self.layer.predict(unit, std=std, noise=noise, blend=blend)
         gain = self.gain[:, None]
-        mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
-        return Moments(mean, None if local.std is None else gain * local.std)
+        if mean is None or not self.exact:
+            mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
+        return Moments(mean, None if local.std is None else gain * self.by_output(local.std))

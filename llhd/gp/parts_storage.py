@@ -8,6 +8,7 @@ from torch import Tensor
 
 from llhd.designs import RepeatedDesign
 from llhd.gp.base import Record
+from llhd.gp.basis import Bundle, Bundles
 from llhd.gp.covariance import Covariance
 from llhd.gp.layer import Layer
 from llhd.gp.overall import Overall
@@ -36,7 +37,11 @@ def describe(parts: Parts) -> Record:
         if part is not None:
             header["families"][name] = part.covariance.families
             arrays |= {f"{name}.{key}": getattr(part.covariance, key) for key in COVARIANCE}
-    if top is not None:
+    if isinstance(top, Bundles):
+        arrays["group"] = top.group
+        for g, bundle in enumerate(top.bundles):
+            arrays |= {f"bundle{g}.{key}": getattr(bundle, key) for key in Bundle.KEYS}
+    elif top is not None:
         arrays |= {"centres": top.centres, "weights": top.weights, "level": top.solved.level[:, 0]}
     if isinstance(windows, Partition):
         arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
@@ -54,14 +59,18 @@ def rebuild(
             header["families"][name], rate, nugget, arrays.get(f"{name}.bend"), amplitude
         )
 
-    device, top = sites.unit.device, None
+    device = sites.unit.device
+    top: Overall | Bundles | None = None
     windows: Windows
     if "overlap" in header and plan is not None:
         windows, noise = GridWindows(plan, device, header["overlap"]), None
     else:
         windows = Partition(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
         noise = 1 / sites.counts.clamp(min=1)
-    if "overall" in header["families"]:
+    if "group" in arrays:
+        top = _bundles(covariance("overall"), arrays)
+        noise = (1 / sites.counts.amax(0).clamp(min=1)).expand(len(top.bundles), -1)
+    elif "overall" in header["families"]:
         top = Overall(covariance("overall"), *(arrays[k] for k in ("centres", "weights", "level")))
     runs, exact = Runs(arrays["windows.y"], noise, header["centred"]), header["exact"]
     layer = Layer(
@@ -71,3 +80,12 @@ def rebuild(
         setattr(layer, key, arrays[f"windows.{key}"])
     transform = OutputTransform([Scaling(**item) for item in header["scalings"]], device)
     return Parts(transform, top, layer, arrays["gain"], exact)
+
+
+def _bundles(covariance: Covariance, arrays: dict[str, Tensor]) -> Bundles:
+    bundles = []
+    for g in range(len(covariance)):
+        centres, weights, level = (arrays[f"bundle{g}.{key}"] for key in Bundle.KEYS[:3])
+        basis = arrays.get(f"bundle{g}.basis")
+        bundles.append(Bundle(covariance[g : g + 1], centres, weights, level, basis))
+    return Bundles(covariance, bundles, arrays["group"])

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,11 @@ REACH = 1.0, 0.7, 2.5, 0.4, 4.0, 0.4
 
 
 class Data(NamedTuple):
-    """B blocks of n runs. Each block has its own mean and variance."""
+    """B blocks of n runs. Each block has its own mean and variance.
+
+    Blocks that are outputs at the same runs have one ``x`` and ``noise`` between them. They tell
+    much the same, so together they count as one.
+    """
 
     #: ``(B, n, D)``, centred.
     x: Tensor
@@ -70,6 +74,15 @@ class Data(NamedTuple):
     repeats: tuple[Tensor, Tensor] | None = None
     #: A block's variance counts as its own plus this share of the mean variance.
     floor: float = 0.0
+
+    @property
+    def runs(self) -> int:
+        return self.noise.numel()
+
+    @property
+    def share(self) -> float:
+        """What each block counts for."""
+        return len(self.x) / len(self.y)
 
 
 class Trial(NamedTuple):
@@ -146,7 +159,9 @@ class Evaluation:
         self.values = _values(self.data, hyper.power)
 
         means, scatter = self.values.means, self.values.scatter
-        both = factors.whiten(self.lower, torch.stack([torch.ones_like(means), means], 1))
+        both = _by_block(
+            factors.whiten, self.lower, torch.stack([torch.ones_like(means), means], 1)
+        )
         self.ones = _direction(both[:, :1])
         self.white = _without(both[:, 1:], self.ones)
         #: Each repeat beyond a site's first is one more run, which sees the nugget alone.
@@ -156,7 +171,8 @@ class Evaluation:
         self.variance = (squares + self.data.floor * squares.mean()) / (n + self.extra) + 1e-300
 
         half_log_det = self.lower.diagonal(dim1=1, dim2=2).log().sum()
-        self.value = float((n + self.extra) * self.variance.log().sum() / 2 + half_log_det)
+        log_variance = self.data.share * self.variance.log().sum()
+        self.value = float((n + self.extra) * log_variance / 2 + half_log_det)
         self.offset = hyper.flat() - likelihood.prior_mean
         prior = likelihood.prior_precision @ self.offset**2
         self.value += (self.extra * math.log(self.nugget) + prior) / 2
@@ -181,8 +197,8 @@ class Evaluation:
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the curvature."""
         inverse = 1 / self.variance
-        precision = (inverse + self.data.floor * inverse.mean())[:, None, None]
-        alpha = factors.colour(self.lower, self.white).mT
+        precision = self.data.share * (inverse + self.data.floor * inverse.mean())[:, None, None]
+        alpha = _by_block(factors.colour, self.lower, self.white).mT
         # How each point moves with each rate, and with each bend.
         warped = len(self.bend)
         by_bend = warp_slope(self.data.x[..., :warped], self.bend) * self.rate[:warped]
@@ -199,7 +215,10 @@ class Evaluation:
 
     def _gradient(self, alpha: Tensor, precision: Tensor, moves: Tensor) -> Tensor:
         """½·tr(pull·∂K), where pull = K⁻¹ − ααᵀ/σ²."""
-        pull = torch.cholesky_inverse(self.lower).mT.baddbmm_(alpha * precision, alpha.mT, alpha=-1)
+        left, right = (
+            part.reshape(len(self.lower), -1, alpha.shape[1]) for part in (alpha * precision, alpha)
+        )
+        pull = torch.cholesky_inverse(self.lower).mT.baddbmm_(left.mT, right, alpha=-1)
         by_nugget = self.nugget * (pull.diagonal(dim1=1, dim2=2) * self.data.noise).sum() / 2
         by_nugget += (self.extra - precision.sum() * self.pure_error) / 2
         flat = self.features.flatten(2)
@@ -224,7 +243,9 @@ class Evaluation:
             self.nugget * self.data.noise[..., None] * alpha,
             -2 * values.means_by_power,
         ]
-        changes = _without(factors.whiten(self.lower, torch.cat(parts, -1).mT), self.ones)
+        changes = _without(
+            _by_block(factors.whiten, self.lower, torch.cat(parts, -1).mT), self.ones
+        )
         white = self.white
         if self.extra:  # the scatter of repeats is more data, which the nugget alone whitens
             more = torch.cat([values.scatter[None], -2 * values.scatter_by_power.T])
@@ -233,6 +254,11 @@ class Evaluation:
             white = torch.cat([white, values.scatter.view(1, 1, -1) / math.sqrt(self.nugget)], -1)
         changes = _without(changes, _direction(white))
         return (precision * changes @ changes.mT).sum(0) / 2
+
+
+def _by_block(apply: Callable[[Tensor, Tensor], Tensor], matrices: Tensor, rows: Tensor) -> Tensor:
+    """On rows ``(B, p, n)``. A matrix that all blocks share takes them at once, uncopied."""
+    return apply(matrices, rows.reshape(len(matrices), -1, rows.shape[-1])).reshape(rows.shape)
 
 
 def _direction(vectors: Tensor) -> Tensor:
@@ -246,7 +272,8 @@ def _without(rows: Tensor, direction: Tensor) -> Tensor:
 
 def _distance_changes(slope: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> Tensor:
     """Σⱼ slopeᵢⱼ·2(zᵢ − zⱼ)(moveᵢ − moveⱼ)·αⱼ for each column, by one matrix product."""
-    sums = slope @ (torch.cat([torch.ones_like(alpha), z, move, z * move], -1) * alpha)
+    columns = torch.cat([torch.ones_like(z[..., :1]), z, move, z * move], -1) * alpha
+    sums = _by_block(lambda matrix, rows: rows @ matrix.mT, slope, columns.mT).mT
     plain, of_z, of_move, of_both = sums.split([1, *[z.shape[-1]] * 3], -1)
     return 2 * (z * move * plain - z * of_move - move * of_z + of_both)
 
@@ -287,6 +314,6 @@ def descend(
         yield Trial(family, hyper, here.value, np.log1p(information).sum() / 2, freedom)
         if gain > expected / 2:
             radius = min(2 * radius, 2.0)
-        flat_steps = flat_steps + 1 if gain < TOLERANCE * data.y.numel() else 0
+        flat_steps = flat_steps + 1 if gain < TOLERANCE * data.runs else 0
         if flat_steps == 2:
             return

@@ -51,7 +51,7 @@ def first_guess(data: Data, nugget: float | None, warped: int = 0, power: bool =
 def choose(data: Data, start: Hyper, family: str | None, fixed_nugget: bool) -> Trial:
     """The family, or the fit of ``family``, with the most evidence."""
     best = _choose_family(data, start, family, partial(descend, fixed_nugget=fixed_nugget))
-    if len(start.bend) and data.y.numel() <= FEW_RUNS:
+    if len(start.bend) and data.runs <= FEW_RUNS:
         # Warps and an additive term can fit a few runs of anything, so they must earn their place.
         start = start._replace(log_amplitude=np.full_like(start.log_amplitude, -40.0))
         search = partial(descend, fixed_nugget=fixed_nugget, plain=True)
@@ -87,7 +87,7 @@ def _typical_error(trial: Trial, data: Data) -> float:
     """As a share of the spread. The value per run is its logarithm, given the runs before it."""
     if data.repeats is not None or not data.y.std() > 0:
         return 1.0
-    return math.exp(min(trial.value / data.y.numel(), 700)) / float(data.y.std())
+    return math.exp(min(trial.value / data.runs, 700)) / float(data.y.std())
 
 
 def _is_perfect(trial: Trial, data: Data) -> bool:

@@ -28,6 +28,14 @@ class Options(NamedTuple):
     numeric: int
     seed: int
     progress: bool | None
+    #: Whether the outputs share kernels.
+    share: bool = False
+
+
+def can_take_power(values: Tensor, runs: int) -> bool:
+    """A power means nothing to an output that varies by a thousandth of its size."""
+    size = signed_size(values)
+    return size is not None and runs >= 8 and standard(values).spread > 1e-3 * abs(size)
 
 
 class Study:
@@ -50,11 +58,11 @@ class Study:
         fewest = min(SEARCH_RUNS, int((sites.counts > 0).sum(1).min()))
         degree = selection.additive_degree(fewest, options.numeric, self.x.shape[1])
         warped = options.numeric if degree or fewest >= 6 * options.numeric else 0
-        found = [self._search(k, degree, warped) for k in self.outputs]
-        self.covariance = covariance_of([trial for trial, _ in found], degree, self.x)
-        self.transform = OutputTransform([scale for _, scale in found], self.x.device)
+        trials, scalings = self._find(degree, warped)
+        self.covariance = covariance_of(trials, degree, self.x)
+        self.transform = OutputTransform(scalings, self.x.device)
         self.z = sites.means(self.transform(sites.y))
-        freedom = self.x.new_tensor([trial.freedom for trial, _ in found])
+        freedom = self.x.new_tensor([trial.freedom for trial in trials])
         self.optimism = 1 + OPTIMISM * freedom / len(self.x)
 
     def usable(self, output: int, among: Tensor) -> Tensor:
@@ -74,6 +82,10 @@ class Study:
         scale = (rate / rate.amax(1, keepdim=True)).amax(0)
         return Partition(self.sites.unit, grow(self.sites.unit, scale, cell, m))
 
+    def _find(self, degree: int, warped: int) -> tuple[list[Trial], list[Scaling]]:
+        found = [self._search(k, degree, warped) for k in self.outputs]
+        return [trial for trial, _ in found], [scale for _, scale in found]
+
     def _search(self, output: int, degree: int, warped: int) -> tuple[Trial, Scaling]:
         options, y = self.options, self.sites.y[output]
         values = y[~y.isnan()]
@@ -85,8 +97,7 @@ class Study:
             chosen = torch.cat([chosen[:-1], rare[None]])
             runs, place = self.sites.runs_at(output, chosen)
 
-        # A power means nothing to an output that varies by a thousandth of its size.
-        powered = size is not None and len(chosen) >= 8 and plain.spread > 1e-3 * abs(size)
+        powered = can_take_power(values, len(chosen))
         if size and powered:
             each = log_ratio(y[runs], size)
         else:

@@ -93,12 +93,12 @@ def _explained(
 ) -> Tensor:
     assert solved.factor is not None and solved.repairs is not None
     top, upper, scale = unpack(solved.factor, classes, rows.shape[-1], features.shape[-1])
+    # The solver takes the diagonal for 1, so the matrix that it must see is U. The three share
+    # their memory, so this must come before autograd keeps any of them.
+    upper.neg_()
     if features.shape[-1]:
         rows = rows + features @ top
-    # The solver takes the diagonal for 1, so the matrix that it must see is U.
-    reduced = torch.linalg.solve_triangular(
-        upper.neg_(), rows, upper=True, left=False, unitriangular=True
-    )
+    reduced = torch.linalg.solve_triangular(upper, rows, upper=True, left=False, unitriangular=True)
     known = (reduced.square() @ scale.mT)[..., 0]
     failures = solved.repairs.shape[2]
     if failures:

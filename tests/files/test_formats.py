@@ -55,7 +55,7 @@ def test_plans_of_version_2(data, expected_2, form):
     np.testing.assert_allclose(points[[0, 7, -1]], expected_2[form], rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["windows", "exact", "scattered", "repeated"])
+@pytest.mark.parametrize("name", ["windows", "exact", "scattered", "repeated", "series"])
 @pytest.mark.parametrize("kind", [WindowGP, Emulator])
 def test_models_of_version_2(data, expected_2, name, kind):
     model = kind.load(data / "v2" / f"{name}.llhd")

@@ -32,7 +32,7 @@ def honest(gp, x, y):
 @pytest.fixture
 def small_limits(monkeypatch):
     """So that a few hundred runs take the route of tens of thousands."""
-    monkeypatch.setattr(composition, "EXACT_MEAN", 500)
+    monkeypatch.setattr(exact_fit, "EXACT_MEAN", 500)
     monkeypatch.setattr(study, "SEARCH_RUNS", 300)
     monkeypatch.setattr(layered_fit, "WINDOWS", (32, 96))
     monkeypatch.setattr(overall, "MAX_CENTRES", 128)
@@ -245,3 +245,12 @@ def test_windows_are_calibrated_on_check_runs(small_limits):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert honest(WindowGP(plan).fit(wavy(plan.points())), X, wavy(X))
+
+
+@pytest.mark.parametrize("family", ["imq", "matern52"])
+def test_the_std_has_a_gradient_beside_an_additive_term(family):
+    gp = Emulator(3, family, nugget=1e-6).fit(X[:40], wavy(X[:40]))
+    std = lambda x: gp.predict(x, True)[1]
+    assert gp.layer.covariance.width and torch.autograd.gradcheck(
+        std, X[-2:].clone().requires_grad_()
+    )

@@ -9,12 +9,14 @@ from llhd.gp.selection import first_guess
 
 
 @pytest.mark.parametrize("family", CODES)
-@pytest.mark.parametrize("form", ["repeats", "blocks"])
+@pytest.mark.parametrize("form", ["repeats", "blocks", "outputs"])
 def test_the_gradient_matches_finite_differences(family, form):
     rng, x = np.random.default_rng(0), 1.1 * llhd.sample("lhd", 40, 3, seed=0) - 0.55
     y = torch.sin(3 * x).prod(1)
     if form == "blocks":
         data = Data(x.view(2, 20, 3), y.view(2, 20), torch.ones(2, 20).double(), floor=0.1)
+    elif form == "outputs":
+        data = Data(x[None], torch.stack([y, y.exp(), x.sum(1)]), torch.ones(1, 40).double(), 4)
     else:
         point = torch.arange(50) % 40
         each = y[point] + torch.from_numpy(rng.normal(0, 0.01, 50))

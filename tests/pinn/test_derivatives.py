@@ -129,6 +129,20 @@ def test_corrections_converge_to_the_step_that_knows_the_true_residuals(n, lengt
     assert not torch.allclose(trial - theta, length * system.step())
 
 
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+@pytest.mark.parametrize("nu", [0.01, 0.01 / math.pi])
+def test_the_burgers_reference_has_no_error_but_rounding_anywhere(nu):
+    """Against the same integral on a far finer and wider rule, in extended precision."""
+    points = llhd.sample("llhd", 987, burgers().space, seed=0)
+    x, t = points.numpy().T.astype(np.longdouble)[..., None]
+    pi, nodes = np.arccos(np.longdouble(-1)), np.arange(-600, 601, dtype=np.longdouble) / 32
+    y = pi * (x - np.sqrt(4 * nu * t) * nodes)
+    weights = np.exp(-(nodes**2) - np.cos(y) / (2 * pi * nu))
+    expected = -(weights * np.sin(y)).sum(1) / weights.sum(1)
+    error = burgers(nu).exact(*points.T).numpy() - expected
+    assert np.linalg.norm(error) < 1e-15 * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize("nu", [0.01, 0.01 / math.pi])
 def test_the_burgers_reference_is_exact_to_rounding(nu):
     """Against the Fourier–Bessel series of the same solution, in 120 digits."""

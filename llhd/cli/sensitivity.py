@@ -1,0 +1,100 @@
+"""``llhd sensitivity``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from llhd import plots
+from llhd.cli.common import MAX_LISTED, protect, save_figure
+from llhd.files.writer import write_table
+from llhd.gp import Emulator, Sensitivity
+
+#: The inputs whose main effects are drawn for an output, and the most lines of a series' chart.
+EFFECTS, LINES = 4, 10
+HEADER = ("first", "first_low", "first_high", "total", "total_low", "total_high")
+
+
+def run(args: argparse.Namespace) -> None:
+    output = Path(args.output)
+    if output.suffix.lower() not in (".csv", ".xlsx"):
+        raise ValueError(f"{output}: the table's name must end in .csv or .xlsx")
+    picture = output.with_suffix(".png")
+    for path in (output, picture):
+        protect(path, args.model)
+    model = Emulator.load(args.model, device=args.device)
+    found, names = model.sensitivity(seed=args.seed), model.names
+    parts = found.first, *found.first_interval, found.total, *found.total_interval
+    table = np.stack([part.view(len(part), -1).T.cpu().numpy() for part in parts], -1)
+    labels = np.repeat(names, len(found.inputs)), np.tile(found.inputs, len(names))
+    write_table(output, ["output", "input", *HEADER], [[*labels, *table.reshape(-1, 6).T]])
+
+    print("Shares of the variance, with intervals that count the emulator's error:")
+    if len(names) <= MAX_LISTED:
+        for name, rows in zip(names, table, strict=True):
+            _print(name, found.inputs, rows)
+        save_figure(_figure(found, names, table), picture)
+    else:
+        spread = found.std.cpu().numpy()
+        overall = np.average(table, 0, (spread / (spread.max() or 1)) ** 2 + 1e-300)
+        _print(f"{len(names):,} outputs, weighted by their variances", found.inputs, overall)
+        save_figure(_series_figure(found, table, overall), picture)
+    print(f"Wrote {output} and {picture}")
+
+
+def _by_importance(rows: np.ndarray) -> list[int]:
+    return np.argsort(-rows[:, HEADER.index("total")], kind="stable").tolist()
+
+
+def _print(title: str, inputs: tuple[str, ...], rows: np.ndarray) -> None:
+    width = max(map(len, inputs))
+    print(f"{title}\n  {'':{width}}  {'alone':22}  with interactions")
+    for k in _by_importance(rows):
+        cells = ("{:.3f} ({:.3f} to {:.3f})".format(*part) for part in rows[k].reshape(2, 3))
+        print(f"  {inputs[k]:{width}}", *cells, sep="  ")
+
+
+def _figure(found: Sensitivity, names: tuple[str, ...], table: np.ndarray) -> Figure:
+    shown, height = min(EFFECTS, len(found.inputs)), 2.8 + 0.12 * min(len(found.inputs), 20)
+    figure = Figure((4.5 + 2.4 * shown, height * len(names)), layout="constrained")
+    grid = figure.subplots(len(names), 1 + shown, squeeze=False, width_ratios=[1.7] + [1] * shown)
+    for output, (bars, *panels) in enumerate(grid):
+        plots.sensitivity(found, output=output, ax=bars).set_title(names[output], parse_math=False)
+        for ax, k in zip(panels, _by_importance(table[output]), strict=False):
+            if ax is not panels[0]:
+                ax.sharey(panels[0])
+            plots.effect(found, found.inputs[k], output=output, ax=ax)
+        for ax in panels[1:]:
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+    return figure
+
+
+def _series_figure(found: Sensitivity, table: np.ndarray, overall: np.ndarray) -> Figure:
+    """The indices along the outputs, and how the whole series moves with the main inputs."""
+    order, numbers = _by_importance(overall), np.arange(1, len(table) + 1)
+    figure = Figure((11, 7), layout="constrained")
+    grid = figure.add_gridspec(2)
+    upper, lower = (figure.add_subfigure(place) for place in (grid[0], grid[1]))
+    for ax, start, title in zip(
+        upper.subplots(1, 2), (0, 3), ("alone", "with interactions"), strict=True
+    ):
+        for k in order[:LINES]:
+            index, low, high = table[:, k, start : start + 3].T
+            ax.plot(numbers, index, label=plots.literal(found.inputs[k]))
+            ax.fill_between(numbers, low, high, alpha=0.2, linewidth=0)
+        ax.set(xlabel="output", ylabel="share of the variance", ylim=(0, 1), title=title)
+    ax.legend(fontsize="small")
+    panels = lower.subplots(1, min(EFFECTS, len(order)), sharey=True, squeeze=False)[0]
+    for ax, k in zip(panels, order, strict=False):
+        levels, means, _ = found.effects[found.inputs[k]]
+        for level in np.unique(np.linspace(0, len(levels) - 1, 3).astype(int)):
+            label = levels[level] if levels.dtype.kind == "U" else f"{levels[level]:.3g}"
+            ax.plot(numbers, means[level].cpu(), label=plots.literal(label))
+        ax.legend(title=plots.literal(found.inputs[k]), fontsize="small")
+        ax.set_xlabel("output")
+    panels[0].set_ylabel("mean")
+    return figure

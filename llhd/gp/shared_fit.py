@@ -1,0 +1,128 @@
+"""An ``Emulator`` whose outputs share kernels. Each kernel is factored once, for all of its own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd._memory import chunk_size
+from llhd.gp import calibration, exact_fit, factors, overall
+from llhd.gp.basis import Bundle, Bundles
+from llhd.gp.covariance import Covariance
+from llhd.gp.exact_fit import HELD_OUT, layer_for_std
+from llhd.gp.grouping import SharedStudy, complete_sites
+from llhd.gp.layered_fit import MAX_CHECKS
+from llhd.gp.parts import HeldOut, Parts
+
+#: The basis may add this share of each output's own error.
+TRUNCATION = 0.05
+#: The runs that the basis is found from.
+BASIS_RUNS = 1500
+
+
+class Solution(NamedTuple):
+    """For k outputs: ``weights`` ``(k, M)`` on ``centres``, and held-out ``errors`` ``(k, r)``."""
+
+    centres: Tensor
+    weights: Tensor
+    level: Tensor
+    errors: Tensor
+    #: The errors' variances as shares of the process variance, if the GP is exact.
+    shares: Tensor | None
+
+
+def fit_shared(study: SharedStudy) -> Parts:
+    complete = complete_sites(study.sites)[study.order]
+    whole, exact = study.order[complete], len(study.x) <= exact_fit.EXACT_MEAN
+    last = whole[-(HELD_OUT if exact else MAX_CHECKS) :]
+    rows = torch.cat([whole, study.order[~complete]]) if exact else whole[: -len(last)]
+    noise = study.noise.amin(0)
+    errors, known = torch.empty_like(study.z[:, last]), []
+    bundles, shares = [], []
+    for g in range(len(study.covariance)):
+        covariance, members = study.covariance[g : g + 1], study.group == g
+        z = study.z[members]
+        runs = covariance, study.x[rows], z[:, rows], noise[rows]
+        if exact:
+            found = solve_exactly(*runs, len(whole), len(last))
+        else:
+            centres, weights, _ = overall.least_squares(*runs, study.rng)[0]
+            misses = z[:, last] - weights @ covariance.between(centres, study.x[last])[0]
+            found = Solution(centres, weights, weights.new_zeros(len(z)), misses, None)
+        errors[members] = found.errors
+        bundles.append(_compressed(covariance, found, z[:, whole[:BASIS_RUNS]]))
+        known.append(0 * z.sum(0))  # NaN where any of them failed
+        shares += [] if found.shares is None else [found.shares]
+        study.advance()
+
+    top, ones = Bundles(study.covariance, bundles, study.group), noise.new_ones(len(bundles))
+    exact_shares = torch.stack(shares) if exact else None
+    layer, std = layer_for_std(
+        study, torch.stack(known), noise.expand(len(ones), -1), ones, last, exact_shares
+    )
+    mean = top(study.sites.unit[last])
+    if exact_shares is not None:  # as for one output, rounding and truncation count as error
+        pull = study.covariance.nugget[:, None] * noise[last] / exact_shares
+        mean = mean - errors + pull[study.group] * errors
+    std = std[study.group]
+    gain = calibration.rms((study.z[:, last] - mean) / std).nan_to_num(0.0)
+    held_out = HeldOut(last, mean, gain[:, None] * std, study.optimism[study.group])
+    return Parts(study.transform, top, layer, gain, True, held_out)
+
+
+def solve_exactly(
+    covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, whole: int, last: int
+) -> Solution:
+    """For outputs ``(k, n)`` that may be NaN after the first ``whole`` runs.
+
+    The ``last`` of those whole runs are left out in turn.
+    """
+    lower = factors.cholesky(covariance.matrix(x)[0], covariance.nugget * noise)
+    found = factors.solve(lower[:whole, :whole], y[:, :whole])
+    weights = found.weights
+    if whole < len(x):
+        centred = _filled(lower, y - found.mean[:, None], whole)
+        weights = factors.colour(lower, factors.whiten(lower, centred))
+    tail = slice(whole - last, None)
+    precision = factors.inverse_transpose(lower[tail, tail])[:last].square().sum(1)
+    errors = weights[:, tail][:, :last] / precision
+    return Solution(x, weights, found.mean, errors, 1 / precision)
+
+
+def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:
+    """Centred outputs with each gap at its prediction from the rest, which tells nothing new."""
+    head, corner = lower[:whole, :whole], lower[whole:, whole:]
+    expected = factors.whiten(head, y[:, :whole]) @ lower[whole:, :whole].T
+    parts = (y[:, whole:] - expected).split(chunk_size(y.device, corner.numel(), 2**22))
+    weights = torch.cat([factors.solve(corner, p, len(corner) + 1).weights for p in parts])
+    guesses = torch.cat([y[:, :whole], expected + weights @ corner @ corner.T], 1)
+    return y.where(~y.isnan(), guesses)
+
+
+def _compressed(covariance: Covariance, found: Solution, z: Tensor) -> Bundle:
+    """On the principal components of the values ``z``, in units of each output's own error."""
+    unit = calibration.rms(found.errors).clamp(min=1e-9)[:, None]
+    directions, sizes, _ = torch.linalg.svd((z - found.level[:, None]) / unit, full_matrices=False)
+    # What each output loses if the components from each one on are dropped.
+    losses = (directions * sizes).square().flip(1).cumsum(1).flip(1).amax(0) / z.shape[1]
+    rank = max(1, int((losses > TRUNCATION**2).sum()))
+    if 2 * rank > min(z.shape):
+        return Bundle(covariance, found.centres, found.weights.T, found.level, None)
+    kept = directions[:, :rank]
+    return Bundle(
+        covariance, found.centres, (found.weights / unit).T @ kept, found.level, (kept * unit).T
+    )
+
+
+def left_out(top: Bundles, x: Tensor, z: Tensor, noise: Tensor) -> Tensor:
+    """Each site's prediction ``(K, sites)`` from the others, or NaN for one with a gap."""
+    complete = ~z.isnan().any(0)
+    order, whole = (~complete).byte().argsort(stable=True), int(complete.sum())
+    mean = torch.full_like(z, torch.nan)
+    for g in range(len(top.bundles)):
+        members, own = top.group == g, z[top.group == g][:, order]
+        found = solve_exactly(top.covariance[g : g + 1], x[order], own, noise[order], whole, whole)
+        mean[members[:, None] & complete] = (own[:, :whole] - found.errors).flatten()
+    return mean

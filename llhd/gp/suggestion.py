@@ -1,0 +1,189 @@
+"""Where to run next: the batch that takes most from the emulator's squared error.
+
+A stationary GP's variance knows where runs are sparse, and leave-one-out errors know where the
+simulator is rough. Their product is the error to expect. Candidates are drawn where it is large,
+and each pick is the one that would lower it most over all candidates.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import CPU
+from llhd.gp import factors
+from llhd.gp.calibration import rms
+from llhd.gp.covariance import Covariance
+from llhd.gp.failures import safe_places
+from llhd.gp.posterior import MIN_NUGGET
+
+if TYPE_CHECKING:
+    from llhd.gp.emulator import Emulator
+
+#: The uniform points that candidates are drawn from, and the candidates for each run asked for.
+POOL, CANDIDATES = 40_000, 8
+#: The most candidates that are weighed against each other, and the runs that they are given.
+CELL, KNOWN = 2500, 2000
+#: The most runs whose leave-one-out errors are looked at, and how many tell a point's roughness.
+CHECKED, NEIGHBOURS = 50_000, 6
+#: Roughness is at least this share of the median one, since smooth places can hide detail.
+FLOOR = 0.3
+#: A new run counts as noisy by this share of the typical variance. Without that, one right beside
+#: an old run would seem to tell a slope.
+DOUBT = 0.05
+
+
+class Candidates(NamedTuple):
+    #: In the design's unit cube, and as the kernel sees them.
+    cube: Tensor
+    unit: Tensor
+    #: The share of the inputs' distribution that each stands for.
+    mass: Tensor
+
+    def at(self, rows: Tensor) -> Candidates:
+        return Candidates(*(part[rows.to(part.device)] for part in self))
+
+
+class ErrorMap:
+    """The squared error to expect, summed over the outputs in units of their variances."""
+
+    def __init__(self, model: Emulator, rng: np.random.Generator) -> None:
+        from scipy.spatial import KDTree
+
+        self.model, y = model, model._columns()
+        self.spread = rms(y - y.nanmean(1, keepdim=True)).clamp(min=1e-300)[:, None]
+        hardest = int((model.accuracy().rmse.view(-1) / self.spread[:, 0]).argmax())
+        k = model._kernel_numbers()[hardest]
+        self.covariance: Covariance = model.layer.covariance[k : k + 1]
+        self.runs = model.encoding(model._points[model._first])
+
+        rows = model._first[model._first.new_tensor(rng.permutation(len(self.runs))[:CHECKED])]
+        errors, std = model._errors(rows, *model._left_out(rows))
+        found, expected = ((part / self.spread).square().nansum(0) for part in (errors, std))
+        usable = expected > 0
+        scores = (found / expected).where(usable, 1.0)
+        self.scores = scores + FLOOR * scores.median()
+        self.tree = KDTree(self.scaled(model.encoding(model._points[rows])).cpu().numpy())
+
+    def scaled(self, unit: Tensor) -> Tensor:
+        return self.covariance.coordinates(unit - 0.5)[0]
+
+    def roughness(self, unit: Tensor) -> Tensor:
+        """The factor on the variance, from the nearest runs' leave-one-out errors."""
+        ranks = range(1, min(NEIGHBOURS, len(self.scores)) + 1)
+        distance, nearest = self.tree.query(self.scaled(unit).cpu().numpy(), ranks, eps=0.5)
+        weights = unit.new_tensor(distance).clamp(min=1e-100) ** -2
+        return (weights * self.scores[nearest]).sum(1) / weights.sum(1)
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        moments = self.model._moments(unit, std=True, noise=False, blend=False)
+        std = self.model.transform.inverse(*moments)[1]
+        assert std is not None
+        return self.roughness(unit) * (std / self.spread).square().sum(0)
+
+
+def suggest(model: Emulator, n: int, rng: np.random.Generator) -> Tensor:
+    """Points ``(n, d)`` of the design's unit cube, the most useful first."""
+    errors = ErrorMap(model, rng)
+    candidates = _candidates(model, errors, n, rng)
+    squares = torch.cat([errors(part) for part in candidates.unit.split(4096)]) * candidates.mass
+    squares = squares / squares.max() if squares.max() > 0 else candidates.mass
+    cells = list(
+        _cells(errors.scaled(candidates.unit), torch.arange(len(squares), device=model.device))
+    )
+    gains, rows = [], []
+    for cell in cells:
+        share = n if len(cells) == 1 else math.ceil(2 * n * len(cell) / len(squares))
+        gain, picked = _greedy(errors, candidates.unit[cell], squares[cell], min(share, len(cell)))
+        gains.append(gain.cummin(0).values)  # so that a cell's picks are taken in their order
+        rows.append(cell[picked])
+    best = torch.cat(gains).argsort(descending=True, stable=True)[:n]
+    return candidates.at(torch.cat(rows)[best]).cube
+
+
+def _encoded(model: Emulator, cube: Tensor) -> Tensor:
+    return model.encoding(model.encoding.read(model.encoding.space.table(cube), "points"))
+
+
+def _candidates(model: Emulator, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
+    """New points where runs do not fail, and more of them where the simulator is rough."""
+    count, d = max(CELL, CANDIDATES * n), model.encoding.space.d
+    cube = torch.from_numpy(rng.random((max(POOL, 2 * count), d)))
+    failed = model._columns().isnan().any(0)
+    unit, is_safe = _encoded(model, cube), safe_places(model.encoding, model._points, failed, rng)
+    density = (errors.roughness(unit).sqrt().clamp(min=1e-100) * is_safe(unit)).to(CPU)
+    expected = count * density / density.sum()
+    # Systematic sampling. A point that is drawn several times is scattered over its own share.
+    draws = torch.arange(count, device=CPU) + rng.random()
+    parents = torch.searchsorted(expected.cumsum(0), draws).clamp(max=len(cube) - 1)
+    reach = min(0.05, len(cube) ** (-1 / d) / 2)
+    moved = (cube[parents] + torch.from_numpy(rng.uniform(-reach, reach, (count, d)))).abs()
+    moved = moved.minimum(2 - moved).clamp(2.0**-53, 1 - 2.0**-53)
+    found = Candidates(moved, _encoded(model, moved), 1 / expected[parents].to(model.device))
+    found = _new(model, found.at(is_safe(found.unit)))
+    if len(found.cube) < n:  # few distinct points, all of which the pool may have
+        found = _new(model, Candidates(cube, unit, torch.ones_like(unit[:, 0])).at(is_safe(unit)))
+    if len(found.cube) < n:
+        raise ValueError(
+            f"only {len(found.cube)} points were found that have not been run and are unlikely to "
+            f"fail; ask for fewer than {n}"
+        )
+    return found
+
+
+def _new(model: Emulator, candidates: Candidates) -> Candidates:
+    """Whole numbers and categories can repeat a run, or each other."""
+    runs = model.encoding(model._points)
+    both = torch.cat([runs, candidates.unit]).cpu().numpy()
+    first = np.unique(both, axis=0, return_index=True)[1]
+    return candidates.at(torch.from_numpy(np.sort(first[first >= len(runs)]) - len(runs)))
+
+
+def _cells(scaled: Tensor, rows: Tensor) -> Iterator[Tensor]:
+    if len(rows) <= CELL:
+        yield rows
+        return
+    for half in rows[scaled[rows, scaled[rows].std(0).argmax()].argsort()].tensor_split(2):
+        yield from _cells(scaled, half)
+
+
+def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, float]:
+    """The covariance of the candidates given the runs nearest to them, and a new run's noise."""
+    covariance, runs = errors.covariance, errors.runs
+    if len(runs) > KNOWN:
+        scaled = errors.scaled(unit)
+        gaps = [torch.cdist(errors.scaled(part), scaled).amin(1) for part in runs.split(4096)]
+        runs = runs[torch.cat(gaps).topk(KNOWN, largest=False).indices]
+    nugget = max(float(covariance.nugget), MIN_NUGGET)
+    lower = factors.cholesky(covariance.matrix(runs - 0.5)[0], nugget)
+    known = factors.whiten(lower, covariance.between(unit - 0.5, runs - 0.5)[0])
+    matrix = covariance.matrix(unit - 0.5)[0].addmm_(known, known.T, alpha=-1)
+    return matrix, nugget + DOUBT * max(0.0, float(matrix.diagonal().median()))
+
+
+def _greedy(errors: ErrorMap, unit: Tensor, squares: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Cohn's rule: each pick takes most from the sum of ``squares``. Gives the gains and picks."""
+    matrix, nugget = _posterior(errors, unit)
+    variance = matrix.diagonal().clamp(min=1e-3 * MIN_NUGGET)
+    weights = squares / variance
+    reach = matrix.square() @ weights
+    columns, gains, picks = matrix.new_zeros(count, len(unit)), [], []
+    taken = torch.zeros_like(variance).bool()
+    for k in range(count):
+        gain, pick = (reach / (variance + nugget)).masked_fill(taken, -math.inf).max(0)
+        earlier = columns[:k]
+        new = (matrix[pick] - earlier[:, pick] @ earlier) / (variance[pick] + nugget).sqrt()
+        # The covariance falls by new·newᵀ, and ``reach`` holds the weighted squares of its rows.
+        weighted = weights * new
+        product = matrix @ weighted - (earlier @ weighted) @ earlier
+        reach = reach - 2 * new * product + new**2 * (weighted @ new)
+        variance = (variance - new**2).clamp(min=0)
+        columns[k], taken[pick] = new, True
+        gains.append(gain)
+        picks.append(pick)
+    return torch.stack(gains), torch.stack(picks)
