@@ -85,3 +85,7 @@ def as_device(device: Device) -> torch.device:
 def require_floating(dtype: Any) -> None:
     if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating torch dtype, not {dtype!r}")
+
+
+def is_finite_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)

@@ -78,9 +78,7 @@ def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
     jets = x.new_zeros(len(term.keys), len(points), len(problem.fields)).requires_grad_()
     unknowns = objective.unknowns(theta).repeat_interleave(x.shape[1], 0).unbind(1)
     residuals = term.evaluate(problem, objective.in_units(jets), points, unknowns)
-    slow = objective.tensor(
-        [float((2 / problem.geometry.width[list(key)]).prod()) for key in term.keys]
-    )
+    slow = objective.tensor(term.sizes(2 / problem.geometry.width.numpy()))
     sizes = torch.stack([slow @ gradient(row, [jets])[0].abs().sum(2) for row in residuals.T])
     sizes = sizes.unflatten(1, x.shape[:2]).transpose(0, 1)
     return (sizes.median(2, keepdim=True).values / sizes).nan_to_num(1.0).clamp(1 / 30, 30)

@@ -218,6 +218,15 @@ class Collocation:
                 own[:, :, k] = moved % 1 if periodic else 1 - (1 - moved.abs()).abs()
         return unit
 
+    def _crowded_in_domain(self, points: Tensor) -> Tensor:
+        """The same for a shape's points on the host. Those that would leave it stay."""
+        problem = self.objective.problem
+        unit = problem.space.to_unit(points)
+        crowded = self._crowded(unit.clone())
+        moved = problem.space.from_unit(crowded).where(crowded != unit, points)
+        inside = problem.geometry.holds(moved.flatten(0, 1)).view(*points.shape[:2], 1)
+        return moved.where(inside, points)
+
     def _on_face(self, index: int, unit: Tensor) -> Tensor:
         if not index:
             return self._place(unit)
@@ -242,6 +251,7 @@ class Collocation:
             found, locus = self._shifts(rngs), self.objective.problem.terms[index].locus
             if isinstance(pool, list) and locus is not None:
                 found = _points(locus, pool, found)
+                found = found if index else self._crowded_in_domain(torch.from_numpy(found)).numpy()
             size = sum(pool) if isinstance(pool, list) else len(pool)
             drawn += [found, np.stack([rng.standard_exponential(size) for rng in rngs])]
         return drawn

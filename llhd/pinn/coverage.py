@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def interior(geometry: Geometry) -> Locus | None:
     """The domain's own points, unless it is the box."""
-    for shape in [*geometry.regions, *filter(None, [geometry.domain])]:
+    for shape in geometry.shapes:
         for part in shape.primitives():
             _require_in_space(geometry, part)
     if geometry.domain is None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +28,10 @@ def ends(box: Any) -> Tensor:
     return torch.tensor(pairs, dtype=torch.float64, device=CPU).T
 
 
+def lengths(box: Any) -> np.ndarray:
+    return ends(box).diff(dim=0)[0].numpy()
+
+
 class Geometry:
     """Points are ``(n, d)``. A point belongs to the first region that holds it."""
 
@@ -41,10 +46,10 @@ class Geometry:
         self.low, self.high = ends(space)
         self.width, self.regions = self.high - self.low, list(regions.values())
         self.region_names = (*regions, REST)
-        shapes = self.regions + ([domain] if domain else [])
+        self.shapes = self.regions + ([domain] if domain else [])
         #: The inputs that no shape runs through.
-        self.shaped = {k for shape in shapes for k in self.columns(shape)}
-        self._margins = [self._margin(shape) for shape in shapes]
+        self.shaped = {k for shape in self.shapes for k in self.columns(shape)}
+        self._margins = [self._margin(shape) for shape in self.shapes]
 
     @cached_property
     def has_rest(self) -> bool:

@@ -24,8 +24,7 @@ HEAVY, NARROW = 0.3, 0.04
 
 def of_shape(problem: Problem) -> tuple[Lens, ...]:
     geometry, holes, corners = problem.geometry, [], []
-    shapes = [*geometry.regions, *filter(None, [geometry.domain])]
-    for shape in dict.fromkeys(part for whole in shapes for part in whole.primitives()):
+    for shape in dict.fromkeys(part for whole in geometry.shapes for part in whole.primitives()):
         columns, outline = tuple(geometry.columns(shape)), _outline(shape)
         if outline is None or len(columns) == 1:
             continue

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from llhd.integration import tent
 from llhd.pinn.charts import OPEN, Chart, surfaces, volumes
-from llhd.pinn.geometry import ends
+from llhd.pinn.geometry import lengths
 from llhd.pinn.lattices import face_points, unit_lattice
 from llhd.pinn.selection import Selector, crosses
 from llhd.pinn.shapes import Shape
@@ -168,8 +168,8 @@ class Locus:
         extent = measure / float(self.geometry.width[list(chart.columns)].prod())
         if self.selector.oriented:
             extent *= float((kept[:, self.space.d :] * self.geometry.width).norm(dim=1).mean())
-        lengths = float(ends(self.space).diff(dim=0)[0, free].prod())
-        return sheet._replace(measure=measure * lengths, extent=extent)
+        measure *= float(lengths(self.space)[free].prod())
+        return sheet._replace(measure=measure, extent=extent)
 
     def counts(self, n: int) -> list[int]:
         """The points on each sheet that go with n in the domain: by measure, but never too few."""

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from llhd.pinn.faces import time_input
+from llhd.pinn.geometry import lengths
 from llhd.pinn.objective import Batch, Objective
 from llhd.space import Space
 
@@ -21,10 +22,6 @@ LEAP = "leap"
 LEAP_POINTS, LEAP_DECADES = 128, 6
 #: A field that varies by less than this share of its expected scale is judged by that scale.
 CONSTANT = 1e-4
-
-
-def lengths(box: Any) -> np.ndarray:
-    return np.array([axis.high - axis.low for axis in box.axes])
 
 
 def misfits(
@@ -47,7 +44,7 @@ def misfits(
     sums: dict[tuple[int, int], Any] = defaultdict(float)
     for piece in objective.pieces(theta, batch, jacobian=False):
         term, jets = problem.terms[piece.term], piece.jets[0].clone()
-        slow = [np.prod(2 / lengths(whole)[list(key)]) for key in term.keys]
+        slow = term.sizes(2 / lengths(whole))
         jets[:, 0] -= centre.repeat(term.sides)[:, None]
         parts = (
             jets.abs() + spread.repeat(term.sides)[:, None, None] * objective.tensor(slow)[:, None]

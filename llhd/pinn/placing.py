@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from llhd._checks import as_positive
+from llhd._checks import as_positive, is_finite_number
 from llhd.pinn.conditions import Condition, Interface, Mean
 from llhd.pinn.coverage import (
     require_joined_regions,
@@ -143,7 +142,7 @@ def _normal(problem: Problem, face: Mapping[int, float], locus: Locus | None) ->
 
 
 def _mean_term(problem: Problem, mean: Mean) -> Term:
-    if not isinstance(mean.value, numbers.Real) or not math.isfinite(mean.value):
+    if not is_finite_number(mean.value):
         raise ValueError(f"the value of a Mean must be a finite number, not {mean.value!r}")
     term = make_term(problem, mean.name or "mean", mean.expression)
     domain = problem.interior or Locus(Selector(problem.geometry))

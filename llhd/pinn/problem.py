@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
@@ -12,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_positive
+from llhd._checks import CPU, as_positive, is_finite_number
 from llhd._containers import as_points, named_columns, require_same_rows
 from llhd.pinn.conditions import Condition, Data, Interface, Mean
 from llhd.pinn.coverage import interior
@@ -85,7 +83,9 @@ class Problem:
         put("depends", self._dependence())
         put("conditions", _several(self.conditions, Condition, Interface, Mean))
         put("data", _several(self.data, Data))
-        if not isinstance(self.unknowns, Mapping) or not all(map(_finite, self.unknowns.values())):
+        if not isinstance(self.unknowns, Mapping) or not all(
+            map(is_finite_number, self.unknowns.values())
+        ):
             raise ValueError(f"unknowns must map names to finite starting values: {self.unknowns}")
         put("unknowns", {name: float(value) for name, value in self.unknowns.items()})
 
@@ -226,16 +226,14 @@ def field_values(name: str | None, u: Field, *inputs: Tensor) -> Tensor:
 def _noise_levels(noise: Any, columns: int, name: str) -> tuple[float, ...]:
     noise = noise.tolist() if hasattr(noise, "tolist") else noise
     levels = tuple(noise) if isinstance(noise, (list, tuple)) else (noise,) * columns
-    if len(levels) != columns or not all(_finite(level) and level >= 0 for level in levels):
+    if len(levels) != columns or not all(
+        is_finite_number(level) and level >= 0 for level in levels
+    ):
         raise ValueError(
             f"the noise of {name} must be a standard deviation of 0 or more, or one for each of "
             f"its {columns} fields; split measurements of unlike noise into several Data"
         )
     return tuple(map(float, levels))
-
-
-def _finite(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and math.isfinite(value)
 
 
 def _distinct_names(names: Any) -> bool:

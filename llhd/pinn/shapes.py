@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_positive
+from llhd._checks import CPU, as_positive, is_finite_number
 from llhd._containers import as_points, as_tensor
 from llhd._memory import chunk_size
 
@@ -56,7 +54,7 @@ class Ball(Shape):
     """An interval, a disc or a ball in any number of inputs: ``Ball({"x": 0, "y": 0}, 1)``."""
 
     def __init__(self, centre: Mapping[str, float], radius: float) -> None:
-        if not isinstance(centre, Mapping) or not all(map(_finite, centre.values())):
+        if not isinstance(centre, Mapping) or not all(map(is_finite_number, centre.values())):
             raise ValueError(f"a Ball needs a centre such as {{'x': 0, 'y': 1}}, not {centre!r}")
         self.inputs, self.radius = _names(list(centre)), as_positive(radius, "radius")
         self.centre = {name: float(value) for name, value in centre.items()}
@@ -204,13 +202,9 @@ def rebuild_shape(described: Sequence[Any]) -> Shape:
     return {"Ball": Ball, "Box": Box, "Polygon": Polygon}[kind](*arguments)
 
 
-def _finite(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and math.isfinite(value)
-
-
 def _is_range(ends: Any) -> bool:
     pair = isinstance(ends, (Sequence, np.ndarray)) and len(ends) == 2
-    return pair and all(map(_finite, ends)) and ends[0] < ends[1]
+    return pair and all(map(is_finite_number, ends)) and ends[0] < ends[1]
 
 
 def _names(inputs: Any) -> tuple[str, ...]:

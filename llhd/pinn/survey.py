@@ -116,7 +116,7 @@ class _Probe:
 
     def sizes(self, rates: np.ndarray) -> Tensor:
         """Of each derivative ``(keys, 1, 1)``, for a field of scale 1."""
-        return self.x.new_tensor([rates[list(key)].prod() for key in self.term.keys])[:, None, None]
+        return self.x.new_tensor(self.term.sizes(rates))[:, None, None]
 
     def listen(self, offset: np.ndarray) -> list[tuple[float, Tone]]:
         """Note how fast what the term gives varies, and return its tones with their shares."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,10 @@ class Term(NamedTuple):
     mean: float | None = None
     #: Another rule for that mean, with which a verdict sees the first one's error.
     spare: Tensor | None = None
+
+    def sizes(self, rates: np.ndarray) -> list[float]:
+        """Of each derivative, for a wave of height 1 with these radians per unit of each input."""
+        return [float(rates[list(key)].prod()) for key in self.keys]
 
     def drawn(self, n: int, d: int, dense: bool = True) -> int:
         """The points drawn at each step beside n in the domain, without the concentrated ones."""

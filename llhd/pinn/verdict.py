@@ -13,8 +13,9 @@ from torch import Tensor
 from llhd.pinn.balance import balanced
 from llhd.pinn.collocation import VERDICT, Collocation, streams
 from llhd.pinn.correction import Correction
+from llhd.pinn.geometry import lengths
 from llhd.pinn.lattices import fibonacci
-from llhd.pinn.misfit import LEAP, lengths, misfits
+from llhd.pinn.misfit import LEAP, misfits
 from llhd.pinn.objective import Objective
 from llhd.pinn.settings import Settings
 from llhd.pinn.uncertainty import uncertainty

@@ -1,12 +1,18 @@
 """Features that magnify holes, corners and peaks."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 from llhd.experiments.equations import boxes, everyday, shaped
-from llhd.pinn import landmarks
+from llhd.pinn import Ball, Box, landmarks
+from llhd.pinn.branches import branches_for, with_lenses
+from llhd.pinn.collocation import Collocation
 from llhd.pinn.field import closure, derivatives
 from llhd.pinn.lenses import Lens, Lenses
+from llhd.pinn.objective import Objective
+from llhd.pinn.settings import resolve
 from llhd.pinn.survey import narrow_sources, survey
 
 CPU = torch.device("cpu")
@@ -36,3 +42,14 @@ def test_only_a_narrow_source_or_start_gets_a_lens():
     assert found(everyday.hot_spot())[0].centre == pytest.approx((0.4, 0.55), abs=0.02)
     assert found(boxes.gray_scott())[0].centre == pytest.approx((0, 0), abs=0.06)
     assert not found(boxes.helmholtz()) and not found(boxes.kdv_pirate())
+
+
+def test_points_crowd_under_a_lens_on_a_shape_too():
+    hole = Ball({"x": 0.5, "y": 0.55}, 0.05)
+    problem = replace(everyday.hot_spot(), domain=Box({"x": (0, 1), "y": (0, 1)}) - hole)
+    settings, lens = resolve(problem), Lens((0, 1), (0.4, 0.55), (0.08, 0.08))
+    branches = with_lenses(branches_for(problem, settings.network), [lens])
+    objective = Objective(problem, branches, CPU, torch.float64, 1)
+    pool = torch.from_numpy(Collocation(objective, settings, [0])._draw_focus(0)[0][0])
+    near = (pool - pool.new_tensor(lens.centre)).abs().amax(1) < 0.16
+    assert problem.contains(pool).all() and near.double().mean() > 0.4
