@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
 
 import llhd
+from llhd.gp import WindowGP
+from llhd.pinn import Solution
 
 from . import cases
 from .config import Demo
@@ -45,14 +48,28 @@ def run(config: Demo, folder: Path, device: str) -> list[Row]:
     )
     shekel, space, _ = FUNCTIONS["shekel"]
     plan = llhd.repeated_design(config.runs, space, window=config.window, seed=seed, device=device)
-    y, model = shekel(plan.points(device=device)), llhd.gp.WindowGP(plan, device=device)
+    y, model = shekel(plan.points(device=device)), WindowGP(plan, device=device)
     seconds = timed(lambda: model.fit(y))[1]
     note("Shekel fit", "leave-one-out RMSE", float(model.loo().rmse), seconds)
     x = cases.uniform_queries(space, config.queries, seed, device)
     mean, seconds = timed(lambda: model.predict(x))
     note("Shekel prediction", "RMSE", cases.rmse(mean, shekel(x)), seconds)
     draw_predictions(shekel(x), mean, folder / "shekel.png")
+    save_figure(_overview(design, solution, model), folder / "overview.png")
 
     print("\n" + markdown(list(rows[0]), [list(row.values()) for row in rows]))
     print(f"Peak memory {peak_gb():.2f} GB, on {device}")
     return rows
+
+
+def _overview(design: llhd.LatticeDesign, solution: Solution, model: WindowGP) -> Figure:
+    figure = Figure((11, 3.4), layout="constrained")
+    points, field, emulated = figure.subplots(1, 3)
+    llhd.plots.projection(design, ax=points).set_title("A design: 2 of its 10 inputs")
+    llhd.plots.solution(solution, ax=field).set_title("A PINN: Burgers' equation")
+    levels = torch.linspace(0, 10, 200, dtype=torch.float64)
+    plane = torch.cartesian_prod(levels, levels).repeat(1, 2)
+    values = model.predict(plane, blend=True).view(200, 200).T.cpu()
+    figure.colorbar(emulated.contourf(levels, levels, values, 30), ax=emulated)
+    emulated.set(title="An emulator: a plane through Shekel", xlabel="x1 = x3", ylabel="x2 = x4")
+    return figure

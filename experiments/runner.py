@@ -43,7 +43,10 @@ from .records import (
 #: What runs write, beside a figure and a table under the experiment's name.
 RESULTS = (
     *("results.csv", "failures.log", "solution.llhd"),
-    *(f"{name}.png" for name in ("solution", "predictions", "design", "burgers", "shekel")),
+    *(
+        f"{name}.png"
+        for name in ("solution", "predictions", "design", "burgers", "shekel", "overview")
+    ),
 )
 
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
+from llhd._memory import chunk_size
 from llhd.gp import factors
 from llhd.gp.calibration import rms
 from llhd.gp.covariance import Covariance
@@ -81,17 +82,21 @@ class ErrorMap:
         return (weights * self.scores[nearest]).sum(1) / weights.sum(1)
 
     def __call__(self, unit: Tensor) -> Tensor:
+        step = chunk_size(unit.device, len(self.spread) + unit.shape[1], 2**21)
+        return self.roughness(unit) * torch.cat(list(map(self._variance, unit.split(step))))
+
+    def _variance(self, unit: Tensor) -> Tensor:
         moments = self.model._moments(unit, std=True, noise=False, blend=False)
         std = self.model.transform.inverse(*moments)[1]
         assert std is not None
-        return self.roughness(unit) * (std / self.spread).square().sum(0)
+        return (std / self.spread).square().sum(0)
 
 
 def suggest(model: Emulator, n: int, rng: np.random.Generator) -> Tensor:
     """Points ``(n, d)`` of the design's unit cube, the most useful first."""
     errors = ErrorMap(model, rng)
     candidates = _candidates(model, errors, n, rng)
-    squares = torch.cat([errors(part) for part in candidates.unit.split(4096)]) * candidates.mass
+    squares = errors(candidates.unit) * candidates.mass
     squares = squares / squares.max() if squares.max() > 0 else candidates.mass
     cells = list(
         _cells(errors.scaled(candidates.unit), torch.arange(len(squares), device=model.device))
@@ -111,29 +116,47 @@ def _encoded(model: Emulator, cube: Tensor) -> Tensor:
 
 
 def _candidates(model: Emulator, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
-    """New points where runs do not fail, and more of them where the simulator is rough."""
+    """New points where runs do not fail, and more of them where the error is large."""
     count, d = max(CELL, CANDIDATES * n), model.encoding.space.d
+    is_safe = safe_places(model.encoding, model._points, model._columns().isnan().any(0), rng)
     cube = torch.from_numpy(rng.random((max(POOL, 2 * count), d)))
-    failed = model._columns().isnan().any(0)
-    unit, is_safe = _encoded(model, cube), safe_places(model.encoding, model._points, failed, rng)
-    density = (errors.roughness(unit).sqrt().clamp(min=1e-100) * is_safe(unit)).to(CPU)
-    expected = count * density / density.sum()
-    # Systematic sampling. A point that is drawn several times is scattered over its own share.
-    draws = torch.arange(count, device=CPU) + rng.random()
-    parents = torch.searchsorted(expected.cumsum(0), draws).clamp(max=len(cube) - 1)
+    unit = _encoded(model, cube)
+    found = pool = Candidates(cube, unit, torch.ones_like(unit[:, 0])).at(is_safe(unit))
+    # In rounds, which home in on a peak that is smaller than the pool's spacing.
     reach = min(0.05, len(cube) ** (-1 / d) / 2)
-    moved = (cube[parents] + torch.from_numpy(rng.uniform(-reach, reach, (count, d)))).abs()
-    moved = moved.minimum(2 - moved).clamp(2.0**-53, 1 - 2.0**-53)
-    found = Candidates(moved, _encoded(model, moved), 1 / expected[parents].to(model.device))
-    found = _new(model, found.at(is_safe(found.unit)))
+    for size in (len(cube) // 3, len(cube) // 3, count):
+        found = _resampled(model, found, errors(found.unit).sqrt(), size, reach, rng)
+        found, reach = found.at(is_safe(found.unit)), 0.7 * reach
+    found = _new(model, found)
     if len(found.cube) < n:  # few distinct points, all of which the pool may have
-        found = _new(model, Candidates(cube, unit, torch.ones_like(unit[:, 0])).at(is_safe(unit)))
+        found = _new(model, pool)
     if len(found.cube) < n:
         raise ValueError(
             f"only {len(found.cube)} points were found that have not been run and are unlikely to "
             f"fail; ask for fewer than {n}"
         )
     return found
+
+
+def _resampled(
+    model: Emulator,
+    old: Candidates,
+    need: Tensor,
+    count: int,
+    reach: float,
+    rng: np.random.Generator,
+) -> Candidates:
+    """Points at a density in proportion to ``need``, each within ``reach`` of an old one."""
+    density = (old.mass * need.clamp(min=1e-100)).to(CPU)
+    expected = count * density / density.sum()
+    draws = torch.arange(count, device=CPU, dtype=torch.float64) + rng.random()
+    parents = torch.searchsorted(expected.cumsum(0), draws).clamp(max=len(expected) - 1)
+    moved = old.cube[parents] + torch.from_numpy(
+        rng.uniform(-reach, reach, (count, old.cube.shape[1]))
+    )
+    moved = (1 - (1 - moved.abs()).abs()).clamp(2.0**-53, 1 - 2.0**-53)  # mirrored at the faces
+    mass = (old.mass.to(CPU) / expected)[parents]
+    return Candidates(moved, _encoded(model, moved), mass.to(model.device))
 
 
 def _new(model: Emulator, candidates: Candidates) -> Candidates:
