@@ -25,7 +25,8 @@ def test_the_examples_of_a_page(page, tmp_path):
     lines = [
         "import os, subprocess",
         # Training is cut short; everything else runs as printed.
-        "from llhd.pinn import settings, GaussNewton",
+        "from llhd.pinn import budget, settings, GaussNewton",
+        "budget.WINDOW_STEPS = 3",
         "settings.PRESETS['default'] |= {'optimizer': GaussNewton(3), 'work': 0.1}",
     ]
     for language, code in re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL):

@@ -41,7 +41,7 @@ def test_twin_columns_warn_and_the_named_sizes_have_none(n, d):
         (lambda: llhd.sample("plhd", 20, 10), "size is 23"),
         (lambda: llhd.sample("grid", 20, 10), "5 of 10 inputs constant"),
         (lambda: llhd.LatticeEngine(10).random(20), "size is 23"),
-        (lambda: llhd.integrate(lambda x: x.sum(1), 10, 320), "n is 368"),
+        (lambda: llhd.integrate(lambda x: x.sum(1), 10, 160), "n is 184"),
     ],
 )
 def test_every_route_warns(make, message):

@@ -1,11 +1,14 @@
+import math
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
 
+from llhd.experiments.benchmarks import suite
 from llhd.experiments.comparisons import correlation
-from llhd.experiments.config import EXPERIMENTS
+from llhd.experiments.config import EXPERIMENTS, Benchmark
 from llhd.experiments.records import read_rows
 from llhd.pinn import Adam
 
@@ -96,13 +99,18 @@ def test_run_alone_lists_the_experiments(cli):
 
 
 def test_the_benchmark_at_smoke_scale(cli):
-    output = cli("run benchmark scale=smoke jobs=[search,emulator,pinn_step] peers=false out=b")
+    output = cli("run benchmark scale=smoke jobs=[emulator,series] peers=false out=b")
     assert "Skipped" in output and "GPBoost" in output
-    assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {
-        "search",
-        "emulator",
-        "pinn_step",
-    }
+    assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {"emulator", "series"}
+
+
+def test_each_kind_of_measurement_gives_finite_numbers():
+    """In this process, which spares each one its imports."""
+    jobs = ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step"]
+    for cell in suite.cells(Benchmark(scale="smoke", jobs=jobs, peers=False)):
+        with warnings.catch_warnings():
+            metrics = suite._measure(cell["function"], cell["arguments"], "cpu")
+        assert len(metrics) > 1 and all(map(math.isfinite, metrics.values())), cell
 
 
 def test_merge_keeps_swept_keys_and_one_checkpoint_serves_them(cli):

@@ -63,7 +63,7 @@ def test_a_field_of_fewer_inputs_is_inferred(tmp_path):
         data=Data(x, values, field="u"),
         exact=exact,
     )
-    solution = solve(decay, n=144, steps=60, seed=0)
+    solution = solve(decay, n=144, steps=45, seed=0)
     assert solution.error(field="a") < 0.01
     assert solution([[0.3, 0.1]])[0, 1] == solution([[0.3, 0.9]])[0, 1]
     solution.save(tmp_path / "u")
