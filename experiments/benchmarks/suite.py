@@ -1,4 +1,4 @@
-"""The benchmark's jobs. Each measurement has a process of its own, for its peak memory."""
+"""Runs and reports the benchmark. Each measurement has its own process, for its peak memory."""
 
 from __future__ import annotations
 
@@ -8,9 +8,7 @@ import itertools
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 from unittest import mock
 
 from matplotlib.axes import Axes
@@ -20,13 +18,10 @@ from llhd._checks import choose
 
 from .. import charts
 from ..config import Benchmark
-from ..equations import references
-from ..integrands import INTEGRANDS
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
-from ..series import SERIES
 from . import equations, simulators
-from .answers import PEAKED
+from .jobs import measurements
 
 #: The module that each peer needs.
 PEERS = {
@@ -37,180 +32,10 @@ PEERS = {
     "DeepXDE": "deepxde",
     "uqtestfuns": "uqtestfuns",
 }
-#: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
-AUTHORS = {
-    (100, 4): (0.03001440885, 59.53769981, 3.026137663, 72.73125624, 0.4282902931),
-    (500, 6): (0.02032811313, 76.87546132, 2.462665775, 353.996849, 0.4419160009),
-    (1000, 10): (0.05897654606, 69.79624266, 1.621787481, 1588.6017, 0.9510612626),
-}
-#: The test points of every RMSE. A peaked function's is noisy and too low on a few thousand.
-TESTS = 50_000
-
-#: The job, the case, who is measured, the function that measures, and its arguments.
-Measurement = tuple[str, str, str, str, Row]
-
-
-def _measurements(config: Benchmark) -> Iterator[Measurement]:
-    smoke = config.scale == "smoke"
-
-    def size(small: Any, full: Any) -> Any:
-        return small if smoke else full
-
-    seeds = lambda count: list(range(config.seed, config.seed + size(1, count)))
-    for n, d in size([(32, 3)], [(100, 4), (128, 10), (1000, 10), (4096, 6), (10_000, 10)]):
-        case, shape = f"n = {n}, d = {d}", {"n": n, "d": d}
-        for who in ("llhd", "SciPy", "SMT", "Sobol", "QMCPy"):
-            if who != "SMT" or n <= 1000:  # beyond that, ESE takes many minutes
-                repeats = seeds(
-                    1 if who == "SMT" and n > 200 else 5 if n <= 1000 or who == "llhd" else 3
-                )
-                yield "search", case, who, "designs.search", shape | {"who": who, "seeds": repeats}
-        budget = {"iterations": size(100, 100_000), "seeds": seeds(5 if n <= 1000 else 3)}
-        yield "search", case, "paper", "designs.against_paper", shape | budget
-    for n, d in size([(100, 4)], [*AUTHORS, (257, 5), (2310, 8)]):
-        for k, criterion in enumerate(("wd", "wp", "ws", "ws2", "wf2")):
-            known = AUTHORS[n, d][k] if (n, d) in AUTHORS else None
-            arguments = {"n": n, "d": d, "criterion": criterion, "known": known, "seeds": seeds(5)}
-            yield "quality", f"n = {n}, d = {d}, {criterion}", "llhd", "designs.quality", arguments
-    for criterion in ("wd", "wp", "ws2", "wf2"):
-        for power in size([2, 3], [3, 4, 5, 6] if criterion in ("wd", "wp") else [3, 6, 9]):
-            arguments = {"n": 10**power, "criterion": criterion, "seeds": seeds(5)}
-            yield "scaling", f"n = 1e{power}", criterion, "designs.descent", arguments
-    for name in size(["keister 3"], INTEGRANDS):
-        for who in ("llhd", "SciPy", "QMCPy"):
-            arguments = {"name": name, "who": who, "seeds": seeds(400)}
-            yield "integration", name, who, "designs.integration", arguments
-
-    for name, runs in (
-        ("ackley", 4000),
-        ("shekel", 8000),
-        ("emichalewicz", 32_000),
-        ("borehole", 8000),
-    ):
-        for window in size([50], [500]):
-            arguments = {
-                "name": name,
-                "runs": size(600, runs),
-                "window": window,
-                "tests": size(100, TESTS),
-                "seeds": seeds(10),
-            }
-            yield "accuracy", name, f"window {window}", "emulators.accuracy", arguments
-        arguments = arguments | {"window": 0, "seeds": seeds(3)}
-        yield "accuracy", name, "Emulator", "emulators.accuracy", arguments
-    work = {"runs": size(600, 8000), "window": size(50, 500), "seed": config.seed}
-    yield "borehole", "8 inputs", "llhd", "emulators.borehole", work | {"queries": size(100, 10**5)}
-    for runs, queries in size([(3, 3), (4, 3)], [(4, 6), (5, 6), (6, 5), (6, 6), (6, 7)]):
-        arguments = work | {"runs": 10**runs, "queries": 10**queries}
-        yield "million", f"1e{runs} runs, 1e{queries} queries", "llhd", "emulators.large", arguments
-    yield (
-        "million",
-        "1e6 runs, 1e7 queries",
-        "Emulator",
-        "emulators.large",
-        arguments | {"window": 0},
-    )
-    yield from _emulator_jobs(size, seeds, work)
-    yield from _answer_jobs(size, seeds)
-    for who in ("llhd", "GPBoost", "MuyGPyS", "GPyTorch exact"):
-        arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
-        yield "emulator", "Shekel", who, "emulators.shekel", arguments
-
-    steps = {"steps": size(2, 100), "n": size(100, 4181)}
-    yield "pinn_step", "Burgers, 3×64", "llhd", "pinns.adam_step", steps
-    yield "pinn_step", "Burgers, 3×64", "DeepXDE", "pinns.deepxde_step", steps
-    newton = {"steps": size(1, 50)}
-    yield "pinn_step", "Burgers, Gauss–Newton", "llhd", "pinns.gauss_newton_step", newton
-    few = size({"steps": 2, "n": 100}, {})
-    for name in ("burgers", "wave"):
-        yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(3)}
-        accurate = {"name": name, "seeds": seeds(3), "preset": "accurate"}
-        yield "pinn_accurate", name, "accurate", "pinns.solve", few | accurate
-    for name in ("burgers_mild", "burgers", "wave", "helmholtz", "kovasznay"):
-        precise = {"name": name, "seeds": seeds(3), "preset": "precise"}
-        yield "pinn_precise", name, "precise", "pinns.solve", few | precise
-    brief = {"name": "burgers", "seeds": seeds(3), "steps": 60}
-    yield "pinn", "burgers", "60 steps", "pinns.solve", brief | few
-    for name in ("heat", "poisson", "system", "viscosity"):
-        yield (
-            "pinn_problems",
-            name,
-            "default",
-            "pinns.solve",
-            few | {"name": name, "seeds": seeds(5)},
-        )
-    for n in size([100], [10**4, 10**5]):
-        arguments = {"name": "burgers", "seeds": seeds(1), "steps": 3, "n": n}
-        yield "pinn_memory", f"n = {n}", "3 steps", "pinns.solve", arguments
-    yield from _equation_jobs(config, size, seeds)
-    for order in (2, 3, 4):
-        yield "pinn_orders", f"order {order}", "llhd", "pinns.order_step", newton | {"order": order}
-    recipe = {"steps": size(2, 15_000), "seed": config.seed}
-    yield "pinn_yardstick", "burgers", "DeepXDE", "pinns.deepxde_solve", recipe
-
-
-def _equation_jobs(
-    config: Benchmark, size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
-) -> Iterator[Measurement]:
-    for job, names in equations.JOBS.items():
-        options = size({"steps": 6, "n": 55}, {"preset": "thorough"} if job == "pinn_hard" else {})
-        for name in config.cases or size(names[-3:-2], names):
-            if name not in names or (name == "heat_varying" and not config.table):
-                continue
-            case = {
-                "name": name,
-                "arguments": {"table": config.table} if name == "heat_varying" else {},
-            }
-            for seed in seeds(3 if job == "pinn_boxes" else 1):
-                yield job, name, f"seed {seed}", "equations.solve", case | options | {"seed": seed}
-            if references.classical_solver(name):
-                yield job, name, "classical", "equations.classical_solve", case
-
-
-def _emulator_jobs(
-    size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]], work: Row
-) -> Iterator[Measurement]:
-    every = size(simulators.TUNED[:1], simulators.ALL)
-    for job, labels, sizes in (
-        ("simulators", every, size([50], [500, 4000])),
-        ("simulators_large", size(every, simulators.LARGE), size([80], [20_000])),
-    ):
-        for runs, label, who in itertools.product(sizes, labels, ("llhd", "exact GP")):
-            case = {"label": label, "who": who, "runs": runs, "seeds": seeds(3)}
-            case["tests"] = size(100, TESTS)
-            yield job, f"{label}, {runs} runs", who, "simulators.measure", case
-    seed = {"seed": work["seed"]}
-    for who, runs in size([("llhd", 100)], [("llhd", 10**5), ("llhd", 10**6), ("GPBoost", 10**5)]):
-        case = seed | {"who": who, "runs": runs, "tests": size(100, TESTS)}
-        yield "scattered", f"{runs} runs", who, "scaling.scattered", case
-    for d, who in itertools.product((10, 20), ("llhd", "exact GP")):
-        case = seed | {"who": who, "d": d, "runs": size(50, 4000), "queries": size(100, 10**5)}
-        yield "many_inputs", f"d = {d}", who, "scaling.inputs", case
-    yield "many_outputs", "Shekel", "llhd", "scaling.outputs", work | {"queries": size(20, 2000)}
-    yield "predict_file", "CSV", "llhd", "scaling.files", work | {"rows": size(100, 10**6)}
-    case = {"sizes": size([20], [20, 30, 50, 100, 200]), "dimensions": size([2], [2, 3, 5, 8, 12])}
-    yield "small_plans", "all", "llhd", "scaling.small_plans", case | {"seeds": seeds(3)}
-
-
-def _answer_jobs(
-    size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
-) -> Iterator[Measurement]:
-    outside = ("Piston", "SobolG 8", "OTLCircuit", "WingWeight", "DampedOscillator")
-    for name in size(["ishigami"], ("ishigami", *outside)):
-        case = {"name": name, "runs": size(30, 300), "seeds": seeds(3)}
-        yield "sensitivity", name, "llhd", "answers.sensitivity", case
-    tests = {"tests": size(100, TESTS)}
-    cases = [("shekel", 2000), ("shekel", 8000), *((name, 1000) for name in (*PEAKED, *outside))]
-    for name, runs in size([("ackley", 20)], cases):
-        case = tests | {"name": name, "runs": runs, "seeds": seeds(3)}
-        yield "suggestion", f"{name}, {runs} runs", "llhd", "answers.suggestion", case
-    for name in size(["dose"], SERIES):
-        case = tests | {"name": name, "runs": size(9, 1000), "outputs": 200, "seed": seeds(1)[0]}
-        yield "series", name, "llhd", "answers.series", case
 
 
 def cells(config: Benchmark) -> list[Row]:
-    found = list(_measurements(config))
+    found = list(measurements(config))
     known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS])
     jobs = [choose(job, known, "job") for job in config.jobs]
     for name in config.cases:

@@ -43,11 +43,11 @@ def fit_exact(study: Study) -> Parts:
 
 
 def layer_for_std(
-    study: Study, zeros: Tensor, noise: Tensor, pooled: Tensor, last: Tensor, shares: Tensor | None
+    study: Study, zeros: Tensor, noise: Tensor, pooled: Tensor, last: Tensor, shares: Tensor
 ) -> tuple[Layer, Tensor]:
     """Windows that give the std alone, and that std at the ``last`` sites, each left out.
 
-    ``zeros`` are NaN for failed runs. ``shares`` are the exact GP's variances at those sites.
+    ``zeros`` are NaN for failed runs. ``shares`` are the whole fit's variances at those sites.
     """
     count = len(study.x)
     sizes = (
@@ -56,7 +56,7 @@ def layer_for_std(
     runs = Runs(zeros, noise)
     layer = Layer(study.partition(*sizes), study.covariance, runs, pooled, own_variance=False)
     std = layer.leave_one_out(last, study.sites.unit[last])[1]
-    if count > EXACT_STD and shares is not None:
+    if count > EXACT_STD:
         # A window knows less than all the runs do, by a factor that leaving one out shows.
         nugget = study.covariance.nugget[:, None] * noise[:, last]
         exact = (shares - nugget).clamp(min=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,8 +30,8 @@ class Solution(NamedTuple):
     weights: Tensor
     level: Tensor
     errors: Tensor
-    #: The errors' variances as shares of the process variance, if the GP is exact.
-    shares: Tensor | None
+    #: The errors' variances as shares of the process variance.
+    shares: Tensor
 
 
 def fit_shared(study: SharedStudy) -> Parts:
@@ -48,23 +49,21 @@ def fit_shared(study: SharedStudy) -> Parts:
         if exact:
             found = solve_exactly(*runs, len(whole), len(last))
         else:
-            centres, weights, _ = overall.least_squares(*runs, study.rng)[0]
-            misses = z[:, last] - weights @ covariance.between(centres, study.x[last])[0]
-            found = Solution(centres, weights, weights.new_zeros(len(z)), misses, None)
+            found = _on_centres(*runs, study.x[last], z[:, last], study.rng)
         errors[members] = found.errors
         bundles.append(_compressed(covariance, found, z[:, whole[:BASIS_RUNS]]))
         known.append(0 * z.sum(0))  # NaN where any of them failed
-        shares += [] if found.shares is None else [found.shares]
+        shares.append(found.shares)
         study.advance()
 
     top, ones = Bundles(study.covariance, bundles, study.group), noise.new_ones(len(bundles))
-    exact_shares = torch.stack(shares) if exact else None
+    variances = torch.stack(shares)
     layer, std = layer_for_std(
-        study, torch.stack(known), noise.expand(len(ones), -1), ones, last, exact_shares
+        study, torch.stack(known), noise.expand(len(ones), -1), ones, last, variances
     )
     mean = top(study.sites.unit[last])
-    if exact_shares is not None:  # as for one output, rounding and truncation count as error
-        pull = study.covariance.nugget[:, None] * noise[last] / exact_shares
+    if exact:  # as for one output, rounding and truncation count as error
+        pull = study.covariance.nugget[:, None] * noise[last] / variances
         mean = mean - errors + pull[study.group] * errors
     std = std[study.group]
     gain = calibration.rms((study.z[:, last] - mean) / std).nan_to_num(0.0)
@@ -89,6 +88,27 @@ def solve_exactly(
     precision = factors.inverse_transpose(lower[tail, tail])[:last].square().sum(1)
     errors = weights[:, tail][:, :last] / precision
     return Solution(x, weights, found.mean, errors, 1 / precision)
+
+
+def _on_centres(
+    covariance: Covariance,
+    x: Tensor,
+    y: Tensor,
+    noise: Tensor,
+    checks: Tensor,
+    checked: Tensor,
+    rng: np.random.Generator,
+) -> Solution:
+    """By least squares, for runs in random order that are too many for an exact GP."""
+    centres, weights, _ = overall.least_squares(covariance, x, y, noise, rng)[0]
+    errors = checked - weights @ covariance.between(centres, checks)[0]
+    few = slice(BASIS_RUNS)
+    lower = factors.cholesky(covariance.matrix(x[few])[0], covariance.nugget * noise[few])
+    variance = factors.solve(lower, y[:, few]).squares.clamp(min=1e-300) / len(lower)
+    # No less than the noise that the fit itself has taken up.
+    least = covariance.nugget * (1 + len(centres) / len(x))
+    shares = (errors.square() / variance[:, None]).mean().maximum(least).expand(len(checks))
+    return Solution(centres, weights, weights.new_zeros(len(y)), errors, shares)
 
 
 def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:

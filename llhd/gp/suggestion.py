@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU
-from llhd._memory import chunk_size
+from llhd._memory import chunk_size, require_memory
 from llhd.gp import factors
 from llhd.gp.calibration import rms
 from llhd.gp.covariance import Covariance
@@ -37,6 +37,8 @@ FLOOR = 0.3
 #: A new run counts as noisy by this share of the typical variance. Without that, one right beside
 #: an old run would seem to tell a slope.
 DOUBT = 0.05
+#: Picks keep this share of their local spacing apart, even where noise would favour repeats.
+APART = 0.4
 
 
 class Candidates(NamedTuple):
@@ -94,6 +96,8 @@ class ErrorMap:
 
 def suggest(model: Emulator, n: int, rng: np.random.Generator) -> Tensor:
     """Points ``(n, d)`` of the design's unit cube, the most useful first."""
+    needed = 100 * CANDIDATES * n * len(model.encoding.inputs)
+    require_memory(needed, f"suggesting {n:,} runs", "ask for fewer at a time", model.device)
     errors = ErrorMap(model, rng)
     candidates = _candidates(model, errors, n, rng)
     squares = errors(candidates.unit) * candidates.mass
@@ -101,10 +105,12 @@ def suggest(model: Emulator, n: int, rng: np.random.Generator) -> Tensor:
     cells = list(
         _cells(errors.scaled(candidates.unit), torch.arange(len(squares), device=model.device))
     )
+    spacing = (candidates.mass / candidates.mass.mean() / n) ** (1 / model.encoding.space.d)
     gains, rows = [], []
     for cell in cells:
         share = n if len(cells) == 1 else math.ceil(2 * n * len(cell) / len(squares))
-        gain, picked = _greedy(errors, candidates.unit[cell], squares[cell], min(share, len(cell)))
+        own = candidates.unit[cell], squares[cell], APART * spacing[cell]
+        gain, picked = _greedy(errors, *own, min(share, len(cell)))
         gains.append(gain.cummin(0).values)  # so that a cell's picks are taken in their order
         rows.append(cell[picked])
     best = torch.cat(gains).argsort(descending=True, stable=True)[:n]
@@ -189,16 +195,18 @@ def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, float]:
     return matrix, nugget + DOUBT * max(0.0, float(matrix.diagonal().median()))
 
 
-def _greedy(errors: ErrorMap, unit: Tensor, squares: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _greedy(
+    errors: ErrorMap, unit: Tensor, squares: Tensor, radius: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
     """Cohn's rule: each pick takes most from the sum of ``squares``. Gives the gains and picks."""
     matrix, nugget = _posterior(errors, unit)
     variance = matrix.diagonal().clamp(min=1e-3 * MIN_NUGGET)
     weights = squares / variance
     reach = matrix.square() @ weights
     columns, gains, picks = matrix.new_zeros(count, len(unit)), [], []
-    taken = torch.zeros_like(variance).bool()
+    taken, room = torch.zeros_like(variance).bool(), torch.ones_like(variance)
     for k in range(count):
-        gain, pick = (reach / (variance + nugget)).masked_fill(taken, -math.inf).max(0)
+        gain, pick = (room * reach.abs() / (variance + nugget)).masked_fill(taken, -math.inf).max(0)
         earlier = columns[:k]
         new = (matrix[pick] - earlier[:, pick] @ earlier) / (variance[pick] + nugget).sqrt()
         # The covariance falls by new·newᵀ, and ``reach`` holds the weighted squares of its rows.
@@ -207,6 +215,7 @@ def _greedy(errors: ErrorMap, unit: Tensor, squares: Tensor, count: int) -> tupl
         reach = reach - 2 * new * product + new**2 * (weighted @ new)
         variance = (variance - new**2).clamp(min=0)
         columns[k], taken[pick] = new, True
+        room = room.minimum(((unit - unit[pick]).norm(dim=1) / radius) ** 4)
         gains.append(gain)
         picks.append(pick)
     return torch.stack(gains), torch.stack(picks)

@@ -46,11 +46,16 @@ def test_a_batch_is_spread_out():
     assert min(pdist(more).min(), cdist(more, gp.plan.points()).min()) > 0.08
 
 
+def test_a_batch_is_spread_out_under_noise_too():
+    x = llhd.sample("lhd", 12, 1, seed=0)
+    assert pdist(Emulator(1, nugget=10).fit(x, x[:, 0]).suggest(6)).min() > 0.02
+
+
 def test_each_pick_takes_most_from_the_variance_of_a_dense_gp():
     gp, x = fitted(peaks, 2, 15), llhd.sample("iid", 40, 2, seed=0)
     errors = suggestion.ErrorMap(gp, np.random.default_rng(0))
     matrix, nugget = suggestion._posterior(errors, x)
-    gains, picks = suggestion._greedy(errors, x, matrix.diagonal(), 5)
+    gains, picks = suggestion._greedy(errors, x, matrix.diagonal(), 1e-9, 5)
     for gain, pick in zip(gains, picks, strict=True):
         after = [matrix - row.outer(row) / (row[k] + nugget) for k, row in enumerate(matrix)]
         falls = torch.stack([matrix.trace() - left.trace() for left in after])
