@@ -33,7 +33,7 @@ class Run:
 @dataclass
 class Demo(Run):
     design_size: int = MISSING
-    pinn_steps: int = MISSING
+    pinn_steps: int | None = None
     runs: int = MISSING
     window: int = MISSING
     queries: int = MISSING

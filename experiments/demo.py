@@ -71,5 +71,5 @@ def _overview(design: llhd.LatticeDesign, solution: Solution, model: WindowGP) -
     plane = torch.cartesian_prod(levels, levels).repeat(1, 2)
     values = model.predict(plane, blend=True).view(200, 200).T.cpu()
     figure.colorbar(emulated.contourf(levels, levels, values, 30), ax=emulated)
-    emulated.set(title="An emulator: a plane through Shekel", xlabel="x1 = x3", ylabel="x2 = x4")
+    emulated.set(title="An emulator: a cut of Shekel", xlabel="x1 = x3", ylabel="x2 = x4")
     return figure
