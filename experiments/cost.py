@@ -43,7 +43,7 @@ def _pinn_designs(cell: Row) -> float:
     if cell["optimizer"] == "adam":
         return _adam(cell["steps"], points, cell["width"], cell["depth"])
     weights = cell["width"] ** 2 * (cell["depth"] - 1) + 6 * cell["width"]
-    return cell["steps"] * (0.05 + 7e-11 * points * weights**2)
+    return cell["steps"] * (0.1 + 1e-10 * points * weights**2)
 
 
 def _emulation(cell: Row) -> float:

@@ -115,8 +115,8 @@ def points_needed(sizes: Sequence[int], errors: Sequence[float], target: float) 
 
 
 def _target(curves: list[np.ndarray]) -> float:
-    """An error that most designs reach: the median of their least, rounded up to 1, 2 or 5."""
-    median = float(np.median([curve.min() for curve in curves]))
+    """A round error that most designs reach, above the floor where their curves are flat."""
+    median = 2 * float(np.median([curve.min() for curve in curves]))
     decade = 10.0 ** math.floor(math.log10(median))
     return next(step * decade for step in (1, 2, 5, 10) if step * decade >= median)
 
