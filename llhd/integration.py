@@ -59,7 +59,7 @@ def integrate(
         shifts: by default 8 of a lattice of prime size, with ``stderr`` widened by a ninth for
             being estimated from so few. A given number takes a lattice of ⌊n/shifts⌋ points, and
             gives the plain standard error, with shifts − 1 degrees of freedom.
-            ``shifts=1`` is the most accurate, and gives ``stderr=None``.
+            ``shifts=1`` is usually more accurate, and gives ``stderr=None``.
         fold: leave it on unless ``f`` is periodic.
         weights: each input's importance, as in ``lattice_design``. By default it falls slowly
             from the first input to the last.
