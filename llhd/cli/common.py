@@ -22,6 +22,14 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
     return {"encoding": args.encoding, "decimal": {"point": ".", "comma": ","}.get(args.decimal)}
 
 
+def table_path(name: str) -> Path:
+    """For a table that a command writes."""
+    path = Path(name)
+    if path.suffix.lower() not in (".csv", ".xlsx"):
+        raise ValueError(f"{path}: the table's name must end in .csv or .xlsx")
+    return path
+
+
 def protect(output: Path, *inputs: str) -> None:
     """Refuse to write over one of the command's inputs, or over a plan."""
     if not output.exists():

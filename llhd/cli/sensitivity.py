@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from llhd import plots
-from llhd.cli.common import MAX_LISTED, protect, save_figure
+from llhd.cli.common import MAX_LISTED, protect, save_figure, table_path
 from llhd.files.writer import write_table
 from llhd.gp import Emulator, Sensitivity
 
@@ -19,9 +18,7 @@ HEADER = ("first", "first_low", "first_high", "total", "total_low", "total_high"
 
 
 def run(args: argparse.Namespace) -> None:
-    output = Path(args.output)
-    if output.suffix.lower() not in (".csv", ".xlsx"):
-        raise ValueError(f"{output}: the table's name must end in .csv or .xlsx")
+    output = table_path(args.output)
     picture = output.with_suffix(".png")
     for path in (output, picture):
         protect(path, args.model)

@@ -47,6 +47,11 @@ def rms(values: Tensor) -> Tensor:
     return (values / size[..., None]).square().nanmean(-1).sqrt() * size
 
 
+def spread(values: Tensor) -> Tensor:
+    """The standard deviation along the last axis, in the same way."""
+    return rms(values - values.nanmean(-1, keepdim=True))
+
+
 def coverage(errors: Tensor, std: Tensor) -> Tensor:
     inside = (errors.abs() <= 1.96 * std).double()
     return inside.where(~errors.isnan(), torch.nan).nanmean(-1)
@@ -55,8 +60,8 @@ def coverage(errors: Tensor, std: Tensor) -> Tensor:
 def interval_factor(errors: Tensor, std: Tensor, aim: float = AIM) -> Tensor:
     """The factor ``(K,)`` on ``std`` that makes the 95% interval hold for errors ``(K, r)``."""
     factors = []
-    for error, spread in zip(errors, std, strict=True):
-        scores = (error / spread)[(spread > 0) & error.isfinite()].abs().sort().values
+    for error, size in zip(errors, std, strict=True):
+        scores = (error / size)[(size > 0) & error.isfinite()].abs().sort().values
         count = len(scores)
         if not count or not scores[-1] > 0:
             factors.append(1.0)

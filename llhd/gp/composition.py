@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from llhd.designs import RepeatedDesign
-from llhd.gp import exact_fit
+from llhd.gp import exact_fit, overall
 from llhd.gp.exact_fit import fit_exact
 from llhd.gp.grouping import SharedStudy, complete_sites, most_kernels
-from llhd.gp.layer import progress_bar
+from llhd.gp.layer import FACTOR_MEMORY, progress_bar
 from llhd.gp.layered_fit import fit_layered
 from llhd.gp.parts import Parts
 from llhd.gp.shared_fit import fit_shared
@@ -34,6 +34,16 @@ def compose(sites: Sites, options: Options, plan: RepeatedDesign | None) -> Part
         )
 
 
+def memory_needed(runs: int, columns: int, outputs: int = 1) -> int:
+    """Roughly the most bytes that a fit holds, for this many columns of encoded inputs."""
+    if runs <= exact_fit.EXACT_MEAN:
+        work = 20 * runs**2
+    else:
+        work = 12 * overall.MAX_CENTRES * min(runs, overall.MAX_CANDIDATES)
+    stored = min(2 * FACTOR_MEMORY, 20_000 * runs * outputs)
+    return work + stored + 8 * runs * (8 * columns + 12 * outputs)
+
+
 def cross_validate(sites: Sites, options: Options) -> tuple[Tensor, Tensor]:
     """Errors and stds ``(K, sites)`` in the user's units, from whole fits to the other folds."""
     order = np.random.default_rng(options.seed).permutation(len(sites.unit))
@@ -46,8 +56,7 @@ def cross_validate(sites: Sites, options: Options) -> tuple[Tensor, Tensor]:
             usable = complete_sites(others)[None] if options.share else others.counts > 0
             if held.any() and usable.sum(1).min() > 1:
                 parts = compose(others, options._replace(progress=False), None)
-                found = parts.moments(sites.unit[held], std=True, noise=True, blend=False)
-                mean, std = parts.transform.inverse(*found)
+                mean, std = parts.predict(sites.unit[held], std=True, noise=True)
                 assert std is not None
                 errors[:, held], stds[:, held] = sites.y[:, sites.first[held]] - mean, std
             bar.update()

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
-import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_rng, choose
+from llhd._checks import Device, as_rng, choose
 from llhd._containers import default_names, named_columns, require_same_rows
 from llhd._memory import require_memory
 from llhd.designs.base import Design
@@ -21,20 +20,17 @@ from llhd.files.points import as_columns
 from llhd.gp import (
     calibration,
     composition,
-    exact_fit,
     lattice_checks,
-    overall,
+    left_out,
     parts_storage,
-    shared_fit,
     suggestion,
 )
 from llhd.gp.base import LocalModel, Model, Record
-from llhd.gp.basis import Bundles
 from llhd.gp.encoding import Encoding
 from llhd.gp.evaluation import without_compilers
 from llhd.gp.grouping import should_share
 from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
-from llhd.gp.layer import FACTOR_MEMORY, Moments
+from llhd.gp.layer import Moments
 from llhd.gp.outputs import read_more_outputs, read_outputs
 from llhd.gp.parts import Parts
 from llhd.gp.runs import FEW_RUNS, lattice_of, read_runs, shared_lattice, warn_of_runs
@@ -123,7 +119,7 @@ class Emulator(Model):
         require_same_rows(x, y, "x and y")
         values, labels = read_outputs(y, len(points), names, plan, self.device)
         warn_of_runs(encoding, points, values)
-        needed = self._memory_needed(len(points), len(labels))
+        needed = composition.memory_needed(len(points), len(encoding.inputs), len(labels))
         require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
 
         # A lattice's windows have no inverse multiquadric.
@@ -152,23 +148,16 @@ class Emulator(Model):
         runs = as_columns(space, torch.cat([self._points, points]).cpu().numpy())
         return self.fit(runs, torch.cat([earlier, values]), names=self.names, progress=progress)
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
     def suggest(self, n: int, *, seed: int = 0) -> Any:
         """The n new runs that should lower the RMSE most, the most useful first.
 
         They keep away from regions where runs have failed. The result is points ``(n, d)``, or
         with text categories a dict of columns. ``add`` takes either.
         """
-        cube, space = self._suggested(n, seed), self.encoding.space
+        cube, space = suggestion.suggest(self, n, seed), self.encoding.space
         if all(axis.numeric for axis in self.encoding.choices.values()):
             return space.from_unit(cube).to(self.device)
         return space.table(cube)
-
-    def _suggested(self, n: int, seed: int) -> Tensor:
-        # A new stream once runs are added, or the same candidates would come up again.
-        rng = np.random.default_rng([as_count(seed, "seed", 0), self._columns().shape[1]])
-        return suggestion.suggest(self, as_count(n, "n"), rng)
 
     def to_botorch(self) -> Any:
         """A BoTorch model with a joint posterior and ``bounds``, which follows ``add``."""
@@ -177,15 +166,6 @@ class Emulator(Model):
         from llhd.gp.for_botorch import BotorchModel
 
         return BotorchModel(self)
-
-    def _memory_needed(self, runs: int, outputs: int = 1) -> int:
-        """Roughly the most bytes that a fit holds."""
-        if runs <= exact_fit.EXACT_MEAN:
-            work = 20 * runs**2
-        else:
-            work = 12 * overall.MAX_CENTRES * min(runs, overall.MAX_CANDIDATES)
-        stored = min(2 * FACTOR_MEMORY, 20_000 * runs * outputs)
-        return work + stored + 8 * runs * (8 * len(self.encoding.inputs) + 12 * outputs)
 
     def _named_space(self, x: Any) -> Space:
         """Inputs that have no names of their own take those of the runs."""
@@ -234,26 +214,12 @@ class Emulator(Model):
             errors, std = composition.cross_validate(sites, options)
         else:
             held, mean, std, optimism = parts.held_out
-            errors, std = self._errors(self._first[held], mean, self._for_one_run(held, std))
+            std = left_out.for_one_run(parts, held, std)
+            errors, std = self._errors(self._first[held], mean, std)
             errors = errors * optimism[:, None]
-        factor = calibration.interval_factor(errors, std)
-        if self.shared:
-            # One output's factor can be low by luck, and its neighbours' tell as much about it.
-            factor = factor.clamp(min=factor.median())
-            self._gain.mul_(factor)
-        else:
-            self.layer.calibration = factor
+        factor = parts.calibrate(calibration.interval_factor(errors, std))
         elsewhere = 1000 if self.shared else 2000  # each of its kernels has to be evaluated
         self._judge(self._first[held], errors, std * factor[:, None], rng, elsewhere)
-
-    def _for_one_run(self, sites: Tensor, std: Tensor) -> Tensor:
-        """A site's std is that of the mean of its repeats. A single run has all the noise."""
-        layer = self.layer
-        if layer.noise is None:
-            return std
-        nugget = layer.calibration**2 * layer.pooled * layer.covariance.nugget
-        missing = self._parts().by_output(nugget[:, None] * (1 - layer.noise[:, sites]))
-        return (std**2 + self._gain[:, None] ** 2 * missing).sqrt()
 
     def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
         return self._parts().moments(unit, std=std, noise=noise, blend=blend)
@@ -262,43 +228,16 @@ class Emulator(Model):
         return Parts(self.transform, self.overall, self.layer, self._gain, self._exact)
 
     def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Repeats of a run are left out with it. Beyond the exact GP, the global layer is kept."""
-        layer, sites, gain = self.layer, self._site[rows].clamp(min=0), self._gain[:, None]
-        unit = self.encoding(self._points[self._first[sites]])
-        if isinstance(layer.windows, GridWindows):
-            assert self.plan is not None
-            mean, std = lattice_checks.left_out(layer, self.plan, rows)
-        else:
-            errors, std = layer.leave_one_out(sites, unit)
-            mean = layer.y[:, sites] - errors
-        std = self._for_one_run(sites, gain * self._parts().by_output(std))
-        if self.shared and len(self._first) > exact_fit.EXACT_MEAN:
-            return self._moments(unit, std=False, noise=False, blend=False).mean, std
-        if self._exact:
-            return self._exact_left_out()[:, sites], std
-        return gain * mean + (0 if self.overall is None else self.overall(unit)), std
-
-    def _exact_left_out(self) -> Tensor:
-        sites = Sites(self.encoding(self._points), self._columns(), merge=True)
-        z = sites.means(self.transform(sites.y))
-        if isinstance(self.overall, Bundles):
-            return shared_fit.left_out(self.overall, sites.unit - 0.5, z, 1 / sites.counts.amax(0))
-        for k, usable in enumerate(sites.counts > 0):
-            parts = sites.unit[usable] - 0.5, z[k, usable], 1 / sites.counts[k, usable]
-            covariance = self.layer.covariance[k : k + 1]
-            z[k, usable] -= overall.exact(covariance, *parts, int(usable.sum())).errors
-        return z
+        chosen = self._site[rows].clamp(min=0)
+        unit = self.encoding(self._points[self._first[chosen]])
+        every = lambda: Sites(self.encoding(self._points), self._columns(), merge=True)
+        return left_out.at_sites(self._parts(), self.plan, chosen, unit, every)
 
     @property
     def shared(self) -> bool:
         """Whether the fitted outputs share kernels."""
         self._columns()
-        return isinstance(self.overall, Bundles)
-
-    def _kernel_numbers(self) -> list[int]:
-        """Each output's row of the covariances."""
-        rows = torch.arange(len(self.layer.covariance), device=self.device)
-        return self._parts().by_output(rows).tolist()
+        return self._parts().shared
 
     @property
     def powers(self) -> tuple[float, ...]:
@@ -310,7 +249,7 @@ class Emulator(Model):
         """Each output's kernel family."""
         self._columns()
         families = (self.overall or self.layer).covariance.families
-        return tuple(families[k] for k in self._kernel_numbers())
+        return tuple(families[k] for k in self._parts().kernel_rows())
 
     @property
     def kernels(self) -> list[gpytorch.kernels.Kernel]:
@@ -319,13 +258,13 @@ class Emulator(Model):
             return []
         covariance = (self.overall or self.layer).covariance
         kernels = list(map(_as_kernel, covariance.families, covariance.rate))
-        return [kernels[k] for k in self._kernel_numbers()]
+        return [kernels[k] for k in self._parts().kernel_rows()]
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def local_model(self, point: Any, output: int = 0) -> LocalModel:
         """The window behind one point's std. Its numbers are on the standardised scale."""
-        unit, k = self._one_point(point), self._kernel_numbers()[output]
+        unit, k = self._one_point(point), self._parts().kernel_rows()[output]
         sites, mean, variance = self.layer.window_at(unit, k)
         covariance, gain = self.layer.covariance, float(self._gain[output])
         kernel = _as_kernel(covariance.families[k], covariance.rate[k])

@@ -65,8 +65,11 @@ class Encoding(State):
 
     def uniform(self, count: int, rng: np.random.Generator) -> Tensor:
         """Random points, as the inputs are distributed."""
-        unit = torch.from_numpy(rng.random((count, self.space.d)))
-        return self.read(self.space.table(unit), "points")
+        return self.from_cube(torch.from_numpy(rng.random((count, self.space.d))))
+
+    def from_cube(self, cube: Tensor) -> Tensor:
+        """Points from their places in a design's unit cube."""
+        return self.read(self.space.table(cube), "points")
 
     def outside(self, points: Tensor) -> Tensor:
         """Which points lie beyond the bounds by more than float32's rounding."""

@@ -16,6 +16,8 @@ from llhd.gp.study import Study
 EXACT_MEAN = 10_000
 #: Up to this many runs the std is exact too. Beyond, the largest cell and the window that give it.
 EXACT_STD, STD_WINDOWS = 1200, (512, 768)
+#: The smallest window that shared kernels get.
+LEAST_WINDOW = 256
 #: The most runs that are left out in turn.
 HELD_OUT = 4000
 
@@ -50,13 +52,11 @@ def layer_for_std(
     ``zeros`` are NaN for failed runs. ``shares`` are the whole fit's variances at those sites.
     """
     count = len(study.x)
-    sizes = (
-        (count, count) if count <= EXACT_STD else STD_WINDOWS if count <= EXACT_MEAN else WINDOWS
-    )
+    cell, m = _window_sizes(count, len(zeros) if study.options.share else 1)
     runs = Runs(zeros, noise)
-    layer = Layer(study.partition(*sizes), study.covariance, runs, pooled, own_variance=False)
+    layer = Layer(study.partition(cell, m), study.covariance, runs, pooled, own_variance=False)
     std = layer.leave_one_out(last, study.sites.unit[last])[1]
-    if count > EXACT_STD:
+    if m < count:
         # A window knows less than all the runs do, by a factor that leaving one out shows.
         nugget = study.covariance.nugget[:, None] * noise[:, last]
         exact = (shares - nugget).clamp(min=0)
@@ -64,6 +64,13 @@ def layer_for_std(
         layer.shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1)
         std = ((layer.shrink[:, None] * local + nugget) * pooled[:, None]).sqrt()
     return layer, std
+
+
+def _window_sizes(runs: int, kernels: int) -> tuple[int, int]:
+    """The largest cell and its window. A std costs m² for each shared kernel, so those shrink."""
+    cell, m = (runs, runs) if runs <= EXACT_STD else STD_WINDOWS if runs <= EXACT_MEAN else WINDOWS
+    smaller = max(LEAST_WINDOW, round(m / kernels**0.5))
+    return (cell, m) if smaller >= m else (2 * smaller // 3, smaller)
 
 
 def _with_repeats(study: Study, output: int, variance: Tensor) -> Tensor:

@@ -69,6 +69,11 @@ def inverse_transpose(lower: Tensor) -> Tensor:
     return result
 
 
+def last_precisions(lower: Tensor, first: int) -> Tensor:
+    """The diagonal of K⁻¹ from row ``first`` on, which depends on the end of L alone."""
+    return inverse_transpose(lower[first:, first:]).square().sum(1)
+
+
 def _failure_bases(lower: Tensor, failed: Tensor) -> tuple[Tensor, Tensor]:
     """Qᵀ ``(…, W, f, m)`` for the most failures f of any window, and the change in log det."""
     most = int(failed.sum(-1).max())

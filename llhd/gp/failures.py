@@ -31,8 +31,7 @@ def safe_places(
     parts = composition.compose(sites, options, None)
 
     def risk(unit: Tensor) -> Tensor:
-        moments = parts.moments(unit, std=False, noise=False, blend=False)
-        return parts.transform.inverse(*moments)[0][0]
+        return parts.predict(unit, std=False, noise=False)[0][0]
 
     limit = risk(encoding(encoding.uniform(2000, rng))).quantile(0.1).clamp(min=0) + MARGIN
     return lambda unit: risk(unit) <= limit

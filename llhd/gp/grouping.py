@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from llhd.gp import factors, selection
-from llhd.gp.calibration import rms
+from llhd.gp.calibration import spread
 from llhd.gp.search import Data, Trial, covariance_of, descend
 from llhd.gp.sites import Sites
 from llhd.gp.study import SEARCH_RUNS, Study, can_take_power
@@ -22,7 +23,7 @@ FEW_OUTPUTS, MANY_OUTPUTS = 8, 64
 UNEXPLAINED = 0.01
 #: The stretches of outputs that each propose a kernel, and the outputs that stand for one.
 STRETCHES, DELEGATES = 6, 4
-#: The steps by which a stretch may move on from the kernel of its neighbour.
+#: The steps by which a stretch may move on from the best kernel so far.
 STEPS = 4
 #: A further step or kernel must lower the outputs' typical error by this share.
 GAIN = 0.02
@@ -61,6 +62,14 @@ def _standardised(y: Tensor) -> Tensor:
     return (y - y.mean(1, keepdim=True)) / y.std(1, keepdim=True).clamp(min=1e-300)
 
 
+class Rated(NamedTuple):
+    """A kernel, each output's negative log likelihood under it, and the power that gives that."""
+
+    trial: Trial
+    scores: Tensor
+    powers: Tensor
+
+
 class SharedStudy(Study):
     """Its covariance has a row per kernel, and ``group`` ``(K,)`` names each output's."""
 
@@ -69,27 +78,23 @@ class SharedStudy(Study):
         chosen = self.order[complete_sites(sites)[self.order]][:SEARCH_RUNS]
         values = [y[~y.isnan()] for y in sites.y]
         y = sites.means(sites.y)[:, chosen]
-        self._x, self._noise = self.x[chosen][None], self.noise[:, chosen].amax(0)[None]
+        self._x, self._noise = self.x[chosen][None], sites.shared_noise[chosen][None]
         self._degree, self._plain = degree, _standardised(y)
         self._signed = y.new_tensor([can_take_power(own, len(chosen)) for own in values]).bool()
         logs = y.abs().log().where(self._signed[:, None], 0.0)
         self._logs = logs - logs.mean(1, keepdim=True)
+        # It puts any power on the scale of the standardised values, so that likelihoods compare.
+        self._unit = box_cox(self._logs, 1.0).std(1, keepdim=True).clamp(min=1e-300)
 
         varying = (y.amax(1) > y.amin(1)).nonzero()[:, 0]
-        trials = self._proposals(varying, warped)
-        rated = [self._rate(trial) for trial in trials]
-        scores = torch.stack([score for score, _ in rated])
-        # A few outputs, such as those just after a shock, may have most of the error.
-        spread = rms(y - y.mean(1, keepdim=True))
-        blame = torch.softmax(2 * (scores.amin(0) / len(chosen) + spread.log())[varying], 0)
-        if len(varying) and blame.topk(min(DELEGATES, len(blame))).values.sum() > OUTSTANDING:
-            worst = varying[blame.argsort(descending=True)[:DELEGATES]]
-            nearest = trials[int(scores[:, worst[0]].argmin())]
-            trials.append(self._moved_on(nearest, worst, 2 * STEPS))
-            rated.append(self._rate(trials[-1]))
+        self._rated: list[Rated] = []
+        self._propose_by_stretch(varying, warped)
+        blame = self._propose_for_worst(varying, spread(y))
         self.advance()
 
-        scores, powers = map(torch.stack, zip(*rated, strict=True))
+        trials = [rated.trial for rated in self._rated]
+        scores = torch.stack([rated.scores for rated in self._rated])
+        powers = torch.stack([rated.powers for rated in self._rated])
         weights = (blame + 1 / max(1, len(varying))) / (2 * len(chosen))
         kept = _best_few(scores[:, varying] * weights, most_kernels(len(self.x)))
         used, self.group = scores[kept].argmin(0).unique(return_inverse=True)
@@ -97,24 +102,35 @@ class SharedStudy(Study):
         own = powers[kept].gather(0, self.group[None])[0].tolist()
         return [trials[k] for k in kept], list(map(scaling, values, own))
 
-    def _proposals(self, varying: Tensor, warped: int) -> list[Trial]:
-        """A full search on the hardest stretch. Each other one goes on from its neighbour."""
+    def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
+        """A full search on the hardest stretch, and then a few steps for each, outwards from it."""
         options, first = self.options, self.order.new_zeros(1)
         guess = selection.first_guess(self._data(first)[0], options.nugget, warped)
-        plain = Trial(options.family or "matern52", guess, 0.0)
+        plain = self._rate(Trial(options.family or "matern52", guess, 0.0))
         if not len(varying):
-            return [plain]
+            self._rated.append(plain)
+            return
         parts = varying.tensor_split(min(STRETCHES, len(varying)))
-        scores = self._rate(plain)[0]
-        hardest = int(torch.stack([scores[part].median() for part in parts]).argmax())
+        hardest = int(torch.stack([plain.scores[part].median() for part in parts]).argmax())
         data, powered = self._data(parts[hardest])
         start = selection.first_guess(data, options.nugget, warped, powered)
-        trials = {
-            hardest: selection.choose(data, start, options.family, options.nugget is not None)
-        }
-        for k in (*range(hardest + 1, len(parts)), *reversed(range(hardest))):
-            trials[k] = self._moved_on(trials[k - 1 if k > hardest else k + 1], parts[k])
-        return list(trials.values())
+        searched = selection.choose(data, start, options.family, options.nugget is not None)
+        self._rated.append(self._rate(searched))
+        for part in (*parts[hardest + 1 :], *reversed(parts[:hardest])):
+            self._rated.append(self._rate(self._moved_on(part, STEPS)))
+
+    def _propose_for_worst(self, varying: Tensor, sizes: Tensor) -> Tensor:
+        """A few outputs, such as those just after a shock, may have most of the squared error.
+
+        Gives each varying output's share of it.
+        """
+        least = torch.stack([rated.scores for rated in self._rated]).amin(0)
+        blame = torch.softmax(2 * (least / self._x.shape[1] + sizes.log())[varying], 0)
+        shares, worst = blame.topk(min(DELEGATES, len(blame)))
+        if shares.sum() > OUTSTANDING:
+            outputs = varying[worst[shares > shares[0] / DELEGATES]]
+            self._rated.append(self._rate(self._moved_on(outputs, 2 * STEPS)))
+        return blame
 
     def _data(self, outputs: Tensor) -> tuple[Data, bool]:
         """A few of the outputs, and whether a power is searched for."""
@@ -126,7 +142,9 @@ class SharedStudy(Study):
         y = (self._logs if powered else self._plain)[delegates]
         return Data(self._x, y, self._noise, self._degree), powered
 
-    def _moved_on(self, earlier: Trial, outputs: Tensor, most: int = STEPS) -> Trial:
+    def _moved_on(self, outputs: Tensor, most: int) -> Trial:
+        """From the kernel that suits these outputs best so far, by at most so many steps."""
+        earlier = min(self._rated, key=lambda rated: float(rated.scores[outputs].mean())).trial
         data, powered = self._data(outputs)
         power = np.append(earlier.hyper.power, 1.0)[: int(powered)]
         plain = bool((earlier.hyper.log_amplitude <= -40).all() and not earlier.hyper.bend.any())
@@ -144,8 +162,7 @@ class SharedStudy(Study):
                 break
         return best
 
-    def _rate(self, trial: Trial) -> tuple[Tensor, Tensor]:
-        """Each output's negative log likelihood under a kernel, and the power that gives it."""
+    def _rate(self, trial: Trial) -> Rated:
         covariance, x = covariance_of([trial], self._degree, self._x), self._x[0]
         lower = factors.cholesky(covariance.matrix(x)[0], covariance.nugget * self._noise[0])
 
@@ -155,15 +172,13 @@ class SharedStudy(Study):
 
         best, power = score(self._plain), x.new_ones(len(self._plain))
         if self._signed.any():
-            # On the scale of the standardised values, so that the likelihoods compare.
-            spread = box_cox(self._logs, 1.0).std(1, keepdim=True).clamp(min=1e-300)
             margins = {0.0: 1} | {float(p): 2 for p in trial.hyper.power if p not in (0, 1)}
             for candidate, margin in margins.items():
-                found = score((box_cox(self._logs, candidate) / spread).nan_to_num(0.0))
+                found = score((box_cox(self._logs, candidate) / self._unit).nan_to_num(0.0))
                 found += margin * selection.POWER_MARGIN
                 better = self._signed & (found < best)
                 best, power = found.where(better, best), power.masked_fill(better, candidate)
-        return best, power
+        return Rated(trial, best, power)
 
 
 def _best_few(scores: Tensor, most: int) -> list[int]:

@@ -85,13 +85,10 @@ def exact(covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, last: int
     """The exact GP of one output at centred points, and leave-one-out for its ``last`` runs."""
     lower = factors.cholesky(covariance.matrix(x)[0], covariance.nugget * noise)
     found = factors.solve(lower, y[None])
-    # The end of K⁻¹'s diagonal depends on the end of L alone.
-    tail = slice(len(y) - last, None)
-    precision = factors.inverse_transpose(lower[tail, tail]).square().sum(1)
+    precision = factors.last_precisions(lower, len(y) - last)
+    errors = found.weights[0, len(y) - last :] / precision
     expansion = Expansion(x, found.weights[0], found.mean[0])
-    return Exact(
-        expansion, found.squares[0] / len(y), found.weights[0, tail] / precision, 1 / precision
-    )
+    return Exact(expansion, found.squares[0] / len(y), errors, 1 / precision)
 
 
 def least_squares(

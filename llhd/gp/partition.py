@@ -146,3 +146,13 @@ def _surround(z: np.ndarray, cells: list[np.ndarray], m: int) -> np.ndarray:
         others = near[number][owner[near[number]] != number]
         members[number] = np.concatenate([rows, others])[:m]
     return members
+
+
+def compact_blocks(points: Tensor, most: int, rows: Tensor | None = None) -> list[Tensor]:
+    """The points' rows, halved along their widest axis until no block has more than ``most``."""
+    rows = torch.arange(len(points), device=points.device) if rows is None else rows
+    if len(rows) <= most:
+        return [rows]
+    order = points[rows, points[rows].std(0).argmax()].argsort()
+    halves = rows[order].tensor_split(2)
+    return [block for half in halves for block in compact_blocks(points, most, half)]

@@ -33,6 +33,15 @@ class Parts(NamedTuple):
     exact: bool
     held_out: HeldOut | None = None
 
+    @property
+    def shared(self) -> bool:
+        return isinstance(self.overall, Bundles)
+
+    def kernel_rows(self) -> list[int]:
+        """Each output's row of the covariances."""
+        rows = torch.arange(len(self.layer.covariance), device=self.gain.device)
+        return self.by_output(rows).tolist()
+
     def by_output(self, rows: Tensor) -> Tensor:
         """From a row per kernel to a row per output."""
         return rows[self.overall.group] if isinstance(self.overall, Bundles) else rows
@@ -46,3 +55,17 @@ class Parts(NamedTuple):
         if mean is None or not self.exact:
             mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
         return Moments(mean, None if local.std is None else gain * self.by_output(local.std))
+
+    def predict(self, unit: Tensor, *, std: bool, noise: bool) -> tuple[Tensor, Tensor | None]:
+        """In the user's units."""
+        return self.transform.inverse(*self.moments(unit, std=std, noise=noise, blend=False))
+
+    def calibrate(self, factor: Tensor) -> Tensor:
+        """Widen each output's std by about its ``factor``, and give the ones that were used."""
+        if not self.shared:
+            self.layer.calibration = factor
+            return factor
+        # One output's factor can be low by luck, and its neighbours' tell as much about it.
+        factor = factor.clamp(min=factor.median())
+        self.gain.mul_(factor)
+        return factor

@@ -69,7 +69,7 @@ def rebuild(
         noise = 1 / sites.counts.clamp(min=1)
     if "group" in arrays:
         top = _bundles(covariance("overall"), arrays)
-        noise = (1 / sites.counts.amax(0).clamp(min=1)).expand(len(top.bundles), -1)
+        noise = sites.shared_noise.expand(len(top.bundles), -1)
     elif "overall" in header["families"]:
         top = Overall(covariance("overall"), *(arrays[k] for k in ("centres", "weights", "level")))
     runs, exact = Runs(arrays["windows.y"], noise, header["centred"]), header["exact"]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from llhd.gp.likelihood import Sample
+from llhd.gp.partition import compact_blocks
 from llhd.gp.windows import LatticeWindows
 
 MAX_WINDOWS, MAX_CLASSES = 128, 4
@@ -29,7 +30,7 @@ def whole_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) 
     samples = []
     for corners in classes:
         offsets, outputs = windows.offsets(windows.keys(corners[:1]))[0], y[windows.rows(corners)]
-        blocks = _blocks(offsets, torch.arange(m, device=y.device))
+        blocks = compact_blocks(offsets, MAX_POINTS)
         blocks = blocks[:: -(-len(blocks) // 2)]
         samples += [Sample(offsets[block], outputs[:, block]) for block in blocks]
     return samples[:MAX_CLASSES]
@@ -59,10 +60,3 @@ def varies(samples: list[Sample]) -> bool:
         s.y.nan_to_num(-torch.inf).amax(1) > s.y.nan_to_num(torch.inf).amin(1) for s in samples
     )
     return any(bool(span.any()) for span in spans)
-
-
-def _blocks(offsets: Tensor, rows: Tensor) -> list[Tensor]:
-    if len(rows) <= MAX_POINTS:
-        return [rows]
-    order = offsets[rows, offsets[rows].std(0).argmax()].argsort()
-    return [block for half in rows[order].tensor_split(2) for block in _blocks(offsets, half)]

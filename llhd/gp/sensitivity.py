@@ -12,7 +12,7 @@ from torch import Tensor
 
 from llhd._checks import CPU, as_count, as_rng
 from llhd._memory import chunk_size
-from llhd.gp.calibration import rms
+from llhd.gp.calibration import rms, spread
 from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
 from llhd.space import Choice, Log
 
@@ -65,12 +65,12 @@ def analyse(model: Model, n: int | None, seed: int) -> Sensitivity:
     columns = [rng.permutation(2 * space.d).tolist() for _ in offsets]
     # In the outputs' own spread, so that no square overflows.
     centre = y.nanmean(1, keepdim=True)
-    scale = rms(y - centre)[:, None].clamp(min=1e-300)
+    scale = spread(y)[:, None].clamp(min=1e-300)
 
     sums = y.new_zeros(SHIFTS, 2 * space.d + 2, len(y))
     for points in lattice.chunks(chunk_size(model.device, len(y) + space.d, 2**22)):
         for total, unit, order in zip(sums, shifted(points, offsets), columns, strict=True):
-            a, b = (_points(model, half) for half in unit[:, order].chunk(2, 1))
+            a, b = (model.encoding.from_cube(half) for half in unit[:, order].chunk(2, 1))
             total += _moments(model, a, b, centre, scale)
     means = sums / size
     variance = (means[:, 1].mean(0) - means[:, 0].mean(0) ** 2).clamp(min=0)
@@ -97,10 +97,6 @@ def analyse(model: Model, n: int | None, seed: int) -> Sensitivity:
         outputs_last(std),
         _effects(model, rng),
     )
-
-
-def _points(model: Model, unit: Tensor) -> Tensor:
-    return model.encoding.read(model.encoding.space.table(unit), "points")
 
 
 def _mean(model: Model, points: Tensor) -> Tensor:
@@ -148,7 +144,7 @@ def _effects(model: Model, rng: np.random.Generator) -> dict[str, Effect]:
     space = model.encoding.space
     lattice = rule(AVERAGED, space.d, "wd", (min(1.0, 3 / space.d),) * space.d, CPU)
     offset = torch.from_numpy(rng.random((1, space.d)))
-    others, effects = _points(model, shifted(lattice.points(), offset)[0]), {}
+    others, effects = model.encoding.from_cube(shifted(lattice.points(), offset)[0]), {}
     for k, (name, axis) in enumerate(zip(space.names, space.axes, strict=True)):
         count = len(axis.values) if isinstance(axis, Choice) else LEVELS
         unit = ((torch.arange(count, device=CPU).double() + 0.5) / count)[:, None].expand(
@@ -157,7 +153,7 @@ def _effects(model: Model, rng: np.random.Generator) -> dict[str, Effect]:
         levels = space.table(unit)[name]
         distinct = np.sort(np.unique(levels, return_index=True)[1])
         means = []
-        for value in _points(model, unit[distinct])[:, k]:
+        for value in model.encoding.from_cube(unit[distinct])[:, k]:
             held = others.clone()
             held[:, k] = value
             means.append(_mean(model, held).mean(1))

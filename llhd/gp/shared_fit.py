@@ -39,7 +39,7 @@ def fit_shared(study: SharedStudy) -> Parts:
     whole, exact = study.order[complete], len(study.x) <= exact_fit.EXACT_MEAN
     last = whole[-(HELD_OUT if exact else MAX_CHECKS) :]
     rows = torch.cat([whole, study.order[~complete]]) if exact else whole[: -len(last)]
-    noise = study.noise.amin(0)
+    noise = study.sites.shared_noise
     errors, known = torch.empty_like(study.z[:, last]), []
     bundles, shares = [], []
     for g in range(len(study.covariance)):
@@ -84,9 +84,8 @@ def solve_exactly(
     if whole < len(x):
         centred = _filled(lower, y - found.mean[:, None], whole)
         weights = factors.colour(lower, factors.whiten(lower, centred))
-    tail = slice(whole - last, None)
-    precision = factors.inverse_transpose(lower[tail, tail])[:last].square().sum(1)
-    errors = weights[:, tail][:, :last] / precision
+    precision = factors.last_precisions(lower, whole - last)[:last]
+    errors = weights[:, whole - last : whole] / precision
     return Solution(x, weights, found.mean, errors, 1 / precision)
 
 

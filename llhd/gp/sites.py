@@ -33,6 +33,14 @@ class Sites:
             self._drop_copies()
         self.counts = self._sums(self.used.double())
 
+    @property
+    def shared_noise(self) -> Tensor:
+        """Each site's multiple of a nugget that all outputs share.
+
+        The most repeats count, since those of a constant output look like copies.
+        """
+        return 1 / self.counts.amax(0).clamp(min=1)
+
     def _drop_copies(self) -> None:
         runs = torch.arange(len(self.site), device=self.site.device)
         for used, y in zip(self.used, self.y, strict=True):

@@ -8,20 +8,20 @@ and each pick is the one that would lower it most over all candidates.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._checks import CPU, as_count
 from llhd._memory import chunk_size, require_memory
 from llhd.gp import factors
-from llhd.gp.calibration import rms
+from llhd.gp.calibration import spread
 from llhd.gp.covariance import Covariance
 from llhd.gp.failures import safe_places
-from llhd.gp.posterior import MIN_NUGGET
+from llhd.gp.partition import compact_blocks
+from llhd.gp.posterior import ROUNDING, nearest_to
 
 if TYPE_CHECKING:
     from llhd.gp.emulator import Emulator
@@ -58,10 +58,10 @@ class ErrorMap:
     def __init__(self, model: Emulator, rng: np.random.Generator) -> None:
         from scipy.spatial import KDTree
 
-        self.model, y = model, model._columns()
-        self.spread = rms(y - y.nanmean(1, keepdim=True)).clamp(min=1e-300)[:, None]
+        y, self.parts = model._columns(), model._parts()
+        self.spread = spread(y).clamp(min=1e-300)[:, None]
         hardest = int((model.accuracy().rmse.view(-1) / self.spread[:, 0]).argmax())
-        k = model._kernel_numbers()[hardest]
+        k = self.parts.kernel_rows()[hardest]
         self.covariance: Covariance = model.layer.covariance[k : k + 1]
         self.runs = model.encoding(model._points[model._first])
 
@@ -88,23 +88,25 @@ class ErrorMap:
         return self.roughness(unit) * torch.cat(list(map(self._variance, unit.split(step))))
 
     def _variance(self, unit: Tensor) -> Tensor:
-        moments = self.model._moments(unit, std=True, noise=False, blend=False)
-        std = self.model.transform.inverse(*moments)[1]
+        std = self.parts.predict(unit, std=True, noise=False)[1]
         assert std is not None
         return (std / self.spread).square().sum(0)
 
 
-def suggest(model: Emulator, n: int, rng: np.random.Generator) -> Tensor:
+@torch.inference_mode(False)
+@torch.no_grad()
+def suggest(model: Emulator, n: int, seed: int) -> Tensor:
     """Points ``(n, d)`` of the design's unit cube, the most useful first."""
+    n = as_count(n, "n")
+    # A new stream once runs are added, or the same candidates would come up again.
+    rng = np.random.default_rng([as_count(seed, "seed", 0), model._columns().shape[1]])
     needed = 100 * CANDIDATES * n * len(model.encoding.inputs)
     require_memory(needed, f"suggesting {n:,} runs", "ask for fewer at a time", model.device)
     errors = ErrorMap(model, rng)
     candidates = _candidates(model, errors, n, rng)
     squares = errors(candidates.unit) * candidates.mass
     squares = squares / squares.max() if squares.max() > 0 else candidates.mass
-    cells = list(
-        _cells(errors.scaled(candidates.unit), torch.arange(len(squares), device=model.device))
-    )
+    cells = compact_blocks(errors.scaled(candidates.unit), CELL)
     spacing = (candidates.mass / candidates.mass.mean() / n) ** (1 / model.encoding.space.d)
     gains, rows = [], []
     for cell in cells:
@@ -118,7 +120,7 @@ def suggest(model: Emulator, n: int, rng: np.random.Generator) -> Tensor:
 
 
 def _encoded(model: Emulator, cube: Tensor) -> Tensor:
-    return model.encoding(model.encoding.read(model.encoding.space.table(cube), "points"))
+    return model.encoding(model.encoding.from_cube(cube))
 
 
 def _candidates(model: Emulator, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
@@ -173,22 +175,12 @@ def _new(model: Emulator, candidates: Candidates) -> Candidates:
     return candidates.at(torch.from_numpy(np.sort(first[first >= len(runs)]) - len(runs)))
 
 
-def _cells(scaled: Tensor, rows: Tensor) -> Iterator[Tensor]:
-    if len(rows) <= CELL:
-        yield rows
-        return
-    for half in rows[scaled[rows, scaled[rows].std(0).argmax()].argsort()].tensor_split(2):
-        yield from _cells(scaled, half)
-
-
 def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, float]:
     """The covariance of the candidates given the runs nearest to them, and a new run's noise."""
     covariance, runs = errors.covariance, errors.runs
     if len(runs) > KNOWN:
-        scaled = errors.scaled(unit)
-        gaps = [torch.cdist(errors.scaled(part), scaled).amin(1) for part in runs.split(4096)]
-        runs = runs[torch.cat(gaps).topk(KNOWN, largest=False).indices]
-    nugget = max(float(covariance.nugget), MIN_NUGGET)
+        runs = runs[nearest_to(errors.scaled(unit), errors.scaled(runs), KNOWN)]
+    nugget = max(float(covariance.nugget), ROUNDING)
     lower = factors.cholesky(covariance.matrix(runs - 0.5)[0], nugget)
     known = factors.whiten(lower, covariance.between(unit - 0.5, runs - 0.5)[0])
     matrix = covariance.matrix(unit - 0.5)[0].addmm_(known, known.T, alpha=-1)
@@ -200,7 +192,7 @@ def _greedy(
 ) -> tuple[Tensor, Tensor]:
     """Cohn's rule: each pick takes most from the sum of ``squares``. Gives the gains and picks."""
     matrix, nugget = _posterior(errors, unit)
-    variance = matrix.diagonal().clamp(min=1e-3 * MIN_NUGGET)
+    variance = matrix.diagonal().clamp(min=1e-3 * ROUNDING)
     weights = squares / variance
     reach = matrix.square() @ weights
     columns, gains, picks = matrix.new_zeros(count, len(unit)), [], []

@@ -125,3 +125,19 @@ def test_when_outputs_share():
     assert Emulator(4).fit(x, torch.ones(20, 64)).predict(x).eq(1).all()
     with pytest.raises(ValueError, match="only 0 of 20 points have every output"):
         Emulator(4, share=True).fit(x, Y[:20, :20].clone().fill_diagonal_(math.nan))
+
+
+def test_a_constant_output_does_not_hide_the_repeats_of_the_others():
+    x, y = PLAN.points()[:40].repeat(4, 1), Y[:40, 30:42].repeat(4, 1)
+    y = y + torch.from_numpy(np.random.default_rng(0).normal(0, 0.05, y.shape))
+    stds = [
+        Emulator(4, share=True).fit(x, values).predict(X, True)[1][:, -12:].mean()
+        for values in (y, torch.cat([0 * y[:, :1], y], 1))
+    ]
+    assert stds[1] == pytest.approx(float(stds[0]), rel=0.02)
+
+
+def test_intervals_from_smaller_windows_hold(monkeypatch):
+    monkeypatch.setattr(exact_fit, "LEAST_WINDOW", 60)
+    gp = Emulator(4).fit(PLAN, Y)
+    assert gp.layer.windows.m < len(PLAN) and coverage(gp, TRUE).mean() > 0.92
