@@ -22,6 +22,8 @@ AUTHORS = {
 }
 #: The test points of every RMSE. A peaked function's is noisy and too low on a few thousand.
 TESTS = 50_000
+#: What a hard equation is given.
+HARD = {"preset": "thorough", "time_limit": 600}
 
 #: The job, the case, who is measured, the function that measures, and its arguments.
 Measurement = tuple[str, str, str, str, Row]
@@ -130,7 +132,7 @@ def _equation_jobs(
     config: Benchmark, size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
 ) -> Iterator[Measurement]:
     for job, names in equations.JOBS.items():
-        options = size({"steps": 6, "n": 55}, {"preset": "thorough"} if job == "pinn_hard" else {})
+        options = size({"steps": 6, "n": 55}, HARD if job == "pinn_hard" else {})
         for name in config.cases or size(names[-3:-2], names):
             if name not in names or (name == "heat_varying" and not config.table):
                 continue

@@ -40,9 +40,13 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
             ]
             spread = f"{min(errors):.3g}–{max(errors):.3g}"
             lines.append([function, method, part[0]["runs"], np.median(errors), spread, *times])
-        wide = max(row["rmse"] for row in group) > 30 * min(row["rmse"] for row in group)
-        ax.set(title=function, xlabel="RMSE, one dot per seed", xscale="log" if wide else "linear")
-        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.set(title=function, xlabel="RMSE, one dot per seed")
+        least, most = (pick(row["rmse"] for row in group) for pick in (min, max))
+        if most > 30 * least > 0:  # whole decades, so that at least two are labelled
+            decades = 10 ** np.floor(np.log10(least)), 10 ** np.ceil(np.log10(most))
+            ax.set(xscale="log", xlim=decades)
+        else:
+            ax.locator_params(axis="x", nbins=5)
         ax.invert_yaxis()
     header = ["function", "method", "runs", "median RMSE", "range", "fit (s)", "predict (s)"]
     return figure, markdown(header, lines)
