@@ -4,6 +4,7 @@ import doctest
 import importlib
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,15 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SMALL = "n, repeats, steps, runs, window = 64, 2, 3, 300, 50"
+SMALL = "n, repeats, steps, runs, window, tests = 64, 2, 3, 300, 50, 500"
+
+
+def as_python(line):
+    """A line of shell. llhd's own commands stay in the process, which spares each its imports."""
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["llhd"]:
+        return f"assert llhd.cli.main({words[1:]!r}) == 0"
+    return f"subprocess.run(['bash', '-ec', {line!r}], check=True)"
 
 
 @pytest.mark.parametrize(
@@ -23,18 +32,14 @@ SMALL = "n, repeats, steps, runs, window = 64, 2, 3, 300, 50"
 def test_the_examples_of_a_page(page, tmp_path):
     """Python blocks share one namespace. Shell blocks marked ``bash`` run in turn with them."""
     lines = [
-        "import os, subprocess",
+        "import subprocess, llhd.cli",
         # Training is cut short; everything else runs as printed.
         "from llhd.pinn import budget, settings, GaussNewton",
         "budget.WINDOW_STEPS = 3",
         "settings.PRESETS['default'] |= {'optimizer': GaussNewton(3), 'work': 0.1}",
     ]
     for language, code in re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL):
-        lines.append(
-            code
-            if language == "python"
-            else f"subprocess.run(['bash', '-ec', {code!r}], check=True)"
-        )
+        lines += [code] if language == "python" else map(as_python, code.splitlines())
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "DDE_BACKEND": "pytorch"}
     command = [sys.executable, "-c", "\n".join(lines)]

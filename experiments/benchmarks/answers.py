@@ -22,9 +22,6 @@ from ..records import Row
 from ..series import SERIES
 from .simulators import simulator
 
-#: The outputs of a series that are also fitted one by one.
-APART = 12
-
 
 def _two_wells(x: Tensor) -> Tensor:
     wells = x.new_tensor([[0.25, 0.6, 0.7], [0.7, 0.3, 0.4]])
@@ -94,15 +91,17 @@ def suggestion(name: str, runs: int, tests: int, seeds: list[int], device: str) 
     return metrics | {"least coverage": coverages.min()}
 
 
-def series(name: str, runs: int, outputs: int, tests: int, seed: int, device: str) -> Row:
-    """All outputs in one fit, against a few of them in a fit each."""
+def series(
+    name: str, runs: int, outputs: int, alone: int, tests: int, seed: int, device: str
+) -> Row:
+    """All outputs in one fit, against so many of them ``alone``, in a fit each."""
     case = SERIES[name]
     plan, x = (
         llhd.auto_design(runs, case.d, seed=seed),
         uniform_queries(case.d, tests, seed, device),
     )
     y, true = case(plan.points(device=device), outputs), case(x, outputs)
-    some = torch.linspace(0, outputs, 2 * APART + 1)[1::2].long().tolist()
+    some = torch.linspace(0, outputs, 2 * alone + 1)[1::2].long().tolist()
     fit = lambda values, share: Emulator(case.d, share=share, device=device).fit(plan, values)
     one = fit(y[:, some[0]], False)
     one.predict(x, True)  # the threads and the fused kernel start once per process
@@ -115,7 +114,7 @@ def series(name: str, runs: int, outputs: int, tests: int, seed: int, device: st
     )
     coverage = ((mean - true).abs() <= 1.96 * std).double().mean(0)
     return {
-        "fit ÷ one output's": seconds / (apart_seconds / APART),
+        "fit ÷ one output's": seconds / (apart_seconds / alone),
         "prediction ÷ one output's": predicting / timed(lambda: one.predict(x, True))[1],
         "RMSE ratio": ours.norm() / theirs.norm(),
         "median output's": (ours / theirs).median(),

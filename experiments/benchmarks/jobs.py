@@ -184,5 +184,6 @@ def _answer_jobs(
         case = tests | {"name": name, "runs": runs, "seeds": seeds(3)}
         yield "suggestion", f"{name}, {runs} runs", "llhd", "answers.suggestion", case
     for name in size(["dose"], SERIES):
-        case = tests | {"name": name, "runs": size(9, 1000), "outputs": 200, "seed": seeds(1)[0]}
+        case = tests | {"name": name, "runs": size(9, 1000), "seed": seeds(1)[0]}
+        case |= {"outputs": size(12, 200), "alone": size(2, 12)}
         yield "series", name, "llhd", "answers.series", case

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +61,8 @@ def full_grid(n: int, d: int) -> int:
 def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
     design, problem, adam = cell["design"], cases.problem(cell["pde"]), cell["optimizer"] == "adam"
     steps = cell["steps"]
-    solutions = pinn.solve_ensemble(
+    train = partial(
+        pinn.solve_ensemble,
         problem,
         cell["seeds"],
         preset="cited" if adam else "default",
@@ -74,6 +77,9 @@ def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]
         checkpoint=checkpoint,
         progress=False,
     )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not converged")  # the true errors are the result
+        solutions = train()
     labels = {"pde": cell["pde"]["label"], "concentrate": cell["concentrate"]}
     labels |= {"design": design["label"], "n": cell["n"]}
     return [labels | {"seed": solution.seed, "error": solution.error()} for solution in solutions]
@@ -116,9 +122,11 @@ def points_needed(sizes: Sequence[int], errors: Sequence[float], target: float) 
 
 def _target(curves: list[np.ndarray]) -> float:
     """A round error that most designs reach, above the floor where their curves are flat."""
-    median = 2 * float(np.median([curve.min() for curve in curves]))
-    decade = 10.0 ** math.floor(math.log10(median))
-    return next(step * decade for step in (1, 2, 5, 10) if step * decade >= median)
+    floor, top = (float(np.median([end(curve) for curve in curves])) for end in (min, max))
+    decade = 10.0 ** math.floor(math.log10(2 * floor))
+    rounded = next(step * decade for step in (1, 2, 5, 10) if step * decade >= 2 * floor)
+    halfway = float(f"{math.sqrt(floor * top):.2g}")  # for curves that fall only a little
+    return rounded if rounded < top / 1.5 else halfway
 
 
 def _draw(ax: Axes, rows: list[Row], designs: list[str], title: str) -> None:

@@ -4,10 +4,11 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from llhd.experiments.benchmarks import suite
-from llhd.experiments.comparisons import correlation
+from llhd.experiments.comparisons import correlation, pinn_designs
 from llhd.experiments.config import EXPERIMENTS, Benchmark
 from llhd.experiments.records import read_rows
 from llhd.pinn import Adam
@@ -114,13 +115,13 @@ def test_each_kind_of_measurement_gives_finite_numbers():
 
 
 def test_merge_keeps_swept_keys_and_one_checkpoint_serves_them(cli):
-    line = "run pinn -m scale=smoke steps=1 n=32 pde.nu=0.125,0.375 checkpoint=ck.llhd out="
+    line = "run pinn -m scale=smoke steps=1 n=32 pde=wave pde.speed=0.125,0.375"
     for out in "ab":
-        cli(line + out)
+        cli(f"{line} checkpoint=ck.llhd out={out}")
         assert len(list(Path().glob("ck-*.llhd"))) == 2
     (sweep,) = Path("b").iterdir()
     cli(f"merge {sweep}")
-    assert [row["pde.nu"] for row in read_rows(sweep / "results.csv")] == [0.125, 0.375]
+    assert [row["pde.speed"] for row in read_rows(sweep / "results.csv")] == [0.125, 0.375]
 
 
 def test_a_swept_comparison_is_reported_setting_by_setting(cli):
@@ -131,7 +132,7 @@ def test_a_swept_comparison_is_reported_setting_by_setting(cli):
 
 
 def test_results_of_other_settings_are_kept(cli):
-    line = "run pinn scale=smoke steps=1 n=32 out=o pde.nu="
+    line = "run pinn scale=smoke steps=1 n=32 out=o pde=wave pde.speed="
     cli(line + "0.125")
     first = Path("o/solution.llhd").read_bytes()
     assert "Moved" not in cli(line + "0.125")
@@ -179,3 +180,9 @@ def test_the_slurm_settings_suit_the_paper_scale(cli):
     flags = "--cfg=hydra --package=hydra.launcher"
     shown = cli(f"run emulation scale=paper hydra/launcher=slurm {flags}")
     assert "120,720}" in shown and "gpus_per_node: 1" in shown and "SlurmLauncher" in shown
+
+
+@pytest.mark.parametrize("errors, target", [([1, 1e-2, 1e-4], 2e-4), ([4, 3, 2.25], 3)])
+def test_the_points_needed_are_read_off_within_the_curves(errors, target):
+    assert pinn_designs._target([np.array(errors)]) == pytest.approx(target)
+    assert pinn_designs.points_needed([100, 400, 1600], errors, errors[1]) == "400"
