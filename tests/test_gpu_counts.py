@@ -33,9 +33,9 @@ def test_a_large_prediction(d, monkeypatch):
     y = plan.points().sum(1).sin()
     y[torch.randperm(len(y), generator=torch.Generator().manual_seed(0))[:80]] = math.nan
     gp = llhd.gp.WindowGP(plan, "matern52", nugget=1e-6).fit(y)
-    x = llhd.sample("iid", 25_000, d, seed=1)
+    x = llhd.sample("iid", 10**5, d, seed=1)
     monkeypatch.setattr(_memory, "HOSTS", ())
-    monkeypatch.setattr("llhd.gp.tensor_path._gpu_entries", lambda _: 2**24)  # as with 2 GB
+    monkeypatch.setattr("llhd.gp.tensor_path._gpu_entries", lambda _: 2**26)  # as with 8 GB
     with without_compilers(), Count() as count:
         mean, _ = gp.predict(x, True)
     assert count.operations <= 300 and count.waits <= 8
