@@ -16,7 +16,7 @@ from llhd.gp.study import Options
 #: The most runs that failures are learnt from.
 MAX_RUNS = 3000
 #: By how much a point's chance of failing may exceed that in the safest tenth of the space.
-MARGIN = 0.1
+MARGIN = 0.05
 
 
 def safe_places(
