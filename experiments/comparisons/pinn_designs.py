@@ -9,7 +9,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -61,25 +60,23 @@ def full_grid(n: int, d: int) -> int:
 def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
     design, problem, adam = cell["design"], cases.problem(cell["pde"]), cell["optimizer"] == "adam"
     steps = cell["steps"]
-    train = partial(
-        pinn.solve_ensemble,
-        problem,
-        cell["seeds"],
-        preset="cited" if adam else "default",
-        design=design["method"],
-        design_options=cases.design_options(design, cell["iterations"]),
-        n=full_grid(cell["n"], problem.space.d) if design["method"] == "grid" else cell["n"],
-        network=pinn.MLP(cell["width"], cell["depth"], sharpness=cell["sharpness"]),
-        optimizer=pinn.Adam(steps, lr=cell["lr"]) if adam else pinn.GaussNewton(steps),
-        concentrate=cell["concentrate"],
-        dtype=getattr(torch, cell["dtype"]),
-        device=device,
-        checkpoint=checkpoint,
-        progress=False,
-    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not converged")  # the true errors are the result
-        solutions = train()
+        solutions = pinn.solve_ensemble(
+            problem,
+            cell["seeds"],
+            preset="cited" if adam else "default",
+            design=design["method"],
+            design_options=cases.design_options(design, cell["iterations"]),
+            n=full_grid(cell["n"], problem.space.d) if design["method"] == "grid" else cell["n"],
+            network=pinn.MLP(cell["width"], cell["depth"], sharpness=cell["sharpness"]),
+            optimizer=pinn.Adam(steps, lr=cell["lr"]) if adam else pinn.GaussNewton(steps),
+            concentrate=cell["concentrate"],
+            dtype=getattr(torch, cell["dtype"]),
+            device=device,
+            checkpoint=checkpoint,
+            progress=False,
+        )
     labels = {"pde": cell["pde"]["label"], "concentrate": cell["concentrate"]}
     labels |= {"design": design["label"], "n": cell["n"]}
     return [labels | {"seed": solution.seed, "error": solution.error()} for solution in solutions]

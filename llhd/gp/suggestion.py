@@ -64,6 +64,7 @@ class ErrorMap:
         k = self.parts.kernel_rows()[hardest]
         self.covariance: Covariance = model.layer.covariance[k : k + 1]
         self.runs = model.encoding(model._points[model._first])
+        self.scaled_runs = self.scaled(self.runs)
 
         rows = model._first[model._first.new_tensor(rng.permutation(len(self.runs))[:CHECKED])]
         errors, std = model._errors(rows, *model._left_out(rows))
@@ -179,7 +180,7 @@ def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, float]:
     """The covariance of the candidates given the runs nearest to them, and a new run's noise."""
     covariance, runs = errors.covariance, errors.runs
     if len(runs) > KNOWN:
-        runs = runs[nearest_to(errors.scaled(unit), errors.scaled(runs), KNOWN)]
+        runs = runs[nearest_to(errors.scaled(unit), errors.scaled_runs, KNOWN)]
     nugget = max(float(covariance.nugget), ROUNDING)
     lower = factors.cholesky(covariance.matrix(runs - 0.5)[0], nugget)
     known = factors.whiten(lower, covariance.between(unit - 0.5, runs - 0.5)[0])
