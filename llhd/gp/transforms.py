@@ -13,6 +13,9 @@ from llhd.gp.state import State
 #: The inverse follows the power from this factor below the smallest run to as far above the
 #: largest. Below, it decays exponentially, and so keeps the output's sign.
 REACH = 10.0
+#: A power this close to 1 is no sign that the output stops at zero: the runs may just have missed
+#: its other side. Below them it goes on as a line.
+NEARLY_LINEAR = 0.1
 
 
 class Scaling(NamedTuple):
@@ -86,14 +89,19 @@ class OutputTransform(State):
         """The median in the user's units, and the standard deviation to first order."""
         value, slope = torch.addcmul(self.centre, self.spread, mean), self.spread
         if not self.linear:
-            power, plain = self.power, self.power == 1
-            held = value.clamp(box_cox(self.floor, power), box_cox(self.ceiling, power))
-            base = (1 + power * held).clamp(min=1e-300)
-            logs = (torch.log1p(power * held) / power.where(power != 0, 1.0)).where(
-                power != 0, held
-            )
-            logs = logs.clamp(self.floor, self.ceiling)
-            below = ((value - held) / base).clamp(-30, 0)
-            slope = slope * (self.size.abs() * logs.exp() / base).where(~plain, 1.0)
-            value = value.where(plain, self.size * torch.exp(logs + below))
+            plain = self.power == 1
+            ratio, by_value = self._ratio(value)
+            slope = slope * (self.size.abs() * by_value).where(~plain, 1.0)
+            value = value.where(plain, self.size * ratio)
         return value, None if std is None else slope * std
+
+    def _ratio(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """y / size from its Box–Cox value, and the slope at the nearest value within reach."""
+        power = self.power
+        held = value.clamp(box_cox(self.floor, power), box_cox(self.ceiling, power))
+        logs = (torch.log1p(power * held) / power.where(power != 0, 1.0)).where(power != 0, held)
+        logs = logs.clamp(self.floor, self.ceiling)
+        within, below = logs.exp(), (value - held).clamp(max=0)
+        base = torch.exp(power * logs).clamp(min=1e-300)
+        decayed = within * (below / base).clamp(min=-30).exp()
+        return decayed.where((power - 1).abs() > NEARLY_LINEAR, within + below), within / base

@@ -87,6 +87,14 @@ def test_an_output_over_many_decades_stays_positive_and_accurate():
         assert (gp.predict([[0, 0, 1e300], [-9, 9, 9]])[:, 0] < 0).all()
 
 
+def test_an_output_may_cross_zero_where_no_run_has():
+    runs, x = llhd.sample("iid", 200, 4, seed=2), llhd.sample("iid", 5000, 4, seed=9)
+    raw = lambda x: torch.sin(x.sum(1)) + x[:, 0]
+    f = lambda x: raw(x) - raw(runs).min() + 0.003
+    assert f(x).min() < -0.1
+    assert error(Emulator(4).fit(runs, f(runs)), f, x) < 5e-4
+
+
 def test_weak_inputs_among_many_are_found():
     weights = torch.tensor([1, 0.5, 0.01, 1e-3, 1e-4] + [0] * 10, dtype=torch.float64)
     f = lambda x: torch.sin(2 * x @ weights)
