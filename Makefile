@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint peers
+.PHONY: demo test test-slow lint peers
 
 demo: .venv/ready
 	$(BIN)/llhd run demo $(ARGS)
 
 test: .venv/ready-dev
-	$(BIN)/pytest -n 2 --dist worksteal -q $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow" $(ARGS)
+
+test-slow: .venv/ready-dev
+	$(BIN)/pytest -n 2 --dist worksteal -q -m slow $(ARGS)
 
 lint: .venv/ready-dev
 	$(BIN)/ruff check .
