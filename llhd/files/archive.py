@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from llhd._checks import raise_if_out_of_memory
 from llhd.files.atomic import PathLike, atomic
+from llhd.files.npy import read_npy
+
+#: What zipfile, json and NumPy raise on bytes that are not what they should be.
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, EOFError, OSError),
+    *(KeyError, ValueError, TypeError, RuntimeError),
+)
 
 
 class FormatError(ValueError):
@@ -42,6 +51,7 @@ def parsing(path: PathLike) -> Iterator[None]:
     except FormatError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise_if_out_of_memory(error)
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
         raise FormatError(f"{path} is damaged ({cause}); restore it from a copy") from None
 
@@ -62,7 +72,8 @@ def write_archive(
     header: Mapping[str, Any],
     arrays: Mapping[str, torch.Tensor],
 ) -> None:
-    text = json.dumps({"format": kind, "version": version, **header}, indent=1)
+    contents = {"format": kind, "version": version, **header, "arrays": list(arrays)}
+    text = json.dumps(contents, indent=1)
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(zipfile.ZipInfo("header.json"), text)
         for name, tensor in arrays.items():
@@ -79,28 +90,32 @@ def read_archive(
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read("header.json"))
                 check_format(path, header, kind, version)
-                arrays = {}
-                for name in archive.namelist():
-                    if name.endswith(".npy"):
-                        with archive.open(name) as member:
-                            array = np.lib.format.read_array(member, allow_pickle=False)
-                            member.read()  # the checksum is compared at the end
-                        arrays[name.removesuffix(".npy")] = torch.from_numpy(array)
+                arrays = _arrays(archive)
         except FormatError:
             raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            KeyError,
-            ValueError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-            MemoryError,
-        ):
+        except DAMAGE as error:
+            raise_if_out_of_memory(error)
             raise FormatError(
                 f"{path} is not an {kind} file, or is truncated or damaged; "
                 "check the file name or write it again"
             ) from None
+    # Some arrays are optional, so only this list shows that one is lost. Early files have none.
+    for name in header.pop("arrays", ()):
+        if name not in arrays:
+            raise FormatError(f"{path} is damaged ({name!r} is missing); restore it from a copy")
     return header, arrays
+
+
+def _arrays(archive: zipfile.ZipFile) -> dict[str, torch.Tensor]:
+    arrays = {}
+    for info in archive.infolist():
+        # The directory has no checksum. A wrong length in it turns later entries into a comment,
+        # and a wrong name shows when the member is opened.
+        if info.comment or b"PK\x01\x02" in info.extra:
+            raise zipfile.BadZipFile("an entry has swallowed the next")
+        with archive.open(info) as member:
+            if info.filename.endswith(".npy"):
+                array = read_npy(member, info.file_size)
+                arrays[info.filename.removesuffix(".npy")] = torch.from_numpy(array)
+            member.read()  # the checksum is compared at the end
+    return arrays

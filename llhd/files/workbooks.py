@@ -77,7 +77,7 @@ def _sheet_rows(path: Path, name: str | None) -> Iterator[Row]:
                 workbook[name].reset_dimensions()  # some writers state a wrong size
             rows = _stored_values(path, book[name], formulas[name])
             yield from _filled(rows, _merged_downwards(book[name]))
-    except TableError:
+    except (TableError, MemoryError):
         raise
     except Exception as error:  # openpyxl lets the errors of its parsers through
         raise TableError(f"{path} is not a readable xlsx file ({error}); save it again") from None

@@ -59,6 +59,7 @@ def rebuild(
             header["families"][name], rate, nugget, arrays.get(f"{name}.bend"), amplitude
         )
 
+    _require_optional_arrays(header, arrays)
     device = sites.unit.device
     top: Overall | Bundles | None = None
     windows: Windows
@@ -82,10 +83,23 @@ def rebuild(
     return Parts(transform, top, layer, arrays["gain"], exact)
 
 
+def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:
+    """Without its warps or its points a model would still predict, and wrongly."""
+    if "overlap" not in header and "points" not in arrays:
+        raise KeyError("points")
+    for name in header["families"]:
+        additive = arrays[f"{name}.amplitude"].numel() > 0  # which comes only with warps
+        twin_is_warped = header["exact"] and any(key.endswith(".bend") for key in arrays)
+        if (additive or twin_is_warped) and f"{name}.bend" not in arrays:
+            raise KeyError(f"{name}.bend")
+
+
 def _bundles(covariance: Covariance, arrays: dict[str, Tensor]) -> Bundles:
     bundles = []
     for g in range(len(covariance)):
         centres, weights, level = (arrays[f"bundle{g}.{key}"] for key in Bundle.KEYS[:3])
         basis = arrays.get(f"bundle{g}.basis")
+        if basis is None and weights.shape[1] != len(level):
+            raise KeyError(f"bundle{g}.basis")
         bundles.append(Bundle(covariance[g : g + 1], centres, weights, level, basis))
     return Bundles(covariance, bundles, arrays["group"])
