@@ -11,6 +11,7 @@ from hydra.utils import get_object, instantiate
 from torch import Tensor
 
 import llhd
+from llhd._checks import raise_if_out_of_memory
 from llhd.pinn import Problem
 
 from .functions import FUNCTIONS, Function
@@ -56,7 +57,8 @@ def _on_any_device(call: Callable[[Tensor], Any], x: Tensor) -> Any:
     """The user's function may be written in NumPy, which cannot read a GPU's memory."""
     try:
         return call(x)
-    except (TypeError, RuntimeError):
+    except (TypeError, RuntimeError) as error:
+        raise_if_out_of_memory(error)
         if x.device.type == "cpu":
             raise
         return call(x.cpu())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +16,16 @@ CPU = torch.device("cpu")
 
 #: The largest n for which i·v stays inside a signed 64-bit integer.
 MAX_N = 3_000_000_000
+#: How torch's CPU allocator, the CUDA driver and its libraries word a plain RuntimeError.
+_NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|_ALLOC_FAILED")
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """For a handler that would give an error another meaning, or go on in a slower way."""
+    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+        raise error
+    if isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)):
+        raise error
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -76,6 +87,7 @@ def as_device(device: Device) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.float64, device=found).device
     except (AssertionError, RuntimeError, TypeError, ImportError) as error:
+        raise_if_out_of_memory(error)
         cause = str(error).splitlines()[0]
         raise ValueError(
             f"device '{found}' is missing or has no float64 ({cause}); use 'cpu'"

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._checks import raise_if_out_of_memory
+
 Columns = dict[Any, Any]
 
 
@@ -101,6 +103,7 @@ def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Ten
         try:
             values = torch.from_numpy(_as_array(values))
         except (TypeError, ValueError, RuntimeError) as error:
+            raise_if_out_of_memory(error)
             raise TypeError(f"{name} must be a rectangular array of numbers ({error})") from None
     if values.is_complex():
         raise TypeError(f"{name} must be real; split complex values into two columns")

@@ -5,6 +5,7 @@ LLVM's own vectoriser neither blocks a matrix product nor inlines an exponential
 
 from __future__ import annotations
 
+import contextlib
 import math
 import operator
 from collections.abc import Callable
@@ -15,6 +16,8 @@ import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from llhd._kernel_cache import KernelCache
 
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
@@ -27,10 +30,10 @@ _VECTOR, _WHOLE = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntTyp
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that runs without the GIL, and keep it on disk where that is possible."""
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 #: For the parts of a kernel.

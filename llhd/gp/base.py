@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self, overload
 
 import gpytorch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from llhd._checks import Device, as_count, as_device, as_positive
 from llhd._containers import as_tensor, is_symbolic
-from llhd._memory import chunk_size
+from llhd._memory import chunk_size, require_memory
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.gp import calibration
@@ -152,14 +152,14 @@ class Model(gpytorch.Module, ABC):
         # Windows solved in inference mode could not serve a later gradient.
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
             outside = self.encoding.count_outside(points.detach())
-            parts = [
-                self._predict(part, std=return_std, noise=noise, blend=blend, far=bool(outside))
-                for part in points.split(step)
-            ]
-            results = [
-                self._shaped(torch.cat([part[k] for part in parts], 1))
-                for k in range(1 + return_std)
-            ]
+            options = {"std": return_std, "noise": noise, "blend": blend, "far": bool(outside)}
+            parts = (
+                self._predict(part, **options)[: 1 + return_std] for part in points.split(step)
+            )
+            if tracked or len(points) <= step:
+                results = [self._shaped(torch.cat(own, 1)) for own in zip(*parts, strict=True)]
+            else:
+                results = self._gathered(parts, len(points), 1 + return_std)
         if outside:
             warnings.warn(
                 f"{outside} of {len(points)} queries lie outside the plan's bounds; "
@@ -167,6 +167,25 @@ class Model(gpytorch.Module, ABC):
                 stacklevel=2,
             )
         return (results[0], results[1]) if return_std else results[0]
+
+    def _gathered(
+        self, parts: Iterable[Sequence[Tensor]], queries: int, count: int
+    ) -> list[Tensor]:
+        """Chunks ``(K, q)`` of ``count`` results, each put in its place as soon as it is made."""
+        like = self._columns()
+        require_memory(
+            8 * count * queries * len(like),
+            f"a prediction of {len(like):,} outputs at {queries:,} points",
+            "predict them in parts",
+            self.device,
+        )
+        results = [like.new_empty(queries, len(like)) for _ in range(count)]
+        done = 0
+        for part in parts:
+            for result, values in zip(results, part, strict=True):
+                result[done : done + values.shape[1]] = values.T
+            done += part[0].shape[1]
+        return [result.squeeze(1) for result in results]
 
     def _predict(self, points: Tensor, *, far: bool = False, **options: bool) -> tuple[Any, Any]:
         """The mean and std ``(K, q)`` in the user's units."""

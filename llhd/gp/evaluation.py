@@ -10,6 +10,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from llhd._checks import raise_if_out_of_memory
 from llhd._fused import load_kernels, warn_of_fallback
 from llhd.gp import tensor_path
 from llhd.gp.covariance import Covariance
@@ -65,6 +66,7 @@ def checked_gpu_path(device: torch.device) -> ModuleType:
         try:
             cause = None if _agrees(fused, device) else "gave other numbers"
         except Exception as error:  # compilers and drivers have errors of their own
+            raise_if_out_of_memory(error)
             cause = f"failed ({type(error).__name__}: {error})"
         _trusted[device] = cause is None
         if cause:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import torch
@@ -79,7 +80,13 @@ class BotorchModel(Model):
             laws.append(MultivariateNormal(mean[..., k].to(X), to_linear_operator(matrix.to(X))))
         law = laws[0] if len(laws) == 1 else MultitaskMultivariateNormal.from_independent_mvns(laws)
         posterior = GPyTorchPosterior(law)
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+        if posterior_transform is None:
+            return posterior
+        # BoTorch gives a transform the points too, where its version has that argument.
+        call = getattr(posterior_transform, "forward", posterior_transform)
+        if "X" in inspect.signature(call).parameters:
+            return posterior_transform(posterior, X=X)
+        return posterior_transform(posterior)
 
     def _correlation(self, output: int) -> Correlation:
         current = [self.emulator.layer, self.emulator.device]

@@ -10,6 +10,8 @@ import torch
 from gpytorch import constraints, kernels
 from torch import Tensor
 
+from llhd._checks import raise_if_out_of_memory
+
 #: The built-in families from smooth to rough, with their Matérn ν.
 FAMILIES = {"rbf": math.inf, "matern52": 2.5, "matern32": 1.5, "matern12": 0.5}
 #: The emulator also has the inverse multiquadric, which is smooth and forgives nearby poles.
@@ -63,6 +65,7 @@ def adopt(kernel: Any, d: int, device: torch.device) -> kernels.Kernel:
         with torch.no_grad():
             here, there = (kernel(x + shift).to_dense() for shift in (0, 0.3 + x[1]))
     except (RuntimeError, IndexError) as error:
+        raise_if_out_of_memory(error)
         raise ValueError(f"the kernel does not accept {d} inputs: {error}") from None
     if here.shape != (6, 6):
         raise ValueError("the kernel must have no batch shape and give one value per pair")

@@ -11,6 +11,7 @@ from gpytorch import constraints, kernels
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from llhd._checks import raise_if_out_of_memory
 from llhd.gp.kernels import correlation, freeze, thaw
 
 #: The kernels that a file can name, with the arguments that shape them.
@@ -36,7 +37,8 @@ def describe_kernel(kernel: Kernel, d: int) -> dict[str, Any] | None:
     try:
         record = _describe(kernel)
         rebuilt = restore(build_kernel(record), kernel_state(kernel))
-    except (KeyError, RuntimeError, TypeError, ValueError):
+    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise_if_out_of_memory(error)
         return None
     return record if torch.allclose(probe(rebuilt, d), probe(kernel, d), 0, 1e-14) else None
 

@@ -80,12 +80,12 @@ def tiles(kinds: Tensor, count: int, most: int) -> tuple[Tensor, Tensor, Tensor]
     )
     height = -(-typical // -(-typical // most))
     bounds = torch.searchsorted(kinds, arange(count + 1))
-    needed = (bounds.diff() + height - 1) // height
+    needed = (bounds.diff() + (height - 1)) // height
     ends = needed.cumsum(0)
     kind = torch.searchsorted(ends, arange(int(ends[-1])), right=True)
     offset = (ends - needed) * height - bounds[:-1]
     items = arange(len(kind) * height).view(-1, height) - offset[kind, None]
-    return items.minimum(bounds[kind + 1, None] - 1), kind, arange(len(kinds)) + offset[kinds]
+    return items.minimum(bounds[1:][kind, None] - 1), kind, arange(len(kinds)) + offset[kinds]
 
 
 def _explained(
@@ -100,10 +100,29 @@ def _explained(
         rows = rows + features @ top
     reduced = torch.linalg.solve_triangular(upper, rows, upper=True, left=False, unitriangular=True)
     known = (reduced.square() @ scale.mT)[..., 0]
-    failures = solved.repairs.shape[2]
-    if failures:
-        # Gathering a few repairs at a time bounds the memory.
-        step = chunk_size(rows.device, rows.numel() // 2, 2**19, _gpu_entries(rows.device))
-        for repairs in solved.repairs.split(step, 2):
-            known = known - (repairs[:, slots] @ rows[..., None]).square().sum((-1, -2))
-    return known
+    if not solved.repairs.shape[2]:
+        return known
+    lost = _lost_to_failures(solved.repairs, rows.flatten(1, 2), slots.flatten())
+    return known - lost.view_as(known)
+
+
+def _lost_to_failures(repairs: Tensor, rows: Tensor, slots: Tensor) -> Tensor:
+    """‖repairs·row‖² ``(K, q)`` for rows ``(K, q, M)``, whose windows ``slots`` ascend."""
+    _, windows, failures, _ = repairs.shape
+    if windows == 1:
+        return (rows @ repairs[:, 0].mT).square().sum(-1)
+    queries = len(slots)
+    place: Tensor | slice = slice(None)
+    # Tiles of one window cost a copy of the rows, and up to three of the repairs in all.
+    if 2 * queries + 3 * windows * failures < queries * failures:
+        index, slots, place = tiles(slots, windows, queries)
+        rows = rows[:, index]
+    else:
+        rows = rows[:, :, None]
+    # Gathering a few repairs at a time bounds the memory.
+    entries = rows[:, :, 0].numel() // 2
+    step = chunk_size(rows.device, entries, 2**19, _gpu_entries(rows.device))
+    first, *others = (
+        (rows @ part[:, slots].mT).square().sum(-1) for part in repairs.split(step, 2)
+    )
+    return sum(others, first).flatten(1)[:, place]

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._checks import raise_if_out_of_memory
 from llhd.pinn.field import Key, derivatives, gradient
 from llhd.pinn.opaque import check_network
 from llhd.pinn.problem import Problem
@@ -48,7 +49,8 @@ class AutogradNetwork:
                 try:
                     out[s, : self.size] = self._rows(weights.detach(), x[s], keys, cotangent[s])
                     continue
-                except RuntimeError:  # the module does something that vmap cannot follow
+                except RuntimeError as error:  # the module does something that vmap cannot follow
+                    raise_if_out_of_memory(error)
                     self.vectorise = False
             for i in range(x.shape[1]):
                 jets = self._jets(weights, x[s, i : i + 1], keys)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_device
+from llhd._checks import Device, as_device, raise_if_out_of_memory
 from llhd._containers import as_points, as_tensor, by_name, is_symbolic, stack_columns
 from llhd._memory import chunk_size
 from llhd.designs import lattice_design
@@ -249,7 +249,8 @@ class Solution(torch.nn.Module):
             solution = cls(problem, module, history, **report).to(where)
             tolerance = torch.finfo(probe.dtype).eps ** 0.5 * probe.norm()
             same = bool((solution._probe() - probe).norm() <= tolerance)
-        except (RuntimeError, LookupError):
+        except (RuntimeError, LookupError) as error:
+            raise_if_out_of_memory(error)
             same = False
         if not same:
             raise ValueError(f"{path} was trained with another problem or network; pass those")

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._checks import CPU, raise_if_out_of_memory
 from llhd.pinn.field import Field, Key, Site, Source, Trail, UntrackedError, closure, through_output
 from llhd.pinn.lattices import face_points, unit_lattice
 from llhd.pinn.locus import Locus
@@ -207,7 +207,8 @@ def on_some_device(trial: Callable[[torch.device], T]) -> T:
     """Try the user's functions on the CPU, or else on the GPU, where their constants may live."""
     try:
         return trial(CPU)
-    except RuntimeError:
+    except RuntimeError as error:
+        raise_if_out_of_memory(error)
         if not torch.cuda.is_available():
             raise
         return trial(torch.device("cuda"))

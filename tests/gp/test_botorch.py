@@ -69,3 +69,18 @@ def test_several_outputs_noise_and_bad_spaces():
     text = Emulator({"c": ["a", "b"]}).fit({"c": ["a", "b"] * 5}, torch.arange(10))
     with pytest.raises(ValueError, match="categories of 'c'"):
         text.to_botorch()
+
+
+def test_a_posterior_transform_is_given_the_points():
+    from botorch.acquisition.objective import PosteriorTransform
+
+    class Cost(PosteriorTransform):
+        def evaluate(self, Y, X=None):
+            return Y
+
+        def forward(self, posterior, X=None):
+            return posterior.mean[..., 0] - X.sum(-1)
+
+    x = llhd.sample("lhd", 20, 2, seed=0)
+    model = llhd.gp.Emulator(2, "rbf").fit(x, x.sum(1)).to_botorch()
+    assert model.posterior(x[:3], posterior_transform=Cost()).abs().max() < 1e-4
