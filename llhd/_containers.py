@@ -77,6 +77,8 @@ def select(columns: Columns, names: Sequence[str], what: str) -> list[Any]:
         return [columns[label] for label in labels]
     if tuple(names) == default_names(len(columns)):
         # The inputs have no names of their own, so foreign names say nothing about the order.
+        if set(columns) == set(range(len(names))):  # as pandas numbers them, in another order
+            return [columns[k] for k in range(len(names))]
         from_zero = list(columns) == [f"x{k}" for k in range(len(names))]
         if from_zero or len(missing) == len(names):
             return list(columns.values())
@@ -84,6 +86,29 @@ def select(columns: Columns, names: Sequence[str], what: str) -> list[Any]:
         f"{what} has the columns {', '.join(map(str, columns)) or '(none)'} and needs "
         f"{', '.join(names)}; rename them, or pass a plain array in that order"
     )
+
+
+def numbered_labels(values: Any) -> tuple[str, ...]:
+    """The columns' labels as text, if any of them is a number or another thing that is no name."""
+    labels = list(named_columns(values, "x") or ())
+    return () if all(isinstance(label, str) for label in labels) else tuple(map(str, labels))
+
+
+def relabelled(values: Any, labels: Sequence[str], names: Sequence[str], what: str) -> Any:
+    """Columns, or one row's entries, that have these ``labels`` get the ``names``."""
+    if index_of(values) is not None:
+        found = {str(label): column for label, column in values.items()}
+    else:
+        found = {str(k): column for k, column in (named_columns(values, what) or {}).items()}
+    is_column = index_of(values) is not None and values.ndim == 1 and len(names) == 1
+    if set(labels) <= found.keys() and not is_column:
+        return {name: found[label] for name, label in zip(names, labels, strict=True)}
+    if numbered_labels(values):
+        raise ValueError(
+            f"{what} has the columns {', '.join(found)} and needs {', '.join(labels)}; rename "
+            "them, or pass a plain array in that order"
+        )
+    return values
 
 
 def by_name(values: Any, names: Sequence[str], what: str) -> list[Any] | None:

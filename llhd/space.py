@@ -77,6 +77,18 @@ class Integer(Range):
 
 
 @dataclass(frozen=True)
+class Fixed(Range):
+    """An input that keeps one value, as a column of a table may. Only an emulator takes it."""
+
+    def __post_init__(self) -> None:
+        if not (self.low == self.high and math.isfinite(self.low)):
+            raise ValueError(f"a fixed input has one finite value, not {self.low, self.high}")
+
+    def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.full_like(x, 0.5)
+
+
+@dataclass(frozen=True)
 class Choice:
     """Categories, all strings or all numbers, that are used equally often."""
 
@@ -204,6 +216,22 @@ class Space:
             except (TypeError, ValueError) as error:
                 raise type(error)(f"input {name!r}: {error}") from None
         return mapped
+
+
+def with_fixed_inputs(space: Any) -> Space:
+    """``Space.of``, where equal bounds make a ``Fixed`` input."""
+
+    def axis(spec: Any) -> Any:
+        match spec.tolist() if isinstance(spec, (np.ndarray, torch.Tensor)) else spec:
+            case [low, high] if not isinstance(low, (str, bool)) and low == high:
+                return Fixed(float(low), float(high))
+        return spec
+
+    if isinstance(space, Mapping):
+        return Space.of({name: axis(spec) for name, spec in space.items()})
+    if isinstance(space, (np.ndarray, torch.Tensor)):
+        space = space.tolist()
+    return Space.of(list(map(axis, space)) if isinstance(space, (list, tuple)) else space)
 
 
 def outside_unit(unit: torch.Tensor) -> torch.Tensor:

@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import importlib
 import io
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,11 @@ from llhd import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # So that -1e30 and -inf are values, and no options.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"llhd: error: {message}; see '{self.prog} --help'\n")
 
@@ -63,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument("--force", action="store_true", help="replace an existing plan")
 
     score = command("score", "rate a design file; lower is better")
-    score.add_argument("design", help="a table, a .npy file or a plan's .json")
+    score.add_argument("design", help="a table or a plan's .json")
     score.add_argument("--inputs", help="a table or .json with the bounds, unless they are 0 and 1")
     score.add_argument("--criterion", nargs="+", default=["wd", "wp", "ws"], help="one or more")
 
@@ -72,6 +78,13 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("results", help="a table of runs with output columns added")
     fit.add_argument("more", nargs="*", help="tables of further runs, as from llhd suggest")
     fit.add_argument("--outputs", nargs="+", help="the columns to emulate (default: all numeric)")
+    fit.add_argument(
+        "--failed",
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="what the simulator writes for a failed run, such as -9999 or aborted",
+    )
     fit.add_argument(
         "--kernel", help="rbf, imq, matern52, matern32 or matern12 (default: the best)"
     )
@@ -84,10 +97,10 @@ def _parser() -> argparse.ArgumentParser:
 
     predict = command("predict", "add predictions and their standard deviations to a table")
     predict.add_argument("model", help="from llhd fit")
-    predict.add_argument("queries", help="a table, Parquet or .npy with a column for each input")
+    predict.add_argument("queries", help="a table with a column for each input")
     predict.add_argument("--blend", action="store_true", help="make the mean continuous")
     predict.add_argument(
-        "-o", "--output", default="predictions.csv", help=".csv, .xlsx, .parquet or .npy"
+        "-o", "--output", default="predictions.csv", help=".csv, .tsv, .xlsx, .parquet or .npy"
     )
 
     sensitivity = command("sensitivity", "tell which inputs matter, with a chart", False)

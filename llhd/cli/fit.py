@@ -27,18 +27,20 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{output} is the name of the plot; name the model as in -o model.llhd")
     protect(output, args.plan, args.results, *args.more)
     plan = load_plan(args.plan) if _is_plan(Path(args.plan)) else None
-    space = read_inputs(args.plan, **reading(args)) if plan is None else plan.space
+    space = read_inputs(args.plan, fixed=True, **reading(args)) if plan is None else plan.space
     model = Emulator(space, args.kernel, share=args.share, device=args.device)
     source = space if plan is None else plan
-    results = read_results(args.results, source, args.outputs, **reading(args))
+    results = read_results(args.results, source, args.outputs, args.failed, **reading(args))
     for path in args.more:
-        results = with_more(results, path, source, **reading(args))
+        results = with_more(results, path, source, failed=args.failed, **reading(args))
     print(_counts(plan, results), flush=True)
     x: Any = as_columns(space, results.extra)
     if plan is not None:
         x = [plan, x] if len(results.extra) else plan
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*runs failed")
+        if args.failed:
+            warnings.filterwarnings("ignore", ".*If that marks a failure")
         model.fit(x, results.y, names=results.names)
     model.save(output)
     _report(model)
@@ -97,11 +99,16 @@ def _figure(model: Emulator) -> Figure:
     y = model.y.view(len(model.y), -1)[rows].T
     down, across = -(-len(y) // 3), min(len(y), 3)
     figure = Figure((4.5 * across, 4.2 * down), layout="constrained")
+    expected = model.accuracy().rmse.view(-1).tolist()
     for k, name in enumerate(model.names):
         known = torch.isfinite(errors[k])
         if known.any():
             ax = figure.add_subplot(down, across, k + 1)
             plots.predictions(y[k, known], (y[k] - errors[k])[known], ax=ax)
+            label = ax.texts[0]
+            label.set_text(
+                f"{label.get_text()} at these runs\nRMSE {expected[k]:.3g} to expect at new points"
+            )
             ax.set(xlabel="simulated", ylabel="predicted from the other runs")
             ax.set_title(name, parse_math=False)
             if model.powers[k] < 0.5 and np.ptp(y[k, known].log().nan_to_num().cpu().numpy()) > 5:

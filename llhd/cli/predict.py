@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -12,7 +12,8 @@ from tqdm import tqdm
 
 from llhd.cli.common import protect, reading
 from llhd.files import cells
-from llhd.files.columnar import Columns, write_columns
+from llhd.files.carried import Carried
+from llhd.files.columnar import Columns, form_of, write_columns
 from llhd.files.points import as_columns
 from llhd.files.queries import read_queries
 from llhd.gp import Emulator
@@ -20,17 +21,19 @@ from llhd.gp import Emulator
 
 def run(args: argparse.Namespace) -> None:
     output = Path(args.output)
+    form = form_of(output)
     protect(output, args.model, args.queries)
     model = Emulator.load(args.model, device=args.device)
     space = model.encoding.space
-    header, inputs, batches = read_queries(Path(args.queries), space, **reading(args))
+    table, inputs, batches = read_queries(Path(args.queries), space, **reading(args))
     added = [name + suffix for name in model.names for suffix in ("", "_std")]
-    kept, as_array = list(range(len(header))), output.suffix.lower() == ".npy"
+    kept, as_array = list(range(len(table.header))), form == "npy"
     if as_array:
         kept = inputs
         if not all(axis.numeric for axis in model.encoding.choices.values()):
             raise ValueError("a .npy file cannot hold text categories; write .csv or .parquet")
-    header = [_renamed(header[k], added) for k in kept] + added
+    header = _renamed([table.header[k] for k in kept], added, space.names) + added
+    carried = Carried(table, inputs, form)
     done, outside = 0, []
 
     def chunks() -> Iterator[Columns]:
@@ -44,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
                     warnings.filterwarnings("ignore", ".*outside the plan's bounds")
                     found = model.predict(as_columns(space, points), True, blend=args.blend)
                 results = torch.stack(found, -1).reshape(len(rows), -1).T.cpu().numpy()
-                yield [*(columns[k] for k in kept), *results]
+                yield [*(carried(k, columns[k]) for k in kept), *results]
                 done += len(rows)
                 bar.update(len(rows))
 
@@ -59,8 +62,17 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {done:,} predictions to {output}{order}")
 
 
-def _renamed(name: str, added: list[str]) -> str:
-    if cells.key(name) not in map(cells.key, added):
-        return name
-    warnings.warn(f"the queries' column {name!r} is kept as '{name}_given'", stacklevel=1)
-    return f"{name}_given"
+def _renamed(header: list[str], added: list[str], inputs: Sequence[str]) -> list[str]:
+    """An input keeps its name unless an output is spelt just like it."""
+    header = list(header)
+    own = cells.match(inputs, header)
+    for name, k in zip(added, cells.match(added, header), strict=True):
+        if k is None or cells.key(header[k]) != cells.key(name):
+            continue
+        if k not in own or header[k] == name:
+            given = f"{header[k]}_given"
+            while given in header:
+                given += "_given"
+            warnings.warn(f"the queries' column {header[k]!r} is kept as {given!r}", stacklevel=1)
+            header[k] = given
+    return header

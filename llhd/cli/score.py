@@ -14,9 +14,10 @@ from llhd.criteria import CRITERIA, LATTICE_CRITERIA, score
 from llhd.designs import LatticeDesign
 from llhd.files.inputs import RESERVED, read_inputs
 from llhd.files.plans import load_plan
-from llhd.files.results import read_array
-from llhd.files.tables import Table, table_with
-from llhd.space import Space
+from llhd.files.points import input_columns, read_points
+from llhd.files.results.columns import without_counters
+from llhd.files.tables import Table
+from llhd.space import Choice, Space
 
 #: The definitions cost O(n²d).
 MAX_POINTS = 100_000
@@ -64,25 +65,29 @@ def _space(path: Path, args: argparse.Namespace) -> Space | None:
 
 def _unit_points(path: Path, args: argparse.Namespace) -> torch.Tensor:
     space = _space(path, args)
-    if path.suffix.lower() == ".npy":
-        points = read_array(path)
-        _check_size(path, len(points))
-        rows = list(range(1, len(points) + 1))
-        if space and points.shape[1] != space.d:
-            raise ValueError(f"{path} has {points.shape[1]} columns for {space.d} inputs")
+    table = Table(path, space.names if space else (), **reading(args))
+    chunk = table.read(MAX_POINTS)
+    rows = chunk.rows
+    if space:
+        points = read_points(table, chunk, input_columns(table, space), space)
+        unit = _to_unit(space, torch.from_numpy(points))
     else:
-        if space:
-            table, columns = table_with(path, space.names, **reading(args))
-        else:
-            table = Table(path, **reading(args))
-            columns = [k for k, key in enumerate(table.keys) if key and key not in RESERVED]
-            columns = table.numeric(columns)
-        chunk = table.read(MAX_POINTS)
+        columns = [k for k, key in enumerate(table.keys) if key and key not in RESERVED]
+        columns = without_counters(table, table.numeric(columns))
+        if not columns:
+            raise table.error(table.header_row, "no column holds an input; add the points")
         points = np.array([table.numbers(chunk, column) for column in columns]).T
-        rows = list(chunk.rows)
-    unit = torch.from_numpy(points)
-    unit = space.to_unit(unit) if space else unit
+        unit = torch.from_numpy(points)
     for row, k in (~((unit - 0.5).abs() <= 0.5 + 1e-9)).nonzero()[:1].tolist():
         remedy = "its bounds; correct it" if space else "[0, 1]; give the bounds with --inputs"
         raise ValueError(f"{path}, row {rows[row]}: {points[row, k]:g} lies outside {remedy}")
     return unit.clamp(0, 1)
+
+
+def _to_unit(space: Space, points: torch.Tensor) -> torch.Tensor:
+    """A category stands in the middle of its share of [0, 1], as a whole number does."""
+    columns = [
+        (column + 0.5) / len(axis.values) if isinstance(axis, Choice) else axis.to_unit(column)
+        for axis, column in zip(space.axes, points.T, strict=True)
+    ]
+    return torch.stack(columns, 1)

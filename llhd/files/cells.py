@@ -5,31 +5,33 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
-#: What stands for a failed run.
-MISSING = {
-    "",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "null",
-    "none",
-    "#n/a",
-    "#nv",
-    "#num!",
-    "#div/0!",
-    "#value!",
-}
+#: What stands for a failed run, as a ``key``.
+_FAILURE = re.compile(
+    r"""
+    | [+-]?(?: [qs]?nan[qs]? (?:\(\w*\))? | inf | infinity | ∞ )
+    | [+-]?1[.,]\#(?: ind | inf | [qs]nan )\d* (?:e\+0+)?      # Microsoft's C
+    | \*{3,} | \#{3,}                                        # too wide for its field
+    | \#(?: [^\W\d][\w/\ ]*[!?] | [¡¿][\w/\ ]+[!?] | n[/.]?[adbv] | н/д )  # spreadsheets
+    | err:\d+
+    | n[/.]?a\.? | <na> | null | none | missing | [-–—]+ | \? | \.
+    | fail(?:ed|ure)? | error | diverged | crash(?:ed)? | timeout
+    """,
+    re.VERBOSE,
+)
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+#: Fortran leaves out the E to make room for a third digit.
+_BARE_EXPONENT = re.compile(r"(?<=\d{3})(?=[+-][1-3]\d\d$)")
+_UNIT = re.compile(r"\s*(\[[^][]*\]|\([^()]*\))$")
 _FORMS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eEdD][+-]?\d+)?"
+        rf"([+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+))"
+        r"(?:[eEdDqQ]([+-]?\d{1,9}))?( ?%)?"
     )
     for mark, group in (".,", ",.")
 }
@@ -41,9 +43,49 @@ def clean(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
 
 
+def spelling(name: str) -> str:
+    """What tells two names apart."""
+    return " ".join(unicodedata.normalize("NFKC", clean(name)).split())
+
+
 def key(name: str) -> str:
-    """The form in which column names are compared."""
-    return " ".join(unicodedata.normalize("NFKC", clean(name)).casefold().split())
+    """The name whatever its case."""
+    return spelling(name).casefold()
+
+
+def _stem(name: str) -> str:
+    return _UNIT.sub("", key(name)).replace("_", " ")
+
+
+def match(names: Sequence[str], header: Sequence[str]) -> list[int | None]:
+    """Each name's column. Case, and then a unit in brackets, count only where they must."""
+    found: list[int | None] = [None] * len(names)
+    for form in (spelling, key, _stem):
+        taken = set(found)
+        columns: dict[str, list[int]] = {}
+        for column, label in enumerate(header):
+            if column not in taken:
+                columns.setdefault(form(label), []).append(column)
+        # A name may differ from its column in case, but it keeps a unit that it has.
+        open_names = {k: form(name) for k, name in enumerate(names) if found[k] is None}
+        if form is _stem:
+            open_names = {k: key(names[k]).replace("_", " ") for k in open_names}
+        counts = Counter(open_names.values())
+        for k, name in open_names.items():
+            if name and counts[name] == 1 and len(columns.get(name, ())) == 1:
+                found[k] = columns[name][0]
+        if None not in found:
+            break
+    return found
+
+
+def is_failure(cell: str) -> bool:
+    return bool(_FAILURE.fullmatch(key(cell)))
+
+
+def is_number(cell: str) -> bool:
+    """NaN and infinity count, since they stand where numbers do."""
+    return bool(readings(cell)) or key(cell).lstrip("+-") in ("nan", "inf", "infinity")
 
 
 def as_text(cell: str) -> str:
@@ -57,11 +99,15 @@ def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
     text = unicodedata.normalize("NFKC", clean(cell)).replace("\u2212", "-").removeprefix("'")
     text = _SPACED_GROUP.sub("", text)
-    return {
-        mark: float(text.replace(group, "").replace(",", ".").lower().replace("d", "e"))
-        for mark, group in (".,", ",.")
-        if _FORMS[mark].fullmatch(text)
-    }
+    if "." in text:
+        text = _BARE_EXPONENT.sub("e", text)
+    found = {}
+    for mark, group in (".,", ",."):
+        if form := _FORMS[mark].fullmatch(text):
+            digits, exponent, percent = form.groups()
+            digits = digits.replace(group, "").replace(",", ".")
+            found[mark] = float(f"{digits}e{int(exponent or 0) - 2 * bool(percent)}")
+    return found
 
 
 def could_be_unit(cell: str) -> bool:
@@ -88,7 +134,7 @@ def number(cell: str, mark: str | None, likely: str | None) -> float:
     """
     found = readings(cell)
     if not found:
-        if key(cell) in MISSING:
+        if is_failure(cell):
             return math.nan
         raise ValueError(f"{clean(cell)!r} is not a number; correct it or leave it empty")
     if len(set(found.values())) == 1:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +19,35 @@ from llhd.files.writer import write_table
 
 #: The columns of one chunk: arrays of NumPy or Arrow, or text.
 Columns = Sequence[Any]
+FORMS = {".xlsx": "xlsx", ".parquet": "parquet", ".pq": "parquet", ".npy": "npy"}
+FORMS |= dict.fromkeys((".tsv", ".tab"), "tsv")
+#: Endings that promise something else than text.
+FOREIGN = (
+    ".npz .json .jsonl .xml .html .yaml .xls .xlsm .xlsb .ods .h5 .hdf .hdf5 .mat .nc .feather "
+    ".arrow .orc .pkl .pickle .pt .llhd .db .sqlite .rds .gz .bz2 .xz .zst .zip .png .pdf"
+)
+
+
+def form_of(path: Path) -> str:
+    """What the name's ending asks for. The default is CSV."""
+    suffix = path.suffix.lower()
+    if suffix in FOREIGN.split():
+        raise ValueError(
+            f"{path}: {suffix} is not written; end the name in .csv, .tsv, .xlsx, .parquet or .npy"
+        )
+    return FORMS.get(suffix, "csv")
 
 
 def write_columns(path: Path, header: Sequence[str], chunks: Iterable[Columns]) -> None:
-    """Write atomically, in the form that the name's ending says. The default is CSV."""
-    suffix = path.suffix.lower()
-    if suffix == ".xlsx":
+    """Write atomically, in the form that the name's ending says."""
+    form = form_of(path)
+    if form == "xlsx":
         write_table(path, header, ([_for_sheet(column) for column in chunk] for chunk in chunks))
         return
+    writers: dict[str, Any] = {"parquet": _parquet, "npy": _array, "csv": _csv}
+    writers["tsv"] = partial(_csv, delimiter="\t")
     with atomic(path) as temporary:
-        {".parquet": _parquet, ".npy": _array}.get(suffix, _csv)(temporary, header, chunks)
+        writers[form](temporary, header, chunks)
 
 
 def _arrow(column: Any) -> pa.Array:
@@ -45,9 +66,17 @@ def _is_number(column: pa.Array) -> bool:
 
 
 def _for_sheet(column: Any) -> Any:
-    column = _arrow(column)
-    whole = _is_number(column) and not column.null_count
-    return column.to_numpy() if whole else _as_text(column).to_pylist()
+    if not isinstance(column, pa.Array):
+        return column
+    if pa.types.is_floating(column.type):
+        values = column.cast(pa.float64()).to_pylist()
+        return [v if v is None or math.isfinite(v) else str(v) for v in values]
+    is_time = pa.types.is_timestamp(column.type) and column.type.tz is None
+    kept = (pa.types.is_integer, pa.types.is_boolean, pa.types.is_date, pa.types.is_decimal)
+    if is_time:
+        column = column.cast(pa.timestamp("us"), safe=False)
+    is_kept = is_time or any(test(column.type) for test in kept)
+    return (column if is_kept else _as_text(column)).to_pylist()
 
 
 def _csv_cells(column: pa.Array) -> pa.Array:
@@ -58,7 +87,7 @@ def _csv_cells(column: pa.Array) -> pa.Array:
     elif _is_number(column):
         return text
     else:
-        special = pc.match_substring_regex(text, '^ *[-=+@\t]|[",\r\n]')
+        special = pc.match_substring_regex(text, '^ *[-=+@\t]|[",\t\r\n]')
         mend = _quoted
     if not pc.any(special).as_py():
         return text
@@ -68,14 +97,16 @@ def _csv_cells(column: pa.Array) -> pa.Array:
 
 def _quoted(cell: str) -> str:
     cell = cells.as_text(cell)
-    return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in '",\r\n') else cell
+    return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in '",\t\r\n') else cell
 
 
-def _csv(path: Path, header: Sequence[str], chunks: Iterable[Columns]) -> None:
+def _csv(
+    path: Path, header: Sequence[str], chunks: Iterable[Columns], delimiter: str = ","
+) -> None:
     with open(path, "wb") as file:
-        file.write((",".join(map(_quoted, header)) + "\n").encode())
+        file.write((delimiter.join(map(_quoted, header)) + "\n").encode())
         for chunk in chunks:
-            lines = pc.binary_join_element_wise(*(_csv_cells(_arrow(c)) for c in chunk), ",")
+            lines = pc.binary_join_element_wise(*(_csv_cells(_arrow(c)) for c in chunk), delimiter)
             whole = pa.ListArray.from_arrays([0, len(lines)], lines)
             file.write(pc.binary_join(whole, "\n")[0].as_buffer())
             file.write(b"\n")

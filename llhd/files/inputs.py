@@ -6,17 +6,19 @@ import ast
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from llhd.files import cells
 from llhd.files.atomic import PathLike
 from llhd.files.plans import RANGES, named_distribution
-from llhd.files.sources import TableError
+from llhd.files.sources import Numbers, TableError
 from llhd.files.tables import Chunk, Table
-from llhd.space import MAX_INPUTS, Axis, Choice, Space
+from llhd.space import MAX_INPUTS, Axis, Choice, Fixed, Space
 
 #: The columns that a plan file has beside its inputs.
 RESERVED = ("run", "slice")
+COLUMNS = ("name", "low", "high")
 SCALES = (*RANGES, "category", "distribution")
 ALIASES = {"": "linear", "lin": "linear", "int": "integer", "categorical": "category"}
 #: Columns that people keep for themselves.
@@ -24,29 +26,30 @@ REMARKS = ("unit", "units", "description", "comment", "comments", "note", "notes
 _SCALE_WORD = re.compile(r"\b(log|ln\b|int\b|integer|discrete|categor|norm(al)?\b|gauss)")
 
 
-def read_inputs(path: PathLike, **options: Any) -> Space:
-    """The space in a table with the columns name, low, high and optionally scale and values."""
-    table = Table(
-        path,
-        lambda keys: "name" in keys and ({"low", "high"} <= set(keys) or "values" in keys),
-        "header with the columns name, low and high",
-        label="name",
-        **options,
-    )
+def read_inputs(path: PathLike, *, fixed: bool = False, **options: Any) -> Space:
+    """The space in a table with the columns name, low, high and optionally scale and values.
+
+    With ``fixed``, an input may have equal bounds.
+    """
+    table = Table(path, COLUMNS, is_header=_is_header, label="name", **options)
+    if not table.named and len(table.header) == len(COLUMNS):  # as SALib writes it
+        table.name_columns(COLUMNS)
+    if not _is_header(table.header):
+        table.columns_of(COLUMNS)
     chunk = table.read(MAX_INPUTS)
     columns = {name: table.find(name) for name in ("name", "low", "high", "values")}
     columns["scale"] = table.find("scale", "type")
     _warn_of_unread(table, chunk, set(columns.values()))
     axes: dict[str, Axis] = {}
     for k, row in enumerate(chunk.rows):
-        text = {
-            n: "" if c is None else cells.clean(chunk.columns[c][k]) for n, c in columns.items()
-        }
+        text = {n: "" if c is None else _text(chunk.columns[c], k) for n, c in columns.items()}
         name = text["name"]
-        if not name or cells.key(name) in (*RESERVED, *map(cells.key, axes)):
+        repeated = cells.spelling(name) in map(cells.spelling, axes)
+        if not name or repeated or cells.key(name) in RESERVED:
             cause = "is empty, repeated, or one of run and slice"
             raise table.error(row, f"the name {name!r} {cause}; choose another")
-        if cells.key(name) in ("total", "sum") and row == chunk.rows[-1]:
+        is_total = cells.key(name) in ("total", "sum") and row == chunk.rows[-1]
+        if is_total or name.startswith("#"):
             warnings.warn(f"{path}, row {row}: {name!r} is read as an input", stacklevel=2)
         scale = ALIASES.get(cells.key(text["scale"]), cells.key(text["scale"]))
         try:
@@ -57,7 +60,8 @@ def read_inputs(path: PathLike, **options: Any) -> Space:
             if bool(text["values"]) == (scale in RANGES):
                 raise ValueError("fill in values for the scales category and distribution alone")
             if scale in RANGES:
-                axes[name] = RANGES[scale](*_bounds(table, row, columns, text))
+                low, high = _bounds(table, row, columns, text)
+                axes[name] = (Fixed if fixed and low == high else RANGES[scale])(low, high)
             elif text["low"] or text["high"]:
                 raise ValueError(f"a {scale} takes values; leave low and high empty")
             else:
@@ -67,6 +71,15 @@ def read_inputs(path: PathLike, **options: Any) -> Space:
         except (TypeError, ValueError) as error:
             raise table.error(row, f"input {name!r}: {error}") from None
     return Space.of(axes)
+
+
+def _is_header(names: list[str]) -> bool:
+    return any(None not in cells.match(form, names) for form in (COLUMNS, ("name", "values")))
+
+
+def _text(column: Sequence[str], row: int) -> str:
+    is_blank = isinstance(column, Numbers) and math.isnan(column.values[row])
+    return "" if is_blank else cells.clean(column[row])
 
 
 def _warn_of_unread(table: Table, chunk: Chunk, read: set[int | None]) -> None:

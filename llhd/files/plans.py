@@ -12,7 +12,7 @@ from llhd.designs.auto import AutoDesign, CheckedDesign, LatinDesign, LooseDesig
 from llhd.designs.lattice import RowOrder
 from llhd.files.archive import FormatError, check_format, parsing
 from llhd.files.atomic import PathLike, atomic
-from llhd.space import Axis, Choice, Distribution, Integer, Log, Range, Space
+from llhd.space import Axis, Choice, Distribution, Fixed, Integer, Log, Range, Space
 
 #: Version 2 added the plans of ``auto_design``. The others are still written as version 1.
 FORMAT, VERSION = "llhd plan", 2
@@ -121,6 +121,8 @@ def rebuild_space(inputs: list[dict[str, Any]]) -> Space:
             axes[item["name"]] = Choice(item["values"])
         elif item["scale"] == "distribution":
             axes[item["name"]] = named_distribution(item["law"], item["args"], item["keywords"])
+        elif item["scale"] == "fixed":
+            axes[item["name"]] = Fixed(item["value"], item["value"])
         else:
             axes[item["name"]] = RANGES[item["scale"]](item["low"], item["high"])
     return Space.of(axes)
@@ -138,6 +140,8 @@ def named_distribution(name: str, args: list[float], keywords: dict[str, float])
 def _describe_axis(name: str, axis: Axis) -> dict[str, Any]:
     if isinstance(axis, Choice):
         return {"scale": "category", "values": list(axis.values)}
+    if isinstance(axis, Fixed):
+        return {"scale": "fixed", "value": axis.low}
     if isinstance(axis, Range):
         scale = next(key for key, kind in RANGES.items() if type(axis) is kind)
         return {"scale": scale, "low": axis.low, "high": axis.high}

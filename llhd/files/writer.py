@@ -13,8 +13,8 @@ from llhd.files import cells
 from llhd.files.atomic import PathLike, atomic
 
 MAX_XLSX_ROWS = 2**20 - 1
-#: The columns of one chunk: arrays of numbers, or text.
-Columns = Sequence[np.ndarray | Sequence[str]]
+#: The columns of one chunk: arrays of numbers, or lists of cells.
+Columns = Sequence[np.ndarray | Sequence[Any]]
 
 
 def write_table(path: PathLike, header: Sequence[str], chunks: Iterable[Columns]) -> None:
@@ -57,7 +57,7 @@ def _write_xlsx(path: Path, header: Sequence[str], chunks: Iterable[Columns]) ->
         book.save(path)
 
 
-def _listed(column: np.ndarray | Sequence[str], text: Any) -> Iterable[Any]:
+def _listed(column: np.ndarray | Sequence[Any], text: Any) -> Iterable[Any]:
     if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
         return column.tolist()
-    return [text(str(cell)) for cell in column]
+    return [text(str(cell)) if isinstance(cell, str) else cell for cell in column]

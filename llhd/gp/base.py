@@ -24,7 +24,7 @@ from llhd.gp.layer import Layer, Moments
 from llhd.gp.sensitivity import Sensitivity, analyse
 from llhd.gp.transforms import OutputTransform
 
-FORMAT, VERSION = "llhd model", 2
+FORMAT, VERSION = "llhd model", 3
 #: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
 Record = tuple[dict[str, Any], dict[str, Tensor]]
 #: The roughest runs that are all looked at, and how much leaving one out overstates its error.
@@ -69,6 +69,8 @@ class Model(gpytorch.Module, ABC):
         self.register_buffer("y", None, persistent=False)
         #: Lists with an entry per output, as ``Accuracy`` names them.
         self._accuracy: dict[str, list[float]] | None = None
+        #: Why the errors at new points may be larger than the runs show.
+        self._doubt: str | None = None
 
     @abstractmethod
     def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
@@ -129,7 +131,8 @@ class Model(gpytorch.Module, ABC):
         Both are differentiable in ``x``. Named columns are matched by name.
 
         Args:
-            noise: count the simulator's noise in the standard deviation, as for a new run.
+            noise: predict a new run, with the simulator's noise in the standard deviation. On a
+                transformed output that is a median. False predicts the mean response.
             blend: hand over smoothly between windows, so that the mean and its gradient are
                 continuous. It costs about three times as much.
             compiled: has no effect; large jobs always take the fused kernels.
@@ -194,7 +197,8 @@ class Model(gpytorch.Module, ABC):
         unit = self.encoding(points)
         if far:  # far beyond any length scale, and safe to square
             unit = unit.clamp(-1e4, 1e4)
-        return self.transform.inverse(*self._moments(unit, **options))
+        inverse = self.transform.inverse if options["noise"] else self.transform.mean_response
+        return inverse(*self._moments(unit, **options))
 
     def forward(self, x: Any, **options: bool) -> torch.distributions.Normal:
         """The marginal normal law at each point. ``options`` are those of ``predict``."""
@@ -219,6 +223,10 @@ class Model(gpytorch.Module, ABC):
         """
         return analyse(self, n, seed)
 
+    def _warn_if_doubtful(self, stacklevel: int = 4) -> None:
+        if self._doubt:
+            warnings.warn(self._doubt, stacklevel=stacklevel)
+
     def _errors(self, rows: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """From standardised predictions at runs to errors and stds in the user's units."""
         predicted, spread = self.transform.inverse(mean, std)
@@ -227,15 +235,25 @@ class Model(gpytorch.Module, ABC):
         return errors, spread.where(~errors.isnan(), torch.nan)
 
     def _judge(
-        self, rows: Tensor, errors: Tensor, std: Tensor, rng: np.random.Generator, count: int
+        self,
+        rows: Tensor,
+        errors: Tensor,
+        std: Tensor,
+        rng: np.random.Generator,
+        count: int,
+        typical: bool = True,
     ) -> None:
-        """Note the accuracy, given held-out errors and their calibrated stds."""
+        """Note the accuracy, given held-out errors and their calibrated stds.
+
+        Unless those runs are ``typical`` of new points, they cannot show that the std is too large.
+        """
         #: For a plot just after the fit. It is not saved.
         self.held_out = rows, errors
         points = self.encoding.uniform(count, rng)
         elsewhere = self._predict(points, std=True, noise=True, blend=False)[1]
+        rmse = calibration.expected_rmse(errors, std, elsewhere)
         self._accuracy = {
-            "rmse": calibration.expected_rmse(errors, std, elsewhere).tolist(),
+            "rmse": (rmse if typical else rmse.maximum(calibration.rms(elsewhere) / 2)).tolist(),
             "coverage": calibration.coverage(errors, std).nan_to_num(0.0).tolist(),
         }
 

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from llhd._checks import Device, as_rng, choose
-from llhd._containers import default_names, named_columns, require_same_rows
+from llhd._containers import default_names, named_columns, numbered_labels, require_same_rows
 from llhd._memory import require_memory
 from llhd.designs.base import Design
 from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
 from llhd.files.points import as_columns
 from llhd.gp import (
-    calibration,
     composition,
+    judging,
     lattice_checks,
     left_out,
     parts_storage,
@@ -33,11 +33,12 @@ from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
 from llhd.gp.layer import Moments
 from llhd.gp.outputs import read_more_outputs, read_outputs
 from llhd.gp.parts import Parts
-from llhd.gp.runs import FEW_RUNS, lattice_of, read_runs, shared_lattice, warn_of_runs
+from llhd.gp.runs import doubt_of_runs, lattice_of, read_runs, shared_lattice, warn_of_runs
+from llhd.gp.sensitivity import Sensitivity
 from llhd.gp.sites import Sites
 from llhd.gp.study import Options
 from llhd.gp.windows import GridWindows
-from llhd.space import Space
+from llhd.space import Space, with_fixed_inputs
 
 #: Up to this many runs, a fit would gain less from the fused kernels than it takes to load them.
 PLAIN_RUNS = 30_000
@@ -86,7 +87,7 @@ class Emulator(Model):
         if share not in (None, True, False):
             raise TypeError(f"share must be True, False or None, not {share!r}")
         self.share = share
-        self.space = Space.of(space.space if isinstance(space, Design) else space)
+        self.space = with_fixed_inputs(space.space if isinstance(space, Design) else space)
         self.encoding = Encoding(self.space, self.device)
         self.plan: Design | None = None
 
@@ -109,12 +110,15 @@ class Emulator(Model):
             names: label the outputs in files. By default they are those of y's columns.
             progress: show a bar on a long fit. By default, only on a terminal.
         """
+        numbered = self.encoding.labels if y is None else numbered_labels(x)
         if y is None:
             if self.y is None:
                 raise TypeError("give the runs and their outputs, as in fit(plan, y)")
             x, y = self.plan or as_columns(self.encoding.space, self._points.cpu().numpy()), x
         plan = x if isinstance(x, Design) else None
         encoding = Encoding(self._named_space(x), self.device)
+        if len(numbered) == self.space.d and self.space.names == default_names(self.space.d):
+            encoding.labels = numbered
         points = read_runs(encoding, x)
         require_same_rows(x, y, "x and y")
         values, labels = read_outputs(y, len(points), names, plan, self.device)
@@ -136,17 +140,21 @@ class Emulator(Model):
             self._calibrate(parts, sites, options)
             if not parts.exact:
                 self._count_extremes(encoding(points))
+        self._warn_if_doubtful(stacklevel=5)
         return self
 
     def add(self, x: Any, y: Any, *, progress: bool | None = None) -> Emulator:
         """Fit again, to the earlier runs and these. They are given as to ``fit``."""
-        earlier, space = self._columns().T, self.encoding.space
+        earlier = self._columns().T
         points = read_runs(self.encoding, x)
         require_same_rows(x, y, "x and y")
         plan = x if isinstance(x, Design) else None
         values = read_more_outputs(y, len(points), self.names, plan, self.device)
-        runs = as_columns(space, torch.cat([self._points, points]).cpu().numpy())
-        return self.fit(runs, torch.cat([earlier, values]), names=self.names, progress=progress)
+        runs = as_columns(self.encoding.space, torch.cat([self._points, points]).cpu().numpy())
+        labels = self.encoding.labels
+        self.fit(runs, torch.cat([earlier, values]), names=self.names, progress=progress)
+        self.encoding.labels = labels
+        return self
 
     def suggest(self, n: int, *, seed: int = 0) -> Any:
         """The n new runs that should lower the RMSE most, the most useful first.
@@ -192,6 +200,8 @@ class Emulator(Model):
         self.encoding, self.plan, self.y, self.names = encoding, plan, y, names
         self.transform, self.overall, self.layer = parts.transform, parts.overall, parts.layer
         self._exact = parts.exact
+        self._extrapolation = parts.extrapolation
+        self._doubt = None
         tensors = {
             "_points": points,
             "_site": sites.site,
@@ -201,31 +211,54 @@ class Emulator(Model):
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor, persistent=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in ("_extrapolation", "_doubt"):  # which an earlier release's pickle lacks
+            if not hasattr(self, name):
+                setattr(self, name, None)
+
     def _calibrate(self, parts: Parts, sites: Sites, options: Options) -> None:
+        """Scale the intervals, and note what to expect at new points."""
         rng = as_rng(self.seed)
+        self.transform = judging.refined_transform(parts, sites)
         if parts.held_out is None:
             assert self.plan is not None
             doubt = lattice_checks.assess(self, self.plan, rng, widen=True)
             if doubt:
                 warnings.warn(doubt, stacklevel=5)
             return
-        if FEW_RUNS <= len(sites.unit) <= composition.REFIT_RUNS:
-            held = torch.arange(len(sites.unit), device=self.device)
-            errors, std = composition.cross_validate(sites, options)
-        else:
-            held, mean, std, optimism = parts.held_out
-            std = left_out.for_one_run(parts, held, std)
-            errors, std = self._errors(self._first[held], mean, std)
-            errors = errors * optimism[:, None]
-        factor = parts.calibrate(calibration.interval_factor(errors, std))
+        parts = parts._replace(transform=self.transform)
+        new = self.encoding(self.encoding.uniform(2000, as_rng(self.seed + 1)))
+        # A plan fills its own space.
+        planned = self.plan is not None and self.plan.space.axes == self.space.axes
+        clusters = None if planned else judging.clusters_of(parts, sites, new)
+        checks = judging.held_out_runs(parts, sites, options, clusters)
+        if not planned:
+            unit = self.encoding(self._points)
+            self._extrapolation = judging.extrapolation_of(
+                parts, sites, checks, clusters, unit, new
+            )
+        typical = clusters is None and self._extrapolation is None
+        factor = parts.calibrate(judging.interval_factor(parts, sites, checks, clusters, typical))
+        if parts.exact and self.nugget is None and sites.counts.max() <= 1:
+            self.layer.unresolved = judging.unresolved_share(parts)
         elsewhere = 1000 if self.shared else 2000  # each of its kernels has to be evaluated
-        self._judge(self._first[held], errors, std * factor[:, None], rng, elsewhere)
+        std = checks.std * factor[:, None]
+        self._judge(checks.rows, checks.errors, std, rng, elsewhere, typical)
+        if self._extrapolation is not None:
+            self._doubt = doubt_of_runs(self.encoding, self._points, self._extrapolation(new))
+
+    def sensitivity(self, n: int | None = None, *, seed: int = 0) -> Sensitivity:
+        found = super().sensitivity(n, seed=seed)
+        self._warn_if_doubtful(stacklevel=3)
+        return found
 
     def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
         return self._parts().moments(unit, std=std, noise=noise, blend=blend)
 
     def _parts(self) -> Parts:
-        return Parts(self.transform, self.overall, self.layer, self._gain, self._exact)
+        layers = self.transform, self.overall, self.layer, self._gain, self._exact
+        return Parts(*layers, extrapolation=self._extrapolation)
 
     def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         chosen = self._site[rows].clamp(min=0)
@@ -284,6 +317,8 @@ class Emulator(Model):
             },
             "outputs": [{"name": name} for name in self.names],
             "accuracy": self._accuracy,
+            "doubt": self._doubt,
+            "labels": self.encoding.labels,
         }
         try:
             header["inputs"] = describe_space(self.encoding.space)
@@ -318,6 +353,8 @@ class Emulator(Model):
         )
         self._adopt(encoding, plan, points, y, names, sites, parts)
         self._accuracy = header["accuracy"]
+        self._doubt = header.get("doubt")
+        encoding.labels = tuple(header.get("labels", ()))
 
 
 def _as_kernel(family: str, rate: Tensor) -> gpytorch.kernels.Kernel:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import as_points, as_tensor, by_name, require_same_rows
+from llhd._containers import as_points, as_tensor, by_name, relabelled, require_same_rows
 from llhd.gp.state import State
-from llhd.space import Choice, Distribution, Integer, Log, Range, Space
+from llhd.space import Choice, Distribution, Fixed, Integer, Log, Range, Space
 
 #: An unbounded distribution is scaled to the unit interval between these quantiles.
 TAIL = 1e-4
@@ -26,6 +26,9 @@ class Encoding(State):
     is mapped by its CDF, as in a design. Otherwise it keeps its own scale, on which a smooth
     simulator stays smooth in the tails.
     """
+
+    #: What the runs' columns were called, if that was numbers or other things that are no names.
+    labels: tuple[str, ...] = ()
 
     def __init__(self, space: Space, device: torch.device, by_quantile: bool = False) -> None:
         super().__init__()
@@ -54,6 +57,8 @@ class Encoding(State):
     def read(self, values: Any, what: str) -> Tensor:
         """Checked points from a tensor, an array, rows, or named columns."""
         names, device = self.space.names, self.low.device
+        if self.labels:
+            values = relabelled(values, self.labels, names, what)
         if self.choices:
             columns = by_name(values, names, what) or _positional(values, len(names), what)
             for column in columns:
@@ -100,6 +105,8 @@ class Encoding(State):
 
 def _scale(axis: Any) -> tuple[str, float, float, float, float]:
     """The map of a numeric input, the start and width of its image, and for asinh its unit."""
+    if isinstance(axis, Fixed):  # every value is encoded as 0
+        return "linear", axis.low, np.inf, 0.0, 1.0
     if isinstance(axis, Integer):
         return "linear", axis.low - 0.5, axis.high - axis.low + 1, 0.0, 1.0
     if isinstance(axis, Range):
@@ -130,7 +137,7 @@ def _bounds(axis: Any) -> tuple[float, float]:
     if isinstance(axis, Log):
         slack = np.exp(1e-6 * (np.log(axis.high) - np.log(axis.low)))
         return axis.low / slack, axis.high * slack
-    slack = 0.5 if isinstance(axis, Integer) else 1e-6 * (axis.high - axis.low)
+    slack = 0.5 if isinstance(axis, Integer) else 1e-6 * (axis.high - axis.low or abs(axis.low))
     return axis.low - slack, axis.high + slack
 
 

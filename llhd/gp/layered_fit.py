@@ -110,7 +110,9 @@ def _fit_local(study: Study, windows: Windows, z: Tensor, misses: Tensor) -> Loc
         return _fit_on_lattice(study, windows, z)
     found = [_fit_scattered(study, windows, z[k], misses[k], k) for k in study.outputs]
     trials, variances, errors = zip(*found, strict=True)
-    return Local(covariance_of(list(trials), 0, z), z.new_tensor(variances), z.new_tensor(errors))
+    return Local(
+        study.covariance_of(list(trials), 0), z.new_tensor(variances), z.new_tensor(errors)
+    )
 
 
 def _fit_on_lattice(study: Study, windows: GridWindows, z: Tensor) -> Local:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from llhd._containers import as_tensor, default_output_names, index_of, named_columns, stack_columns
+from llhd._sentinels import suspects
 from llhd.designs.base import Design
 
 
@@ -23,6 +24,7 @@ def read_outputs(
     """
     values, labels = _read(y, runs, names, plan, device)
     _check_values(values, labels)
+    _warn_of_sentinels(values, labels)
     return values, labels
 
 
@@ -132,3 +134,15 @@ def _check_values(values: Tensor, names: Sequence[str]) -> None:
         if usable.min() == 1:
             message += "; one run cannot tell an uncertainty, so its std of 0 means nothing"
         warnings.warn(message, stacklevel=5)
+
+
+def _warn_of_sentinels(values: Tensor, names: Sequence[str]) -> None:
+    for name, column in zip(names, values.cpu().numpy().T, strict=True):
+        for value in suspects(column):
+            warnings.warn(
+                f"{name} is {value:.7g} in {np.sum(column == value):,} of the runs, apart from its "
+                "other values. If that marks a failure, put NaN in its place, or give llhd fit "
+                f"--failed {value:.7g}",
+                stacklevel=5,
+            )
+            return

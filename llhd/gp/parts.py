@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from llhd.gp.basis import Bundles
+from llhd.gp.extrapolation import Extrapolation
 from llhd.gp.layer import Layer, Moments
 from llhd.gp.overall import Overall
 from llhd.gp.transforms import OutputTransform
@@ -32,6 +33,8 @@ class Parts(NamedTuple):
     gain: Tensor
     exact: bool
     held_out: HeldOut | None = None
+    #: None where the runs fill the space.
+    extrapolation: Extrapolation | None = None
 
     @property
     def shared(self) -> bool:
@@ -54,7 +57,13 @@ class Parts(NamedTuple):
         gain = self.gain[:, None]
         if mean is None or not self.exact:
             mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
-        return Moments(mean, None if local.std is None else gain * self.by_output(local.std))
+        if local.std is None:
+            return Moments(mean, None)
+        spread = gain * self.by_output(local.std)
+        if self.extrapolation is not None:
+            # The floor keeps the root's gradient finite.
+            spread = (spread**2 + self.extrapolation(unit)).clamp(min=1e-300).sqrt()
+        return Moments(mean, spread)
 
     def predict(self, unit: Tensor, *, std: bool, noise: bool) -> tuple[Tensor, Tensor | None]:
         """In the user's units."""

@@ -10,6 +10,7 @@ from llhd.designs import RepeatedDesign
 from llhd.gp.base import Record
 from llhd.gp.basis import Bundle, Bundles
 from llhd.gp.covariance import Covariance
+from llhd.gp.extrapolation import Extrapolation
 from llhd.gp.layer import Layer
 from llhd.gp.overall import Overall
 from llhd.gp.partition import Partition, Tree
@@ -47,6 +48,12 @@ def describe(parts: Parts) -> Record:
         arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
     else:
         header["overlap"] = windows.overlap
+    arrays["noise"] = parts.transform.noise
+    header["smeared"] = parts.transform.noise is not None
+    if parts.extrapolation is not None:
+        header["extrapolation"] = parts.extrapolation.references
+        for key in Extrapolation.KEYS:
+            arrays[f"extrapolation.{key}"] = getattr(parts.extrapolation, key)
     return header, {name: value for name, value in arrays.items() if value is not None}
 
 
@@ -79,8 +86,15 @@ def rebuild(
     )
     for key in ADJUSTMENTS:
         setattr(layer, key, arrays[f"windows.{key}"])
-    transform = OutputTransform([Scaling(**item) for item in header["scalings"]], device)
-    return Parts(transform, top, layer, arrays["gain"], exact)
+    scalings = [Scaling(**item) for item in header["scalings"]]
+    transform = OutputTransform(
+        scalings, device, arrays["noise"] if header.get("smeared") else None
+    )
+    extrapolation = None
+    if "extrapolation" in header:
+        tensors = (arrays[f"extrapolation.{key}"] for key in Extrapolation.KEYS)
+        extrapolation = Extrapolation(header["extrapolation"], *tensors)
+    return Parts(transform, top, layer, arrays["gain"], exact, extrapolation=extrapolation)
 
 
 def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:

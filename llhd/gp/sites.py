@@ -57,11 +57,12 @@ class Sites:
         """From ``(K, runs)`` to ``(K, sites)``, with NaN where an output has no run."""
         return (self._sums(values) / self.counts).contiguous()
 
-    def runs_at(self, output: int, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The usable runs at these sites, and the place in ``chosen`` of each."""
+    def runs_at(self, output: int | None, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The runs at these sites that an output, or any, can use, and the site of each."""
         places = torch.full_like(self.first, -1)
         places[chosen] = torch.arange(len(chosen), device=chosen.device)
-        runs = (self.used[output] & (places[self.site] >= 0)).nonzero()[:, 0]
+        usable = self.used.any(0) if output is None else self.used[output]
+        runs = (usable & (places[self.site] >= 0)).nonzero()[:, 0]
         return runs, places[self.site[runs]]
 
 

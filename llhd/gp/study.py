@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor
 
 from llhd.gp import overall, selection
+from llhd.gp.covariance import Covariance
 from llhd.gp.partition import Partition, grow
-from llhd.gp.search import Data, Trial, covariance_of
+from llhd.gp.search import LOWEST, Data, Trial, covariance_of
 from llhd.gp.sites import Sites
 from llhd.gp.transforms import OutputTransform, Scaling, log_ratio, scaling, signed_size, standard
 
@@ -59,11 +61,17 @@ class Study:
         degree = selection.additive_degree(fewest, options.numeric, self.x.shape[1])
         warped = options.numeric if degree or fewest >= 6 * options.numeric else 0
         trials, scalings = self._find(degree, warped)
-        self.covariance = covariance_of(trials, degree, self.x)
+        self.covariance = self.covariance_of(trials, degree)
         self.transform = OutputTransform(scalings, self.x.device)
         self.z = sites.means(self.transform(sites.y))
         freedom = self.x.new_tensor([trial.freedom for trial in trials])
         self.optimism = 1 + OPTIMISM * freedom / len(self.x)
+
+    def covariance_of(self, trials: list[Trial], degree: int) -> Covariance:
+        """It ignores an input that no run has varied, whose rate is still the search's guess."""
+        covariance = covariance_of(trials, degree, self.x)
+        covariance.rate.masked_fill_(self.x.amin(0) == self.x.amax(0), math.exp(LOWEST[0]))
+        return covariance
 
     def usable(self, output: int, among: Tensor) -> Tensor:
         return among[self.sites.counts[output, among] > 0]

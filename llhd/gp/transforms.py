@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from llhd.gp.state import State
 
-#: The inverse follows the power from this factor below the smallest run to as far above the
-#: largest. Below, it decays exponentially, and so keeps the output's sign.
+#: A power ends somewhere: a positive one at an output of 0, and a negative one at a pole. The
+#: inverse follows it towards that end for at least this factor beyond the runs, and as long as the
+#: end is this many of the emulator's errors away. Then it decays to 0, or stops short of the pole.
 REACH = 10.0
+#: Away from that end only overflow stops it, at this logarithm of a factor.
+OVERFLOW = 100.0
 #: A power this close to 1 is no sign that the output stops at zero: the runs may just have missed
 #: its other side. Below them it goes on as a line.
 NEARLY_LINEAR = 0.1
@@ -29,6 +32,8 @@ class Scaling(NamedTuple):
     size: float = 1.0
     low: float = 0.0
     high: float = 0.0
+    #: The emulator's typical error in z, once that is known.
+    error: float | None = None
 
 
 def standard(values: Tensor) -> Scaling:
@@ -55,6 +60,19 @@ def log_ratio(values: Tensor, size: float | Tensor) -> Tensor:
     )
 
 
+def _limits(item: Scaling) -> tuple[float, float]:
+    """The range of log(y / size) in which the inverse follows the power."""
+    floor, ceiling = item.low - OVERFLOW, item.high + OVERFLOW
+    if item.power == 0:
+        return floor, ceiling
+    end = item.low - math.log(REACH) if item.power > 0 else item.high + math.log(REACH)
+    if item.error:
+        # The end is where (y / size)^power = 1 + power·box_cox(y) reaches 0.
+        margin = REACH * abs(item.power) * item.spread * item.error
+        end = min(end * item.power, math.log(max(margin, 1e-12))) / item.power
+    return (max(end, floor), ceiling) if item.power > 0 else (floor, min(end, ceiling))
+
+
 def box_cox(logs: Tensor, power: float | Tensor) -> Tensor:
     """(ratio^power − 1) / power from log(ratio). Its Jacobian is 1 about the geometric mean."""
     power = torch.as_tensor(power, dtype=logs.dtype, device=logs.device)
@@ -70,15 +88,26 @@ def scaling(values: Tensor, power: float) -> Scaling:
 
 
 class OutputTransform(State):
-    """The scalings of K outputs, for values ``(K, n)``."""
+    """The scalings of K outputs, for values ``(K, n)``.
 
-    def __init__(self, scalings: list[Scaling], device: torch.device) -> None:
+    ``noise`` ``(2, K, nodes)`` has the nodes and weights of a rule for the runs' residuals in z.
+    """
+
+    def __init__(
+        self, scalings: list[Scaling], device: torch.device, noise: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.scalings = scalings
+        self.noise = noise
         self.linear = all(item.power == 1 for item in scalings)
-        table = torch.tensor(scalings, dtype=torch.float64, device=device).T[..., None]
-        self.centre, self.spread, self.power, self.size, low, high = table
-        self.floor, self.ceiling = low - math.log(REACH), high + math.log(REACH)
+        rows = [(*item[:4], *_limits(item)) for item in scalings]
+        table = torch.tensor(rows, dtype=torch.float64, device=device).T[..., None]
+        self.centre, self.spread, self.power, self.size, self.floor, self.ceiling = table
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "noise"):  # a pickle from before there was one
+            self.noise = None
 
     def forward(self, y: Tensor) -> Tensor:
         if not self.linear:
@@ -87,16 +116,31 @@ class OutputTransform(State):
 
     def inverse(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The median in the user's units, and the standard deviation to first order."""
-        value, slope = torch.addcmul(self.centre, self.spread, mean), self.spread
-        if not self.linear:
-            plain = self.power == 1
-            ratio, by_value = self._ratio(value)
-            slope = slope * (self.size.abs() * by_value).where(~plain, 1.0)
-            value = value.where(plain, self.size * ratio)
-        return value, None if std is None else slope * std
+        value = torch.addcmul(self.centre, self.spread, mean)
+        std = None if std is None else self.spread * std
+        if self.linear:
+            return value, std
+        plain = self.power == 1
+        ratio, slope, excess = self._ratio(value)
+        if std is not None:
+            std = std.where(plain, self.size.abs() * slope * (std + excess))
+        return value.where(plain, self.size * ratio), std
 
-    def _ratio(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """y / size from its Box–Cox value, and the slope at the nearest value within reach."""
+    def mean_response(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """``inverse``, averaged over the simulator's noise."""
+        if self.noise is None:
+            return self.inverse(mean, std)
+        total: Any = 0.0
+        for node, weight in self.noise.permute(2, 0, 1)[..., None]:
+            parts = [part for part in self.inverse(mean + node, std) if part is not None]
+            total = total + weight * torch.stack(parts)
+        return total[0], None if std is None else total[1]
+
+    def _ratio(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """y / size from its Box–Cox value, and the slope at the nearest value within reach.
+
+        The last is how far the value lies above a ceiling, which counts as error.
+        """
         power = self.power
         held = value.clamp(box_cox(self.floor, power), box_cox(self.ceiling, power))
         logs = (torch.log1p(power * held) / power.where(power != 0, 1.0)).where(power != 0, held)
@@ -104,4 +148,5 @@ class OutputTransform(State):
         within, below = logs.exp(), (value - held).clamp(max=0)
         base = torch.exp(power * logs).clamp(min=1e-300)
         decayed = within * (below / base).clamp(min=-30).exp()
-        return decayed.where((power - 1).abs() > NEARLY_LINEAR, within + below), within / base
+        ratio = decayed.where((power - 1).abs() > NEARLY_LINEAR, within + below)
+        return ratio, within / base, (value - held).clamp(min=0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -70,8 +69,6 @@ class WindowGP(Model):
             kernel = adopt(kernel, plan.d, self.device)
         self.start_kernel = kernel
         self.kernels = torch.nn.ModuleList()
-        #: Why the errors between the runs may be larger than the runs show.
-        self._doubt: str | None = None
 
     def _take_plan(self, plan: Plan, method: str) -> None:
         if not isinstance(plan, Plan):
@@ -178,10 +175,6 @@ class WindowGP(Model):
         if self.method != "paper":
             self._doubt = lattice_checks.assess(self, self.plan, as_rng(self.seed), widen)
             self._count_extremes(self.plan.points(unit=True, device=self.device))
-
-    def _warn_if_doubtful(self) -> None:
-        if self._doubt:
-            warnings.warn(self._doubt, stacklevel=4)
 
     def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
         return self.layer.predict(unit, std=std, noise=noise, blend=blend)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from llhd.gp import Emulator, composition, suggestion
+from llhd.gp import Emulator, judging, suggestion
 
 INPUTS = "name,low,high,scale,values\nspeed,1,2,,\n$x^,1,9,log,\nalloy,,,category,steel|brass\n"
 
@@ -20,7 +20,7 @@ def simulate(source, target, outputs=1):
 
 @pytest.fixture
 def planned(cli, monkeypatch):
-    monkeypatch.setattr(composition, "REFIT_RUNS", 0)
+    monkeypatch.setattr(judging, "REFIT_RUNS", 0)
     monkeypatch.setattr(suggestion, "CELL", 300)
     Path("inputs.csv").write_text(INPUTS)
     cli("design inputs.csv --runs 30 --kind auto --seed 0")

@@ -75,3 +75,37 @@ def test_bad_binary_queries_name_the_cause(cli, frame):
     }.items():
         assert message in cli(f"predict m.llhd {name}", fails=True)
     assert not Path("predictions.csv").exists()
+
+
+@pytest.mark.parametrize("source", ["q.npz", "q.dat", "bare.dat", "q.xlsx"])
+def test_queries_as_other_programs_save_them(cli, frame, source):
+    points = frame[["a", "b"]][:40]
+    points.to_csv("q.csv", index=False)
+    np.savez("q.npz", b=points.b, a=points.a)
+    np.savetxt("q.dat", points, header="a b")
+    np.savetxt("bare.dat", points)
+    points.to_excel("q.xlsx", index=False)
+    cli("predict m.llhd q.csv -o p.csv")
+    cli(f"predict m.llhd {source} -o p.tsv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("p.tsv", sep="\t"), pd.read_csv("p.csv"), check_like=True
+    )
+
+
+@pytest.mark.parametrize(
+    "source, output", [("q.xlsx", "p.xlsx"), ("q.csv", "p.xlsx"), ("q.xlsx", "p.parquet")]
+)
+def test_carried_numbers_stay_numbers_and_codes_stay_text(cli, frame, source, output):
+    table = frame[:3].assign(y=[1.25, None, -3.5], count=[4, 5, 6], id=["007", "b", "c"])
+    table.to_excel("q.xlsx", index=False)
+    table.to_csv("q.csv", index=False, sep=";", decimal=",")
+    cli(f"predict m.llhd {source} -o {output}")
+    found = pd.read_excel(output, dtype=object) if "xlsx" in output else pd.read_parquet(output)
+    assert found.y_given.tolist()[::2] == [1.25, -3.5] and pd.isna(found.y_given[1])
+    assert (found["count"].tolist(), found.id[0]) == ([4, 5, 6], "007")
+
+
+def test_an_ending_that_is_not_written_is_refused(cli, frame):
+    frame.to_csv("q.csv", index=False)
+    assert ".npz is not written" in cli("predict m.llhd q.csv -o p.npz", fails=True)
+    assert not Path("p.npz").exists()

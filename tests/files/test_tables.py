@@ -54,7 +54,7 @@ def test_xlsx(tmp_path):
         ("name;low;high\nx;0;1,500\n", "row 2.*could be 1500 or 1.5.*--decimal"),
         ("name,low,high\nx,0,5,1,5\n", "row 2.*5 cells"),
         ("name,low,high\nx,0,1\n\ny,2,1\n", "row 4.*low < high"),
-        ("name,low,high\nx,0,1\nX,0,1\n", "row 3.*repeated"),
+        ("name,low,high\nx,0,1\nx,0,1\n", "row 3.*repeated"),
         ("name,low,high\nx,0,1 kg\n", "row 2.*not a number"),
         ("name,low,high,scale\nx,0,1,log\n", "row 2.*low > 0"),
         ("name,scale,values\nx,distribution,__import__('os').getcwd()\n", r"row 2.*norm\(10, 2\)"),

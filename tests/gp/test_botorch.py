@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import llhd
-from llhd.gp import Emulator, composition, posterior
+from llhd.gp import Emulator, judging, posterior
 
 botorch = pytest.importorskip("botorch")
 SPACE = [(-5, 10), (0, 15)]
@@ -12,7 +12,7 @@ SPACE = [(-5, 10), (0, 15)]
 
 @pytest.fixture(autouse=True)
 def one_fit(monkeypatch):
-    monkeypatch.setattr(composition, "REFIT_RUNS", 0)
+    monkeypatch.setattr(judging, "REFIT_RUNS", 0)
 
 
 def branin(x):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import llhd
 from llhd.designs import auto
-from llhd.gp import Emulator, WindowGP, composition, exact_fit, layered_fit, overall, study
+from llhd.gp import Emulator, WindowGP, exact_fit, judging, layered_fit, overall, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 X = llhd.sample("iid", 1000, 3, seed=1)
@@ -45,7 +45,7 @@ def small_limits(monkeypatch):
 @pytest.fixture(autouse=True)
 def one_fit(monkeypatch, request):
     if "folds" not in request.node.name:
-        monkeypatch.setattr(composition, "REFIT_RUNS", 0)
+        monkeypatch.setattr(judging, "REFIT_RUNS", 0)
 
 
 def test_it_is_the_dense_gp_of_its_own_covariance():

@@ -8,7 +8,7 @@ import torch
 
 import llhd
 from llhd.experiments.series import SERIES
-from llhd.gp import Emulator, composition, exact_fit, overall, shared_fit
+from llhd.gp import Emulator, exact_fit, judging, overall, shared_fit
 from llhd.gp.covariance import Covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
@@ -19,7 +19,7 @@ Y, TRUE = (SERIES["dose"](x, 70) for x in (PLAN.points(), X))
 @pytest.fixture(autouse=True)
 def one_fit(monkeypatch, request):
     if "folds" not in request.node.name:
-        monkeypatch.setattr(composition, "REFIT_RUNS", 0)
+        monkeypatch.setattr(judging, "REFIT_RUNS", 0)
 
 
 def errors(gp, true):

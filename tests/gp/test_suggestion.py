@@ -9,14 +9,14 @@ from scipy.spatial.distance import cdist, pdist
 
 import llhd
 from llhd.experiments.functions import BOREHOLE_SPACE, borehole
-from llhd.gp import Emulator, composition, exact_fit, layered_fit, overall, suggestion
+from llhd.gp import Emulator, exact_fit, judging, layered_fit, overall, suggestion
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr(composition, "REFIT_RUNS", 0)
+    monkeypatch.setattr(judging, "REFIT_RUNS", 0)
     monkeypatch.setattr(suggestion, "POOL", 8000)
     monkeypatch.setattr(suggestion, "CELL", 600)
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import gzip
 import re
 from functools import partial
 from pathlib import Path
+from typing import IO, Any
 
 from llhd.files.sources import TableError
 
@@ -16,11 +18,18 @@ MAX_LINE = 2**24
 SAMPLE_BYTES = 2**20
 
 
+def open_text(path: Path, mode: str, **options: Any) -> IO[Any]:
+    """``open``, through gzip if the file is compressed."""
+    with open(path, "rb") as file:
+        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    return opener(path, mode, **options)
+
+
 def code_pages(path: Path) -> list[str]:
     """The code pages in which the whole file decodes, the likeliest first."""
     import chardet
 
-    with open(path, "rb") as file:
+    with open_text(path, "rb") as file:
         cells = re.split(rb"[,;\t\r\n]", file.read(SAMPLE_BYTES))
     # Numbers and English headers would drown the few words that tell.
     words = b"\n".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
@@ -54,7 +63,9 @@ def _looks_western(text: str) -> bool:
     return True
 
 
-def unicode_form(path: Path, head: bytes) -> str | None:
+def unicode_form(path: Path) -> str | None:
+    with open_text(path, "rb") as file:
+        head = file.read(4096)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -65,7 +76,7 @@ def unicode_form(path: Path, head: bytes) -> str | None:
         return "utf-8-sig"
     # Text in a code page is almost never valid UTF-8, so a mixture is a damaged file.
     good = bad = first = 0
-    with open(path, encoding="utf-8", errors="replace") as file:
+    with open_text(path, "rt", encoding="utf-8", errors="replace") as file:
         for number, line in enumerate(iter(partial(file.readline, MAX_LINE), ""), 1):
             if not line.isascii():
                 broken = line.count("\ufffd")
@@ -81,7 +92,7 @@ def unicode_form(path: Path, head: bytes) -> str | None:
 def _decodes(path: Path, encoding: str) -> bool:
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
-        with open(path, "rb") as file:
+        with open_text(path, "rb") as file:
             while block := file.read(2**22):
                 decoder.decode(block)
         decoder.decode(b"", final=True)

@@ -10,19 +10,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from llhd.files.sources import Row, Source, TableError
+from llhd.files.sources import Row, Source, Stored, TableError
 
 MAX_XLSX_BYTES = 2**31
 _MERGED = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
 
 
 def sheets(path: Path) -> list[Source]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_XLSX_BYTES:
-                raise TableError(f"{path} unpacks to more than 2 GB; save it as CSV")
-    except zipfile.BadZipFile:
-        raise TableError(f"{path} is a truncated or damaged xlsx file; save it again") from None
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_XLSX_BYTES:
+            raise TableError(f"{path} unpacks to more than 2 GB; save it as CSV")
     names = [cells[0] for _, cells in _sheet_rows(path, None)]
     return [Source(partial(_sheet_rows, path, name), sheet=name) for name in names]
 
@@ -95,8 +92,11 @@ def _stored_values(path: Path, values: Any, formulas: Any) -> Iterator[Row]:
 
 
 def _cell_text(value: object) -> str:
-    text = "" if value is None else str(value)
+    if value is None or isinstance(value, str):
+        return value or ""
+    text = str(value)
     # A stored 1.234 is no thousand, whatever the text cells around it suggest.
-    return (
-        text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
-    )
+    unclear = isinstance(value, float) and text[-4:-3] == "." and "e" not in text
+    cell = Stored(text + "0" if unclear else text)
+    cell.value = value
+    return cell
