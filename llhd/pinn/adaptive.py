@@ -75,7 +75,11 @@ class Adaptive:
         return leg._replace(span=span, steps=steps)
 
     def resume(self, saved: Saved) -> None:
-        self.now = tuple(map(Course.rebuild, saved.course["members"])), None
+        courses = list(map(Course.rebuild, saved.course["members"]))
+        for s, course in enumerate(courses):
+            if saved.version < 3 and course.best:  # its verdict knew no doubts
+                courses[s] = replace(course, verdict=self.windows.judge(course.best, self.seeds[s]))
+        self.now = tuple(courses), None
         if saved.progress is not None:
             run = self._open()
             run.settings = run.settings.with_steps(saved.course["steps"])

@@ -37,7 +37,9 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
         reference = reference.clamp(*RESPONSE)
     inside = found
     if objective.problem.output is not None:
-        inside = _responses(objective, theta, [_moved_inside(x, sample[0]) for x in sample])
+        pairs = zip(terms, sample, strict=True)
+        moved = [x if term.slices > 1 else _moved_inside(x, sample[0]) for term, x in pairs]
+        inside = _responses(objective, theta, moved)
     factors = []
     for term, response, usual in zip(terms, found, inside, strict=True):
         ratio = reference / response

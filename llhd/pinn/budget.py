@@ -137,8 +137,10 @@ def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
     for term in problem.terms:
         points = term.drawn(leg.n, problem.space.d) * (1 + settings.concentrate)
         points = points if term.points is None else len(term.points)
-        rows += term.columns * (points if term.mean is None else 1)
-        cost += (1 + term.columns) * (1.5e-3 + 2e-9 * points * weights * len(term.keys))
+        rows += term.columns * (points if term.mean is None else term.slices)
+        cost += (1 + term.columns) * (
+            1.5e-3 * term.slices**0.5 + 2e-9 * points * weights * len(term.keys)
+        )
     side = min(rows, weights)
     return cost + (rows * weights * side + side**3) / FLOPS
 

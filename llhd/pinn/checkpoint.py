@@ -20,7 +20,7 @@ from llhd.pinn.problem import Problem
 from llhd.pinn.run import Progress
 from llhd.pinn.settings import Settings
 
-FORMAT, VERSION = "llhd checkpoint", 2
+FORMAT, VERSION = "llhd checkpoint", 3
 
 
 class OtherRunError(ValueError):
@@ -37,6 +37,7 @@ class Saved(NamedTuple):
     progress: Progress | None
     #: What else training has settled, as dicts and lists of plain values and tensors.
     course: Any = None
+    version: int = VERSION
 
 
 def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> dict[str, Any]:
@@ -100,7 +101,10 @@ def require_same_run(
         raise _other_run(path, ", ".join(changed))
 
 
-def require_same_probe(path: PathLike, saved: Saved, probe: Tensor) -> None:
+def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
+    # Before version 3, normals and means ran over time and the parameters too.
+    if saved.version < 3 and any(term.frame or term.slices > 1 for term in problem.terms):
+        saved, probe = saved._replace(probe=saved.probe[:, :1]), probe[:, :1]
     if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
         raise _other_run(path, "equation, conditions or starting weights")
 
@@ -143,11 +147,11 @@ def load(path: PathLike, device: torch.device) -> Saved:
 
     with parsing(path):
         if header["version"] == 1:
-            return Saved(header["seeds"], header["run"], found["probe"], _first_progress(found))
+            progress = _first_progress(found)
+            return Saved(header["seeds"], header["run"], found["probe"], progress, version=1)
         probe, progress, course = unpack(header["state"])
-        return Saved(
-            header["seeds"], header["run"], probe, progress and Progress(**progress), course
-        )
+        progress = progress and Progress(**progress)
+        return Saved(header["seeds"], header["run"], probe, progress, course, header["version"])
 
 
 def _first_progress(found: dict[str, Tensor]) -> Progress:

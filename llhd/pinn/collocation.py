@@ -31,7 +31,7 @@ BROAD, REACH = 0.05, 2.0
 #: The most steps whose random numbers go to a GPU together.
 PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
-WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT, REFINEMENT = range(7)
+WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT, REFINEMENT, MODES = range(8)
 
 
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:

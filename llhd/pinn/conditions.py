@@ -48,7 +48,10 @@ class Interface:
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of ``expression(u, *inputs)`` over the whole domain must be ``value``."""
+    """The mean of ``expression(u, *inputs)`` over the domain must be ``value``.
+
+    If the problem has parameters, that holds for each of their values.
+    """
 
     expression: Callable[..., Any]
     value: float = 0.0

@@ -14,15 +14,20 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.branches import BuiltIn, branches_for
+from llhd.pinn.collocation import Collocation
 from llhd.pinn.field import Key
+from llhd.pinn.lattices import fibonacci
 from llhd.pinn.network import MLP
 from llhd.pinn.normal import add_gram
-from llhd.pinn.objective import Batch, Objective
+from llhd.pinn.objective import Batch, Objective, Piece
+from llhd.pinn.settings import Settings
 
 #: A larger network than this takes no part in its own correction.
 MAX_OWN = 5000
 #: The damping, as a share of the mean curvature.
 RIDGE = 1e-13
+#: Residuals per number that is solved for.
+OVERSAMPLING = 2
 #: Made-up sets of noise, whose effects give the standard errors.
 DRAWS = 256
 #: The second network is held this many times more tightly than the first, which has the bulk.
@@ -32,46 +37,74 @@ SECOND_DECAY = 10
 class Correction:
     """A change is a vector: of the network's weights, the unknowns and the second network."""
 
-    def __init__(self, objective: Objective, theta: Tensor, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        theta: Tensor,
+        rng: np.random.Generator,
+        alone: MLP | None = None,
+    ) -> None:
+        """``alone`` is a second network to use without the first."""
         self.objective, self.theta, self.rng = objective, theta, rng
         network, problem = objective.network, objective.problem
-        spec = MLP(10, 3) if problem.space.d == 1 else MLP()
+        spec = alone or (MLP(10, 3) if problem.space.d == 1 else MLP())
         branches, kind = branches_for(problem, spec), None
         if isinstance(network, BuiltIn):
             if len(network.branches) > 1:
-                spec = replace(spec, width=10)
+                spec = replace(spec, width=spec.width // len(network.branches) if alone else 10)
             branches = tuple(branch._replace(spec=spec) for branch in network.branches)
             kind = type(network.parts[0])
         self.second = BuiltIn(branches, problem, kind) if kind else BuiltIn(branches, problem)
         self.second_weights = objective.tensor(self.second.initial(rng))[None]
-        self.own = network.size if kind and network.size <= MAX_OWN else 0
+        self.own = network.size if kind and network.size <= MAX_OWN and not alone else 0
         self.unknowns = slice(self.own, self.own + len(problem.unknowns))
         self.size = self.unknowns.stop + self.second.size
+        self.decay = theta.new_zeros(self.size)
+
+    def fresh_batch(self, settings: Settings) -> tuple[Batch, int]:
+        """Enough points that training never saw, and how many of the equation's are even."""
+        objective = self.objective
+        n = fibonacci(OVERSAMPLING * self.size / 1.5 / objective.problem.terms[0].columns)
+        # One lattice serves every seed, under shifts of their own.
+        collocation = Collocation(objective, settings.on_fresh_lattice(n), [0])
+        batch = collocation.draw(int(self.rng.integers(2**20, 2**40)), self.theta)
+        pairs = zip(batch, objective.problem.terms, strict=True)
+        return [x if term.spare is None else term.spare.to(x)[None] for x, term in pairs], n
 
     def solve(self, batch: Batch) -> None:
         """Set ``change``, and for each column of data ``pulls``: Jᵀ times unit noise."""
         objective, theta = self.objective, self.theta
         gram, gradient = theta.new_zeros(1, self.size, self.size).mT, theta.new_zeros(self.size)
         self.pulls: dict[tuple[int, int], Tensor] = {}
-        self.total = 0.0
+        #: The loss, and the part of it that is not the data's.
+        self.total = self.physics = 0.0
         for piece in objective.pieces(theta, batch):
             term, n = objective.problem.terms[piece.term], piece.residual.shape[1]
-            rows = objective.workspace.take("J", theta, 1, self.size, n)
-            if self.own:
-                piece.jacobian(rows[:, : self.unknowns.stop])
-            rows[:, self.unknowns] = piece.unknown
-            piece.jacobian_at(self.second, self.second_weights, rows[:, self.unknowns.stop :])
+            rows = self.rows(piece)
             add_gram(gram, rows)
             gradient += rows[0] @ piece.residual[0]
-            self.total += float(piece.residual.square().sum())
-            if term.values is not None:
+            loss = float(piece.residual.square().sum())
+            self.total += loss
+            if term.values is None:
+                self.physics += loss
+            else:
                 pull = rows[0] @ objective.tensor(self.rng.standard_normal((n, DRAWS)))
                 place = piece.term, piece.column
                 self.pulls[place] = self.pulls.get(place, 0) + pull
         self.decay = self._decay()
         gradient[: self.own] += self.decay[: self.own] * theta[0, : self.own]
-        self._factor(gram[0])
+        self.factor(gram[0])
         self.change = -self.inverse(gradient[:, None])[:, 0]
+
+    def rows(self, piece: Piece) -> Tensor:
+        """The transposed Jacobian ``(1, size, n)``, which the next call overwrites."""
+        n = piece.residual.shape[1]
+        rows = self.objective.workspace.take("J", self.theta, 1, self.size, n)
+        if self.own:
+            piece.jacobian(rows[:, : self.unknowns.stop])
+        rows[:, self.unknowns] = piece.unknown
+        piece.jacobian_at(self.second, self.second_weights, rows[:, self.unknowns.stop :])
+        return rows
 
     def _decay(self) -> Tensor:
         """Training's prior on the weights, and the like for the second network."""
@@ -82,14 +115,15 @@ class Correction:
                 decay[self.unknowns.stop :][second] = SECOND_DECAY * prior.decay[0, own.start]
         return decay
 
-    def _factor(self, gram: Tensor) -> None:
+    def factor(self, gram: Tensor) -> None:
         curvature = gram.diagonal().clone()
         floor = torch.full_like(curvature, 0.0)
         for part in (slice(self.own), slice(self.unknowns.stop, None)):
             floor[part] = curvature[part].mean()
         floor[self.unknowns] = curvature[self.unknowns]
         for ridge in RIDGE * 100.0 ** np.arange(7):
-            gram.diagonal().copy_(curvature + self.decay + (ridge * floor).clamp(min=1e-150))
+            self.ridge = (ridge * floor).clamp(min=1e-150)
+            gram.diagonal().copy_(curvature + self.decay + self.ridge)
             self.lower, info = torch.linalg.cholesky_ex(gram)
             if not info:
                 break
@@ -112,6 +146,16 @@ class Correction:
             )
             total = total + (ahead - behind) / (2 * step)
         return total
+
+    def value_rows(self, x: Tensor, slopes: Tensor) -> Tensor:
+        """``(size, n)``: what each number does to Σ slopes·outputs, for slopes ``(fields, n)``."""
+        rows, cotangent = x.new_zeros(1, self.size, len(x)), slopes[None, :, None].contiguous()
+        parts = [(self.second, self.second_weights, rows[:, self.unknowns.stop :])]
+        if self.own and isinstance(self.objective.network, BuiltIn):
+            parts.append((self.objective.network, self.theta, rows[:, : self.own]))
+        for network, weights, out in parts:
+            network.jacobian(network.bare_forward(weights, x[None], ((),))[1], cotangent, out)
+        return rows[0]
 
     def corrected(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """The derivatives ``(fields, keys, n)`` in the fields' units, with the error taken off."""

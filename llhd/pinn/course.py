@@ -39,6 +39,8 @@ class Course:
     tried: tuple[tuple[float, float], ...] = ()
     #: A misfit that shorter windows did not cure.
     floor: float = 0.0
+    #: How often it has started again, from the mode that its eigenvalue had left.
+    restarts: int = 0
     history: dict[str, Tensor] = field(default_factory=dict)
 
     @property

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from llhd.pinn import roles
 from llhd.pinn.charts import surfaces
 from llhd.pinn.faces import face_label, face_normal, walls
 from llhd.pinn.geometry import Geometry
@@ -52,8 +53,12 @@ def _require_in_space(geometry: Geometry, shape: Shape) -> None:
 
 def wall_selectors(problem: Problem, terms: Sequence[Term]) -> list[Selector]:
     geometry = problem.geometry
-    shaped = [Selector(geometry, surface=geometry.domain, inner=True)] if geometry.domain else []
-    return [*(Selector(geometry, face) for face in walls(problem, terms)), *shaped]
+    selectors = [Selector(geometry, face) for face in walls(problem, terms)]
+    if geometry.domain:
+        frame = roles.frame(problem, terms)
+        across = frame.space if frame else None
+        selectors.append(Selector(geometry, surface=geometry.domain, inner=True, across=across))
+    return selectors
 
 
 def covered(terms: Sequence[Term], x: Tensor, nudge: Tensor) -> Tensor:
@@ -85,9 +90,14 @@ def _bare_place(problem: Problem, terms: Sequence[Term], places: Sequence[Select
     return None
 
 
+def _shaped_space(problem: Problem, terms: Sequence[Term]) -> set[int]:
+    frame = roles.frame(problem, terms)
+    return problem.geometry.shaped & frame.space if frame else problem.geometry.shaped
+
+
 def warn_of_bare_boundary(problem: Problem, terms: Sequence[Term]) -> None:
     """No verdict can see a missing condition, and finite elements would have assumed one."""
-    diffuses = all((k, k) in terms[0].keys for k in problem.geometry.shaped)
+    diffuses = all((k, k) in terms[0].keys for k in _shaped_space(problem, terms))
     if problem.domain is None or problem.data or problem.output or not diffuses:
         return
     if place := _bare_place(problem, terms, wall_selectors(problem, terms)):
@@ -111,7 +121,8 @@ def require_joined_regions(problem: Problem, terms: Sequence[Term]) -> None:
 def require_planned_cuts(problem: Problem, terms: Sequence[Term]) -> None:
     """The box may cut the domain only at a face that is periodic or that a condition names."""
     geometry, named = problem.geometry, [term.face for term in terms]
-    for k in geometry.columns(geometry.domain) if geometry.domain else ():
+    cut = geometry.columns(geometry.domain) if geometry.domain else []
+    for k in filter(_shaped_space(problem, terms).__contains__, cut):
         for sign, at in ((-1, problem.space.axes[k].low), (1, problem.space.axes[k].high)):
             x = geometry.low + geometry.width * unit_lattice(4181, problem.space.d)
             x[:, k] = at + sign * 1e-4 * geometry.width[k]

@@ -37,6 +37,13 @@ class Trail:
     results: list[tuple[Tensor, int, Tensor]] = dataclasses.field(default_factory=list)
 
 
+class Frame(NamedTuple):
+    """The inputs that are space, and those that are time. The rest are parameters."""
+
+    space: frozenset[int]
+    time: frozenset[int]
+
+
 class Site(NamedTuple):
     """The points at which a term is called."""
 
@@ -46,6 +53,7 @@ class Site(NamedTuple):
     normal: Mapping[int, float | Tensor]
     #: Each point's region, where the point alone does not tell.
     region: Tensor | None = None
+    frame: Frame | None = None
 
 
 @dataclass(frozen=True)
@@ -83,12 +91,17 @@ class Field:
 
     def dn(self) -> Tensor:
         """The derivative along the domain's outward normal, in a ``Condition``."""
+        time = self._site.frame.time if self._site and self._site.frame else ()
+        normal = {k: part for k, part in self._normal().items() if k not in time}
         # Transposed, so that a normal (n,) meets several fields.
-        first, *others = (self.d(self._inputs[k]).t() * part for k, part in self._normal().items())
+        first, *others = (self.d(self._inputs[k]).t() * part for k, part in normal.items())
         return sum(others, first).t()
 
     def normal(self, name: str) -> Tensor:
-        """The outward unit normal's component along an input, in a ``Condition``."""
+        """The outward unit normal's component along an input, in a ``Condition``.
+
+        For time it is minus the outward speed of the surface, and for a parameter 0.
+        """
         part = self._normal().get(self._position(name), 0.0)
         assert self._site is not None
         return torch.zeros_like(self._site.inputs[0]) + part
@@ -104,7 +117,7 @@ class Field:
     def by_region(self, **values: float | Tensor) -> Tensor:
         """For each point its region's number or tensor, as in ``u.by_region(core=100, rest=1)``."""
         assert self._site is not None
-        geometry, inputs, _, region = self._site
+        geometry, inputs, _, region, _ = self._site
         names = geometry.region_names
         if not set(names[:-1]) <= values.keys() <= set(names) or (
             names[-1] not in values and geometry.has_rest

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd.pinn import report
+from llhd.pinn import modes, report
 from llhd.pinn.branches import BuiltIn, describe_branches, rebuild_branches
 from llhd.pinn.checkpoint import Saved
 from llhd.pinn.network import MLP
@@ -54,7 +54,8 @@ class Fixed:
             )
         visits = settings.n * settings.steps
         objective = Objective(problem, network, like.device, like.dtype, visits, levels)
-        trained = TRAINED if earlier or beginning.unknowns else 0
+        self.goes_on = bool(earlier or beginning.unknowns)
+        trained = TRAINED if self.goes_on else 0
         self.run = open_run(objective, settings, seeds, earlier, beginning.unknowns, trained)
         self.probe, self.total = self.run.probe, settings.steps
 
@@ -90,12 +91,18 @@ class Fixed:
         if self.settings.tolerance is None or self.step not in CHECKS:
             return False
         verdicts = (self._verdict(self.run.now.theta, s) for s in range(len(self.seeds)))
-        return all(report.converged(self.settings, found) for found in verdicts)
+        return all(report.is_accurate(self.settings, found) for found in verdicts)
 
     def _verdict(self, theta: Tensor, s: int) -> Verdict:
         objective, own = self.run.objective.member(s), theta[s : s + 1].double()
         finding, _ = examine(objective, own, self.settings, self.seeds[s], self.problem.space)
-        return verdict(self.problem.fields, [finding])
+        found = verdict(self.problem.fields, [finding])
+        if self.goes_on:  # from an earlier solution, whose mode it should follow
+            return found
+        mode = modes.nearer_mode(objective, own, self.settings, self.seeds[s])
+        if mode is None:
+            return found
+        return found.with_doubt(modes.describe(self.problem, float(objective.unknowns(own)), mode))
 
     def snapshot(self) -> Solution:
         return report.solution(self.problem, self.settings, next(self.outcomes(None)))

@@ -160,13 +160,18 @@ class Objective:
 
     def _chunks(
         self, theta: Tensor, index: int, points: Tensor, differentiate: bool, jacobian: bool = False
-    ) -> Iterator[tuple[Tensor, Any, list[Tensor]]]:
-        """Per chunk: plain residuals ``(S, n, columns)``, the tape, and the autograd leaves."""
+    ) -> Iterator[tuple[Tensor, Tensor, Any, list[Tensor]]]:
+        """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves."""
         term, members = self.problem.terms[index], len(theta)
-        count = -(-_rows(term, points) // self.chunk(members, index, jacobian))
+        size = self.chunk(members, index, jacobian)
+        if term.mean is None:
+            parts = points.tensor_split(-(-points.shape[1] // size), dim=1)
+        else:  # whole slices, and for the row of each a tape of its own
+            nodes = points.shape[1] // term.slices
+            parts = points.split(nodes if differentiate else nodes * max(1, size // nodes), dim=1)
         # A sample of the data's points serves the Jacobian alone.
         done, measured = 0, term.points is not None and points.shape[1] == len(term.points)
-        for x in points.tensor_split(count, dim=1):
+        for x in parts:
             n = x.shape[1]
             jets, tape = self.network.forward(theta, x, term.keys)
             unknowns = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
@@ -181,14 +186,16 @@ class Objective:
             if values is not None and measured:
                 residual = residual - values[done : done + n]
             if term.mean is not None:
-                weights = x[:, :, -1:] / x[:, :, -1:].sum(1, keepdim=True)
-                residual = (weights * residual).sum(1, keepdim=True)
-            yield residual, tape, leaves
+                weights = x[:, :, -1:].unflatten(1, (-1, nodes))
+                weights = weights / weights.sum(2, keepdim=True)
+                residual = (weights * residual.unflatten(1, (-1, nodes))).sum(2)
+            yield x, residual, tape, leaves
             done += n
 
     def plain(self, theta: Tensor, index: int, points: Tensor) -> Tensor:
         """One term's residuals ``(S, n, columns)`` as the user wrote them."""
-        return torch.cat([r.detach() for r, _, _ in self._chunks(theta, index, points, False)], 1)
+        chunks = self._chunks(theta, index, points, False)
+        return torch.cat([residual.detach() for _, residual, _, _ in chunks], 1)
 
     def residuals(self, theta: Tensor, batch: Batch) -> Tensor:
         """The scaled residuals ``(S, rows)``, in the order of ``pieces``."""
@@ -214,7 +221,7 @@ class Objective:
         for index, points in enumerate(batch):
             term = self.problem.terms[index]
             total, done = _rows(term, points), 0
-            for residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
+            for x, residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
                 scaled = residual * (self.scales[index][:, None] / total**0.5)
                 for column, part in enumerate(scaled.unbind(2)):
                     at = start + column * total + done
@@ -222,9 +229,8 @@ class Objective:
                         part = part * self.tempering[:, at : at + part.shape[1]]
                     # Row i depends on point i alone, so the sum's gradient holds every row.
                     cotangent, unknown = gradient(part, leaves)
-                    x = points[:, done : done + part.shape[1]]
                     if term.mean is not None:
-                        x, unknown = points, unknown.sum(2, keepdim=True)
+                        unknown = unknown.sum(2, keepdim=True)
                     yield Piece(
                         index,
                         column,
@@ -257,4 +263,4 @@ class Objective:
 
 def _rows(term: Term, points: Tensor) -> int:
     """For each column of a term."""
-    return points.shape[1] if term.mean is None else 1
+    return points.shape[1] if term.mean is None else term.slices

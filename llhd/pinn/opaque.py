@@ -30,8 +30,25 @@ REMEDY = (
     "differentiated may stay, as torch.as_tensor(table(x.cpu().numpy()), device=x.device); "
     "give tabulated initial or boundary values as a Condition"
 )
+POINTWISE = (
+    "must treat each point by itself: no sums, means, integrals, sorting or random draws. For a "
+    "mean over the domain use Mean; for a running integral add a field whose derivative is the "
+    "integrand"
+)
+#: Made-up points, and some of them in another order, on which a function must give the same.
+ALL, SOME = range(17), (16, 3, 9, 13, 12, 5, 14, 7, 2, 11, 8, 15, 6)
 #: How torch's errors read when a tensor is taken for an array or a number.
 _LEFT_TORCH = re.compile(r"numpy|ndarray|one element tensor|converted to Scalar", re.IGNORECASE)
+#: Other mistakes, by how Python and torch report them.
+_MISTAKES = {
+    "Boolean value of Tensor": "branches on a tensor of many points; in place of if, max or min, "
+    "write torch.where(x > 0, a, b), torch.maximum or clamp",
+    "'Field' object is not callable": "calls u, but must treat each point by itself; write "
+    "u.value. A delay or a value elsewhere cannot be expressed",
+    r"\bField\b(?!' object has no attribute)": "takes u for a tensor; write u.value",
+    "does not require grad|not have been used in the graph": "differentiates by autograd; write "
+    "u.d('x'), or u.diff(expression, 'x')",
+}
 
 #: From vectors ``(n,)`` to values ``(n, k)``, point by point.
 Pointwise = Callable[[Sequence[Tensor]], Tensor]
@@ -49,6 +66,9 @@ def explained(name: str) -> Iterator[None]:
     except OpaqueError:
         raise
     except (RuntimeError, TypeError, ValueError) as error:
+        for pattern, cause in _MISTAKES.items():
+            if type(error) in (RuntimeError, TypeError) and re.search(pattern, str(error)):
+                raise type(error)(f"{name} {cause}") from error
         if not _LEFT_TORCH.search(str(error)):
             raise
         raise OpaqueError(f"{name} takes a tensor out of torch; {REMEDY}") from error
@@ -91,6 +111,9 @@ def check_output(problem: Problem, device: torch.device) -> None:
     values = _inputs(problem, rng, device)
     values += [values[0].new_tensor(rng.uniform(0.1, 0.9, POINTS)) for _ in problem.fields]
     output: Pointwise = lambda v: problem.transform(torch.stack(list(v[d:]), 1), v[:d])
+    every, some = (output([value[list(rows)] for value in values]) for rows in (ALL, SOME))
+    if not torch.allclose(every[list(SOME)], some, rtol=1e-4, atol=1e-9, equal_nan=True):
+        raise ValueError(f"output {POINTWISE}")
     for k in range(d, len(values)):
         if _is_blind(output, values, k, 1.0, [k]):
             raise OpaqueError(f"autograd cannot see how output depends on the network; {REMEDY}")

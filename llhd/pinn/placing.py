@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from llhd._checks import as_positive, is_finite_number
+from llhd.pinn import roles
 from llhd.pinn.conditions import Condition, Interface, Mean
 from llhd.pinn.coverage import (
     require_joined_regions,
@@ -18,8 +20,9 @@ from llhd.pinn.coverage import (
     warn_of_bare_boundary,
 )
 from llhd.pinn.faces import as_face, face_label, face_normal
+from llhd.pinn.field import Frame
 from llhd.pinn.locus import Locus
-from llhd.pinn.quadrature import quadrature
+from llhd.pinn.means import with_rules
 from llhd.pinn.selection import Selector
 from llhd.pinn.shapes import Shape
 from llhd.pinn.terms import Term, make_term
@@ -36,26 +39,34 @@ def placed_terms(problem: Problem, equation: Term) -> list[Term]:
     on_walls = lambda c: (
         isinstance(c, Condition) and isinstance(c.where, str) and c.where == "walls"
     )
-    placed = {
-        number: _terms(problem, condition)
-        for number, condition in enumerate(problem.conditions)
-        if not on_walls(condition)
-    }
-    # The other conditions tell which input is time, and so which faces are walls.
-    others = [equation, *(term for group in placed.values() for term in group)]
+
+    def all_but_walls(frame: Frame | None) -> dict[int, list[Term]]:
+        conditions = enumerate(problem.conditions)
+        return {k: _terms(problem, c, frame) for k, c in conditions if not on_walls(c)}
+
+    # These conditions tell which input is time, and so what a normal is and which faces are walls.
+    placed = all_but_walls(None)
+    frame = roles.frame(problem, [equation, *itertools.chain(*placed.values())])
+    if frame is not None:
+        placed = all_but_walls(frame)
+    others = [equation, *itertools.chain(*placed.values())]
     require_planned_cuts(problem, others)
     terms = [
         term
         for number, condition in enumerate(problem.conditions)
-        for term in placed.get(number) or _wall_terms(problem, condition, others)
+        for term in placed.get(number) or _wall_terms(problem, condition, others, frame)
     ]
+    parameters = roles.parameters(problem, [equation, *terms])
+    terms = [t if t.mean is None else with_rules(problem, t, parameters) for t in terms]
     terms += _region_terms(problem, equation)
     require_joined_regions(problem, terms)
     warn_of_bare_boundary(problem, [equation, *terms])
     return terms
 
 
-def _terms(problem: Problem, condition: Condition | Interface | Mean) -> list[Term]:
+def _terms(
+    problem: Problem, condition: Condition | Interface | Mean, frame: Frame | None
+) -> list[Term]:
     if isinstance(condition, Mean):
         return [_mean_term(problem, condition)]
     geometry = problem.geometry
@@ -74,26 +85,42 @@ def _terms(problem: Problem, condition: Condition | Interface | Mean) -> list[Te
         faces = [as_face(problem, place) for place in places if not isinstance(place, Shape)]
         selectors = [Selector(geometry, face) for face in faces]
         if shapes:
-            selectors.append(Selector(geometry, surface=functools.reduce(operator.or_, shapes)))
-    found = _on(problem, condition, selectors)
+            surface = functools.reduce(operator.or_, shapes)
+            across = _across(problem, surface, frame)
+            selectors.append(Selector(geometry, surface=surface, across=across))
+    found = _on(problem, condition, selectors, frame)
     for selector in selectors if condition.part is None else ():
         if not any(term.locus is None or term.locus.selector == selector for term in found):
             raise _nowhere(problem, condition, [selector])
     return found
 
 
-def _wall_terms(problem: Problem, condition: Any, others: Sequence[Term]) -> list[Term]:
+def _across(problem: Problem, surface: Shape, frame: Frame | None) -> frozenset[int] | None:
+    """A shape's ends along a parameter are no boundary, nor are those in time if it has a start."""
+    if frame is None or frame.space.isdisjoint(problem.geometry.columns(surface)):
+        return None
+    faces = [c.where for c in problem.conditions if isinstance(c, Condition)]
+    named = {name for face in faces if isinstance(face, Mapping) for name in face}
+    return frame.space | (frame.time - set(problem.columns(list(named))))
+
+
+def _wall_terms(
+    problem: Problem, condition: Any, others: Sequence[Term], frame: Frame | None
+) -> list[Term]:
     selectors = wall_selectors(problem, others)
     if not selectors:
         raise ValueError(
             "the problem has no walls: each input is time, periodic or never differentiated by; "
             "name the face, as in {'t': 0}"
         )
-    return _on(problem, condition, selectors)
+    return _on(problem, condition, selectors, frame)
 
 
 def _on(
-    problem: Problem, condition: Condition | Interface, selectors: list[Selector]
+    problem: Problem,
+    condition: Condition | Interface,
+    selectors: list[Selector],
+    frame: Frame | None,
 ) -> list[Term]:
     """A term for each of the places that has any points."""
     terms, weight = [], as_positive(condition.weight, "weight")
@@ -109,7 +136,9 @@ def _on(
         if condition.name and len(selectors) == 1:
             name = condition.name
         normal = _normal(problem, selector.face, locus)
-        term = make_term(problem, name, condition.residual, normal, 1 + selector.interface)
+        moves = frame and normal.keys() & frame.space and normal.keys() - frame.space
+        sides = 1 + selector.interface
+        term = make_term(problem, name, condition.residual, normal, sides, frame if moves else None)
         terms.append(term._replace(face=selector.face, weight=weight, locus=locus))
     if not terms:
         raise _nowhere(problem, condition, selectors)
@@ -145,10 +174,7 @@ def _mean_term(problem: Problem, mean: Mean) -> Term:
     if not is_finite_number(mean.value):
         raise ValueError(f"the value of a Mean must be a finite number, not {mean.value!r}")
     term = make_term(problem, mean.name or "mean", mean.expression)
-    domain = problem.interior or Locus(Selector(problem.geometry))
-    nodes, spare = (quadrature(domain, shift) for shift in (0.2371, 0.1013))
-    weight = as_positive(mean.weight, "weight")
-    return term._replace(points=nodes, spare=spare, mean=float(mean.value), weight=weight)
+    return term._replace(mean=float(mean.value), weight=as_positive(mean.weight, "weight"))
 
 
 def _region_terms(problem: Problem, equation: Term) -> list[Term]:

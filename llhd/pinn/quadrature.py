@@ -21,20 +21,25 @@ from llhd.pinn.selection import Selector
 
 #: The points of the rule, and those on the boundary.
 NODES, FINE = 2584, 2**18
+#: The rays that cross the domain, and the points at which each looks for its boundary.
+RAYS, LOOKS = 610, 257
 #: The most polynomials that the rule is exact for, and their highest degree.
 POLYNOMIALS, DEGREE = 200, 30
 
 
-def quadrature(domain: Locus, shift: float) -> Tensor:
-    """Rows of a point and its weight. The weights add up to 1. Each shift gives another rule."""
+def quadrature(domain: Locus, shift: float, count: int = NODES, *, by_rays: bool = False) -> Tensor:
+    """Rows of a point and its weight. The weights add up to 1. Each shift gives another rule.
+
+    ``by_rays`` suits a boundary that is known only as a level set, unless it has thin parts.
+    """
     d, geometry = domain.space.d, domain.geometry
-    unit = unit_lattice(domain.candidates_for(NODES), d)
+    unit = unit_lattice(domain.candidates_for(count), d)
     nodes = domain.kept([tent((unit + shift).frac())])
     degree = max(p for p in range(DEGREE + 1) if math.comb(p + d, d) <= max(POLYNOMIALS, d + 1))
     basis = _Polynomials(*nodes.aminmax(dim=0), degree, min(geometry.shaped, default=0))
     integrals = sum(
         basis.at(x, integrated=True) @ outflow
-        for x, outflow in _boundary(domain, basis.along, shift)
+        for x, outflow in (_crossings if by_rays else _boundary)(domain, basis.along, shift)
     )
     values = basis.at(nodes)
     missing = (integrals / integrals[-1] - values.mean(1))[:, None]  # type: ignore[index]
@@ -53,6 +58,27 @@ def _boundary(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Ten
         for points, area in locus.evenly(fibonacci(FINE / sheets), shift):
             outflow = torch.full_like(points[:, 0], sign) if sign else points[:, d + k]
             yield from zip(points[:, :d].split(2**12), (area * outflow).split(2**12), strict=True)
+
+
+def _crossings(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Where rays along input k enter the domain, with −1, and where they leave it, with 1."""
+    geometry, d = domain.geometry, domain.space.d
+    rays = geometry.low.new_zeros(RAYS if d > 1 else 1, LOOKS + 2, d)
+    if d > 1:
+        across = [j for j in range(d) if j != k]
+        rays[:, :, across] = (unit_lattice(RAYS, d - 1) + shift / RAYS).frac()[:, None]
+    steps = torch.arange(-1, LOOKS + 1, dtype=rays.dtype, device=rays.device) / (LOOKS - 1)
+    rays[:, :, k] = steps.clamp(1e-12, 1 - 1e-12)
+    rays = geometry.low + geometry.width * rays
+    holds = geometry.holds(rays.flatten(0, 1)).view(len(rays), -1)
+    holds[:, [0, -1]] = False  # the box ends there
+    changes = holds[:, :-1] != holds[:, 1:]
+    behind, ahead, leaves = rays[:, :-1][changes], rays[:, 1:][changes], holds[:, :-1][changes]
+    for _ in range(35):
+        middle = (behind + ahead) / 2
+        is_behind = (geometry.holds(middle) == leaves)[:, None]
+        behind, ahead = middle.where(is_behind, behind), ahead.where(is_behind, middle)
+    yield behind, 2 * leaves.to(behind) - 1
 
 
 class _Polynomials(NamedTuple):

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     interruption: str | None = None
 
 
-def converged(settings: Settings, verdict: Verdict) -> bool:
+def is_accurate(settings: Settings, verdict: Verdict) -> bool:
     trusted = NOISY_TRUST if verdict.noisy else TRUST
     return verdict.error <= min(trusted, settings.tolerance or trusted)
 
@@ -53,7 +53,8 @@ def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution
         fresh_residual=outcome.residuals[1],
         stopped=outcome.fault or outcome.interruption,
         estimated_error=outcome.verdict.error,
-        converged=converged(settings, outcome.verdict) and not outcome.fault,
+        converged=is_accurate(settings, outcome.verdict)
+        and not (outcome.fault or outcome.verdict.doubts),
         standard_errors=outcome.verdict.standard_errors,
         noise=outcome.verdict.noise_levels,
     )
@@ -63,7 +64,8 @@ def complaints(problem: Problem, settings: Settings, outcome: Outcome) -> Iterat
     verdict, (training, fresh) = outcome.verdict, outcome.residuals
     if outcome.fault:
         yield f"{outcome.fault}; training stopped with the last good weights"
-    if not converged(settings, verdict):
+    yield from verdict.doubts
+    if not is_accurate(settings, verdict):
         if not outcome.fault and not fresh <= OVERFIT * training + 1e-12:
             yield (
                 f"the residual is {fresh:.1e} on fresh points and {training:.1e} on the training "

@@ -32,6 +32,8 @@ class Selector:
     interface: bool = False
     #: The user's predicate.
     part: Callable[..., Any] | None = None
+    #: A surface counts only where it faces along one of these inputs.
+    across: frozenset[int] | None = None
 
     @property
     def oriented(self) -> bool:
@@ -56,6 +58,9 @@ class Selector:
             sign = geometry.holds(x - nudge).int()
             if self.region is not None:
                 sign = sign * (geometry.region(x) == self.region)
+        if self.across is not None:
+            steps = nudge.abs() / geometry.width
+            sign = sign * (steps[:, list(self.across)].sum(1) > 1e-6 * steps.sum(1))
         return sign if self.part is None else sign * self._chosen(x, sign != 0)
 
     def _on_a_face(self, x: Tensor, reach: Tensor) -> Tensor:

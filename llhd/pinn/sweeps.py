@@ -12,10 +12,18 @@ from llhd.pinn.budget import Leg
 from llhd.pinn.course import Course
 from llhd.pinn.windows import Window, Windows
 
+#: How often training starts again from the mode that an eigenvalue has left.
+RESTARTS = 2
+
 
 def after_sweep(windows: Windows, course: Course, seed: int) -> Course:
     """Keep the sweep if it is the best, and plan the next if one is called for."""
-    found = windows.judge(course.done, seed)
+    found, last = windows.judge(course.done, seed), course.done[-1]
+    may_restart = found.doubts and windows.settings.work and course.restarts < RESTARTS
+    if may_restart and (mode := windows.nearer_mode(last, seed)):
+        ahead = (windows.leg_from(mode, last, seed, course.restarts),)
+        course = replace(course, done=(), best=(), verdict=None, restarts=course.restarts + 1)
+        return replace(course, ahead=ahead)
     before = course.verdict.error if course.verdict else math.inf
     paid = budget.PAYS * found.error < before
     # An estimate is not exact, so polishing must gain clearly to replace the default's result.

@@ -13,10 +13,20 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU, raise_if_out_of_memory
-from llhd.pinn.field import Field, Key, Site, Source, Trail, UntrackedError, closure, through_output
+from llhd.pinn.field import (
+    Field,
+    Frame,
+    Key,
+    Site,
+    Source,
+    Trail,
+    UntrackedError,
+    closure,
+    through_output,
+)
 from llhd.pinn.lattices import face_points, unit_lattice
 from llhd.pinn.locus import Locus
-from llhd.pinn.opaque import check_diff, check_term, explained, require_real
+from llhd.pinn.opaque import ALL, POINTWISE, SOME, check_diff, check_term, explained, require_real
 from llhd.space import Space
 
 if TYPE_CHECKING:
@@ -55,6 +65,10 @@ class Term(NamedTuple):
     mean: float | None = None
     #: Another rule for that mean, with which a verdict sees the first one's error.
     spare: Tensor | None = None
+    #: The number of means, each over an equal share of the points: one for each parameter value.
+    slices: int = 1
+    #: Only on a surface that moves with time or with a parameter.
+    frame: Frame | None = None
 
     def sizes(self, rates: np.ndarray) -> list[float]:
         """Of each derivative, for a wave of height 1 with these radians per unit of each input."""
@@ -127,6 +141,8 @@ class Term(NamedTuple):
     ) -> tuple[Tensor, Trail | None]:
         named, names = dict(zip(problem.unknowns, unknowns, strict=True)), problem.space.names
         normal = self.normal if marks is None else {k: marks[:, k] for k in self.normal}
+        if self.frame is not None:
+            normal = _unit_in_space(normal, self.frame)
         with explained(self.name), torch.enable_grad():
             leaves = {k: inputs[k].clone().requires_grad_() for k in self.tracked}
             trail = Trail(leaves) if leaves else None
@@ -138,10 +154,16 @@ class Term(NamedTuple):
                 region = (
                     marks[:, len(names) + side] if marks is not None and self.sides > 1 else None
                 )
-                site = Site(problem.geometry, inputs, normal, region)
+                site = Site(problem.geometry, inputs, normal, region, self.frame)
                 sides.append(Field(source, names, fields, named, site, trail))
             result = self.function(*sides, *given)
         return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trail
+
+
+def _unit_in_space(normal: Mapping[int, Any], frame: Frame) -> dict[int, Any]:
+    """Of length 1 in space. Along time it is then minus the speed at which the surface moves."""
+    length = (sum(part**2 for k, part in normal.items() if k in frame.space) + 1e-30) ** 0.5
+    return {k: part / length for k, part in normal.items() if k in frame.space | frame.time}
 
 
 def _column(by_key: Mapping[Key, Tensor], key: Key, field: int) -> Tensor:
@@ -155,6 +177,7 @@ def make_term(
     function: Callable[..., Any],
     normal: Mapping[int, float] | None = None,
     sides: int = 1,
+    frame: Frame | None = None,
 ) -> Term:
     """Try ``function`` on made-up values, to learn its derivatives and check its shape."""
     call = f"({'u' if sides == 1 else 'inside, outside'}, {', '.join(problem.space.names)})"
@@ -169,11 +192,11 @@ def make_term(
     if set(given) == set(problem.space.names) and tuple(given) != problem.space.names:
         raise ValueError(f"{name} takes its inputs in the order of the space: write {call}")
 
-    term = Term(name, function, (), 0, normal=normal or {}, sides=sides)
+    term = Term(name, function, (), 0, normal=normal or {}, sides=sides, frame=frame)
     reads: set[tuple[Key, int]] = set()
 
-    def attempt(n: int, device: torch.device) -> Tensor:
-        ramp = torch.arange(1, n + 1, dtype=torch.float64, device=device) / 29
+    def attempt(rows: Sequence[int], device: torch.device) -> Tensor:
+        ramp = (torch.tensor(rows, dtype=torch.float64, device=device) + 1) / 29
 
         def source(key: Key, field: int) -> Tensor:
             reads.add((key, field))
@@ -182,19 +205,19 @@ def make_term(
         axes = enumerate(problem.space.axes)
         inputs = [axis.from_unit(ramp * (1 + k * 0.618) % 1) for k, axis in axes]
         unknowns = [torch.full_like(ramp, value) for value in problem.unknowns.values()]
-        problem.transform(ramp[:, None].expand(n, len(problem.fields)), inputs)
+        problem.transform(ramp[:, None].expand(len(rows), len(problem.fields)), inputs)
         return term.call(problem, source, inputs, unknowns)[0].detach()
 
     while True:
         try:
-            few, more = on_some_device(lambda device: (attempt(13, device), attempt(17, device)))
+            few, more = on_some_device(lambda device: (attempt(SOME, device), attempt(ALL, device)))
             break
         except UntrackedError as error:  # the other inputs stay constants, which NumPy may read
             term = term._replace(tracked=term.tracked | set(error.args))
     if few.shape[1] != more.shape[1]:
         raise ValueError(f"{name} has the wrong shape (n, n); do not mix shapes (n,) and (n, 1)")
-    if not torch.allclose(few, more[:13], rtol=1e-4, atol=1e-9, equal_nan=True):
-        raise ValueError(f"{name} must treat each point by itself: no sums, means or random draws")
+    if not torch.allclose(few, more[list(SOME)], rtol=1e-4, atol=1e-9, equal_nan=True):
+        raise ValueError(f"{name} {POINTWISE}")
     keys = closure(key for key, _ in reads)
     term = term._replace(keys=keys, columns=few.shape[1], reads=frozenset(reads))
     on_some_device(partial(check_term, problem, term))
@@ -224,6 +247,6 @@ def _columns(name: str, result: Any, n: int) -> Tensor:
         if part.ndim not in (1, 2) or len(part) != n or not part.numel():
             raise ValueError(
                 f"{name} has the wrong shape {tuple(part.shape)} for {n} points; "
-                "return (n,), (n, k) or a tuple of (n,)"
+                "return (n,), (n, k) or a tuple of (n,), and treat each point by itself"
             )
     return torch.cat([part.reshape(n, -1) for part in parts], 1)

@@ -150,7 +150,7 @@ def solve_ensemble(
         else:
             training = Fixed(problem, settings, chosen, beginning, like, saved)
         if checkpoint and saved:
-            checkpoints.require_same_probe(checkpoint, saved, training.probe)
+            checkpoints.require_same_probe(checkpoint, saved, training.probe, problem)
             with parsing(checkpoint):
                 training.resume(saved)
 

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd.pinn import doubts
 from llhd.pinn.balance import balanced
-from llhd.pinn.collocation import VERDICT, Collocation, streams
+from llhd.pinn.collocation import VERDICT, streams
 from llhd.pinn.correction import Correction
 from llhd.pinn.geometry import lengths
-from llhd.pinn.lattices import fibonacci
 from llhd.pinn.misfit import LEAP, misfits
-from llhd.pinn.objective import Objective
+from llhd.pinn.objective import Batch, Objective
 from llhd.pinn.settings import Settings
 from llhd.pinn.uncertainty import uncertainty
 from llhd.space import Space
@@ -26,8 +26,6 @@ from llhd.space import Space
 TRUST, NOISY_TRUST = 1e-2, 2e-2
 #: The error that is put down to a misfit, beside what the correction finds.
 PER_MISFIT = 0.3
-#: Residuals per number that the correction solves for.
-OVERSAMPLING = 2
 
 
 class Finding(NamedTuple):
@@ -48,6 +46,7 @@ class Finding(NamedTuple):
     standard_errors: dict[str, float]
     #: By set of data: its noise per column, as given or estimated.
     noise_levels: dict[str, list[float]]
+    doubts: Sequence[str] = ()
 
 
 class Verdict(NamedTuple):
@@ -60,6 +59,11 @@ class Verdict(NamedTuple):
     noisy: bool
     standard_errors: dict[str, float]
     noise_levels: dict[str, list[float]]
+    #: Why the result cannot be trusted, however small its error is.
+    doubts: Sequence[str] = ()
+
+    def with_doubt(self, doubt: str) -> Verdict:
+        return self._replace(doubts=[*self.doubts, doubt])
 
 
 def verdict(fields: Sequence[str], findings: Sequence[Finding]) -> Verdict:
@@ -90,8 +94,9 @@ def verdict(fields: Sequence[str], findings: Sequence[Finding]) -> Verdict:
     noisy = bool(noise[worst] > (0.5 * error * spread[worst]) ** 2)
     last = findings[-1]
     misfit = float(misfits[term])
+    doubted = list(dict.fromkeys(doubt for found in findings for doubt in found.doubts))
     return Verdict(
-        error, fields[worst], term, misfit, noisy, last.standard_errors, last.noise_levels
+        error, fields[worst], term, misfit, noisy, last.standard_errors, last.noise_levels, doubted
     )
 
 
@@ -117,12 +122,7 @@ def examine(
     """
     problem, (rng,) = objective.problem, streams([seed], VERDICT)
     correction = Correction(carrying or objective, theta, rng)
-    n = fibonacci(OVERSAMPLING * correction.size / 1.5 / problem.terms[0].columns)
-    fresh = settings.on_fresh_lattice(n)
-    # One lattice serves every seed, under shifts of their own.
-    batch = Collocation(objective, fresh, [0]).draw(int(rng.integers(2**20, 2**40)), theta)
-    spares = [term.spare for term in problem.terms]
-    batch = [x if own is None else own.to(x)[None] for x, own in zip(batch, spares, strict=True)]
+    batch, n = correction.fresh_batch(settings)
     if objective.prior is None:
         correction.objective.scales = balanced(correction.objective, theta, batch, rescale=True)
     correction.solve(batch)
@@ -155,4 +155,35 @@ def examine(
         standard_errors=errors,
         noise_levels=levels,
     )
+    if np.isfinite(finding.correction).all():
+        vanishes = _vanishes(values, corrected, finding.expected)
+        finding = _doubted(finding, correction, batch, x, vanishes)
     return finding, correction
+
+
+def _vanishes(values: Tensor, corrected: Tensor, expected: np.ndarray) -> bool:
+    """Whether all fields are zero but for their error."""
+    size, true_size = (part.square().mean(0).sqrt().cpu().numpy() for part in (values, corrected))
+    all_error = (size < 1e-2 * expected) & (true_size < size / 2)
+    return bool((all_error | (size < 1e-5 * expected)).all())
+
+
+def _doubted(
+    found: Finding, correction: Correction, batch: Batch, x: Tensor, vanishes: bool
+) -> Finding:
+    objective, theta = correction.objective, correction.theta
+    problem = objective.problem
+    free = doubts.free_unknowns(correction, found.misfits["residual"])
+    found = found._replace(standard_errors=found.standard_errors | dict.fromkeys(free, math.inf))
+    freedom = doubts.freedom(correction, x)
+    if vanishes and (collapse := doubts.collapse(objective, theta, freedom is not None)):
+        return found._replace(doubts=[collapse])
+    said = [freedom] if freedom else []
+    values = dict(zip(problem.unknowns, objective.unknowns(theta)[0].tolist(), strict=True))
+    said += [
+        f"the {'data' if problem.data else 'conditions'} do not determine {name}: values far from "
+        f"{values[name]:.3g} fit as well; add measurements that depend on it, or fix it"
+        for name in free
+    ]
+    said += doubts.lack_of_fit(objective, theta, batch, np.sqrt(found.correction))
+    return found._replace(doubts=said)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.pinn import noise
+from llhd.pinn import modes, noise
 from llhd.pinn.branches import Branches, BuiltIn, by_row, with_lenses
 from llhd.pinn.budget import Leg
 from llhd.pinn.collocation import REFINEMENT, streams
@@ -20,6 +20,7 @@ from llhd.pinn.growth import pieces_for_growth
 from llhd.pinn.landmarks import peaks
 from llhd.pinn.marching import Jets, continuing, within
 from llhd.pinn.misfit import misfits
+from llhd.pinn.modes import Mode
 from llhd.pinn.objective import Objective
 from llhd.pinn.opening import TRAINED, in_own_units, open_run
 from llhd.pinn.optimizers import State
@@ -30,6 +31,9 @@ from llhd.pinn.run import Run
 from llhd.pinn.settings import Settings
 from llhd.pinn.survey import Survey, survey
 from llhd.pinn.verdict import Finding, Verdict, examine, verdict
+
+#: The steps in which a network takes the shape of a mode.
+IMITATION = 80
 
 
 class Window(NamedTuple):
@@ -183,7 +187,29 @@ class Windows:
             )
             findings.append(finding)
             corrected = correction.corrected
-        return verdict(self.problem.fields, findings)
+        found = verdict(self.problem.fields, findings)
+        if mode := self.nearer_mode(windows[-1], seed):
+            (value,) = windows[-1].unknowns.values()
+            found = found.with_doubt(modes.describe(self.problem, value, mode))
+        return found
+
+    def nearer_mode(self, window: Window, seed: int) -> Mode | None:
+        """None too if training went on from an earlier solution, whose mode it should follow."""
+        if self.unknowns or not self.problem.unknowns:
+            return None
+        return modes.nearer_mode(*self._restored(window, None), self.settings, seed)
+
+    def leg_from(self, mode: Mode, window: Window, seed: int, draw: int) -> Leg:
+        """Training from a new network that has been given the mode's shape."""
+        problem, patch = modes.imitating(self.problem, mode), window.patch
+        objective = self._objective(problem, patch, Survey(*window.levels))
+        run = open_run(objective, self.settings.with_steps(IMITATION), [seed], None, {}, draw=draw)
+        for _ in run.steps():
+            pass
+        start = in_own_units(objective, run.checked().theta[0])._replace(span=patch.span)
+        unknowns = dict.fromkeys(self.problem.unknowns, mode.eigenvalue)
+        steps = self.settings.steps
+        return Leg(patch.span, patch.branches, window.n, steps, start, unknowns=unknowns)
 
     def _divided(self, window: Window) -> list[Window]:
         """The same function on spans in which an error cannot grow beyond what a verdict sees."""

@@ -1,6 +1,7 @@
 """Files of every released format version must open for ever. Never regenerate their samples."""
 
 import json
+import pickle
 import shutil
 import zipfile
 
@@ -10,7 +11,7 @@ from scipy import stats
 
 import llhd
 from llhd.gp import Emulator, WindowGP
-from llhd.pinn import MLP, Solution, burgers, solve
+from llhd.pinn import MLP, Mean, Problem, Solution, TrainingWarning, burgers, solve
 
 X = [[0.25, 0.5], [0.9, 0.1]]
 
@@ -78,6 +79,42 @@ def test_a_refined_solution_on_a_shape_of_version_2(data, expected_2):
     loaded = Solution.load(data / "v2" / "shaped.llhd")
     np.testing.assert_allclose(loaded([[0.1, 0.5], [0.7, 0.72]]), expected_2["shaped"], rtol=1e-10)
     assert loaded.problem.contains([[0.3, 0.3], [0.7, 0.7]]).tolist() == [False, True]
+
+
+def test_pickles_of_version_2(data, expected_2):
+    model, solution = (
+        pickle.loads((data / "v2" / f"{name}.pickle").read_bytes())
+        for name in ("emulator", "solution")
+    )
+    found = np.array(model.predict(X, True))
+    np.testing.assert_allclose(found, expected_2["pickled emulator"], rtol=1e-5)
+    np.testing.assert_allclose(solution(X), expected_2["pickled solution"])
+    assert model.add([[0.5, 0.5]], [np.exp(2)]).sensitivity(2**10).total.argmax() == 0
+    assert len(solve(solution.problem, start=solution, n=34, steps=2, seed=0).history["loss"]) == 2
+
+
+def test_a_checkpoint_of_version_2_goes_on_with_a_mean_for_each_parameter_value(data, tmp_path):
+    path = shutil.copy(data / "v2" / "whole-mean.llhd", tmp_path)
+    space, mean = {"x": (0, 1), "k": (1, 3)}, Mean(lambda u, x, k: u.value, 1)
+    problem, steps = Problem(space, lambda u, x, k: u.d("x") + k * u.value, [mean]), []
+    options = {"network": MLP(6, 1, sharpness=1), "n": 89, "steps": 40, "seed": 0}
+    resumed = solve(problem, checkpoint=path, callback=lambda s: steps.append(s.step), **options)
+    assert steps[0] == 4
+    np.testing.assert_allclose(resumed([[0, 1.5], [0, 2.5]]), [1.931, 2.724], rtol=0.03)
+
+
+def test_a_model_and_a_checkpoint_of_version_3(data, tmp_path):
+    expected = json.loads((data / "v3" / "expected.json").read_text())
+    model = Emulator.load(data / "v3" / "model.llhd")
+    found = model.predict([[*point, 2] for point in X], True, noise=False)
+    np.testing.assert_allclose(np.array(found), expected["model"], rtol=1e-5)
+    path = shutil.copy(data / "v3" / "checkpoint.llhd", tmp_path)
+    options = {"network": MLP(4, 1), "n": 34, "steps": 5, "refine": True, "seed": 0}
+    with pytest.warns(TrainingWarning, match="not unique"):
+        resumed = solve(
+            Problem({"x": (0, 1)}, lambda u, x: u.d("x") - 1), checkpoint=path, **options
+        )
+    np.testing.assert_allclose(resumed([0.25, 0.9]), expected["solution"], rtol=1e-6)
 
 
 def test_a_model_of_version_1_is_judged_and_saved_again_unchanged(data, expected, tmp_path):
