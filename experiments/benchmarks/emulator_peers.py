@@ -6,6 +6,7 @@ Each takes unit points and outputs, fits, and returns ``predict(x, with_variance
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -16,12 +17,16 @@ from torch import Tensor
 Predict = Callable[[Tensor, bool], Any]
 
 
-def gpboost_vecchia(points: Tensor, y: Tensor, device: str) -> Predict:
-    """A scale per input, and the documented default of 20 neighbours to fit and 40 to predict."""
+def gpboost_vecchia(points: Tensor, y: Tensor, device: str, neighbours: int = 20) -> Predict:
+    """A scale per input. It predicts from twice the neighbours of the fit, whose default is 20."""
     import gpboost
 
     model = gpboost.GPModel(
-        gp_coords=points.numpy(), cov_function="matern_ard", cov_fct_shape=1.5, gp_approx="vecchia"
+        gp_coords=points.numpy(),
+        cov_function="matern_ard",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_neighbors=neighbours,
     )
     model.fit(y=y.numpy(), X=np.ones((len(y), 1)))
 
@@ -34,7 +39,7 @@ def gpboost_vecchia(points: Tensor, y: Tensor, device: str) -> Predict:
     return predict
 
 
-def muygpys(points: Tensor, y: Tensor, device: str) -> Predict:
+def _muygpys_regressor(train: np.ndarray, targets: np.ndarray) -> tuple[Any, Any]:
     """The workflow of its regression tutorial: 30 neighbours, a batch of 500, Bayesian search."""
     from MuyGPyS.examples.regress import make_regressor
     from MuyGPyS.gp.deformation import Isotropy, l2
@@ -42,10 +47,8 @@ def muygpys(points: Tensor, y: Tensor, device: str) -> Predict:
     from MuyGPyS.gp.kernels import Matern
     from MuyGPyS.gp.noise import HomoscedasticNoise
 
-    train, centre = points.numpy(), float(y.mean())
-    targets = y.numpy() - centre
     scale = Isotropy(metric=l2, length_scale=Parameter(0.3, (0.02, 5.0)))
-    model, neighbours = make_regressor(
+    return make_regressor(
         train,
         targets,
         nn_count=30,
@@ -58,6 +61,36 @@ def muygpys(points: Tensor, y: Tensor, device: str) -> Predict:
         nn_kwargs={"nn_method": "exact", "algorithm": "kd_tree"},
         opt_kwargs={"random_state": 0},
     )
+
+
+def muygpys_fast(points: Tensor, y: Tensor, device: str) -> Predict:
+    """Its ``fast_posterior_mean``: the stored weights of the nearest run. It has no variance."""
+    from MuyGPyS.examples.fast_posterior_mean import make_fast_regressor
+    from MuyGPyS.examples.from_indices import fast_posterior_mean_from_indices
+    from MuyGPyS.neighbors import NN_Wrapper
+
+    train, centre = points.numpy(), float(y.mean())
+    targets = y.numpy() - centre
+    model, neighbours = _muygpys_regressor(train, targets)
+    weights, sets = make_fast_regressor(model, neighbours, train, targets)
+    nearest = NN_Wrapper(train, 1, nn_method="exact", algorithm="kd_tree")
+
+    def predict(x: Tensor, variance: bool) -> Any:
+        means = []
+        for part in x.cpu().split(2000):
+            test = part.numpy()
+            run = nearest.get_nns(test)[0][:, 0]
+            arguments = np.arange(len(test)), sets[run], test, train, run, weights
+            means.append(centre + fast_posterior_mean_from_indices(model, *arguments).ravel())
+        return np.concatenate(means)
+
+    return predict
+
+
+def muygpys(points: Tensor, y: Tensor, device: str) -> Predict:
+    train, centre = points.numpy(), float(y.mean())
+    targets = y.numpy() - centre
+    model, neighbours = _muygpys_regressor(train, targets)
 
     def predict(x: Tensor, variance: bool) -> Any:
         means = []
@@ -89,8 +122,11 @@ class _Exact(gpytorch.models.ExactGP):
 
 
 def gpytorch_exact(points: Tensor, y: Tensor, device: str) -> Predict:
-    """Cholesky throughout, as noiseless data need. L-BFGS fits the scales on the 2,000 runs
-    nearest the centre, since one step on all of them takes as long as the others' whole fit."""
+    """Cholesky for the mean, as noiseless data need, and LOVE's low rank for the variance.
+
+    L-BFGS fits the scales on the 2,000 runs nearest the centre, since one step on all of them takes
+    as long as the others' whole fit.
+    """
     points, y = points.to(device), y.to(device)
     near = (points - 0.5).norm(dim=1).argsort()[:2000]
     model = _Exact(points[near], y[near]).to(points)
@@ -107,7 +143,7 @@ def gpytorch_exact(points: Tensor, y: Tensor, device: str) -> Predict:
     @torch.no_grad()
     def predict(x: Tensor, variance: bool) -> Tensor:
         with (
-            gpytorch.settings.max_cholesky_size(len(y)),
+            gpytorch.settings.max_cholesky_size(0 if variance else len(y)),
             gpytorch.settings.fast_pred_var(variance),
             gpytorch.settings.skip_posterior_variances(not variance),
         ):
@@ -118,8 +154,15 @@ def gpytorch_exact(points: Tensor, y: Tensor, device: str) -> Predict:
         optimizer.step(closure)
     model.set_train_data(points, y, strict=False)
     model.eval()
-    predict(points[:2] / 2, True)  # the factorisation belongs to the fit
+    for variance in (False, True):  # the factorisations belong to the fit
+        predict(points[:2] / 2, variance)
     return predict
 
 
-PEERS = {"GPBoost": gpboost_vecchia, "MuyGPyS": muygpys, "GPyTorch exact": gpytorch_exact}
+PEERS: dict[str, Callable[[Tensor, Tensor, str], Predict]] = {
+    "MuyGPyS": muygpys,
+    "MuyGPyS, fast mean": muygpys_fast,
+    "GPBoost": gpboost_vecchia,
+    "GPBoost, 10 neighbours": partial(gpboost_vecchia, neighbours=10),
+    "GPyTorch exact": gpytorch_exact,
+}

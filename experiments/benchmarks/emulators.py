@@ -105,6 +105,11 @@ def shekel(
             lambda: PEERS[who](plan.points(unit=True), f(plan.points()), device)
         )
         x = plan.space.to_unit(x[:tests])
+    elif who == "Emulator":
+        plan = llhd.repeated_design(runs, space, window=window, seed=seed)
+        y = f(plan.points(device=device))
+        model, fit_seconds = timed(lambda: Emulator(space, device=device).fit(plan, y))
+        predict = model.predict
     else:
         _fitted("shekel", 2 * window, window, seed, device)
         model, fit_seconds = _fitted("shekel", runs, window, seed, device)
@@ -112,7 +117,7 @@ def shekel(
     mean, first = timed(lambda: predict(x, False))
     # The machine's own rates are timed in turn with ours, so that both see the same load.
     found = []
-    for _ in range(1 if who in PEERS else 3):
+    for _ in range(3 if who != "GPyTorch exact" else 1):
         times = [timed(partial(predict, x, std))[1] / len(x) for std in (False, True)]
         found.append([*times, *_machine_limits(window, device)])
     means, both, exp_seconds, product_seconds = np.min(found, 0)
@@ -122,7 +127,9 @@ def shekel(
         "µs per mean": means * 1e6,
         "µs with std": both * 1e6,
     }
-    if who in PEERS:
+    if who == "MuyGPyS, fast mean":
+        del metrics["µs with std"]
+    if who != "WindowGP":
         return metrics
     return metrics | {
         "first call s": first,

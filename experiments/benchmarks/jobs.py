@@ -11,7 +11,7 @@ from ..equations import references
 from ..integrands import INTEGRANDS
 from ..records import Row
 from ..series import SERIES
-from . import equations, simulators
+from . import audit, emulator_peers, equations, simulators
 from .answers import PEAKED
 
 #: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
@@ -91,9 +91,14 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     )
     yield from _emulator_jobs(size, seeds, work)
     yield from _answer_jobs(size, seeds)
-    for who in ("llhd", "GPBoost", "MuyGPyS", "GPyTorch exact"):
+    for who in ("Emulator", "WindowGP", *emulator_peers.PEERS):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
+
+    for (side, kind), half in itertools.product(size(audit.KINDS[:1], audit.KINDS), audit.HALVES):
+        own = audit.seeds_of(half, size(1, audit.SEEDS[side]), config.seed)
+        arguments = {"side": side, "kind": kind, "seeds": own}
+        yield "audit", f"{side}: {kind}", half, "audit.measure", arguments
 
     steps = {"steps": size(2, 100), "n": size(100, 4181)}
     yield "pinn_step", "Burgers, 3×64", "llhd", "pinns.adam_step", steps
@@ -158,6 +163,11 @@ def _emulator_jobs(
             case = {"label": label, "who": who, "runs": runs, "seeds": seeds(3)}
             case["tests"] = size(100, TESTS)
             yield job, f"{label}, {runs} runs", who, "simulators.measure", case
+    for label, who in itertools.product(
+        size(every, simulators.LARGE), ("exact GP", "scikit-learn")
+    ):
+        case = {"label": label, "who": who, "runs": size(50, 500), "seeds": seeds(1)}
+        yield "exact_gp", label, who, "simulators.measure", case | {"tests": size(100, TESTS)}
     seed = {"seed": work["seed"]}
     for who, runs in size([("llhd", 100)], [("llhd", 10**5), ("llhd", 10**6), ("GPBoost", 10**5)]):
         case = seed | {"who": who, "runs": runs, "tests": size(100, TESTS)}

@@ -15,7 +15,7 @@ from llhd.gp import Emulator
 from ..cases import rmse, uniform_queries
 from ..measure import timed
 from ..records import Row, grouped, markdown
-from ..rivals.exact import ExactGP
+from ..rivals.exact import ExactGP, SklearnGP
 
 #: The defaults were tuned on the first half alone. A number is the dimension, where it is free.
 TUNED = (
@@ -32,6 +32,7 @@ LARGE = ("Piston", "SobolG 8", "RobotArm", "Flood", "WingWeight", "DampedOscilla
 NOISE = 0.05
 #: In the geometric mean, no ratio counts as better than this.
 BEST_RATIO = 0.1
+RIVALS: dict[str, type[ExactGP | SklearnGP]] = {"exact GP": ExactGP, "scikit-learn": SklearnGP}
 
 
 class Simulator(NamedTuple):
@@ -66,7 +67,7 @@ def trial(case: Simulator, who: str, runs: int, tests: int, seed: int, device: s
     if who != "llhd":
         unit = llhd.sample("sobol", runs, case.space.d, seed=seed, device=device)
         y = case.call(case.space.from_unit(unit)) + noise(runs)
-        rival, seconds = timed(lambda: ExactGP(unit, y))
+        rival, seconds = timed(lambda: RIVALS[who](unit, y))
         mean = rival.predict(case.space.to_unit(x))[0]
         return {"RMSE": rmse(mean, true) / float(true.std()), "fit s": seconds}
     plan = llhd.auto_design(runs, case.space, seed=seed)

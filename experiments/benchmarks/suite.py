@@ -20,7 +20,7 @@ from .. import charts
 from ..config import Benchmark
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
-from . import equations, simulators
+from . import audit, equations, simulators
 from .jobs import measurements
 
 #: The module that each peer needs.
@@ -29,6 +29,7 @@ PEERS = {
     "QMCPy": "qmcpy",
     "GPBoost": "gpboost",
     "MuyGPyS": "MuyGPyS",
+    "scikit-learn": "sklearn",
     "DeepXDE": "deepxde",
     "uqtestfuns": "uqtestfuns",
 }
@@ -42,14 +43,16 @@ def cells(config: Benchmark) -> list[Row]:
         choose(name, list(itertools.chain(*equations.JOBS.values())), "case")
     if "pinn_hard" in jobs and not config.table:
         print("Skipped heat_varying: it needs table=FILE, as conf/pde/heat_varying.yaml describes")
-    chosen, skipped = [], {}
+    chosen = []
+    skipped: dict[str, bool] = {}
     for job, case, who, function, arguments in found:
         if job not in jobs:
             continue
-        outside = job.startswith("simulators") or arguments.get("name") in simulators.ALL
-        peer = "uqtestfuns" if outside else who
-        if peer in PEERS and not (config.peers and importlib.util.find_spec(PEERS[peer])):
-            skipped[peer] = True
+        outside = "label" in arguments or arguments.get("name") in simulators.ALL
+        needed = PEERS.keys() & {who.partition(",")[0], "uqtestfuns" if outside else ""}
+        absent = [p for p in needed if not (config.peers and importlib.util.find_spec(PEERS[p]))]
+        if absent:
+            skipped |= dict.fromkeys(sorted(absent), True)
             continue
         labels = {"job": job, "case": case, "who": who}
         chosen.append(
@@ -85,12 +88,16 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
         if job in equations.JOBS:
             tables.append(f"### {job}\n\n{equations.table(group)}")
             continue
+        if job == "audit":
+            tables.append(f"### {job}\n\n{audit.table(group)}")
+            continue
         metrics, lines = list(grouped(group, "metric")), []
-        ours = {(r["case"], r["metric"]): r["value"] for r in group if r["who"] == "llhd"}
+        own = {"emulator": "Emulator", "exact_gp": "exact GP"}.get(job, "llhd")
+        ours = {(r["case"], r["metric"]): r["value"] for r in group if r["who"] == own}
         for (case, who), part in grouped(group, "case", "who").items():
             texts = {}
             for row in part:
-                base = ours.get((case, row["metric"])) if who != "llhd" else None
+                base = ours.get((case, row["metric"])) if who != own else None
                 ratio = (
                     f" ({row['value'] / base:.3g}×)" if base and row["metric"] != "peak GB" else ""
                 )

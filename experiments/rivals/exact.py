@@ -81,3 +81,26 @@ class ExactGP:
             return mean, None
         share = torch.cat(left).clamp(min=0) + self.covariance.nugget
         return mean, self.spread * (self.variance * share).sqrt()
+
+
+class SklearnGP:
+    """The same model and number of starts in scikit-learn, as a check on ``ExactGP``."""
+
+    def __init__(self, unit: Tensor, y: Tensor) -> None:
+        from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+        scales = {"length_scale": [1.0] * unit.shape[1], "length_scale_bounds": (1e-2, 1e3)}
+        fits = [
+            GaussianProcessRegressor(
+                kernels.ConstantKernel(1.0, (1e-3, 1e8)) * shape
+                + kernels.WhiteKernel(1e-4, (1e-13, 1.0)),
+                n_restarts_optimizer=len(STARTS) - 1,
+                normalize_y=True,
+                random_state=0,
+            ).fit(unit.cpu().numpy(), y.cpu().numpy())
+            for shape in (kernels.RBF(**scales), kernels.Matern(**scales, nu=2.5))
+        ]
+        self.model = max(fits, key=lambda fit: fit.log_marginal_likelihood_value_)
+
+    def predict(self, unit: Tensor) -> tuple[Tensor, None]:
+        return unit.new_tensor(self.model.predict(unit.cpu().numpy())), None
