@@ -29,6 +29,8 @@ FORMAT, VERSION = "llhd model", 3
 Record = tuple[dict[str, Any], dict[str, Tensor]]
 #: The roughest runs that are all looked at, and how much leaving one out overstates its error.
 EXTREMES, HOLE = 2000, 1.5
+#: By how much a std that holds 96% of the errors usually exceeds their root mean square.
+CAUTION = 1.5
 
 
 class NotFittedError(RuntimeError, ValueError):
@@ -252,8 +254,10 @@ class Model(gpytorch.Module, ABC):
         points = self.encoding.uniform(count, rng)
         elsewhere = self._predict(points, std=True, noise=True, blend=False)[1]
         rmse = calibration.expected_rmse(errors, std, elsewhere)
+        if not typical:
+            rmse = rmse.maximum(calibration.rms(elsewhere) / CAUTION)
         self._accuracy = {
-            "rmse": (rmse if typical else rmse.maximum(calibration.rms(elsewhere) / 2)).tolist(),
+            "rmse": rmse.tolist(),
             "coverage": calibration.coverage(errors, std).nan_to_num(0.0).tolist(),
         }
 

@@ -17,6 +17,7 @@ from llhd.pinn.field import gradient
 from llhd.pinn.linearity import is_homogeneous, is_linear
 from llhd.pinn.objective import Batch, Objective
 from llhd.pinn.problem import Problem
+from llhd.pinn.settings import Settings
 
 #: A change is free if the correction's ridge, and not the problem, bears this share of its cost.
 FREE = 0.1
@@ -53,7 +54,7 @@ def _is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
     return all(is_homogeneous(objective, theta, term).all() for term in objective.problem.terms)
 
 
-def freedom(correction: Correction, x: Tensor) -> str | None:
+def freedom(correction: Correction, x: Tensor, settings: Settings) -> str | None:
     """Whether the fields can change at no cost, by the power method on the linearised problem."""
     objective, problem = correction.objective, correction.objective.problem
     if problem.data:  # the network's smoothness is meant to fill what they leave open
@@ -71,6 +72,11 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
     usual = torch.stack([rows.norm() for rows in effects]).norm() / correction.lower.norm()
     if not (gain > AMPLIFIED * usual and _ridge_share(correction, change[:, 0]) > FREE):
         return None
+    # A change that only hides between the correction's points shows on others.
+    pieces = objective.pieces(correction.theta, correction.fresh_batch(settings)[0])
+    residuals = torch.cat([change.T @ correction.rows(piece)[0] for piece in pieces], 1)
+    if not sizes.norm() > AMPLIFIED * usual * residuals.norm():
+        return None
     return (
         f"the solution is not unique: {problem.fields[fields[int(sizes.argmax())]]} can change "
         "and still meet the equation and its conditions; add the initial or boundary condition "
@@ -87,13 +93,14 @@ def free_unknowns(correction: Correction, misfit: float) -> list[str]:
         # The cheapest change that moves it, with the fields and the other unknowns following.
         change = correction.inverse(pull[:, None])[:, 0]
         cost = float(change[place])
-        gain = math.sqrt(cost) * float(correction.lower[place].norm())
-        is_flat = gain > AMPLIFIED and _ridge_share(correction, change) > FREE
+        is_flat = math.sqrt(cost) * float(correction.lower[place].norm()) > AMPLIFIED
         by_data = sum(float((change @ rows).square().mean()) for rows in correction.pulls.values())
         # By Cauchy and Schwarz, the equation's residuals can have moved it by this share.
         size = max(1.0, abs(float(correction.theta[0, objective.network.size + k])))
         drift = math.sqrt(cost * correction.physics) / size
-        if is_flat or (by_data < FREE * cost and drift > max(FREE, DRIFT * misfit)):
+        drifts = drift > (NEGLIGIBLE if is_flat else max(FREE, DRIFT * misfit))
+        held_by_ridge = is_flat and _ridge_share(correction, change) > FREE
+        if held_by_ridge or (drifts and by_data < FREE * cost):
             found.append(name)
     return found
 

@@ -157,7 +157,7 @@ def examine(
     )
     if np.isfinite(finding.correction).all():
         vanishes = _vanishes(values, corrected, finding.expected)
-        finding = _doubted(finding, correction, batch, x, vanishes)
+        finding = _doubted(finding, correction, settings, batch, x, vanishes)
     return finding, correction
 
 
@@ -169,13 +169,18 @@ def _vanishes(values: Tensor, corrected: Tensor, expected: np.ndarray) -> bool:
 
 
 def _doubted(
-    found: Finding, correction: Correction, batch: Batch, x: Tensor, vanishes: bool
+    found: Finding,
+    correction: Correction,
+    settings: Settings,
+    batch: Batch,
+    x: Tensor,
+    vanishes: bool,
 ) -> Finding:
     objective, theta = correction.objective, correction.theta
     problem = objective.problem
     free = doubts.free_unknowns(correction, found.misfits["residual"])
     found = found._replace(standard_errors=found.standard_errors | dict.fromkeys(free, math.inf))
-    freedom = doubts.freedom(correction, x)
+    freedom = doubts.freedom(correction, x, settings)
     if vanishes and (collapse := doubts.collapse(objective, theta, freedom is not None)):
         return found._replace(doubts=[collapse])
     said = [freedom] if freedom else []

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from llhd.experiments.equations import references
 from llhd.pinn import Condition, Data, Mean, Problem, TrainingWarning, solve
 from llhd.pinn.doubts import shared_by_neighbours
 
@@ -140,3 +141,24 @@ def test_a_refusal_names_its_cause(residual, message):
 def test_an_output_must_treat_each_point_by_itself():
     with pytest.raises(ValueError, match="output must treat each point"):
         Problem(ROD, lambda u, x: u.d("x"), output=lambda raw, x: raw - raw.mean())
+
+
+@pytest.mark.slow
+def test_diffusion_and_decay_are_not_told_apart_by_one_mode():
+    points = np.random.default_rng(0).random((150, 2))
+    rod = Problem(
+        {"x": (0, 1), "t": (0, 1)},
+        lambda u, x, t: u.d("t") - u.unknown("D") * u.d("x", "x") + u.unknown("k") * u.value,
+        [
+            Condition("walls", lambda u, x, t: u.value),
+            Condition({"t": 0}, lambda u, x, t: u.value - torch.sin(math.pi * x)),
+        ],
+        unknowns={"D": 0.1, "k": 0.4},
+        data=Data(points, np.exp(-2 * points[:, 1]) * np.sin(math.pi * points[:, 0])),
+    )
+    doubted(rod, "data do not determine [Dk]")
+
+
+@pytest.mark.slow
+def test_a_change_that_hides_beside_a_narrow_source_is_no_freedom():
+    assert solve(references.problem("hot_spot"), seed=0, tolerance=3e-3).converged

@@ -7,7 +7,7 @@ import re
 from llhd.files import cells
 
 MARK = re.compile(r"[\s\ufeff]*(#+|%+|!|//)\s*")
-_RULE = re.compile(r"[-=_+:|~\s\x1a\ufeff]*")
+_RULE = re.compile(r"[-=_+:|~`\s\x1a\ufeff]*")
 
 
 def is_marked(cell: str) -> bool:
