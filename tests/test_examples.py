@@ -29,6 +29,7 @@ def as_python(line):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_the_examples_of_a_page(page, tmp_path):
     """Python blocks share one namespace. Shell blocks marked ``bash`` run in turn with them."""
     lines = [
@@ -67,6 +68,7 @@ def test_docstrings(name):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_notebooks(path, tmp_path, monkeypatch):
     def pictures(book):
         return sum(

@@ -28,6 +28,7 @@ class Count(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("d", [4, 8])
+@pytest.mark.slow
 def test_a_large_prediction(d, monkeypatch):
     plan = llhd.repeated_design(8000, d, effort=1, seed=0)
     y = plan.points().sum(1).sin()

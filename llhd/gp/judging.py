@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from llhd.gp.transforms import OutputTransform
 
 #: Up to this many runs, leaving one out is far too hopeful, and fits to other folds replace it.
 REFIT_RUNS, FOLDS = 300, 5
+#: So many held-out clusters tell enough, and each fold costs a whole fit.
+ENOUGH = 300
 #: The most runs that are judged, and that the noise's distribution is read from.
 MOST_RUNS = 20_000
 #: The points at which the typical error on the standardised scale is taken.
@@ -155,8 +158,7 @@ def cross_validate(
     count = int(clusters.max()) + 1
     order = np.random.default_rng(options.seed).permutation(count)
     fold = clusters.new_tensor(order % FOLDS)[clusters]
-    # So many clusters tell enough, and each fold costs a whole fit.
-    folds = min(FOLDS, -(-REFIT_RUNS * FOLDS // count))
+    folds = min(FOLDS, math.ceil(FOLDS * ENOUGH / count))
     means, stds = (torch.full_like(sites.counts, torch.nan) for _ in range(2))
     with progress_bar("judging", folds, options.progress) as bar:
         for k in range(folds):

@@ -62,6 +62,7 @@ def test_classical_solvers_keep_their_invariants(name, invariant):
     torch.testing.assert_close(values, values[:1].expand_as(values), rtol=1e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_outside_problems_run_from_the_command_line(cli):
     cli("run pinn pde=lotka_volterra march=false time_limit=0.01 out=a")
     (row,) = read_rows(Path("a/results.csv"))
@@ -73,6 +74,7 @@ def test_outside_problems_run_from_the_command_line(cli):
     assert "| euler_beam |" in table and "classical s" in table
 
 
+@pytest.mark.slow
 def test_a_pinn_on_a_shape_matches_finite_elements():
     pytest.importorskip("skfem")
     points, values = references.solved("poisson_holes", cells=40)

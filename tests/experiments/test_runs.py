@@ -50,6 +50,7 @@ def test_a_failed_cell_loses_no_other_and_is_tried_again(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_launchers_give_the_serial_numbers(cli, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
     cli("run convergence scale=smoke out=serial")
@@ -99,12 +100,14 @@ def test_run_alone_lists_the_experiments(cli):
     assert all(name in listing for name in EXPERIMENTS)
 
 
+@pytest.mark.slow
 def test_the_benchmark_at_smoke_scale(cli):
     output = cli("run benchmark scale=smoke jobs=[emulator,series] peers=false out=b")
     assert "Skipped" in output and "GPBoost" in output
     assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {"emulator", "series"}
 
 
+@pytest.mark.slow
 def test_each_kind_of_measurement_gives_finite_numbers():
     """In this process, which spares each one its imports."""
     jobs = ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step"]
@@ -114,6 +117,7 @@ def test_each_kind_of_measurement_gives_finite_numbers():
         assert len(metrics) > 1 and all(map(math.isfinite, metrics.values())), cell
 
 
+@pytest.mark.slow
 def test_merge_keeps_swept_keys_and_one_checkpoint_serves_them(cli):
     line = "run pinn -m scale=smoke steps=1 n=32 pde=wave pde.speed=0.125,0.375"
     for out in "ab":
@@ -131,6 +135,7 @@ def test_a_swept_comparison_is_reported_setting_by_setting(cli):
     assert {row["draws"] for row in read_rows(sweep / "results.csv")} == {20, 21}
 
 
+@pytest.mark.slow
 def test_results_of_other_settings_are_kept(cli):
     line = "run pinn scale=smoke steps=1 n=32 out=o pde=wave pde.speed="
     cli(line + "0.125")

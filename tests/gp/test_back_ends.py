@@ -55,6 +55,7 @@ def test_the_cpu_kernel_passes_the_self_check():
     assert evaluation._agrees(fused_cpu, torch.device("cpu"))
 
 
+@pytest.mark.slow
 def test_the_cpu_kernel_without_avx512(tmp_path):
     code = """
         import torch, llhd._lanes
@@ -64,6 +65,7 @@ def test_the_cpu_kernel_without_avx512(tmp_path):
     run(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_small_job_loads_no_compiler():
     run("""
         import sys, llhd

@@ -29,6 +29,7 @@ def fitted(f, runs=20, **options):
 
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("q, rounds", [(1, 12), (3, 5)])
+@pytest.mark.slow
 def test_expected_improvement_finds_the_optimum(q, rounds):
     acquisition = botorch.acquisition
     kind = acquisition.LogExpectedImprovement if q == 1 else acquisition.qLogExpectedImprovement

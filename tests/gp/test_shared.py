@@ -32,6 +32,7 @@ def coverage(gp, true):
 
 
 @pytest.mark.parametrize("name", ["ringing", "epidemic"])
+@pytest.mark.slow
 def test_a_series_is_about_as_accurate_as_separate_fits_and_its_folds_calibrate_it(name):
     y, true = (SERIES[name](x, 70) for x in (PLAN.points(), X))
     gp, some = Emulator(4).fit(PLAN, y), slice(29, None, 20)

@@ -114,6 +114,7 @@ def test_a_tolerance_ends_training_or_warns():
         assert not solve(spring(2), tolerance=1e-13, steps=30, **SMALL).converged
 
 
+@pytest.mark.slow
 def test_a_network_grows_unless_it_is_given(monkeypatch):
     monkeypatch.setitem(presets.ONE_INPUT, "network", MLP(2, 1))
     grown = solve(spring(2), march=False, tolerance=1e-5, n=34, seed=0)

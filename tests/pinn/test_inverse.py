@@ -50,6 +50,7 @@ def test_data_that_the_equation_cannot_explain_warn():
         solve(problem(1e-7, Data(TIMES, wavy)), **SMALL)
 
 
+@pytest.mark.slow
 def test_a_field_of_fewer_inputs_is_inferred(tmp_path):
     space, exact = {"x": (0, 1), "t": (0, 1)}, lambda x, t: (torch.exp(-(1 + x) * t), 1 + x)
     x = llhd.sample("llhd", 300, space, seed=0)

@@ -136,6 +136,7 @@ def ring():
     return cooling(Ball({"x": 0, "y": 0}, 1) - HOLE)
 
 
+@pytest.mark.slow
 def test_a_march_on_a_shape_resumes(ring, tmp_path):
     options = TINY | {"march": True, "steps": 20, "tolerance": 0.01, "seed": 0}
     unbroken = solve(ring, **options)

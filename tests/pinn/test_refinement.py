@@ -101,6 +101,7 @@ def test_the_verdict_sees_errors_that_an_unstable_state_amplifies():
     assert solution.error() > 0.05 and not solution.converged
 
 
+@pytest.mark.slow
 def test_the_precise_preset_goes_on_from_the_default_to_rounding(monkeypatch):
     monkeypatch.setitem(ONE_INPUT, "network", MLP(4, 1, sharpness=1))
     monkeypatch.setitem(ONE_INPUT, "n", 55)

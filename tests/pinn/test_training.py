@@ -168,6 +168,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, calls):
         solve(replace(HEAT, residual=lambda u, x, t: u.d("t")), checkpoint=path, **options)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_saves_in_a_new_process(tmp_path):
     code = (
         "from llhd.pinn import *; from llhd.pinn import watch; watch.SAVE_EVERY = 0;"
