@@ -1,5 +1,6 @@
 """Files of every released format version must open for ever. Never regenerate their samples."""
 
+import gzip
 import json
 import pickle
 import shutil
@@ -7,6 +8,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 import llhd
@@ -91,6 +93,39 @@ def test_pickles_of_version_2(data, expected_2):
     np.testing.assert_allclose(solution(X), expected_2["pickled solution"])
     assert model.add([[0.5, 0.5]], [np.exp(2)]).sensitivity(2**10).total.argmax() == 0
     assert len(solve(solution.problem, start=solution, n=34, steps=2, seed=0).history["loss"]) == 2
+
+
+def unpickled(data, name):
+    return pickle.loads(gzip.decompress((data / "v2" / f"{name}.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", ["series", "small-windows", "small-repeated"])
+def test_pickled_models_of_version_2_are_whole(data, expected_2, name, tmp_path):
+    model = unpickled(data, name)
+    model.save(tmp_path / "m")
+    for twin in (model, Emulator.load(tmp_path / "m"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(np.array(twin.predict(X, True)), expected_2[name], rtol=1e-5)
+    assert model.loo([0, 3]).errors.isfinite().all()
+
+
+def test_pickled_shapes_of_version_2(data, expected_2):
+    found = unpickled(data, "shaped")([[0.1, 0.5], [0.7, 0.72]])
+    np.testing.assert_allclose(found, expected_2["shaped"], rtol=1e-10)
+    problem = unpickled(data, "problem")
+    assert problem.contains([[0.5, 0.5], [0.1, 0.1]]).tolist() == [False, True]
+    losses = solve(problem, network=MLP(4, 1), n=34, steps=3, seed=0).history["loss"]
+    assert losses[-1] < losses[0]
+
+
+def test_state_dicts_of_version_2(data, expected_2):
+    states = torch.load(data / "v2" / "state_dicts.pt")
+    fresh = {"exact": Emulator(2), "windows": WindowGP(llhd.lattice_design(13, 2, seed=0))}
+    for name, model in fresh.items():
+        model.load_state_dict(states[name])
+        np.testing.assert_allclose(np.array(model.predict(X, True)), expected_2[name], rtol=1e-5)
+    solution = solve(burgers(0.3), network=MLP(4, 1), n=34, steps=1, seed=0)
+    solution.load_state_dict(states["solution"])
+    np.testing.assert_allclose(solution(X), expected_2["solution"], rtol=1e-6)
 
 
 def test_a_checkpoint_of_version_2_goes_on_with_a_mean_for_each_parameter_value(data, tmp_path):
