@@ -38,7 +38,7 @@ def run(config: Demo, folder: Path, device: str) -> list[Row]:
     print("2/3 Solving Burgers' equation", flush=True)
     problem, steps = llhd.pinn.burgers(), config.pinn_steps
     solution, seconds = timed(
-        lambda: llhd.pinn.solve(problem, steps=steps, seed=seed, device=device, progress=True)
+        lambda: llhd.pinn.solve(problem, steps=steps, seed=seed, device=device)
     )
     note("Burgers", "relative L2 error", solution.error(), seconds)
     draw_solution(solution, folder / "burgers.png")

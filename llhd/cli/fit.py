@@ -17,7 +17,7 @@ from llhd.files.inputs import read_inputs
 from llhd.files.plans import Plan, load_plan
 from llhd.files.points import as_columns
 from llhd.files.results import Results, read_results, with_more
-from llhd.gp import Emulator, calibration
+from llhd.gp import Emulator, statistics
 
 
 def run(args: argparse.Namespace) -> None:
@@ -67,7 +67,7 @@ def _counts(plan: Plan | None, results: Results) -> str:
 def _report(model: Emulator) -> None:
     assert model.y is not None
     y = model.y.view(len(model.y), -1).T
-    spreads = calibration.spread(y).tolist()
+    spreads = statistics.spread(y).tolist()
     errors, coverages = (part.view(-1).tolist() for part in model.accuracy())
     print("To expect at new points, judged on held-out runs:")
     listed = list(range(len(errors)))
@@ -123,14 +123,14 @@ def _series_figure(model: Emulator) -> Figure:
     y, numbers = model.y.T, np.arange(1, len(errors) + 1)
     figure = Figure((11, 4.2), layout="constrained")
     runs, sizes = figure.subplots(1, 2)
-    order = calibration.rms(errors.T).nan_to_num(0.0).argsort()
+    order = statistics.rms(errors.T).nan_to_num(0.0).argsort()
     for k, (place, label) in enumerate([(len(order) // 2, "a typical run"), (-1, "the worst run")]):
         true, error = y[:, rows[order[place]]].cpu(), errors[:, order[place]].cpu()
         runs.plot(numbers, true, color=f"C{k}", linewidth=3, alpha=0.4, label=label)
         runs.plot(numbers, true - error, "--", color="black", linewidth=1, label="predicted" * k)
     runs.set(xlabel="output", title="Runs predicted from the others")
     runs.legend()
-    spread = calibration.spread(y)
+    spread = statistics.spread(y)
     for label, values in (("spread", spread), ("RMSE to expect", model.accuracy().rmse)):
         sizes.plot(numbers, values.where(values > 0, torch.nan).cpu(), label=label)
     sizes.set(xlabel="output", yscale="log")

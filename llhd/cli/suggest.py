@@ -9,7 +9,7 @@ import numpy as np
 from llhd.cli.common import protect, table_path
 from llhd.files.writer import write_table
 from llhd.gp import Emulator
-from llhd.gp.suggestion import suggest
+from llhd.space import Axis, Choice, Integer
 
 
 def run(args: argparse.Namespace) -> None:
@@ -22,8 +22,17 @@ def run(args: argparse.Namespace) -> None:
         model = Emulator(model.plan, device=args.device).fit(model.plan, model.y, names=model.names)
     assert model.y is not None
     space, first = model.encoding.space, len(model.y) + 1
-    columns = space.table(suggest(model, args.runs, args.seed))
+    columns = model.suggest(args.runs, seed=args.seed)
+    if not isinstance(columns, dict):
+        values = map(_typed, space.axes, columns.cpu().numpy().T)
+        columns = dict(zip(space.names, values, strict=True))
     columns = {"run": np.arange(first, first + args.runs)} | columns
     write_table(output, list(columns), [list(columns.values())])
     print(f"Wrote runs {first:,} to {first + args.runs - 1:,} to {output}, the most useful first.")
     print("Add their outputs, and name it in llhd fit after the earlier results.")
+
+
+def _typed(axis: Axis, values: np.ndarray) -> np.ndarray:
+    if isinstance(axis, Choice):
+        return values.astype(np.array(axis.values).dtype)
+    return values.astype(np.int64) if isinstance(axis, Integer) else values

@@ -17,20 +17,17 @@ from llhd._containers import as_tensor, is_symbolic
 from llhd._memory import chunk_size, require_memory
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
-from llhd.gp import calibration
+from llhd.gp import calibration, left_out, old_pickles, statistics
+from llhd.gp.assessment import Assessment
 from llhd.gp.calibration import Accuracy, LeaveOneOut
 from llhd.gp.encoding import Encoding
-from llhd.gp.layer import Layer, Moments
+from llhd.gp.fitted import FittedGP, outputs_last
+from llhd.gp.layer import Layer
+from llhd.gp.parts_storage import Record
 from llhd.gp.sensitivity import Sensitivity, analyse
 from llhd.gp.transforms import OutputTransform
 
 FORMAT, VERSION = "llhd model", 3
-#: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
-Record = tuple[dict[str, Any], dict[str, Tensor]]
-#: The roughest runs that are all looked at, and how much leaving one out overstates its error.
-EXTREMES, HOLE = 2000, 1.5
-#: By how much a std that holds 96% of the errors usually exceeds their root mean square.
-CAUTION = 1.5
 
 
 class NotFittedError(RuntimeError, ValueError):
@@ -52,13 +49,11 @@ class LocalModel(NamedTuple):
 
 
 class Model(gpytorch.Module, ABC):
-    """Inputs are encoded, layers predict a standardised output, and a transform maps it back."""
+    """A public face on a ``FittedGP`` and its ``Assessment``."""
 
     #: The classes that a file can name.
     kinds: ClassVar[dict[str, type[Model]]] = {}
     encoding: Encoding
-    transform: OutputTransform
-    layer: Layer
 
     def __init__(self, nugget: float | None, seed: int, device: Device) -> None:
         super().__init__()
@@ -66,21 +61,12 @@ class Model(gpytorch.Module, ABC):
         self._load_state_dict_pre_hooks.clear()
         self.device, self.seed = as_device(device), as_count(seed, "seed", 0)
         self.nugget = None if nugget is None else as_positive(nugget, "nugget")
-        self.names: tuple[str, ...] = ()
-        self.y: Tensor | None
-        self.register_buffer("y", None, persistent=False)
-        #: Lists with an entry per output, as ``Accuracy`` names them.
-        self._accuracy: dict[str, list[float]] | None = None
-        #: Why the errors at new points may be larger than the runs show.
-        self._doubt: str | None = None
+        self._fitted: FittedGP | None = None
+        self._assessment: Assessment | None = None
 
     @abstractmethod
-    def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
-        """On the standardised scale."""
-
-    @abstractmethod
-    def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Standardised means and stds ``(K, r)`` at runs, each without its own output."""
+    def _arguments(self) -> dict[str, Any]:
+        """Those that the class was made with, but for the device."""
 
     @abstractmethod
     def _record(self) -> Record: ...
@@ -94,15 +80,33 @@ class Model(gpytorch.Module, ABC):
     def _blank(cls, header: dict[str, Any], device: Device) -> Model:
         """An unfitted model for a record."""
 
-    def _columns(self) -> Tensor:
-        """The outputs ``(K, runs)``."""
-        if self.y is None:
+    def _require_fitted(self) -> FittedGP:
+        if self._fitted is None:
             raise NotFittedError("the emulator is not fitted; call fit first")
-        return self.y.view(len(self.y), -1).T
+        return self._fitted
 
-    def _shaped(self, values: Tensor) -> Tensor:
-        """From outputs first to outputs last, with no such axis for a single output."""
-        return values[0] if len(values) == 1 else values.movedim(0, -1).contiguous()
+    @property
+    def y(self) -> Tensor | None:
+        return None if self._fitted is None else self._fitted.y
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if self._fitted is None else self._fitted.names
+
+    @property
+    def transform(self) -> OutputTransform:
+        return self._require_fitted().transform
+
+    @property
+    def layer(self) -> Layer:
+        return self._require_fitted().layer
+
+    @property
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """Runs and their errors, for a plot just after the fit."""
+        if self._assessment is None or self._assessment.held_out is None:
+            raise AttributeError("held-out errors are not saved with a model; use loo()")
+        return self._assessment.held_out
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``to`` and its kin move the model. It stays in float64, which the factors need."""
@@ -147,7 +151,8 @@ class Model(gpytorch.Module, ABC):
                 "an emulator cannot be traced, exported or vmapped, because the queries' values "
                 "choose its windows; call predict on the whole batch, and store it with save()"
             )
-        outputs, points = len(self._columns()), self.encoding.read(x, "x")
+        fitted = self._require_fitted()
+        outputs, points = len(fitted.names), self.encoding.read(x, "x")
         width = (len(self.layer.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
         step = chunk_size(self.device, width, 2**23)
         if return_std and self.layer.has_factors:  # the additive term's features suit the cache
@@ -159,10 +164,10 @@ class Model(gpytorch.Module, ABC):
             outside = self.encoding.count_outside(points.detach())
             options = {"std": return_std, "noise": noise, "blend": blend, "far": bool(outside)}
             parts = (
-                self._predict(part, **options)[: 1 + return_std] for part in points.split(step)
+                fitted.predict(part, **options)[: 1 + return_std] for part in points.split(step)
             )
             if tracked or len(points) <= step:
-                results = [self._shaped(torch.cat(own, 1)) for own in zip(*parts, strict=True)]
+                results = [outputs_last(torch.cat(own, 1)) for own in zip(*parts, strict=True)]
             else:
                 results = self._gathered(parts, len(points), 1 + return_std)
         if outside:
@@ -177,7 +182,7 @@ class Model(gpytorch.Module, ABC):
         self, parts: Iterable[Sequence[Tensor]], queries: int, count: int
     ) -> list[Tensor]:
         """Chunks ``(K, q)`` of ``count`` results, each put in its place as soon as it is made."""
-        like = self._columns()
+        like = self._require_fitted().outputs
         require_memory(
             8 * count * queries * len(like),
             f"a prediction of {len(like):,} outputs at {queries:,} points",
@@ -192,16 +197,6 @@ class Model(gpytorch.Module, ABC):
             done += part[0].shape[1]
         return [result.squeeze(1) for result in results]
 
-    def _predict(self, points: Tensor, *, far: bool = False, **options: bool) -> tuple[Any, Any]:
-        """The mean and std ``(K, q)`` in the user's units."""
-        if not len(points):
-            return (points.new_empty(len(self.names), 0),) * 2
-        unit = self.encoding(points)
-        if far:  # far beyond any length scale, and safe to square
-            unit = unit.clamp(-1e4, 1e4)
-        inverse = self.transform.inverse if options["noise"] else self.transform.mean_response
-        return inverse(*self._moments(unit, **options))
-
     def forward(self, x: Any, **options: bool) -> torch.distributions.Normal:
         """The marginal normal law at each point. ``options`` are those of ``predict``."""
         mean, std = self.predict(x, True, **options)
@@ -209,11 +204,9 @@ class Model(gpytorch.Module, ABC):
 
     def accuracy(self) -> Accuracy:
         """The RMSE and the coverage of the 95% interval to expect at new points."""
-        like = self._columns()
-        assert self._accuracy is not None
-        return Accuracy(
-            *(self._shaped(like.new_tensor(self._accuracy[k])) for k in Accuracy._fields)
-        )
+        like = self._require_fitted().y
+        assert self._assessment is not None
+        return Accuracy(*(outputs_last(like.new_tensor(part)) for part in self._assessment[:2]))
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -223,60 +216,11 @@ class Model(gpytorch.Module, ABC):
         It takes (d + 2)·n predictions, by default with n = 2¹⁵, or 2¹⁷ for a small emulator. The
         intervals hold as far as ``accuracy().rmse`` does.
         """
-        return analyse(self, n, seed)
+        return analyse(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
 
     def _warn_if_doubtful(self, stacklevel: int = 4) -> None:
-        if self._doubt:
-            warnings.warn(self._doubt, stacklevel=stacklevel)
-
-    def _errors(self, rows: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        """From standardised predictions at runs to errors and stds in the user's units."""
-        predicted, spread = self.transform.inverse(mean, std)
-        assert spread is not None
-        errors = self._columns()[:, rows] - predicted
-        return errors, spread.where(~errors.isnan(), torch.nan)
-
-    def _judge(
-        self,
-        rows: Tensor,
-        errors: Tensor,
-        std: Tensor,
-        rng: np.random.Generator,
-        count: int,
-        typical: bool = True,
-    ) -> None:
-        """Note the accuracy, given held-out errors and their calibrated stds.
-
-        Unless those runs are ``typical`` of new points, they cannot show that the std is too large.
-        """
-        #: For a plot just after the fit. It is not saved.
-        self.held_out = rows, errors
-        points = self.encoding.uniform(count, rng)
-        elsewhere = self._predict(points, std=True, noise=True, blend=False)[1]
-        rmse = calibration.expected_rmse(errors, std, elsewhere)
-        if not typical:
-            rmse = rmse.maximum(calibration.rms(elsewhere) / CAUTION)
-        self._accuracy = {
-            "rmse": rmse.tolist(),
-            "coverage": calibration.coverage(errors, std).nan_to_num(0.0).tolist(),
-        }
-
-    def _count_extremes(self, unit: Tensor) -> None:
-        """Raise the RMSE to what the roughest runs alone add, given all runs' points.
-
-        Among very many runs, a sample misses the few peaks that make nearly all of the error.
-        """
-        roughness = self.layer.roughness(unit) if len(unit) > 3 * EXTREMES else None
-        if roughness is None or self._accuracy is None:
-            return
-        z = self.transform(self._columns())
-        slope = self.transform.inverse(z, torch.ones_like(z))[1]
-        assert slope is not None
-        size = (slope * roughness.sqrt()).where(~z.isnan(), 0.0)
-        rows = size.topk(max(50, EXTREMES // len(size)), dim=1).indices.unique()
-        errors = self._errors(rows, *self._left_out(rows))[0].nan_to_num(0.0)
-        least = calibration.rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE
-        self._accuracy["rmse"] = least.maximum(least.new_tensor(self._accuracy["rmse"])).tolist()
+        if self._assessment is not None and self._assessment.doubt:
+            warnings.warn(self._assessment.doubt, stacklevel=stacklevel)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -286,7 +230,8 @@ class Model(gpytorch.Module, ABC):
         The hyperparameters and each window's mean stay as fitted. For the error at new points,
         ask ``accuracy``.
         """
-        runs = self._columns().shape[1]
+        fitted = self._require_fitted()
+        runs = len(fitted.y)
         chosen = torch.arange(runs, device=self.device)
         if rows is not None:
             given = as_tensor(rows, "rows", self.device)
@@ -298,12 +243,12 @@ class Model(gpytorch.Module, ABC):
             if given.ndim != 1 or not len(given) or not whole:
                 raise ValueError(f"rows must list whole numbers from 0 to {runs - 1}, or be a mask")
             chosen = given.long()
-        errors, std = self._errors(chosen, *self._left_out(chosen))
-        parts = errors, std, calibration.rms(errors), calibration.coverage(errors, std)
-        return LeaveOneOut(*map(self._shaped, parts))
+        errors, std = left_out.errors_at(fitted, chosen)
+        parts = errors, std, statistics.rms(errors), calibration.coverage(errors, std)
+        return LeaveOneOut(*map(outputs_last, parts))
 
     def _one_point(self, point: Any) -> Tensor:
-        self._columns()
+        self._require_fitted()
         unit = self.encoding(self.encoding.read(point, "point"))
         if len(unit) != 1:
             raise ValueError(f"give one point, not {len(unit)}")
@@ -311,7 +256,7 @@ class Model(gpytorch.Module, ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the runs, the hyperparameters and the calibration. No code is stored."""
-        self._columns()
+        self._require_fitted()
         header, arrays = self._record()
         if "unsaved" in header:
             raise ValueError(header["unsaved"])
@@ -337,6 +282,36 @@ class Model(gpytorch.Module, ABC):
             model._restore(header, {name: v.to(where) for name, v in arrays.items()}, kernel)
         return model
 
+    def _kind(self) -> Any:
+        """llhd's own class, of which this may be a user's subclass."""
+        return next(kind for kind in self.kinds.values() if isinstance(self, kind))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what a file does, so that it depends on no inner class."""
+        arguments = self._arguments() | {"device": self.device}
+        blank = vars(self._kind()(**arguments)).keys() | self._modules.keys()
+        return {
+            "version": VERSION,
+            "arguments": arguments,
+            "record": None if self._fitted is None else self._record(),
+            "attributes": {name: value for name, value in vars(self).items() if name not in blank},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_modules" in state:
+            super().__setstate__(old_pickles.upgraded(state))
+            return
+        if state["version"] > VERSION:
+            raise ValueError("this model was pickled by a newer llhd; upgrade llhd")
+        arguments, record = state["arguments"], state["record"]
+        if record is not None:  # torch.load may have moved its tensors
+            arguments = arguments | {"device": record[1]["y"].device}
+        self._kind().__init__(self, **arguments)
+        if record is not None:
+            with torch.inference_mode(False), torch.no_grad():
+                self._restore(record[0], record[1], self._template())
+        self.__dict__.update(state["attributes"])
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """What a file would hold, so that no part of a fit can be loaded without the rest."""
         if self.y is not None:
@@ -351,7 +326,7 @@ class Model(gpytorch.Module, ABC):
         if header and isinstance(self, self.kinds[header["class"]]):
             with torch.inference_mode(False), torch.no_grad():
                 arrays = {name: value.to(self.device).clone() for name, value in arrays.items()}
-                self._restore(header, arrays, self._template(state, prefix))
+                self._restore(header, arrays, self._template())
         elif header or self.y is not None and any(key.startswith(prefix) for key in state):
             raise RuntimeError(
                 f"this is not the state_dict of a fitted {type(self).__name__}, and a part of a "
@@ -359,6 +334,6 @@ class Model(gpytorch.Module, ABC):
             )
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _template(self, state: Any, prefix: str) -> Any:
+    def _template(self) -> Any:
         """A kernel like the one that a ``state_dict`` was fitted with, if it needs one."""
         return None

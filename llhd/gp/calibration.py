@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd.gp.layer import Layer
+from llhd.gp.statistics import rms
 from llhd.gp.windows import GridWindows
 
 #: The share of held-out runs that the 95% interval is made to hold. The margin is for their
@@ -39,17 +40,6 @@ class LeaveOneOut(NamedTuple):
     std: Tensor
     rmse: Tensor
     coverage: Tensor
-
-
-def rms(values: Tensor) -> Tensor:
-    """Along the last axis, without NaNs, in any units."""
-    size = values.abs().nan_to_num(0.0).amax(-1).clamp(min=1e-300)
-    return (values / size[..., None]).square().nanmean(-1).sqrt() * size
-
-
-def spread(values: Tensor) -> Tensor:
-    """The standard deviation along the last axis, in the same way."""
-    return rms(values - values.nanmean(-1, keepdim=True))
 
 
 def coverage(errors: Tensor, std: Tensor) -> Tensor:

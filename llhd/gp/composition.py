@@ -1,17 +1,65 @@
-"""Fitting an ``Emulator``: an output transform, then a global layer, then windows on the rest."""
+"""The one place that chooses how an ``Emulator`` is fitted: exactly, in two levels, or shared."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+from torch import Tensor
+
+from llhd._progress import progress_bar
 from llhd.designs import RepeatedDesign
+from llhd.designs.auto import CheckedDesign
+from llhd.designs.base import Design
 from llhd.gp import exact_fit, overall
 from llhd.gp.exact_fit import fit_exact
-from llhd.gp.grouping import SharedStudy, most_kernels
-from llhd.gp.layer import FACTOR_MEMORY, progress_bar
+from llhd.gp.grouping import SharedStudy, most_kernels, should_share
+from llhd.gp.layer import FACTOR_MEMORY
 from llhd.gp.layered_fit import fit_layered
 from llhd.gp.parts import Parts
 from llhd.gp.shared_fit import fit_shared
 from llhd.gp.sites import Sites
 from llhd.gp.study import Options, Study
+from llhd.space import Space
+
+
+class Route(NamedTuple):
+    sites: Sites
+    #: Whether the outputs share kernels.
+    share: bool
+    #: The repeated design whose windows are used, if any.
+    lattice: RepeatedDesign | None
+
+
+def lattice_of(plan: Design | None) -> RepeatedDesign | None:
+    core = plan.repeated if isinstance(plan, CheckedDesign) else plan
+    return core if isinstance(core, RepeatedDesign) else None
+
+
+def shared_lattice(plan: Design | None, space: Space) -> RepeatedDesign | None:
+    """The repeated design whose windows can share factors, if the runs are too many to be exact."""
+    core = lattice_of(plan)
+    if core is None or len(core) <= exact_fit.EXACT_MEAN or core.space != space:
+        return None
+    # Windows that are huge, or nearly all different, are better made as for scattered runs.
+    return core if core.window <= 2000 and core.d <= 8 else None
+
+
+def choose_route(
+    unit: Tensor,
+    y: Tensor,
+    plan: Design | None,
+    space: Space,
+    kernel: str | None,
+    share: bool | None,
+) -> Route:
+    """For encoded runs and their outputs ``(K, runs)``."""
+    # A lattice's windows have no inverse multiquadric.
+    lattice = None if kernel == "imq" else shared_lattice(plan, space)
+    sites = Sites(unit, y, merge=lattice is None)
+    share = should_share(sites, share)
+    if share and lattice is not None:
+        return Route(Sites(unit, y, merge=True), share, None)
+    return Route(sites, share, lattice)
 
 
 def compose(sites: Sites, options: Options, plan: RepeatedDesign | None) -> Parts:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,29 +10,30 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_rng, choose
+from llhd._checks import Device, choose
 from llhd._containers import default_names, named_columns, numbered_labels, require_same_rows
 from llhd._memory import require_memory
 from llhd.designs.base import Design
 from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
 from llhd.files.points import as_columns
 from llhd.gp import (
+    assessment,
     composition,
     judging,
-    lattice_checks,
-    left_out,
     parts_storage,
     suggestion,
 )
-from llhd.gp.base import LocalModel, Model, Record
+from llhd.gp.assessment import Assessment
+from llhd.gp.base import LocalModel, Model
+from llhd.gp.basis import Bundles
 from llhd.gp.encoding import Encoding
 from llhd.gp.evaluation import without_compilers
-from llhd.gp.grouping import should_share
+from llhd.gp.fitted import FittedGP, ListedRuns, outputs_last
 from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
-from llhd.gp.layer import Moments
 from llhd.gp.outputs import read_more_outputs, read_outputs
-from llhd.gp.parts import Parts
-from llhd.gp.runs import doubt_of_runs, lattice_of, read_runs, shared_lattice, warn_of_runs
+from llhd.gp.overall import Overall
+from llhd.gp.parts_storage import Record
+from llhd.gp.runs import read_runs, warn_of_runs
 from llhd.gp.sensitivity import Sensitivity
 from llhd.gp.sites import Sites
 from llhd.gp.study import Options
@@ -112,9 +112,13 @@ class Emulator(Model):
         """
         numbered = self.encoding.labels if y is None else numbered_labels(x)
         if y is None:
-            if self.y is None:
+            if self._fitted is None:
                 raise TypeError("give the runs and their outputs, as in fit(plan, y)")
-            x, y = self.plan or as_columns(self.encoding.space, self._points.cpu().numpy()), x
+            x, y = (
+                self.plan
+                or as_columns(self.encoding.space, self._fitted.listed.points.cpu().numpy()),
+                x,
+            )
         plan = x if isinstance(x, Design) else None
         encoding = Encoding(self._named_space(x), self.device)
         if len(numbered) == self.space.d and self.space.names == default_names(self.space.d):
@@ -126,33 +130,34 @@ class Emulator(Model):
         needed = composition.memory_needed(len(points), len(encoding.inputs), len(labels))
         require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
 
-        # A lattice's windows have no inverse multiquadric.
-        repeated = None if self.family == "imq" else shared_lattice(plan, encoding.space)
-        sites = Sites(encoding(points), values.T, merge=repeated is None)
-        share = should_share(sites, self.share)
-        if share and repeated is not None:
-            sites, repeated = Sites(encoding(points), values.T, merge=True), None
+        sites, share, lattice = composition.choose_route(
+            encoding(points), values.T, plan, encoding.space, self.family, self.share
+        )
         numeric = len(encoding.numeric)
         options = Options(self.family, self.nugget, numeric, self.seed, progress, share)
         with without_compilers(len(points) <= PLAIN_RUNS):
-            parts = composition.compose(sites, options, repeated)
-            self._adopt(encoding, plan, points, self._shaped(values.T), labels, sites, parts)
-            self._calibrate(parts, sites, options)
+            parts = composition.compose(sites, options, lattice)
+            runs = ListedRuns(points, sites.site, sites.first)
+            fitted = FittedGP(encoding, parts, outputs_last(values.T), labels, plan, runs)
+            found = judging.assess(fitted, parts, sites, options)
             if not parts.exact:
-                self._count_extremes(encoding(points))
+                found = assessment.with_extremes(found, fitted, encoding(points))
+        self._adopt(fitted, found)
         self._warn_if_doubtful(stacklevel=5)
         return self
 
     def add(self, x: Any, y: Any, *, progress: bool | None = None) -> Emulator:
         """Fit again, to the earlier runs and these. They are given as to ``fit``."""
-        earlier = self._columns().T
+        earlier = self._require_fitted()
         points = read_runs(self.encoding, x)
         require_same_rows(x, y, "x and y")
         plan = x if isinstance(x, Design) else None
         values = read_more_outputs(y, len(points), self.names, plan, self.device)
-        runs = as_columns(self.encoding.space, torch.cat([self._points, points]).cpu().numpy())
+        points = torch.cat([earlier.listed.points, points])
+        values = torch.cat([earlier.outputs.T, values])
+        runs = as_columns(self.encoding.space, points.cpu().numpy())
         labels = self.encoding.labels
-        self.fit(runs, torch.cat([earlier, values]), names=self.names, progress=progress)
+        self.fit(runs, values, names=self.names, progress=progress)
         self.encoding.labels = labels
         return self
 
@@ -162,7 +167,8 @@ class Emulator(Model):
         They keep away from regions where runs have failed. The result is points ``(n, d)``, or
         with text categories a dict of columns. ``add`` takes either.
         """
-        cube, space = suggestion.suggest(self, n, seed), self.encoding.space
+        cube = suggestion.suggest(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
+        space = self.encoding.space
         if all(axis.numeric for axis in self.encoding.choices.values()):
             return space.from_unit(cube).to(self.device)
         return space.table(cube)
@@ -173,7 +179,7 @@ class Emulator(Model):
             raise ImportError("to_botorch needs BoTorch; install llhd with the extra 'botorch'")
         from llhd.gp.for_botorch import BotorchModel
 
-        return BotorchModel(self)
+        return BotorchModel(self, self._require_fitted)
 
     def _named_space(self, x: Any) -> Space:
         """Inputs that have no names of their own take those of the runs."""
@@ -187,126 +193,69 @@ class Emulator(Model):
             return Space(names, self.space.axes)
         return self.space
 
-    def _adopt(
-        self,
-        encoding: Encoding,
-        plan: Design | None,
-        points: Tensor,
-        y: Tensor,
-        names: tuple[str, ...],
-        sites: Sites,
-        parts: Parts,
-    ) -> None:
-        self.encoding, self.plan, self.y, self.names = encoding, plan, y, names
-        self.transform, self.overall, self.layer = parts.transform, parts.overall, parts.layer
-        self._exact = parts.exact
-        self._extrapolation = parts.extrapolation
-        self._doubt = None
-        tensors = {
-            "_points": points,
-            "_site": sites.site,
-            "_first": sites.first,
-            "_gain": parts.gain,
-        }
-        for name, tensor in tensors.items():
-            self.register_buffer(name, tensor, persistent=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name in ("_extrapolation", "_doubt"):  # which an earlier release's pickle lacks
-            if not hasattr(self, name):
-                setattr(self, name, None)
-
-    def _calibrate(self, parts: Parts, sites: Sites, options: Options) -> None:
-        """Scale the intervals, and note what to expect at new points."""
-        rng = as_rng(self.seed)
-        self.transform = judging.refined_transform(parts, sites)
-        if parts.held_out is None:
-            assert self.plan is not None
-            doubt = lattice_checks.assess(self, self.plan, rng, widen=True)
-            if doubt:
-                warnings.warn(doubt, stacklevel=5)
-            return
-        parts = parts._replace(transform=self.transform)
-        new = self.encoding(self.encoding.uniform(2000, as_rng(self.seed + 1)))
-        # A plan fills its own space.
-        planned = self.plan is not None and self.plan.space.axes == self.space.axes
-        clusters = None if planned else judging.clusters_of(parts, sites, new)
-        checks = judging.held_out_runs(parts, sites, options, clusters)
-        if not planned:
-            unit = self.encoding(self._points)
-            self._extrapolation = judging.extrapolation_of(
-                parts, sites, checks, clusters, unit, new
-            )
-        typical = clusters is None and self._extrapolation is None
-        factor = parts.calibrate(judging.interval_factor(parts, sites, checks, clusters, typical))
-        if parts.exact and self.nugget is None and sites.counts.max() <= 1:
-            self.layer.unresolved = judging.unresolved_share(parts)
-        elsewhere = 1000 if self.shared else 2000  # each of its kernels has to be evaluated
-        std = checks.std * factor[:, None]
-        self._judge(checks.rows, checks.errors, std, rng, elsewhere, typical)
-        if self._extrapolation is not None:
-            self._doubt = doubt_of_runs(self.encoding, self._points, self._extrapolation(new))
+    def _adopt(self, fitted: FittedGP, found: Assessment | None) -> None:
+        self.encoding = fitted.encoding
+        self.plan = fitted.plan
+        self._fitted = fitted
+        self._assessment = found
 
     def sensitivity(self, n: int | None = None, *, seed: int = 0) -> Sensitivity:
         found = super().sensitivity(n, seed=seed)
         self._warn_if_doubtful(stacklevel=3)
         return found
 
-    def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
-        return self._parts().moments(unit, std=std, noise=noise, blend=blend)
-
-    def _parts(self) -> Parts:
-        layers = self.transform, self.overall, self.layer, self._gain, self._exact
-        return Parts(*layers, extrapolation=self._extrapolation)
-
-    def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        chosen = self._site[rows].clamp(min=0)
-        unit = self.encoding(self._points[self._first[chosen]])
-        every = lambda: Sites(self.encoding(self._points), self._columns(), merge=True)
-        return left_out.at_sites(self._parts(), self.plan, chosen, unit, every)
+    @property
+    def overall(self) -> Overall | Bundles | None:
+        return self._require_fitted().overall
 
     @property
     def shared(self) -> bool:
         """Whether the fitted outputs share kernels."""
-        self._columns()
-        return self._parts().shared
+        return self._require_fitted().parts.shared
 
     @property
     def powers(self) -> tuple[float, ...]:
-        self._columns()
         return tuple(item.power for item in self.transform.scalings)
 
     @property
     def families(self) -> tuple[str, ...]:
         """Each output's kernel family."""
-        self._columns()
-        families = (self.overall or self.layer).covariance.families
-        return tuple(families[k] for k in self._parts().kernel_rows())
+        parts = self._require_fitted().parts
+        families = (parts.overall or parts.layer).covariance.families
+        return tuple(families[k] for k in parts.kernel_rows())
 
     @property
     def kernels(self) -> list[gpytorch.kernels.Kernel]:
         """For reading: the stationary part of each output's kernel, with its length scales."""
-        if self.y is None:
+        if self._fitted is None:
             return []
-        covariance = (self.overall or self.layer).covariance
+        parts = self._fitted.parts
+        covariance = (parts.overall or parts.layer).covariance
         kernels = list(map(_as_kernel, covariance.families, covariance.rate))
-        return [kernels[k] for k in self._parts().kernel_rows()]
+        return [kernels[k] for k in parts.kernel_rows()]
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def local_model(self, point: Any, output: int = 0) -> LocalModel:
         """The window behind one point's std. Its numbers are on the standardised scale."""
-        unit, k = self._one_point(point), self._parts().kernel_rows()[output]
+        fitted = self._require_fitted()
+        unit, k = self._one_point(point), fitted.parts.kernel_rows()[output]
         sites, mean, variance = self.layer.window_at(unit, k)
-        covariance, gain = self.layer.covariance, float(self._gain[output])
+        covariance, gain = self.layer.covariance, float(fitted.gain[output])
         kernel = _as_kernel(covariance.families[k], covariance.rate[k])
         nugget = float(covariance.nugget[k])
-        return LocalModel(self._first[sites], kernel, gain * mean, gain**2 * variance, nugget)
+        return LocalModel(
+            fitted.listed.first[sites], kernel, gain * mean, gain**2 * variance, nugget
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        options = {"nugget": self.nugget, "share": self.share, "seed": self.seed}
+        # A space that no file can describe must bring the names that the runs gave it.
+        return {"space": self.encoding.space, "kernel": self.family, **options}
 
     def _record(self) -> Record:
-        assert self.y is not None
-        header, arrays = parts_storage.describe(self._parts())
+        fitted = self._require_fitted()
+        header, arrays = parts_storage.describe(fitted.parts)
         header |= {
             "class": "Emulator",
             "options": {
@@ -316,8 +265,7 @@ class Emulator(Model):
                 "share": self.share,
             },
             "outputs": [{"name": name} for name in self.names],
-            "accuracy": self._accuracy,
-            "doubt": self._doubt,
+            **assessment.describe(self._assessment),
             "labels": self.encoding.labels,
         }
         try:
@@ -325,9 +273,9 @@ class Emulator(Model):
             header["plan"] = None if self.plan is None else describe_plan(self.plan)
         except ValueError as error:  # a state_dict then relies on the space of its model
             header["unsaved"] = str(error)
-        arrays["y"] = self.y
+        arrays["y"] = fitted.y
         if not isinstance(self.layer.windows, GridWindows):
-            arrays["points"] = self._points
+            arrays["points"] = fitted.listed.points
         return header, arrays
 
     @classmethod
@@ -343,7 +291,7 @@ class Emulator(Model):
         if y.numel() != len(points) * len(names):
             raise ValueError("its outputs do not match its runs")
         sites = Sites(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
-        parts = parts_storage.rebuild(header, arrays, sites, lattice_of(plan))
+        parts = parts_storage.rebuild(header, arrays, sites, composition.lattice_of(plan))
         options = header["options"]
         self.space, self.family = space, options["kernel"]
         self.nugget, self.seed, self.share = (
@@ -351,9 +299,8 @@ class Emulator(Model):
             options["seed"],
             options.get("share"),
         )
-        self._adopt(encoding, plan, points, y, names, sites, parts)
-        self._accuracy = header["accuracy"]
-        self._doubt = header.get("doubt")
+        runs = ListedRuns(points, sites.site, sites.first)
+        self._adopt(FittedGP(encoding, parts, y, names, plan, runs), assessment.rebuild(header))
         encoding.labels = tuple(header.get("labels", ()))
 
 

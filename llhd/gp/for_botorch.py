@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from llhd.gp.emulator import Emulator
+from llhd.gp.fitted import FittedGP
 from llhd.gp.posterior import Correlation
 from llhd.space import Choice, Range
 
@@ -27,16 +28,17 @@ class BotorchModel(Model):
     correlations of the Gaussian process. Outputs are independent.
     """
 
-    def __init__(self, emulator: Emulator) -> None:
+    def __init__(self, emulator: Any, fitted: Callable[[], FittedGP]) -> None:
+        """``fitted`` gives the emulator's present state, which ``add`` replaces."""
         super().__init__()
-        emulator._columns()
-        space = emulator.encoding.space
+        self._fitted = fitted
+        space = fitted().encoding.space
         for name, axis in zip(space.names, space.axes, strict=True):
             if isinstance(axis, Choice) and not axis.numeric:
                 raise ValueError(f"BoTorch takes numbers; give the categories of {name!r} as such")
         self.emulator = emulator
         ends = [_ends(axis) for axis in space.axes]
-        self.register_buffer("bounds", emulator._points.new_tensor(ends).T.contiguous())
+        self.register_buffer("bounds", fitted().y.new_tensor(ends).T.contiguous())
         #: By output, and the layer that they were made for, since ``add`` replaces it.
         self._correlations: dict[int, Correlation] = {}
         self._made_for: list[Any] = []
@@ -94,7 +96,7 @@ class BotorchModel(Model):
             self._correlations, self._made_for = {}, current
         if output not in self._correlations:
             with torch.no_grad():
-                self._correlations[output] = Correlation(self.emulator, output)
+                self._correlations[output] = Correlation(self._fitted(), output)
         return self._correlations[output]
 
 

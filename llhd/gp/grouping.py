@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from llhd.gp import factors, selection
-from llhd.gp.calibration import spread
 from llhd.gp.search import Data, Trial, covariance_of, descend
 from llhd.gp.sites import Sites
+from llhd.gp.statistics import spread
 from llhd.gp.study import SEARCH_RUNS, Study, can_take_power
 from llhd.gp.transforms import Scaling, box_cox, scaling
 

@@ -9,14 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.gp import calibration, left_out
+from llhd._checks import as_rng
+from llhd._progress import progress_bar
+from llhd.gp import calibration, lattice_checks, left_out, statistics
+from llhd.gp.assessment import Assessment, from_held_out
 from llhd.gp.clusters import find_clusters
 from llhd.gp.composition import compose
 from llhd.gp.extrapolation import Extrapolation, find_extrapolation
+from llhd.gp.fitted import FittedGP
 from llhd.gp.grouping import complete_sites
-from llhd.gp.layer import progress_bar
 from llhd.gp.parts import Parts
-from llhd.gp.runs import FEW_RUNS
+from llhd.gp.runs import FEW_RUNS, doubt_of_runs
 from llhd.gp.sites import Sites
 from llhd.gp.smearing import gauss_rule
 from llhd.gp.study import Options
@@ -48,6 +51,35 @@ class Checks(NamedTuple):
     refitted: bool = False
 
 
+def assess(fitted: FittedGP, parts: Parts, sites: Sites, options: Options) -> Assessment:
+    """Calibrate the intervals of a new fit, whose ``parts`` still hold its held-out runs."""
+    rng, encoding = as_rng(options.seed), fitted.encoding
+    fitted.transform = refined_transform(parts, sites)
+    if parts.held_out is None:
+        return lattice_checks.assess(fitted, rng, widen=True)
+    parts = parts._replace(transform=fitted.transform)
+    points = fitted.listed.points
+    new = encoding(encoding.uniform(2000, as_rng(options.seed + 1)))
+    # A plan fills its own space.
+    planned = fitted.plan is not None and fitted.plan.space.axes == encoding.space.axes
+    clusters = None if planned else clusters_of(parts, sites, new)
+    checks = held_out_runs(parts, sites, options, clusters)
+    if not planned:
+        fitted.extrapolation = extrapolation_of(
+            parts, sites, checks, clusters, encoding(points), new
+        )
+    typical = clusters is None and fitted.extrapolation is None
+    factor = parts.calibrate(interval_factor(parts, sites, checks, clusters, typical))
+    if parts.exact and options.nugget is None and sites.counts.max() <= 1:
+        fitted.layer.unresolved = unresolved_share(parts)
+    elsewhere = 1000 if parts.shared else 2000  # each of its kernels has to be evaluated
+    std = checks.std * factor[:, None]
+    found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
+    if fitted.extrapolation is None:
+        return found
+    return found._replace(doubt=doubt_of_runs(encoding, points, fitted.extrapolation(new)))
+
+
 def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
     """With the fit's error, which tells how far to follow a power, and with its noise."""
     transform = parts.transform
@@ -57,7 +89,7 @@ def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
     between = (probes + probes.roll(1, 0)) / 2
     error = parts.moments(between, std=True, noise=True, blend=False).std
     assert error is not None
-    errors = calibration.rms(error).tolist()
+    errors = statistics.rms(error).tolist()
     scalings = [item._replace(error=e) for item, e in zip(transform.scalings, errors, strict=True)]
 
     runs = (sites.site >= 0).nonzero()[:, 0]
@@ -68,7 +100,7 @@ def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
         sites.used[:, runs], torch.nan
     )
     residuals = residuals - residuals.nanmean(1, keepdim=True)
-    noisy = (calibration.rms(residuals) > QUIET) & (transform.power[:, 0] != 1)
+    noisy = (statistics.rms(residuals) > QUIET) & (transform.power[:, 0] != 1)
     noise = torch.stack(gauss_rule(residuals * noisy[:, None])) if noisy.any() else None
     return OutputTransform(scalings, sites.unit.device, noise)
 
@@ -97,7 +129,7 @@ def extrapolation_of(
     z = parts.transform(sites.y[:, checks.rows])
     slope = parts.transform.inverse(z, torch.ones_like(z))[1]
     assert slope is not None
-    error = calibration.rms(checks.errors / slope).nan_to_num(0.0).max()
+    error = statistics.rms(checks.errors / slope).nan_to_num(0.0).max()
     return find_extrapolation(unit, clusters, new, error)
 
 

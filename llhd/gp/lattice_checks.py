@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.designs.auto import AutoDesign, CheckedDesign
-from llhd.designs.base import Design
+from llhd.designs.auto import AutoDesign
 from llhd.designs.repeated import LOCAL_SIDE
-from llhd.gp import calibration
-from llhd.gp.base import Model
-from llhd.gp.layer import Layer
+from llhd.gp import calibration, statistics
+from llhd.gp.assessment import Assessment, from_held_out
+from llhd.gp.fitted import FittedGP
+from llhd.gp.left_out import errors_at, on_lattice
 from llhd.gp.windows import LatticeWindows
 
 #: Fewer usable check runs than this do not settle the calibration.
@@ -28,28 +28,10 @@ REMEDY = (
 )
 
 
-def on_lattice(plan: Design) -> int:
-    """The number of runs, before the check runs, that windows hold."""
-    return len(plan.repeated if isinstance(plan, CheckedDesign) else plan)
-
-
-def left_out(layer: Layer, plan: Design, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The layer's mean and std at runs without their own values. No window holds a check run."""
-    unit, inside = plan.unit_rows(rows), rows < on_lattice(plan)
-    mean, std = (unit.new_empty(len(layer.y), len(rows)) for _ in range(2))
-    if inside.any():
-        errors, std[:, inside] = layer.leave_one_out(rows[inside], unit[inside])
-        mean[:, inside] = layer.y[:, rows[inside]] - errors
-    if not inside.all():
-        found = layer.predict(unit[~inside], std=True, noise=True)
-        assert found.std is not None
-        mean[:, ~inside], std[:, ~inside] = found.mean, found.std
-    return mean, std
-
-
-def assess(model: Model, plan: Design, rng: np.random.Generator, widen: bool) -> str | None:
-    """Set the model's accuracy and, with ``widen``, its intervals. Gives a doubt, if any."""
-    layer, usable = model.layer, ~model._columns().isnan()
+def assess(fitted: FittedGP, rng: np.random.Generator, widen: bool) -> Assessment:
+    """With ``widen``, the intervals are calibrated first."""
+    layer, plan, usable = fitted.layer, fitted.plan, ~fitted.outputs.isnan()
+    assert plan is not None
     # Where factors are not stored, each held-out run costs one.
     count = 1500 if layer.has_factors or len(plan) > 100 * layer.windows.m else 200
     checks = usable[:, on_lattice(plan) :]
@@ -57,7 +39,7 @@ def assess(model: Model, plan: Design, rng: np.random.Generator, widen: bool) ->
     first = on_lattice(plan) if checked else 0
     rows = first + (checks if checked else usable).any(0).nonzero()[:, 0]
     rows = rows[rows.new_tensor(rng.choice(len(rows), min(count, len(rows)), replace=False))]
-    errors, std = model._errors(rows, *model._left_out(rows))
+    errors, std = errors_at(fitted, rows)
     factor = calibration.interval_factor(errors, std, calibration.AIM if checked else HOLE_AIM)
 
     others = None if checked else calibration.neighbouring_predictions(layer, rng)
@@ -68,28 +50,30 @@ def assess(model: Model, plan: Design, rng: np.random.Generator, widen: bool) ->
     if widen:
         factor = factor if checked else factor.clamp(min=1)
         layer.calibration, std = layer.calibration * factor, std * factor[:, None]
-    model._judge(rows, errors, std, rng, count)
-    assert model._accuracy is not None
+    found = from_held_out(fitted, rows, errors, std, rng, count)
     if checked:
-        return None
-
-    expected = errors.new_tensor(model._accuracy["rmse"])
+        return found
     if others is not None:
         zero = torch.zeros_like(others[0][:, 0])
-        values = [model.transform.inverse(mean, zero)[0] for mean in others[0].unbind(1)]
-        expected = expected.maximum(calibration.rms(values[1] - values[2]) / 2)
-        model._accuracy["rmse"] = expected.tolist()
-    ratio = float((expected / calibration.rms(errors)).nan_to_num(0.0, 0.0).max())
+        values = [fitted.transform.inverse(mean, zero)[0] for mean in others[0].unbind(1)]
+        found = found.at_least(statistics.rms(values[1] - values[2]) / 2)
+    return found._replace(
+        doubt=_doubt(fitted, errors.new_tensor(found.rmse), errors, others is None)
+    )
+
+
+def _doubt(fitted: FittedGP, expected: Tensor, errors: Tensor, lone_windows: bool) -> str | None:
+    ratio = float((expected / statistics.rms(errors)).nan_to_num(0.0, 0.0).max())
     if ratio > BLIND:
         return (
             f"the emulator's error between the runs looks {ratio:.0f} times that at them: the "
             f"output has detail that the lattice misses, {REMEDY}"
         )
-    windows = layer.windows
+    windows = fitted.layer.windows
     assert isinstance(windows, LatticeWindows)
     if windows.n > windows.m:
-        unseen = others is None or windows.m / windows.n > LOCAL_SIDE
+        unseen = lone_windows or windows.m / windows.n > LOCAL_SIDE
     else:  # one window, where an error too small to matter needs no warning
-        rough = (expected > NEGLIGIBLE * model.transform.spread[:, 0]).any()
-        unseen = not isinstance(plan, AutoDesign) and windows.d > 1 and bool(rough)
+        rough = (expected > NEGLIGIBLE * fitted.transform.spread[:, 0]).any()
+        unseen = not isinstance(fitted.plan, AutoDesign) and windows.d > 1 and bool(rough)
     return f"no run of this plan shows the error between its points, {REMEDY}" if unseen else None

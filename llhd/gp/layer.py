@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from llhd._progress import progress_bar
 from llhd.gp import solving, tensor_path
 from llhd.gp.covariance import Covariance
 from llhd.gp.evaluation import evaluate
@@ -39,12 +39,6 @@ class Piece(NamedTuple):
     outputs: slice
     queries: slice
     window: Tensor
-
-
-def progress_bar(text: str, steps: int, show: bool | None) -> tqdm:
-    """Unless told, it shows on a terminal alone, and only once the work has lasted a while."""
-    hide = None if show is None else not show
-    return tqdm(total=steps, desc=text, disable=hide, delay=0 if show else 1, leave=False)
 
 
 def stored_bytes(

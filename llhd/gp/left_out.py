@@ -1,38 +1,66 @@
-"""What a fitted ``Emulator`` predicts at its own runs, each without that run's output."""
+"""What a fitted emulator predicts at its own runs, each without that run's output."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
-from llhd.gp import exact_fit, lattice_checks, overall, shared_fit
+from llhd.gp import exact_fit, overall, shared_fit
 from llhd.gp.basis import Bundles
+from llhd.gp.fitted import FittedGP
+from llhd.gp.layer import Layer
 from llhd.gp.parts import Parts
 from llhd.gp.sites import Sites
 from llhd.gp.windows import GridWindows
 
 
-def at_sites(
-    parts: Parts, plan: Design | None, chosen: Tensor, unit: Tensor, every: Callable[[], Sites]
-) -> tuple[Tensor, Tensor]:
-    """Standardised means and stds ``(K, r)`` at the ``chosen`` sites, whose points are ``unit``.
+def errors_at(fitted: FittedGP, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each run's output less its prediction, and that one's std: ``(K, r)`` in the user's units."""
+    if fitted.runs is None:
+        assert fitted.plan is not None
+        return fitted.errors(rows, *_on_plan(fitted.layer, fitted.plan, rows))
+    return fitted.errors(rows, *_at_sites(fitted, fitted.runs.site[rows].clamp(min=0)))
 
-    Repeats of a run are left out with it. Beyond the exact GP, the global layer is kept, and
-    ``every`` site need not be gathered.
+
+def on_lattice(plan: Design) -> int:
+    """The number of runs, before the check runs, that windows hold."""
+    return len(plan.repeated if isinstance(plan, CheckedDesign) else plan)
+
+
+def _on_plan(layer: Layer, plan: Design, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The layer's mean and std at runs without their own values. No window holds a check run."""
+    unit, inside = plan.unit_rows(rows), rows < on_lattice(plan)
+    mean, std = (unit.new_empty(len(layer.y), len(rows)) for _ in range(2))
+    if inside.any():
+        errors, std[:, inside] = layer.leave_one_out(rows[inside], unit[inside])
+        mean[:, inside] = layer.y[:, rows[inside]] - errors
+    if not inside.all():
+        found = layer.predict(unit[~inside], std=True, noise=True)
+        assert found.std is not None
+        mean[:, ~inside], std[:, ~inside] = found.mean, found.std
+    return mean, std
+
+
+def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """Standardised means and stds ``(K, r)`` at the ``chosen`` sites.
+
+    Repeats of a run are left out with it. Beyond the exact GP, the global layer is kept.
     """
+    parts, plan, runs = fitted.parts, fitted.plan, fitted.listed
+    unit = fitted.encoding(runs.points[runs.first[chosen]])
     layer, gain = parts.layer, parts.gain[:, None]
     if isinstance(layer.windows, GridWindows):
         assert plan is not None
-        local, std = lattice_checks.left_out(layer, plan, chosen)
+        local, std = _on_plan(layer, plan, chosen)
     else:
         errors, std = layer.leave_one_out(chosen, unit)
         local = layer.y[:, chosen] - errors
     std = for_one_run(parts, chosen, gain * parts.by_output(std))
     if parts.exact and not (parts.shared and layer.y.shape[1] > exact_fit.EXACT_MEAN):
-        return _exactly(parts, every())[:, chosen], std
+        every = Sites(fitted.encoding(runs.points), fitted.outputs, merge=True)
+        return _exactly(parts, every)[:, chosen], std
     mean = torch.zeros_like(std) if parts.overall is None else parts.overall(unit)
     return mean if parts.exact else mean + gain * local, std
 

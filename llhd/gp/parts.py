@@ -59,7 +59,7 @@ class Parts(NamedTuple):
             mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
         if local.std is None:
             return Moments(mean, None)
-        spread = gain * self.by_output(local.std)
+        spread = local.std if self.overall is None else gain * self.by_output(local.std)
         if self.extrapolation is not None:
             # The floor keeps the root's gradient finite.
             spread = (spread**2 + self.extrapolation(unit)).clamp(min=1e-300).sqrt()

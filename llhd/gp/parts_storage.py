@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from llhd.designs import RepeatedDesign
-from llhd.gp.base import Record
 from llhd.gp.basis import Bundle, Bundles
 from llhd.gp.covariance import Covariance
 from llhd.gp.extrapolation import Extrapolation
@@ -20,6 +19,8 @@ from llhd.gp.solving import Runs
 from llhd.gp.transforms import OutputTransform, Scaling
 from llhd.gp.windows import GridWindows, Windows
 
+#: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
+Record = tuple[dict[str, Any], dict[str, Tensor]]
 COVARIANCE = ("rate", "nugget", "bend", "amplitude")
 ADJUSTMENTS = ("calibration", "shrink", "unresolved")
 

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from llhd.gp import factors
 from llhd.gp.exact_fit import EXACT_STD
-
-if TYPE_CHECKING:
-    from llhd.gp.emulator import Emulator
+from llhd.gp.fitted import FittedGP
 
 #: Beyond an exact std, the runs around a batch that its correlations are given.
 NEAREST = 256
@@ -29,11 +26,11 @@ def nearest_to(batch: Tensor, runs: Tensor, count: int) -> Tensor:
 class Correlation:
     """The posterior correlation of one output. It keeps the factor of few runs for later calls."""
 
-    def __init__(self, model: Emulator, output: int) -> None:
-        k, layer = model._parts().kernel_rows()[output], model.layer
+    def __init__(self, fitted: FittedGP, output: int) -> None:
+        k, layer = fitted.parts.kernel_rows()[output], fitted.layer
         self.covariance = layer.covariance[k : k + 1]
         usable = ~layer.y[k].isnan()
-        self.runs = model.encoding(model._points[model._first[usable]]) - 0.5
+        self.runs = fitted.encoding(fitted.listed.points[fitted.listed.first[usable]]) - 0.5
         noise = torch.ones_like(self.runs[:, 0]) if layer.noise is None else layer.noise[k, usable]
         self.nugget = (self.covariance.nugget * noise).clamp(min=ROUNDING)
         self.scaled = self.covariance.coordinates(self.runs)[0]

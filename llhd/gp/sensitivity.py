@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,12 +12,10 @@ from torch import Tensor
 
 from llhd._checks import CPU, as_count, as_rng
 from llhd._memory import chunk_size
-from llhd.gp.calibration import rms, spread
+from llhd.gp.fitted import FittedGP, outputs_last
+from llhd.gp.statistics import rms, spread
 from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
 from llhd.space import Choice, Log
-
-if TYPE_CHECKING:
-    from llhd.gp.base import Model
 
 #: The levels of a main effect, and the points that each one is averaged over.
 LEVELS, AVERAGED = 33, 509
@@ -53,10 +51,10 @@ class Sensitivity(NamedTuple):
     effects: dict[str, Effect]
 
 
-def analyse(model: Model, n: int | None, seed: int) -> Sensitivity:
-    y, space, rng = model._columns(), model.encoding.space, as_rng(seed)
+def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensitivity:
+    y, space, rng = fitted.outputs, fitted.encoding.space, as_rng(seed)
     if n is None:
-        work = (space.d + 2) * min(y.shape[1], 10_000) * len(model.layer.covariance)
+        work = (space.d + 2) * min(y.shape[1], 10_000) * len(fitted.layer.covariance)
         n = MANY_POINTS if work <= CHEAP else FEW_POINTS
     size = prime_up_to(as_count(n, "n", 8 * SHIFTS) // SHIFTS)
     lattice = rule(size, 2 * space.d, "wd", (min(1.0, 3 / space.d),) * 2 * space.d, CPU)
@@ -68,44 +66,44 @@ def analyse(model: Model, n: int | None, seed: int) -> Sensitivity:
     scale = spread(y)[:, None].clamp(min=1e-300)
 
     sums = y.new_zeros(SHIFTS, 2 * space.d + 2, len(y))
-    for points in lattice.chunks(chunk_size(model.device, len(y) + space.d, 2**22)):
+    for points in lattice.chunks(chunk_size(y.device, len(y) + space.d, 2**22)):
         for total, unit, order in zip(sums, shifted(points, offsets), columns, strict=True):
-            a, b = (model.encoding.from_cube(half) for half in unit[:, order].chunk(2, 1))
-            total += _moments(model, a, b, centre, scale)
+            a, b = (fitted.encoding.from_cube(half) for half in unit[:, order].chunk(2, 1))
+            total += _moments(fitted, a, b, centre, scale)
     means = sums / size
     variance = (means[:, 1].mean(0) - means[:, 0].mean(0) ** 2).clamp(min=0)
     constant = variance < 1e-20
     if constant.any():
-        name = model.names[int(constant.byte().argmax())]
+        name = fitted.names[int(constant.byte().argmax())]
         message = f"{int(constant.sum())} outputs do not vary, first {name}; their indices are 0"
         warnings.warn(message, stacklevel=4)
     shares = (means[:, 2:] / (means[:, 1:2] - means[:, :1] ** 2)).where(~constant, 0.0)
     index = shares.mean(0).clamp(0, 1)
     reach = student(SHIFTS, 0.99) * shares.std(0) / math.sqrt(SHIFTS) + RESOLUTION
     std = scale[:, 0] * variance.sqrt()
-    interval = _widened(index, reach, (_error(model, rng) / std).where(~constant, 0.0))
+    interval = _widened(index, reach, (_error(fitted, rmse, rng) / std).where(~constant, 0.0))
 
-    outputs_last = lambda values: model._shaped(values.movedim(-1, 0))
+    shaped = lambda values: outputs_last(values.movedim(-1, 0))
     first, total = index.chunk(2)
     first_interval, total_interval = interval.chunk(2, 1)
     return Sensitivity(
         space.names,
-        outputs_last(first.minimum(total)),
-        outputs_last(total),
-        outputs_last(first_interval),
-        outputs_last(total_interval),
-        outputs_last(std),
-        _effects(model, rng),
+        shaped(first.minimum(total)),
+        shaped(total),
+        shaped(first_interval),
+        shaped(total_interval),
+        shaped(std),
+        _effects(fitted, rng),
     )
 
 
-def _mean(model: Model, points: Tensor) -> Tensor:
-    return model._predict(points, std=False, noise=False, blend=False)[0]
+def _mean(fitted: FittedGP, points: Tensor) -> Tensor:
+    return fitted.predict(points, std=False, noise=False)[0]
 
 
-def _moments(model: Model, a: Tensor, b: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     """Sums ``(2 + 2d, K)``: of the output, of its square, and for each first and total variance."""
-    value = lambda points: (_mean(model, points) - centre) / scale
+    value = lambda points: (_mean(fitted, points) - centre) / scale
     at_a, at_b = value(a), value(b)
     first, total = [], []
     for k in range(a.shape[1]):
@@ -118,14 +116,13 @@ def _moments(model: Model, a: Tensor, b: Tensor, centre: Tensor, scale: Tensor) 
     return torch.stack([both.sum(1) / 2, both.square().sum(1) / 2, *first, *total])
 
 
-def _error(model: Model, rng: np.random.Generator) -> Tensor:
+def _error(fitted: FittedGP, rmse: Tensor, rng: np.random.Generator) -> Tensor:
     """The RMSE ``(K,)`` to expect, less the simulator's noise."""
-    points = model.encoding.uniform(500, rng)
+    points = fitted.encoding.uniform(500, rng)
     plain, noisy = (
-        rms(model._predict(points, std=True, noise=noise, blend=False)[1])
-        for noise in (False, True)
+        rms(fitted.predict(points, std=True, noise=noise)[1]) for noise in (False, True)
     )
-    return model.accuracy().rmse.view(-1) * (plain / noisy).nan_to_num(1.0)
+    return rmse * (plain / noisy).nan_to_num(1.0)
 
 
 def _widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
@@ -139,12 +136,12 @@ def _widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
     return (angle + signs * error.clamp(max=1).asin()).clamp(0, math.pi / 2).sin() ** 2
 
 
-def _effects(model: Model, rng: np.random.Generator) -> dict[str, Effect]:
+def _effects(fitted: FittedGP, rng: np.random.Generator) -> dict[str, Effect]:
     """Levels lie evenly over each input's distribution, and every category is one."""
-    space = model.encoding.space
+    space = fitted.encoding.space
     lattice = rule(AVERAGED, space.d, "wd", (min(1.0, 3 / space.d),) * space.d, CPU)
     offset = torch.from_numpy(rng.random((1, space.d)))
-    others, effects = model.encoding.from_cube(shifted(lattice.points(), offset)[0]), {}
+    others, effects = fitted.encoding.from_cube(shifted(lattice.points(), offset)[0]), {}
     for k, (name, axis) in enumerate(zip(space.names, space.axes, strict=True)):
         count = len(axis.values) if isinstance(axis, Choice) else LEVELS
         unit = ((torch.arange(count, device=CPU).double() + 0.5) / count)[:, None].expand(
@@ -153,10 +150,10 @@ def _effects(model: Model, rng: np.random.Generator) -> dict[str, Effect]:
         levels = space.table(unit)[name]
         distinct = np.sort(np.unique(levels, return_index=True)[1])
         means = []
-        for value in model.encoding.from_cube(unit[distinct])[:, k]:
+        for value in fitted.encoding.from_cube(unit[distinct])[:, k]:
             held = others.clone()
             held[:, k] = value
-            means.append(_mean(model, held).mean(1))
-        mean = model._shaped(torch.stack(means, 1))
+            means.append(_mean(fitted, held).mean(1))
+        mean = outputs_last(torch.stack(means, 1))
         effects[name] = Effect(levels[distinct], mean, isinstance(axis, Log))
     return effects

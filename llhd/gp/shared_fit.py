@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from llhd._memory import chunk_size
-from llhd.gp import calibration, exact_fit, factors, overall
+from llhd.gp import exact_fit, factors, overall, statistics
 from llhd.gp.basis import Bundle, Bundles
 from llhd.gp.covariance import Covariance
 from llhd.gp.exact_fit import HELD_OUT, layer_for_std
@@ -66,7 +66,7 @@ def fit_shared(study: SharedStudy) -> Parts:
         pull = study.covariance.nugget[:, None] * noise[last] / variances
         mean = mean - errors + pull[study.group] * errors
     std = std[study.group]
-    gain = calibration.rms((study.z[:, last] - mean) / std).nan_to_num(0.0)
+    gain = statistics.rms((study.z[:, last] - mean) / std).nan_to_num(0.0)
     held_out = HeldOut(last, mean, gain[:, None] * std, study.optimism[study.group])
     return Parts(study.transform, top, layer, gain, True, held_out)
 
@@ -122,7 +122,7 @@ def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:
 
 def _compressed(covariance: Covariance, found: Solution, z: Tensor) -> Bundle:
     """On the principal components of the values ``z``, in units of each output's own error."""
-    unit = calibration.rms(found.errors).clamp(min=1e-9)[:, None]
+    unit = statistics.rms(found.errors).clamp(min=1e-9)[:, None]
     directions, sizes, _ = torch.linalg.svd((z - found.level[:, None]) / unit, full_matrices=False)
     # What each output loses if the components from each one on are dropped.
     losses = (directions * sizes).square().flip(1).cumsum(1).flip(1).amax(0) / z.shape[1]

@@ -8,7 +8,7 @@ and each pick is the one that would lower it most over all candidates.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,14 +17,13 @@ from torch import Tensor
 from llhd._checks import CPU, as_count
 from llhd._memory import chunk_size, require_memory
 from llhd.gp import factors
-from llhd.gp.calibration import spread
 from llhd.gp.covariance import Covariance
 from llhd.gp.failures import safe_places
+from llhd.gp.fitted import FittedGP
+from llhd.gp.left_out import errors_at
 from llhd.gp.partition import compact_blocks
 from llhd.gp.posterior import ROUNDING, nearest_to
-
-if TYPE_CHECKING:
-    from llhd.gp.emulator import Emulator
+from llhd.gp.statistics import spread
 
 #: The uniform points that candidates are drawn from, and the candidates for each run asked for.
 POOL, CANDIDATES = 40_000, 8
@@ -55,24 +54,26 @@ class Candidates(NamedTuple):
 class ErrorMap:
     """The squared error to expect, summed over the outputs in units of their variances."""
 
-    def __init__(self, model: Emulator, rng: np.random.Generator) -> None:
+    def __init__(self, fitted: FittedGP, rmse: Tensor, rng: np.random.Generator) -> None:
         from scipy.spatial import KDTree
 
-        y, self.parts = model._columns(), model._parts()
+        y, self.parts = fitted.outputs, fitted.parts
         self.spread = spread(y).clamp(min=1e-300)[:, None]
-        hardest = int((model.accuracy().rmse.view(-1) / self.spread[:, 0]).argmax())
+        hardest = int((rmse / self.spread[:, 0]).argmax())
         k = self.parts.kernel_rows()[hardest]
-        self.covariance: Covariance = model.layer.covariance[k : k + 1]
-        self.runs = model.encoding(model._points[model._first])
+        self.covariance: Covariance = fitted.layer.covariance[k : k + 1]
+        self.runs = fitted.encoding(fitted.listed.points[fitted.listed.first])
         self.scaled_runs = self.scaled(self.runs)
 
-        rows = model._first[model._first.new_tensor(rng.permutation(len(self.runs))[:CHECKED])]
-        errors, std = model._errors(rows, *model._left_out(rows))
+        rows = fitted.listed.first[
+            fitted.listed.first.new_tensor(rng.permutation(len(self.runs))[:CHECKED])
+        ]
+        errors, std = errors_at(fitted, rows)
         found, expected = ((part / self.spread).square().nansum(0) for part in (errors, std))
         usable = expected > 0
         scores = (found / expected).where(usable, 1.0)
         self.scores = scores + FLOOR * scores.median()
-        self.tree = KDTree(self.scaled(model.encoding(model._points[rows])).cpu().numpy())
+        self.tree = KDTree(self.scaled(fitted.encoding(fitted.listed.points[rows])).cpu().numpy())
 
     def scaled(self, unit: Tensor) -> Tensor:
         return self.covariance.coordinates(unit - 0.5)[0]
@@ -96,19 +97,19 @@ class ErrorMap:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def suggest(model: Emulator, n: int, seed: int) -> Tensor:
+def suggest(fitted: FittedGP, rmse: Tensor, n: int, seed: int) -> Tensor:
     """Points ``(n, d)`` of the design's unit cube, the most useful first."""
     n = as_count(n, "n")
     # A new stream once runs are added, or the same candidates would come up again.
-    rng = np.random.default_rng([as_count(seed, "seed", 0), model._columns().shape[1]])
-    needed = 100 * CANDIDATES * n * len(model.encoding.inputs)
-    require_memory(needed, f"suggesting {n:,} runs", "ask for fewer at a time", model.device)
-    errors = ErrorMap(model, rng)
-    candidates = _candidates(model, errors, n, rng)
+    rng = np.random.default_rng([as_count(seed, "seed", 0), fitted.outputs.shape[1]])
+    needed = 100 * CANDIDATES * n * len(fitted.encoding.inputs)
+    require_memory(needed, f"suggesting {n:,} runs", "ask for fewer at a time", fitted.y.device)
+    errors = ErrorMap(fitted, rmse, rng)
+    candidates = _candidates(fitted, errors, n, rng)
     squares = errors(candidates.unit) * candidates.mass
     squares = squares / squares.max() if squares.max() > 0 else candidates.mass
     cells = compact_blocks(errors.scaled(candidates.unit), CELL)
-    spacing = (candidates.mass / candidates.mass.mean() / n) ** (1 / model.encoding.space.d)
+    spacing = (candidates.mass / candidates.mass.mean() / n) ** (1 / fitted.encoding.space.d)
     gains, rows = [], []
     for cell in cells:
         share = n if len(cells) == 1 else math.ceil(2 * n * len(cell) / len(squares))
@@ -120,25 +121,25 @@ def suggest(model: Emulator, n: int, seed: int) -> Tensor:
     return candidates.at(torch.cat(rows)[best]).cube
 
 
-def _encoded(model: Emulator, cube: Tensor) -> Tensor:
-    return model.encoding(model.encoding.from_cube(cube))
+def _encoded(fitted: FittedGP, cube: Tensor) -> Tensor:
+    return fitted.encoding(fitted.encoding.from_cube(cube))
 
 
-def _candidates(model: Emulator, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
+def _candidates(fitted: FittedGP, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
     """New points where runs do not fail, and more of them where the error is large."""
-    count, d = max(CELL, CANDIDATES * n), model.encoding.space.d
-    is_safe = safe_places(model.encoding, model._points, model._columns().isnan().any(0), rng)
+    count, d = max(CELL, CANDIDATES * n), fitted.encoding.space.d
+    is_safe = safe_places(fitted.encoding, fitted.listed.points, fitted.outputs.isnan().any(0), rng)
     cube = torch.from_numpy(rng.random((max(POOL, 2 * count), d)))
-    unit = _encoded(model, cube)
+    unit = _encoded(fitted, cube)
     found = pool = Candidates(cube, unit, torch.ones_like(unit[:, 0])).at(is_safe(unit))
     # In rounds, which home in on a peak that is smaller than the pool's spacing.
     reach = min(0.05, len(cube) ** (-1 / d) / 2)
     for size in (len(cube) // 3, len(cube) // 3, count):
-        found = _resampled(model, found, errors(found.unit).sqrt(), size, reach, rng)
+        found = _resampled(fitted, found, errors(found.unit).sqrt(), size, reach, rng)
         found, reach = found.at(is_safe(found.unit)), 0.7 * reach
-    found = _new(model, found)
+    found = _new(fitted, found)
     if len(found.cube) < n:  # few distinct points, all of which the pool may have
-        found = _new(model, pool)
+        found = _new(fitted, pool)
     if len(found.cube) < n:
         raise ValueError(
             f"only {len(found.cube)} points were found that have not been run and are unlikely to "
@@ -148,7 +149,7 @@ def _candidates(model: Emulator, errors: ErrorMap, n: int, rng: np.random.Genera
 
 
 def _resampled(
-    model: Emulator,
+    fitted: FittedGP,
     old: Candidates,
     need: Tensor,
     count: int,
@@ -165,12 +166,12 @@ def _resampled(
     )
     moved = (1 - (1 - moved.abs()).abs()).clamp(2.0**-53, 1 - 2.0**-53)  # mirrored at the faces
     mass = (old.mass.to(CPU) / expected)[parents]
-    return Candidates(moved, _encoded(model, moved), mass.to(model.device))
+    return Candidates(moved, _encoded(fitted, moved), mass.to(fitted.y.device))
 
 
-def _new(model: Emulator, candidates: Candidates) -> Candidates:
+def _new(fitted: FittedGP, candidates: Candidates) -> Candidates:
     """Whole numbers and categories can repeat a run, or each other."""
-    runs = model.encoding(model._points)
+    runs = fitted.encoding(fitted.listed.points)
     both = torch.cat([runs, candidates.unit]).cpu().numpy()
     first = np.unique(both, axis=0, return_index=True)[1]
     return candidates.at(torch.from_numpy(np.sort(first[first >= len(runs)]) - len(runs)))

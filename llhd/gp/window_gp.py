@@ -15,16 +15,19 @@ from llhd._memory import require_memory
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
 from llhd.files.plans import describe_plan, rebuild_plan
-from llhd.gp import lattice_checks, storage
-from llhd.gp.base import LocalModel, Model, Record
+from llhd.gp import assessment, lattice_checks, storage
+from llhd.gp.base import LocalModel, Model
 from llhd.gp.calibration import Accuracy, LeaveOneOut
 from llhd.gp.covariance import Covariance
 from llhd.gp.encoding import Encoding
 from llhd.gp.evaluation import without_compilers
+from llhd.gp.fitted import FittedGP, outputs_last
 from llhd.gp.fitting import fit_windows
 from llhd.gp.kernels import FAMILIES, adopt
-from llhd.gp.layer import Layer, Moments, working_bytes
+from llhd.gp.layer import Layer, working_bytes
 from llhd.gp.outputs import read_outputs
+from llhd.gp.parts import Parts
+from llhd.gp.parts_storage import Record
 from llhd.gp.solving import Runs
 from llhd.gp.transforms import OutputTransform, Scaling, standard
 from llhd.gp.windows import GridWindows, LatticeWindows, OneWindow, PaperWindows, default_overlap
@@ -142,7 +145,7 @@ class WindowGP(Model):
                 for scaling, fit in zip(scalings, fits, strict=True)
             ]
             self._assemble(
-                windows, self._shaped(values.T), labels, [f.kernel for f in fits], scales
+                windows, outputs_last(values.T), labels, [f.kernel for f in fits], scales
             )
             self._assess(widen=True)
         self._warn_if_doubtful()
@@ -168,23 +171,25 @@ class WindowGP(Model):
             own_variance=scales[0]["calibration"] is not None,
         )
         layer.calibration = column("calibration")
-        self.y, self.names, self.kernels = y, names, torch.nn.ModuleList(kernels)
-        self.transform, self.layer, self._accuracy, self._doubt = transform, layer, None, None
+        parts = Parts(transform, None, layer, torch.ones_like(layer.pooled), exact=False)
+        self.kernels = torch.nn.ModuleList(kernels)
+        self._fitted = FittedGP(self.encoding, parts, y, names, self.plan)
+        self._assessment = None
 
     def _assess(self, widen: bool) -> None:
         if self.method != "paper":
-            self._doubt = lattice_checks.assess(self, self.plan, as_rng(self.seed), widen)
-            self._count_extremes(self.plan.points(unit=True, device=self.device))
+            fitted = self._require_fitted()
+            found = lattice_checks.assess(fitted, as_rng(self.seed), widen)
+            unit = self.plan.points(unit=True, device=self.device)
+            self._assessment = assessment.with_extremes(found, fitted, unit)
 
-    def _moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
-        return self.layer.predict(unit, std=std, noise=noise, blend=blend)
-
-    def _left_out(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def _require_covered(self) -> None:
+        self._require_fitted()
         if self.method == "paper":
             raise ValueError("the paper's windows leave out some runs; use the default method")
-        return lattice_checks.left_out(self.layer, self.plan, rows)
 
     def loo(self, rows: Any = None) -> LeaveOneOut:
+        self._require_covered()
         found = super().loo(rows)
         self._warn_if_doubtful()
         return found
@@ -192,10 +197,8 @@ class WindowGP(Model):
     @torch.inference_mode(False)
     @torch.no_grad()
     def accuracy(self) -> Accuracy:
-        self._columns()
-        if self.method == "paper":
-            raise ValueError("the paper's windows leave out some runs; use the default method")
-        if self._accuracy is None:  # from a file of version 1, whose intervals stay as they were
+        self._require_covered()
+        if self._assessment is None:  # from a file of version 1, whose intervals stay as they were
             self._assess(widen=False)
         self._warn_if_doubtful()
         return super().accuracy()
@@ -234,8 +237,7 @@ class WindowGP(Model):
             "family": "custom" if custom else self.start_kernel,
             "overlap": self.overlap,
             "outputs": outputs,
-            "accuracy": self._accuracy,
-            "doubt": self._doubt,
+            **assessment.describe(self._assessment),
         }
         try:
             return header | {"plan": describe_plan(self.plan)}, arrays
@@ -246,7 +248,11 @@ class WindowGP(Model):
     def _blank(cls, header: dict[str, Any], device: Device) -> WindowGP:
         return cls(rebuild_plan(header["plan"]), device=device)
 
-    def _template(self, state: Any, prefix: str) -> Any:
+    def _arguments(self) -> dict[str, Any]:
+        options = {"nugget": self.nugget, "method": self.method, "seed": self.seed}
+        return {"plan": self.plan, "kernel": self.start_kernel, **options}
+
+    def _template(self) -> Any:
         return self.start_kernel if isinstance(self.start_kernel, torch.nn.Module) else None
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
@@ -277,7 +283,7 @@ class WindowGP(Model):
             self.start_kernel = adopt(kernels[0], plan.d, self.device)
         names, scales = ([output[key] for output in outputs] for key in ("name", "scales"))
         self._assemble(self._make_windows(), arrays["y"], tuple(names), kernels, scales)
-        self._accuracy, self._doubt = header.get("accuracy"), header.get("doubt")
+        self._assessment = assessment.rebuild(header)
 
 
 Model.kinds["WindowGP"] = WindowGP

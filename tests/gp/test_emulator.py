@@ -224,7 +224,7 @@ def test_too_few_runs_warn(runs):
 
 
 def test_the_extremes_of_many_runs_count_in_the_accuracy(small_limits, monkeypatch):
-    monkeypatch.setattr("llhd.gp.base.EXTREMES", 200)
+    monkeypatch.setattr("llhd.gp.assessment.EXTREMES", 200)
     monkeypatch.setattr(layered_fit, "MAX_CHECKS", 60)
     x = llhd.sample("iid", 4000, 2, seed=0)
     gp = Emulator(2).fit(x, 0.3 - (x - 0.4).norm(dim=1))

@@ -53,7 +53,7 @@ def test_a_batch_is_spread_out_under_noise_too():
 
 def test_each_pick_takes_most_from_the_variance_of_a_dense_gp():
     gp, x = fitted(peaks, 2, 15), llhd.sample("iid", 40, 2, seed=0)
-    errors = suggestion.ErrorMap(gp, np.random.default_rng(0))
+    errors = suggestion.ErrorMap(gp._fitted, gp.accuracy().rmse.view(-1), np.random.default_rng(0))
     matrix, nugget = suggestion._posterior(errors, x)
     gains, picks = suggestion._greedy(errors, x, matrix.diagonal(), 1e-9, 5)
     for gain, pick in zip(gains, picks, strict=True):

@@ -1,0 +1,11 @@
+"""Progress bars that keep out of log files."""
+
+from __future__ import annotations
+
+from tqdm import tqdm
+
+
+def progress_bar(text: str, steps: int, show: bool | None) -> tqdm:
+    """Unless told, it shows on a terminal alone, and only once the work has lasted a while."""
+    hide = None if show is None else not show
+    return tqdm(total=steps, desc=text, disable=hide, delay=0 if show else 1, leave=False)

@@ -1,0 +1,16 @@
+"""Sizes of values that may hold NaN, in units whose squares would overflow."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+
+def rms(values: Tensor) -> Tensor:
+    """Along the last axis, without NaNs, in any units."""
+    size = values.abs().nan_to_num(0.0).amax(-1).clamp(min=1e-300)
+    return (values / size[..., None]).square().nanmean(-1).sqrt() * size
+
+
+def spread(values: Tensor) -> Tensor:
+    """The standard deviation along the last axis, in the same way."""
+    return rms(values - values.nanmean(-1, keepdim=True))
