@@ -14,7 +14,7 @@ from torch import Tensor
 from llhd._checks import raise_if_out_of_memory
 from llhd.pinn.field import Key, derivatives, gradient
 from llhd.pinn.opaque import check_network
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem import Problem, spec_of
 
 
 class AutogradNetwork:
@@ -87,7 +87,7 @@ class ModuleNetwork(AutogradNetwork):
         if not self.parameters:
             raise ValueError("the network has no trainable parameter")
         super().__init__(self._values, sum(p.numel() for p in self.parameters.values()))
-        check_network(problem, self._module_values, device, dtype)
+        check_network(spec_of(problem), problem.terms, self._module_values, device, dtype)
 
     def _module_values(self, x: Tensor) -> Tensor:
         return module_outputs(self.problem, self.module(module_inputs(self.problem, x)), len(x))

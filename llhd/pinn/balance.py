@@ -8,6 +8,7 @@ from torch import Tensor
 from llhd.pinn.autograd import ModuleNetwork
 from llhd.pinn.field import gradient
 from llhd.pinn.objective import Batch, Objective
+from llhd.pinn.problem import spec_of
 
 #: The response to which the first equation is brought, if it is outside. Adam's floor needs that.
 RESPONSE = (1e-2, 1e4)
@@ -79,7 +80,7 @@ def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
     problem, term, points = objective.problem, objective.problem.terms[0], x.flatten(0, 1)
     jets = x.new_zeros(len(term.keys), len(points), len(problem.fields)).requires_grad_()
     unknowns = objective.unknowns(theta).repeat_interleave(x.shape[1], 0).unbind(1)
-    residuals = term.evaluate(problem, objective.in_units(jets), points, unknowns)
+    residuals = term.evaluate(spec_of(problem), objective.in_units(jets), points, unknowns)
     slow = objective.tensor(term.sizes(2 / problem.geometry.width.numpy()))
     sizes = torch.stack([slow @ gradient(row, [jets])[0].abs().sum(2) for row in residuals.T])
     sizes = sizes.unflatten(1, x.shape[:2]).transpose(0, 1)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +21,6 @@ from llhd.pinn.branches import BuiltIn
 from llhd.pinn.lattices import unit_lattice
 from llhd.pinn.locus import Locus
 from llhd.pinn.objective import Batch, Objective
-from llhd.pinn.settings import Settings
 from llhd.pinn.terms import Term
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
@@ -37,6 +38,27 @@ WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT, REFINEMENT, MODES = range(8)
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
     """One generator per member. Each depends on the step alone, so a resumed run needs no state."""
     return [np.random.default_rng([seed, purpose, step]) for seed in seeds]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sampling:
+    """How the points are drawn. The first six are options of ``solve``."""
+
+    design: Any
+    design_options: Mapping[str, Any]
+    n: int
+    redraw: bool
+    fold: list[int]
+    concentrate: float
+    #: Whether levels, weights and the conditions' points adapt, as they do from format 2 on.
+    rescale: bool = True
+
+
+def fresh_lattice(n: int, concentrate: float = 0.5) -> Sampling:
+    """For points that training never saw, whatever its design was."""
+    return Sampling(
+        design="llhd", design_options={}, n=n, redraw=True, fold=[], concentrate=concentrate
+    )
 
 
 class Prefetch:
@@ -66,46 +88,46 @@ class Collocation:
     """The points of every term for every member, as a function of the step."""
 
     def __init__(
-        self, objective: Objective, settings: Settings, seeds: Sequence[int], pool: int = POOL
+        self, objective: Objective, sampling: Sampling, seeds: Sequence[int], pool: int = POOL
     ) -> None:
-        self.objective, self.settings, self.seeds, self.pool = objective, settings, seeds, pool
+        self.objective, self.sampling, self.seeds, self.pool = objective, sampling, seeds, pool
         problem = objective.problem
         self.d = problem.space.d
-        require_distinct_levels(problem.space, min(settings.n, 2**12), objective.dtype)
+        require_distinct_levels(problem.space, min(sampling.n, 2**12), objective.dtype)
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
-        self.fold = objective.tensor([k in settings.fold for k in range(self.d)]).bool()
+        self.fold = objective.tensor([k in sampling.fold for k in range(self.d)]).bool()
         #: The design's size. On a shape it is larger than n, which counts the points inside.
-        self.size = problem.interior.candidates_for(settings.n) if problem.interior else settings.n
-        if isinstance(settings.design, str) and not settings.design_options:
-            designs = [_plain_design(settings.design, self.size, self.d, seed) for seed in seeds]
+        self.size = problem.interior.candidates_for(sampling.n) if problem.interior else sampling.n
+        if isinstance(sampling.design, str) and not sampling.design_options:
+            designs = [_plain_design(sampling.design, self.size, self.d, seed) for seed in seeds]
             self.base = torch.stack(designs)
         else:
             self.base = self._design(streams(seeds, DESIGN))
         #: By term: the shaped places whose points are found on the host.
         self.loci = {index: term.locus for index, term in enumerate(problem.terms) if term.locus}
-        if isinstance(settings.design, Tensor):
+        if isinstance(sampling.design, Tensor):
             self.loci.pop(0, None)
         self.base = self.base if 0 in self.loci else objective.tensor(self.base)
         self.faces = [self._face(term) for term in problem.terms[1:]]
         self._fixed: Batch | None = None
         #: By term: the candidates for its concentrated points, as a lattice or as a locus's counts.
         self._pools: dict[int, Tensor | list[int]] = {}
-        for index, term in enumerate(problem.terms if settings.rescale else problem.terms[:1]):
-            if settings.concentrate and (not index or self._count(term) > 1):
+        for index, term in enumerate(problem.terms if sampling.rescale else problem.terms[:1]):
+            if sampling.concentrate and (not index or self._count(term) > 1):
                 counts = (
-                    term.locus.counts(settings.n) if index and term.locus else [self._count(term)]
+                    term.locus.counts(sampling.n) if index and term.locus else [self._count(term)]
                 )
-                counts = [pool * max(1, round(settings.concentrate * count)) for count in counts]
+                counts = [pool * max(1, round(sampling.concentrate * count)) for count in counts]
                 self._pools[index] = counts if term.locus else self._lattice(term, counts[0])
         self._uniform_draws = Prefetch(self._draw_uniform, objective)
         self._focus_draws = Prefetch(self._draw_focus, objective)
 
     def _design(self, rngs: list[np.random.Generator]) -> Tensor:
         """The unit points ``(S, n, d)`` of the design, on the host."""
-        design, n = self.settings.design, self.size
+        design, n = self.sampling.design, self.size
         if isinstance(design, str):
-            options = self.settings.design_options
+            options = self.sampling.design_options
             parts = [sample(design, n, self.d, seed=rng, **options) for rng in rngs]
             return torch.stack(parts)
         if isinstance(design, LatticeDesign):
@@ -125,7 +147,7 @@ class Collocation:
 
     def _count(self, term: Term) -> int:
         """The points that a term draws at each step, without the concentrated ones."""
-        return term.drawn(self.settings.n, self.d, self.settings.rescale)
+        return term.drawn(self.sampling.n, self.d, self.sampling.rescale)
 
     def _lattice(self, term: Term, count: int) -> Tensor:
         free = [k for k in range(self.d) if k not in term.face]
@@ -142,9 +164,9 @@ class Collocation:
 
     def draw(self, step: int, theta: Tensor) -> Batch:
         """The points for this step. The weights matter only to concentrated points."""
-        if self.settings.redraw or self._fixed is None:
-            self._fixed = self.uniform(step if self.settings.redraw else 0)
-        if not self.settings.concentrate:
+        if self.sampling.redraw or self._fixed is None:
+            self._fixed = self.uniform(step if self.sampling.redraw else 0)
+        if not self.sampling.concentrate:
             return self._fixed
         batch = list(self._fixed)
         drawn = self._focus_draws(step)
@@ -158,25 +180,25 @@ class Collocation:
 
     @property
     def _resampled(self) -> bool:
-        return isinstance(self.settings.design, str) and self.settings.design in RESAMPLED
+        return isinstance(self.sampling.design, str) and self.sampling.design in RESAMPLED
 
     @property
     def _centred(self) -> bool:
         """Whether every new design has the same levels, and so needs a shift as well."""
-        return self._resampled and self.settings.design == "lhd" and self.settings.rescale
+        return self._resampled and self.sampling.design == "lhd" and self.sampling.rescale
 
     @property
     def _shifted(self) -> bool:
         """Whether one design is kept, and shifted."""
-        if self.settings.redraw:
+        if self.sampling.redraw:
             return not self._resampled
         # Folding centred points would pair them up.
-        return bool(self.settings.fold) and (self._centred or not self._resampled)
+        return bool(self.sampling.fold) and (self._centred or not self._resampled)
 
     def _draw_uniform(self, step: int) -> list[np.ndarray]:
         """For each term a shift. But for a locus its points, and for some designs a new one."""
         rngs, drawn = streams(self.seeds, DRAW, step), np.empty(0)
-        if self._resampled and self.settings.redraw:
+        if self._resampled and self.sampling.redraw:
             drawn = self._design(rngs if step else streams(self.seeds, DESIGN)).numpy()
             if self._centred:
                 drawn = (drawn + self._shifts(rngs)) % 1
@@ -185,7 +207,7 @@ class Collocation:
         found = [drawn, *(self._shifts(rngs) for _ in self.faces)]
         for index, locus in self.loci.items():
             if index:
-                found[index] = _points(locus, locus.counts(self.settings.n), found[index])
+                found[index] = _points(locus, locus.counts(self.sampling.n), found[index])
             else:
                 units = self._moved(torch.from_numpy(drawn))
                 found[0] = np.stack([self._inside(locus, unit) for unit in units])
@@ -198,11 +220,11 @@ class Collocation:
         return drawn if drawn.numel() else self.base
 
     def _folded(self, unit: Tensor) -> Tensor:
-        return tent(unit).where(self.fold.to(unit.device), unit) if self.settings.fold else unit
+        return tent(unit).where(self.fold.to(unit.device), unit) if self.sampling.fold else unit
 
     def _inside(self, domain: Locus, unit: Tensor) -> np.ndarray:
         candidates = lambda more: [self._folded((unit + more).frac())]
-        return domain.filled(self.settings.n, candidates).numpy()
+        return domain.filled(self.sampling.n, candidates).numpy()
 
     def _crowded(self, unit: Tensor) -> Tensor:
         """With every other candidate moved under a broad lens, where most is happening."""

@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.branches import BuiltIn, branches_for
-from llhd.pinn.collocation import Collocation
+from llhd.pinn.collocation import Collocation, fresh_lattice
 from llhd.pinn.field import Key
 from llhd.pinn.lattices import fibonacci
 from llhd.pinn.network import MLP
 from llhd.pinn.normal import add_gram
 from llhd.pinn.objective import Batch, Objective, Piece
-from llhd.pinn.settings import Settings
 
 #: A larger network than this takes no part in its own correction.
 MAX_OWN = 5000
@@ -61,12 +60,12 @@ class Correction:
         self.size = self.unknowns.stop + self.second.size
         self.decay = theta.new_zeros(self.size)
 
-    def fresh_batch(self, settings: Settings) -> tuple[Batch, int]:
+    def fresh_batch(self) -> tuple[Batch, int]:
         """Enough points that training never saw, and how many of the equation's are even."""
         objective = self.objective
         n = fibonacci(OVERSAMPLING * self.size / 1.5 / objective.problem.terms[0].columns)
         # One lattice serves every seed, under shifts of their own.
-        collocation = Collocation(objective, settings.on_fresh_lattice(n), [0])
+        collocation = Collocation(objective, fresh_lattice(n), [0])
         batch = collocation.draw(int(self.rng.integers(2**20, 2**40)), self.theta)
         pairs = zip(batch, objective.problem.terms, strict=True)
         return [x if term.spare is None else term.spare.to(x)[None] for x, term in pairs], n

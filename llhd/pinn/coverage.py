@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -17,10 +16,8 @@ from llhd.pinn.lattices import unit_lattice
 from llhd.pinn.locus import Locus
 from llhd.pinn.selection import Selector
 from llhd.pinn.shapes import Shape
+from llhd.pinn.spec import ProblemSpec
 from llhd.pinn.terms import Term
-
-if TYPE_CHECKING:
-    from llhd.pinn.problem import Problem
 
 
 def interior(geometry: Geometry) -> Locus | None:
@@ -51,11 +48,11 @@ def _require_in_space(geometry: Geometry, shape: Shape) -> None:
         raise ValueError(f"{shape} lies outside the space; move it, or widen the space")
 
 
-def wall_selectors(problem: Problem, terms: Sequence[Term]) -> list[Selector]:
-    geometry = problem.geometry
-    selectors = [Selector(geometry, face) for face in walls(problem, terms)]
+def wall_selectors(spec: ProblemSpec, terms: Sequence[Term]) -> list[Selector]:
+    geometry = spec.geometry
+    selectors = [Selector(geometry, face) for face in walls(spec, terms)]
     if geometry.domain:
-        frame = roles.frame(problem, terms)
+        frame = roles.frame(spec, terms)
         across = frame.space if frame else None
         selectors.append(Selector(geometry, surface=geometry.domain, inner=True, across=across))
     return selectors
@@ -73,62 +70,62 @@ def covered(terms: Sequence[Term], x: Tensor, nudge: Tensor) -> Tensor:
     return found
 
 
-def _bare_place(problem: Problem, terms: Sequence[Term], places: Sequence[Selector]) -> str | None:
+def _bare_place(spec: ProblemSpec, terms: Sequence[Term], places: Sequence[Selector]) -> str | None:
     """A point of these surfaces at which none of the terms holds."""
-    geometry, d = problem.geometry, problem.space.d
+    geometry, d = spec.geometry, spec.space.d
     for locus in filter(None, map(Locus, places)):
         points = locus.draw(locus.counts(4000), 0.318)
         x, normals = points[:, :d], points[:, d : 2 * d]
         if not locus.selector.oriented:
             normals = torch.zeros_like(x)
-            for k, sign in face_normal(problem, locus.selector.face).items():
+            for k, sign in face_normal(spec, locus.selector.face).items():
                 normals[:, k] = sign
         bare = x[~covered(terms, x, geometry.nudge(normals))]
         if len(bare) > (d > 1):  # one point may lie on a corner
             middle = bare[len(bare) // 2].round(decimals=12).tolist()
-            return face_label(problem, {k: middle[k] for k in sorted(geometry.shaped)})
+            return face_label(spec, {k: middle[k] for k in sorted(geometry.shaped)})
     return None
 
 
-def _shaped_space(problem: Problem, terms: Sequence[Term]) -> set[int]:
-    frame = roles.frame(problem, terms)
-    return problem.geometry.shaped & frame.space if frame else problem.geometry.shaped
+def _shaped_space(spec: ProblemSpec, terms: Sequence[Term]) -> set[int]:
+    frame = roles.frame(spec, terms)
+    return spec.geometry.shaped & frame.space if frame else spec.geometry.shaped
 
 
-def warn_of_bare_boundary(problem: Problem, terms: Sequence[Term]) -> None:
+def warn_of_bare_boundary(spec: ProblemSpec, terms: Sequence[Term]) -> None:
     """No verdict can see a missing condition, and finite elements would have assumed one."""
-    diffuses = all((k, k) in terms[0].keys for k in _shaped_space(problem, terms))
-    if problem.domain is None or problem.data or problem.output or not diffuses:
+    diffuses = all((k, k) in terms[0].keys for k in _shaped_space(spec, terms))
+    if spec.geometry.domain is None or spec.output or not diffuses:
         return
-    if place := _bare_place(problem, terms, wall_selectors(problem, terms)):
+    if place := _bare_place(spec, terms, wall_selectors(spec, terms)):
         warnings.warn(
             f"the boundary has no condition near {place}, so the solution may not be unique; "
             "none is assumed, so write u.dn() for an insulated wall",
-            stacklevel=5,
+            stacklevel=4,
         )
 
 
-def require_joined_regions(problem: Problem, terms: Sequence[Term]) -> None:
-    geometry = problem.geometry
+def require_joined_regions(spec: ProblemSpec, terms: Sequence[Term]) -> None:
+    geometry = spec.geometry
     seams = [Selector(geometry, region=k, interface=True) for k in range(len(geometry.regions))]
-    if place := _bare_place(problem, [term for term in terms if term.sides == 2], seams):
+    if place := _bare_place(spec, [term for term in terms if term.sides == 2], seams):
         raise ValueError(
             f"nothing joins the regions that meet near {place}; add an Interface with the "
             "conditions on value and flux"
         )
 
 
-def require_planned_cuts(problem: Problem, terms: Sequence[Term]) -> None:
+def require_planned_cuts(spec: ProblemSpec, terms: Sequence[Term]) -> None:
     """The box may cut the domain only at a face that is periodic or that a condition names."""
-    geometry, named = problem.geometry, [term.face for term in terms]
+    geometry, named = spec.geometry, [term.face for term in terms]
     cut = geometry.columns(geometry.domain) if geometry.domain else []
-    for k in filter(_shaped_space(problem, terms).__contains__, cut):
-        for sign, at in ((-1, problem.space.axes[k].low), (1, problem.space.axes[k].high)):
-            x = geometry.low + geometry.width * unit_lattice(4181, problem.space.d)
+    for k in filter(_shaped_space(spec, terms).__contains__, cut):
+        for sign, at in ((-1, spec.ranges[k].low), (1, spec.ranges[k].high)):
+            x = geometry.low + geometry.width * unit_lattice(4181, spec.space.d)
             x[:, k] = at + sign * 1e-4 * geometry.width[k]
-            planned = {k: at} in named or problem.space.names[k] in problem.periodic
+            planned = {k: at} in named or spec.space.names[k] in spec.periodic
             if not planned and not geometry.in_a_hole(x).all():
                 raise ValueError(
-                    f"the domain reaches outside the space at {face_label(problem, {k: at})}; "
+                    f"the domain reaches outside the space at {face_label(spec, {k: at})}; "
                     "widen the space, or cut the domain with & Box(...)"
                 )

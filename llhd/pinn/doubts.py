@@ -16,8 +16,7 @@ from llhd.pinn.faces import time_input
 from llhd.pinn.field import gradient
 from llhd.pinn.linearity import is_homogeneous, is_linear
 from llhd.pinn.objective import Batch, Objective
-from llhd.pinn.problem import Problem
-from llhd.pinn.settings import Settings
+from llhd.pinn.problem import Problem, spec_of
 
 #: A change is free if the correction's ridge, and not the problem, bears this share of its cost.
 FREE = 0.1
@@ -42,7 +41,7 @@ def collapse(objective: Objective, theta: Tensor, is_free: bool) -> str | None:
         return None
     if not problem.unknowns and not is_free:
         linear = all(is_linear(objective, theta, term).all() for term in problem.terms)
-        if linear or time_input(problem, problem.terms) is not None:
+        if linear or time_input(spec_of(problem), problem.terms) is not None:
             return None
     return (
         f"{', '.join(problem.fields)} has collapsed to zero, which meets the equation and every "
@@ -54,7 +53,7 @@ def _is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
     return all(is_homogeneous(objective, theta, term).all() for term in objective.problem.terms)
 
 
-def freedom(correction: Correction, x: Tensor, settings: Settings) -> str | None:
+def freedom(correction: Correction, x: Tensor) -> str | None:
     """Whether the fields can change at no cost, by the power method on the linearised problem."""
     objective, problem = correction.objective, correction.objective.problem
     if problem.data:  # the network's smoothness is meant to fill what they leave open
@@ -73,7 +72,7 @@ def freedom(correction: Correction, x: Tensor, settings: Settings) -> str | None
     if not (gain > AMPLIFIED * usual and _ridge_share(correction, change[:, 0]) > FREE):
         return None
     # A change that only hides between the correction's points shows on others.
-    pieces = objective.pieces(correction.theta, correction.fresh_batch(settings)[0])
+    pieces = objective.pieces(correction.theta, correction.fresh_batch()[0])
     residuals = torch.cat([change.T @ correction.rows(piece)[0] for piece in pieces], 1)
     if not sizes.norm() > AMPLIFIED * usual * residuals.norm():
         return None

@@ -95,11 +95,11 @@ class Fixed:
 
     def _verdict(self, theta: Tensor, s: int) -> Verdict:
         objective, own = self.run.objective.member(s), theta[s : s + 1].double()
-        finding, _ = examine(objective, own, self.settings, self.seeds[s], self.problem.space)
+        finding, _ = examine(objective, own, self.seeds[s], self.problem.space)
         found = verdict(self.problem.fields, [finding])
         if self.goes_on:  # from an earlier solution, whose mode it should follow
             return found
-        mode = modes.nearer_mode(objective, own, self.settings, self.seeds[s])
+        mode = modes.nearer_mode(objective, own, self.seeds[s])
         if mode is None:
             return found
         return found.with_doubt(modes.describe(self.problem, float(objective.unknowns(own)), mode))

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from llhd.pinn.objective import Objective
+from llhd.pinn.problem import spec_of
 from llhd.pinn.terms import Term
 
 POINTS = 89
@@ -33,4 +34,6 @@ def _along_a_line(objective: Objective, theta: Tensor, term: Term) -> list[Tenso
     draws = np.random.default_rng(0).normal(size=(len(term.keys), len(x), len(scales)))
     jets = objective.tensor(draws * scales)
     unknowns = [value.expand(len(x)) for value in objective.unknowns(theta)[0]]
-    return [term.evaluate(problem, size * jets, x, unknowns).detach() for size in (0, 1, -2)]
+    return [
+        term.evaluate(spec_of(problem), size * jets, x, unknowns).detach() for size in (0, 1, -2)
+    ]

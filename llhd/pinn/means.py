@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,11 +14,9 @@ from llhd.pinn.locus import Locus
 from llhd.pinn.quadrature import quadrature
 from llhd.pinn.selection import Selector
 from llhd.pinn.shapes import Combined, Shape, SignedDistance
+from llhd.pinn.spec import ProblemSpec
 from llhd.pinn.terms import Term
 from llhd.space import Space
-
-if TYPE_CHECKING:
-    from llhd.pinn.problem import Problem
 
 #: They make the rule for training, and the one for the verdict.
 SHIFTS = (0.2371, 0.1013)
@@ -27,35 +24,37 @@ SHIFTS = (0.2371, 0.1013)
 SLICES, NODES = (21, 55, 144), (144, 610, 987)
 
 
-def with_rules(problem: Problem, term: Term, parameters: Sequence[int]) -> Term:
-    if not 0 < len(parameters) < problem.space.d:
-        domain = problem.interior or Locus(Selector(problem.geometry))
+def with_rules(spec: ProblemSpec, term: Term, parameters: Sequence[int]) -> Term:
+    if not 0 < len(parameters) < spec.space.d:
+        domain = spec.interior or Locus(Selector(spec.geometry))
         nodes, spare = (quadrature(domain, shift) for shift in SHIFTS)
         return term._replace(points=nodes, spare=spare)
     count = SLICES[min(len(parameters), len(SLICES)) - 1]
     lattice = unit_lattice(count, len(parameters))
     # Half a step apart, so that the verdict looks between the values that training has seen.
     nodes, spare = (
-        _by_slice(problem, parameters, (lattice + step / count).frac(), shift)
+        _by_slice(spec, parameters, (lattice + step / count).frac(), shift)
         for step, shift in zip((0.0, 0.5), SHIFTS, strict=True)
     )
     return term._replace(points=nodes, spare=spare, slices=count)
 
 
-def _by_slice(problem: Problem, parameters: Sequence[int], unit: Tensor, shift: float) -> Tensor:
+def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift: float) -> Tensor:
     """Rows of a point and its weight, with as many for each slice."""
-    space = problem.space
+    space = spec.space
     others = [k for k in range(space.d) if k not in parameters]
     names = [space.names[k] for k in parameters]
     crowded = (1 - torch.cos(math.pi * unit)) / 2  # as interpolation needs them
     values = Space(tuple(names), tuple(space.axes[k] for k in parameters)).from_unit(crowded)
-    is_moving = problem.domain is not None and not set(names).isdisjoint(problem.domain.inputs)
+    is_moving = spec.geometry.domain is not None and not set(names).isdisjoint(
+        spec.geometry.domain.inputs
+    )
     rules: list[Tensor] = []
     rule = None
     for row in values:
         if is_moving or rule is None:
             held = dict(zip(names, row.tolist(), strict=True))
-            rule = _rule(problem, others, held, shift, is_moving)
+            rule = _rule(spec, others, held, shift, is_moving)
         if rule is not None:
             whole = rule.new_empty(len(rule), space.d + 1)
             whole[:, [*others, space.d]] = rule
@@ -70,12 +69,12 @@ def _by_slice(problem: Problem, parameters: Sequence[int], unit: Tensor, shift: 
 
 
 def _rule(
-    problem: Problem, inputs: list[int], held: Mapping[str, float], shift: float, is_moving: bool
+    spec: ProblemSpec, inputs: list[int], held: Mapping[str, float], shift: float, is_moving: bool
 ) -> Tensor | None:
-    names = tuple(problem.space.names[k] for k in inputs)
-    space = Space(names, tuple(problem.space.axes[k] for k in inputs))
-    periodic = [name for name in problem.periodic if name in names]
-    shape = problem.domain and _slice(problem.domain, held, names[0])
+    names = tuple(spec.space.names[k] for k in inputs)
+    space = Space(names, tuple(spec.space.axes[k] for k in inputs))
+    periodic = [name for name in spec.periodic if name in names]
+    shape = spec.geometry.domain and _slice(spec.geometry.domain, held, names[0])
     domain = Locus(Selector(Geometry(space, periodic, shape, {})))
     nodes = NODES[min(space.d, len(NODES)) - 1]
     return quadrature(domain, shift, nodes, by_rays=is_moving) if domain else None

@@ -14,6 +14,7 @@ from torch import Tensor
 from llhd.pinn.faces import time_input
 from llhd.pinn.geometry import lengths
 from llhd.pinn.objective import Batch, Objective
+from llhd.pinn.problem import spec_of
 from llhd.space import Space
 
 #: The name under which a leap away from the initial state is reported.
@@ -60,7 +61,7 @@ def misfits(
         if term.values is not None:
             misfit *= _systematic_share(objective, theta, index, column, batch[index])
         worst[term.name] = max(worst[term.name], math.inf if math.isnan(misfit) else misfit)
-    time = None if problem.output is not None else time_input(problem, problem.terms)
+    time = None if problem.output is not None else time_input(spec_of(problem), problem.terms)
     if time is not None:
         worst[LEAP] = _leap(objective, theta, batch[0], time, spread)
     return worst

@@ -24,8 +24,7 @@ from llhd.pinn.field import Key
 from llhd.pinn.linearity import is_homogeneous, is_linear
 from llhd.pinn.network import MLP
 from llhd.pinn.objective import Batch, Objective
-from llhd.pinn.problem import Problem, field_values
-from llhd.pinn.settings import Settings
+from llhd.pinn.problem import Problem, field_values, spec_of
 from llhd.pinn.terms import Term
 
 #: Another eigenvalue counts if it is within this share of the way that the found one has gone.
@@ -44,7 +43,7 @@ class Mode(NamedTuple):
     outputs: Callable[[Tensor], Tensor]
 
 
-def nearer_mode(objective: Objective, theta: Tensor, settings: Settings, seed: int) -> Mode | None:
+def nearer_mode(objective: Objective, theta: Tensor, seed: int) -> Mode | None:
     """For one member in float64."""
     problem = objective.problem
     if len(problem.unknowns) != 1 or problem.data or not theta.isfinite().all():
@@ -57,7 +56,7 @@ def nearer_mode(objective: Objective, theta: Tensor, settings: Settings, seed: i
         return None
 
     basis = Correction(objective, theta, streams([seed], MODES)[0], alone=_basis(problem.space.d))
-    batch = basis.fresh_batch(settings)[0]
+    batch = basis.fresh_batch()[0]
     objective.scales = balanced(objective, theta, batch, rescale=True)
     shift = start
     for _ in range(SHIFTS):
@@ -156,7 +155,7 @@ def _normalised(
     weights = torch.ones_like(x[:, 0]) if term.mean is None else x[:, -1]
 
     def miss(size: float) -> float:
-        residuals = term.evaluate(objective.problem, size * shape, x, unknowns).detach()
+        residuals = term.evaluate(spec_of(objective.problem), size * shape, x, unknowns).detach()
         return float(weights @ residuals[:, column])
 
     found = objective.network.forward(basis.theta, batch[0], ((),))[0][0].permute(1, 2, 0)

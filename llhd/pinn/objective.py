@@ -15,7 +15,7 @@ from llhd.pinn.autograd import AutogradNetwork, ModuleNetwork
 from llhd.pinn.branches import Branches, BuiltIn, branches_for
 from llhd.pinn.field import Key, gradient
 from llhd.pinn.network import MLP
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem import Problem, spec_of
 from llhd.pinn.survey import Survey
 from llhd.pinn.terms import Term
 from llhd.pinn.workspace import Workspace
@@ -177,7 +177,7 @@ class Objective:
             unknowns = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
             leaves = [jets.requires_grad_(differentiate), unknowns.requires_grad_(differentiate)]
             residual = term.evaluate(
-                self.problem,
+                spec_of(self.problem),
                 self.in_units(jets.permute(2, 0, 3, 1).flatten(1, 2)),
                 x.flatten(0, 1),
                 unknowns.transpose(0, 1).flatten(1).unbind(0),

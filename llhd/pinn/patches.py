@@ -11,8 +11,8 @@ from torch import Tensor
 
 from llhd._containers import is_symbolic
 from llhd.pinn.branches import Branches, BuiltIn, describe_branches, rebuild_branches
-from llhd.pinn.marching import on_window
 from llhd.pinn.problem import Problem
+from llhd.pinn.restriction import on_window
 
 
 class Patch(NamedTuple):

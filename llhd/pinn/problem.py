@@ -7,21 +7,21 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from llhd._checks import CPU, as_positive, is_finite_number
 from llhd._containers import as_points, named_columns, require_same_rows
 from llhd.pinn.conditions import Condition, Data, Interface, Mean
-from llhd.pinn.coverage import interior
+from llhd.pinn.coverage import interior, warn_of_bare_boundary
 from llhd.pinn.faces import face_label
 from llhd.pinn.field import Field
 from llhd.pinn.geometry import REST, Geometry
 from llhd.pinn.locus import Locus
-from llhd.pinn.opaque import check_output, explained, require_real
+from llhd.pinn.opaque import check_output, make_term
 from llhd.pinn.placing import placed_terms
 from llhd.pinn.shapes import Shape
-from llhd.pinn.terms import Term, make_term, on_some_device
+from llhd.pinn.spec import ProblemSpec, input_columns
+from llhd.pinn.terms import Term, on_some_device
 from llhd.space import Range, Space, outside_unit
 
 
@@ -91,15 +91,18 @@ class Problem:
 
         self._lay_out(self.domain, self.regions)
 
-        terms = [make_term(self, "residual", self.residual)._replace(locus=self.interior)]
-        terms += placed_terms(self, terms[0])
+        spec = spec_of(self)
+        terms = [make_term(spec, "residual", self.residual)._replace(locus=self.interior)]
+        terms += placed_terms(spec, terms[0], self.conditions)
+        if not self.data:  # which may stand in for a condition
+            warn_of_bare_boundary(spec, terms)
         terms += [self._data_term(data) for data in _several(self.data, Data)]
         for k, term in enumerate(terms):
             if any(term.name == other.name for other in terms[:k]):
                 terms[k] = term._replace(name=f"{term.name} ({k})")
         put("terms", tuple(terms))
         if self.output is not None:
-            on_some_device(partial(check_output, self))
+            on_some_device(partial(check_output, spec, terms))
 
     def _lay_out(self, domain: Any, regions: Any) -> None:
         if not isinstance(domain, Shape | None):
@@ -123,12 +126,11 @@ class Problem:
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
         """The ascending positions of the named inputs."""
-        names = [names] if isinstance(names, str) else list(names)
-        for name in names:
-            if name not in self.space.names:
-                known = ", ".join(self.space.names)
-                raise ValueError(f"unknown input {name!r}; the problem has {known}")
-        return sorted({self.space.names.index(name) for name in names})
+        return input_columns(self.space, names)
+
+    def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """From the network's values ``(n, k)`` to u ``(n, k)``."""
+        return spec_of(self).transform(raw, inputs)
 
     def inside(self, points: Any, name: str) -> Tensor:
         """A non-empty set of points ``(n, d)`` of the domain."""
@@ -146,30 +148,12 @@ class Problem:
         in_a_hole = self.geometry.in_a_hole(x).nonzero()
         if len(in_a_hole):
             row = int(in_a_hole[0])
-            where = face_label(self, dict(enumerate(x[row].tolist())))
+            where = face_label(spec_of(self), dict(enumerate(x[row].tolist())))
             raise ValueError(
                 f"{name}: row {row}, at {where}, lies in a hole or outside the domain's shape; "
                 "keep the points for which Problem.contains is True"
             )
         return x
-
-    def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-        """From the network's values ``(n, k)`` to u ``(n, k)``."""
-        if self.output is None:
-            return raw
-        given = raw.squeeze(1)
-        with explained("output"):
-            u = self.output(given, *inputs)
-        u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
-        if torch.jit.is_tracing():  # shapes are symbols then, and were checked before
-            return u.reshape_as(raw)
-        if not isinstance(u, Tensor) or u.shape not in (given.shape, raw.shape):
-            raise ValueError(
-                f"output must return a tensor shaped like its first argument, {tuple(given.shape)},"
-                f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
-            )
-        require_real(u, "output")
-        return u.reshape(raw.shape)
 
     def _dependence(self) -> dict[str, tuple[str, ...]]:
         if not isinstance(self.depends, Mapping) or not set(self.depends) <= set(self.fields):
@@ -201,11 +185,23 @@ class Problem:
     def _data_term(self, data: Data) -> Term:
         name = data.name or "data"
         points = self.inside(data.points, f"the set of points of {name}")
-        term = make_term(self, name, partial(field_values, data.field))
+        term = make_term(spec_of(self), name, partial(field_values, data.field))
         values = self.table(data.points, data.values, data.field, name)[1]
         weight = as_positive(data.weight, "weight")
         noise = None if data.noise is None else _noise_levels(data.noise, term.columns, name)
         return term._replace(points=points, values=values.clone(), weight=weight, noise=noise)
+
+
+def spec_of(problem: Problem) -> ProblemSpec:
+    return ProblemSpec(
+        problem.space,
+        problem.fields,
+        problem.periodic,
+        problem.unknowns,
+        problem.output,
+        problem.geometry,
+        problem.interior,
+    )
 
 
 def outline(

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,8 @@ from torch import Tensor
 from llhd._memory import require_memory
 from llhd.pinn.balance import balanced, tempering
 from llhd.pinn.branches import BuiltIn
-from llhd.pinn.collocation import Collocation
+from llhd.pinn.collocation import Collocation, fresh_lattice
 from llhd.pinn.objective import Batch, Objective
-from llhd.pinn.settings import Settings
 
 #: A copy's weights are disturbed by this share of their median size.
 DISTURBANCE = 0.03
@@ -51,12 +49,11 @@ class _Sample(NamedTuple):
 def refine(
     objective: Objective,
     theta: Tensor,
-    settings: Settings,
     rng: np.random.Generator,
     rounds: Sequence[int],
 ) -> Refined:
     """For one member in float64. ``rounds`` lists a rising number of anchors for each step."""
-    refiner, best = _Refiner(objective, settings, rng), Refined(theta)
+    refiner, best = _Refiner(objective, rng), Refined(theta)
     weights = theta[0, : objective.network.size]
     noise = objective.tensor(rng.standard_normal((max(rounds), len(weights))))
     anchors = weights + DISTURBANCE * weights.abs().median() * noise
@@ -68,10 +65,10 @@ def refine(
 
 
 class _Refiner:
-    def __init__(self, objective: Objective, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
         assert isinstance(objective.network, BuiltIn)
         self.objective, self.network = objective, objective.network
-        self.settings, self.rng = settings, rng
+        self.rng = rng
 
     def step(self, start: Refined, anchors: Tensor) -> Refined:
         """Each new sample first tests the answer so far, where it is worst, and then joins it."""
@@ -104,7 +101,7 @@ class _Refiner:
         """Concentrated where ``at`` misses the problem, and tempered as at the ``start``."""
         objective = self.objective
         n = int(even * size / objective.problem.terms[0].columns) | 1
-        fresh = replace(self.settings.on_fresh_lattice(n), concentrate=concentrated / even)
+        fresh = fresh_lattice(n, concentrated / even)
         self.network.tangent, shift = at.tangent, int(self.rng.integers(2**20, 2**40))
         batch = Collocation(objective, fresh, [0], pool).draw(shift, at.theta)
         self.network.tangent = start.tangent

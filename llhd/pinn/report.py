@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.pinn.marching import HANDOVER
 from llhd.pinn.misfit import LEAP
 from llhd.pinn.problem import Problem
 from llhd.pinn.settings import Settings
 from llhd.pinn.solution import Solution
+from llhd.pinn.terms import HANDOVER
 from llhd.pinn.verdict import NOISY_TRUST, TRUST, Verdict
 
 #: A fresh residual this many times the training residual means overfitting.

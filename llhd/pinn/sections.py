@@ -10,7 +10,7 @@ from torch import Tensor
 from llhd.pinn.coverage import covered
 from llhd.pinn.faces import time_input
 from llhd.pinn.geometry import NUDGE
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem import Problem, spec_of
 
 #: The lines of the grid along each input, on which edges are sought.
 LINES = 400
@@ -36,7 +36,7 @@ def section(problem: Problem, held: Mapping[int, float]) -> dict[str, Tensor]:
             points = points[(points[:, k] - at).abs() <= 0.01 * geometry.width[k]]
         if len(points):
             found[term.name] = points
-    time = time_input(problem, problem.terms) if problem.terms else None
+    time = time_input(spec_of(problem), problem.terms) if problem.terms else None
     if time is not None:  # the end of time needs none
         bare &= x[:, time] < geometry.high[time] - nudge[:, time].abs()
     return found | ({"no condition": x[bare]} if bare.any() and problem.output is None else {})

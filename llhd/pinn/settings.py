@@ -10,10 +10,11 @@ import torch
 
 from llhd._checks import as_count, as_positive, choose
 from llhd.designs import METHODS, LatticeDesign, RepeatedDesign
+from llhd.pinn.collocation import Sampling
 from llhd.pinn.faces import starts_in, time_input
 from llhd.pinn.network import MLP
 from llhd.pinn.optimizers import OPTIMIZERS, Adam, GaussNewton, Optimizer
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem import Problem, spec_of
 from llhd.space import Space
 
 _GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "concentrate": 0.5}
@@ -42,23 +43,15 @@ ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
 INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
 
 
-@dataclass(frozen=True, eq=False)
-class Settings:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings(Sampling):
     """A preset with the user's choices laid over it."""
 
-    design: Any
-    design_options: Mapping[str, Any]
-    n: int
     network: MLP | torch.nn.Module
     stages: tuple[Optimizer, ...]
-    redraw: bool
-    fold: list[int]
-    concentrate: float
     preset: str = "default"
     #: The options that the user gave.
     given: tuple[str, ...] = ()
-    #: Whether the fields' levels and the data's weights are found, as they are from format 2 on.
-    rescale: bool = True
     #: The work that may be spent, or 0 if the steps are fixed.
     work: float = 0.0
     #: More work for polishing, once training would have ended.
@@ -77,12 +70,6 @@ class Settings:
     def with_steps(self, steps: int) -> Settings:
         """For one leg of a budget. Steps that the user has fixed stay as they are."""
         return replace(self, stages=(replace(self.stages[0], steps=steps),)) if self.work else self
-
-    def on_fresh_lattice(self, n: int) -> Settings:
-        """For points that training never saw, whatever its design was."""
-        return replace(
-            self, design="llhd", design_options={}, n=n, redraw=True, fold=[], concentrate=0.5
-        )
 
     @property
     def own_network(self) -> bool:
@@ -143,14 +130,14 @@ def resolve(
     if first_format:
         stages = _first_stages(stages, preset == "default" and optimizer is None and steps is None)
     return Settings(
-        design,
-        dict(design_options or {}),
-        n,
-        defaults["network"] if network is None else network,
-        stages,
-        redraw,
-        problem.columns(fold),
-        as_positive(concentrate, "concentrate") if concentrate != 0 else 0.0,
+        design=design,
+        design_options=dict(design_options or {}),
+        n=n,
+        network=defaults["network"] if network is None else network,
+        stages=stages,
+        redraw=redraw,
+        fold=problem.columns(fold),
+        concentrate=as_positive(concentrate, "concentrate") if concentrate != 0 else 0.0,
         preset=preset,
         given=tuple(sorted(set(given))),
         rescale=not first_format,
@@ -192,12 +179,14 @@ def _marching_input(problem: Problem, march: Any, obstacle: str | None) -> int |
     if march is False:
         return None
     time = (
-        problem.columns(march)[0] if isinstance(march, str) else time_input(problem, problem.terms)
+        problem.columns(march)[0]
+        if isinstance(march, str)
+        else time_input(spec_of(problem), problem.terms)
     )
     averages = any(term.mean is not None for term in problem.terms)
     if problem.data or problem.unknowns or problem.depends or averages:
         obstacle = "data, unknowns, depends or a Mean, which tie all times together"
-    if time is None or not starts_in(problem, problem.terms, time):
+    if time is None or not starts_in(spec_of(problem), problem.terms, time):
         time, obstacle = (
             None,
             (

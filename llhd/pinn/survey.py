@@ -16,7 +16,7 @@ from llhd.pinn.field import gradient
 from llhd.pinn.landmarks import peaks
 from llhd.pinn.lenses import Lens
 from llhd.pinn.network import Tone
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem import Problem, spec_of
 from llhd.pinn.spectrum import distinct_tones, listen
 from llhd.pinn.terms import Term
 
@@ -64,7 +64,7 @@ def survey(problem: Problem, device: torch.device) -> Survey:
 
 def narrow_sources(problem: Problem, levels: Survey, device: torch.device) -> Iterator[Lens]:
     """Lenses on the peaks in the equation's source and in the initial state."""
-    time = time_input(problem, problem.terms)
+    time = time_input(spec_of(problem), problem.terms)
     for term in problem.terms:
         if term is problem.terms[0] or term.face.keys() == {time}:
             probe = _Probe(problem, term, device, 4181)
@@ -93,7 +93,7 @@ class _Probe:
     def _residuals(self, jets: Tensor, x: Tensor) -> Tensor:
         unknowns = [torch.full_like(x[:, 0], value) for value in self.problem.unknowns.values()]
         residuals = self.term.evaluate(
-            self.problem, jets.repeat(1, 1, self.term.sides), x, unknowns
+            spec_of(self.problem), jets.repeat(1, 1, self.term.sides), x, unknowns
         )
         if self.term.values is None:
             return residuals

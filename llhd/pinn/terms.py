@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,19 +19,17 @@ from llhd.pinn.field import (
     Site,
     Source,
     Trail,
-    UntrackedError,
-    closure,
     through_output,
 )
 from llhd.pinn.lattices import face_points, unit_lattice
 from llhd.pinn.locus import Locus
-from llhd.pinn.opaque import ALL, POINTWISE, SOME, check_diff, check_term, explained, require_real
+from llhd.pinn.mistakes import explained, require_real
+from llhd.pinn.spec import ProblemSpec
 from llhd.space import Space
 
-if TYPE_CHECKING:
-    from llhd.pinn.problem import Problem
-
 T = TypeVar("T")
+#: The name of the term that starts a span of time where the one before has ended.
+HANDOVER = "handover"
 
 
 class Term(NamedTuple):
@@ -95,28 +92,28 @@ class Term(NamedTuple):
         return x
 
     def evaluate(
-        self, problem: Problem, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
+        self, spec: ProblemSpec, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
     ) -> Tensor:
         """The residuals ``(n, columns)`` from the network's derivatives ``(keys, n, fields)``."""
-        d, fields = problem.space.d, len(problem.fields)
+        d, fields = spec.space.d, len(spec.fields)
         inputs = list(x[:, :d].T.clone(memory_format=torch.contiguous_format))
         sources = []
         for side in jets.split(fields, 2) if self.sides > 1 else [jets]:
             by_key = dict(zip(self.keys, side.unbind(0), strict=True))
-            if problem.output and self.target is None:
-                sources.append(through_output(problem.transform, by_key, inputs))
+            if spec.output and self.target is None:
+                sources.append(through_output(spec.transform, by_key, inputs))
             else:
                 sources.append(partial(_column, by_key))
         source: Source = lambda key, field: sources[field // fields](key, field % fields)
         marks = x[:, d:] if self.locus is not None and self.locus.selector.oriented else None
-        residuals = self.apply(problem, source, inputs, unknowns, marks)
+        residuals = self.apply(spec, source, inputs, unknowns, marks)
         if self.target is not None:
             return residuals - self.target(x)
         return residuals if self.mean is None else residuals - self.mean
 
     def apply(
         self,
-        problem: Problem,
+        spec: ProblemSpec,
         source: Source,
         inputs: Sequence[Tensor],
         unknowns: Sequence[Tensor],
@@ -129,17 +126,17 @@ class Term(NamedTuple):
                 raise ValueError(f"{self.name} must ask for the same derivatives at every call")
             return source(key, field)
 
-        return self.call(problem, known, inputs, unknowns, marks)[0]
+        return self.call(spec, known, inputs, unknowns, marks)[0]
 
     def call(
         self,
-        problem: Problem,
+        spec: ProblemSpec,
         source: Source,
         inputs: Sequence[Tensor],
         unknowns: Sequence[Tensor],
         marks: Tensor | None = None,
     ) -> tuple[Tensor, Trail | None]:
-        named, names = dict(zip(problem.unknowns, unknowns, strict=True)), problem.space.names
+        named, names = dict(zip(spec.unknowns, unknowns, strict=True)), spec.space.names
         normal = self.normal if marks is None else {k: marks[:, k] for k in self.normal}
         if self.frame is not None:
             normal = _unit_in_space(normal, self.frame)
@@ -149,12 +146,12 @@ class Term(NamedTuple):
             given = [leaves[k].clone() if k in leaves else x for k, x in enumerate(inputs)]
             sides = []
             for side in range(self.sides):
-                first = side * len(problem.fields)
-                fields = {field: k for k, field in enumerate(problem.fields, first)}
+                first = side * len(spec.fields)
+                fields = {field: k for k, field in enumerate(spec.fields, first)}
                 region = (
                     marks[:, len(names) + side] if marks is not None and self.sides > 1 else None
                 )
-                site = Site(problem.geometry, inputs, normal, region, self.frame)
+                site = Site(spec.geometry, inputs, normal, region, self.frame)
                 sides.append(Field(source, names, fields, named, site, trail))
             result = self.function(*sides, *given)
         return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trail
@@ -168,62 +165,6 @@ def _unit_in_space(normal: Mapping[int, Any], frame: Frame) -> dict[int, Any]:
 
 def _column(by_key: Mapping[Key, Tensor], key: Key, field: int) -> Tensor:
     return by_key[key][:, field]
-
-
-@torch.inference_mode(False)
-def make_term(
-    problem: Problem,
-    name: str,
-    function: Callable[..., Any],
-    normal: Mapping[int, float] | None = None,
-    sides: int = 1,
-    frame: Frame | None = None,
-) -> Term:
-    """Try ``function`` on made-up values, to learn its derivatives and check its shape."""
-    call = f"({'u' if sides == 1 else 'inside, outside'}, {', '.join(problem.space.names)})"
-    if not callable(function):
-        raise TypeError(f"{name} must be a function of {call}, not {function!r}")
-    try:
-        signature = inspect.signature(function)
-        signature.bind(*[None] * sides, *problem.space.names)
-    except TypeError:
-        raise TypeError(f"{name} must take the arguments {call}, not {signature}") from None
-    given = list(signature.parameters)[sides : problem.space.d + sides]
-    if set(given) == set(problem.space.names) and tuple(given) != problem.space.names:
-        raise ValueError(f"{name} takes its inputs in the order of the space: write {call}")
-
-    term = Term(name, function, (), 0, normal=normal or {}, sides=sides, frame=frame)
-    reads: set[tuple[Key, int]] = set()
-
-    def attempt(rows: Sequence[int], device: torch.device) -> Tensor:
-        ramp = (torch.tensor(rows, dtype=torch.float64, device=device) + 1) / 29
-
-        def source(key: Key, field: int) -> Tensor:
-            reads.add((key, field))
-            return ramp * (1 + field + len(key) ** 2 / 7 + sum(key) / 3)
-
-        axes = enumerate(problem.space.axes)
-        inputs = [axis.from_unit(ramp * (1 + k * 0.618) % 1) for k, axis in axes]
-        unknowns = [torch.full_like(ramp, value) for value in problem.unknowns.values()]
-        problem.transform(ramp[:, None].expand(len(rows), len(problem.fields)), inputs)
-        return term.call(problem, source, inputs, unknowns)[0].detach()
-
-    while True:
-        try:
-            few, more = on_some_device(lambda device: (attempt(SOME, device), attempt(ALL, device)))
-            break
-        except UntrackedError as error:  # the other inputs stay constants, which NumPy may read
-            term = term._replace(tracked=term.tracked | set(error.args))
-    if few.shape[1] != more.shape[1]:
-        raise ValueError(f"{name} has the wrong shape (n, n); do not mix shapes (n,) and (n, 1)")
-    if not torch.allclose(few, more[list(SOME)], rtol=1e-4, atol=1e-9, equal_nan=True):
-        raise ValueError(f"{name} {POINTWISE}")
-    keys = closure(key for key, _ in reads)
-    term = term._replace(keys=keys, columns=few.shape[1], reads=frozenset(reads))
-    on_some_device(partial(check_term, problem, term))
-    if term.tracked:
-        on_some_device(partial(check_diff, problem, term))
-    return term
 
 
 def on_some_device(trial: Callable[[torch.device], T]) -> T:

@@ -17,7 +17,6 @@ from llhd.pinn.correction import Correction
 from llhd.pinn.geometry import lengths
 from llhd.pinn.misfit import LEAP, misfits
 from llhd.pinn.objective import Batch, Objective
-from llhd.pinn.settings import Settings
 from llhd.pinn.uncertainty import uncertainty
 from llhd.space import Space
 
@@ -110,7 +109,6 @@ def variation(findings: Sequence[Finding]) -> np.ndarray:
 def examine(
     objective: Objective,
     theta: Tensor,
-    settings: Settings,
     seed: int,
     whole: Space,
     floor: np.ndarray | None = None,
@@ -122,7 +120,7 @@ def examine(
     """
     problem, (rng,) = objective.problem, streams([seed], VERDICT)
     correction = Correction(carrying or objective, theta, rng)
-    batch, n = correction.fresh_batch(settings)
+    batch, n = correction.fresh_batch()
     if objective.prior is None:
         correction.objective.scales = balanced(correction.objective, theta, batch, rescale=True)
     correction.solve(batch)
@@ -157,7 +155,7 @@ def examine(
     )
     if np.isfinite(finding.correction).all():
         vanishes = _vanishes(values, corrected, finding.expected)
-        finding = _doubted(finding, correction, settings, batch, x, vanishes)
+        finding = _doubted(finding, correction, batch, x, vanishes)
     return finding, correction
 
 
@@ -171,7 +169,6 @@ def _vanishes(values: Tensor, corrected: Tensor, expected: np.ndarray) -> bool:
 def _doubted(
     found: Finding,
     correction: Correction,
-    settings: Settings,
     batch: Batch,
     x: Tensor,
     vanishes: bool,
@@ -180,7 +177,7 @@ def _doubted(
     problem = objective.problem
     free = doubts.free_unknowns(correction, found.misfits["residual"])
     found = found._replace(standard_errors=found.standard_errors | dict.fromkeys(free, math.inf))
-    freedom = doubts.freedom(correction, x, settings)
+    freedom = doubts.freedom(correction, x)
     if vanishes and (collapse := doubts.collapse(objective, theta, freedom is not None)):
         return found._replace(doubts=[collapse])
     said = [freedom] if freedom else []

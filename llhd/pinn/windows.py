@@ -18,7 +18,7 @@ from llhd.pinn.collocation import REFINEMENT, streams
 from llhd.pinn.field import Key
 from llhd.pinn.growth import pieces_for_growth
 from llhd.pinn.landmarks import peaks
-from llhd.pinn.marching import Jets, continuing, within
+from llhd.pinn.marching import Jets, continuing
 from llhd.pinn.misfit import misfits
 from llhd.pinn.modes import Mode
 from llhd.pinn.objective import Objective
@@ -27,6 +27,7 @@ from llhd.pinn.optimizers import State
 from llhd.pinn.patches import Patch
 from llhd.pinn.problem import Problem
 from llhd.pinn.refinement import refine
+from llhd.pinn.restriction import within
 from llhd.pinn.run import Run
 from llhd.pinn.settings import Settings
 from llhd.pinn.survey import Survey, survey
@@ -143,7 +144,7 @@ class Windows:
         now, objective, tangent = run.checked(), run.objective, None
         if rounds:
             (rng,) = streams(run.seeds, REFINEMENT, len(done))
-            theta, tangent = refine(objective, now.theta, self.settings, rng, rounds)
+            theta, tangent = refine(objective, now.theta, rng, rounds)
             now = now._replace(theta=theta)
         patch = in_own_units(objective, now.theta[0], tangent)._replace(span=leg.span)
         assert isinstance(objective.network, BuiltIn)
@@ -183,7 +184,7 @@ class Windows:
             objective, theta = self._restored(window, before)
             carrying = self._restored(window, corrected)[0] if number else objective
             finding, correction = examine(
-                objective, theta, self.settings, seed, self.problem.space, floor, carrying
+                objective, theta, seed, self.problem.space, floor, carrying
             )
             findings.append(finding)
             corrected = correction.corrected
@@ -197,7 +198,7 @@ class Windows:
         """None too if training went on from an earlier solution, whose mode it should follow."""
         if self.unknowns or not self.problem.unknowns:
             return None
-        return modes.nearer_mode(*self._restored(window, None), self.settings, seed)
+        return modes.nearer_mode(*self._restored(window, None), seed)
 
     def leg_from(self, mode: Mode, window: Window, seed: int, draw: int) -> Leg:
         """Training from a new network that has been given the mode's shape."""
