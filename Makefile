@@ -16,6 +16,7 @@ lint: .venv/ready-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy llhd experiments
+	$(BIN)/lint-imports --no-cache
 
 peers: .venv/ready
 	$(BIN)/pip install -c constraints.txt -e ".[peers]"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from llhd.pinn.settings import PRESETS
+from llhd.pinn.training.settings import PRESETS
 
 from .records import Row
 

@@ -12,8 +12,8 @@ from hydra.types import RunMode
 
 from llhd import pinn, plots
 from llhd._checks import choose
-from llhd.pinn.checkpoint import OtherRunError
-from llhd.pinn.settings import PRESETS
+from llhd.pinn.training.checkpoint import OtherRunError
+from llhd.pinn.training.settings import PRESETS
 
 from . import cases, equations
 from .charts import panels

@@ -111,7 +111,7 @@ def conditions(
     problem: Problem, *, at: Mapping[str, float] | None = None, ax: Axes | None = None
 ) -> Axes:
     """The domain, and which condition lies where. ``at`` fixes all but two inputs."""
-    from llhd.pinn.sections import section
+    from llhd._sections import section
 
     free, lines, points = _slice(problem, at := dict(at or {}))
     if len(free) == 1:

@@ -35,7 +35,9 @@ def test_the_examples_of_a_page(page, tmp_path):
     lines = [
         "import subprocess, llhd.cli",
         # Training is cut short; everything else runs as printed.
-        "from llhd.pinn import budget, settings, GaussNewton",
+        "from llhd.pinn import GaussNewton",
+        "from llhd.pinn.adaptive import budget",
+        "from llhd.pinn.training import settings",
         "budget.WINDOW_STEPS = 3",
         "settings.PRESETS['default'] |= {'optimizer': GaussNewton(3), 'work': 0.1}",
     ]

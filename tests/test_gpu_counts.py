@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import llhd
 from llhd import _memory
-from llhd.gp.evaluation import without_compilers
+from llhd.gp.backends.dispatch import without_compilers
 from llhd.pinn import MLP, Adam, Condition, Problem, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
@@ -36,7 +36,7 @@ def test_a_large_prediction(d, monkeypatch):
     gp = llhd.gp.WindowGP(plan, "matern52", nugget=1e-6).fit(y)
     x = llhd.sample("iid", 10**5, d, seed=1)
     monkeypatch.setattr(_memory, "HOSTS", ())
-    monkeypatch.setattr("llhd.gp.tensor_path._gpu_entries", lambda _: 2**26)  # as with 8 GB
+    monkeypatch.setattr("llhd.gp.backends.reference._gpu_entries", lambda _: 2**26)  # as with 8 GB
     with without_compilers(), Count() as count:
         mean, _ = gp.predict(x, True)
     assert count.operations <= 300 and count.waits <= 8
@@ -50,7 +50,7 @@ def test_adam_steps_never_wait(design, monkeypatch):
     options = {"network": MLP(4, 1), "n": 34, "design": design, "seed": 0}
     expected, waits = solve(problem, optimizer=Adam(12), **options)([0.5, 0.5]), []
     monkeypatch.setattr(_memory, "HOSTS", ())
-    monkeypatch.setattr("llhd.pinn.collocation.PREFETCH_STEPS", 16)
+    monkeypatch.setattr("llhd.pinn.loss.collocation.PREFETCH_STEPS", 16)
     for steps in (2, 12):
         with Count() as count:
             solution = solve(problem, optimizer=Adam(steps), **options)

@@ -6,7 +6,7 @@ import torch
 
 import llhd
 from llhd import _memory
-from llhd.gp.windows import GridWindows
+from llhd.gp.windows.lattice import GridWindows
 
 
 def test_32_bit_default_integers_change_nothing(monkeypatch):

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from llhd.pinn import Ball, Box, Condition, Data, Mean, Problem, SignedDistance, solve
-from llhd.pinn.field import gradient
+from llhd.pinn.problem.field import gradient
 
 from .outcome import ROUNDING, Outcome, listening
 

@@ -10,7 +10,7 @@ import torch
 
 import llhd
 from llhd.gp import Emulator, WindowGP
-from llhd.gp.likelihood import Fit
+from llhd.gp.hyperparameters.composite_likelihood import Fit
 
 from ..cases import rmse, uniform_queries
 from ..functions import FUNCTIONS

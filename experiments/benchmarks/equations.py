@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from llhd import pinn
-from llhd.pinn.verdict import TRUST
+from llhd.pinn.estimation.estimate import TRUST
 
 from ..equations import references
 from ..measure import timed

@@ -8,9 +8,10 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from llhd.gp import factors, selection
-from llhd.gp.likelihood import MIN_NUGGET
-from llhd.gp.search import Data, covariance_of, descend
+from llhd.gp import linalg
+from llhd.gp.hyperparameters import model_selection
+from llhd.gp.hyperparameters.composite_likelihood import MIN_NUGGET
+from llhd.gp.hyperparameters.profile_likelihood import Data, covariance_of, descend
 
 #: The runs that the scales are fitted on, and that the nugget is fitted on again.
 SEARCH_RUNS, NUGGET_RUNS = 1000, 4000
@@ -26,7 +27,7 @@ class ExactGP:
         x, z = unit - 0.5, (y - self.centre) / self.spread
         values = z[None, :SEARCH_RUNS]
         data = Data(x[None, :SEARCH_RUNS], values, torch.ones_like(values))
-        first = selection.first_guess(data, None)
+        first = model_selection.first_guess(data, None)
         trials = [
             deque(descend(family, data, first._replace(log_rate=first.log_rate + step)))[-1]
             for family in ("rbf", "matern52")
@@ -37,7 +38,7 @@ class ExactGP:
         if len(z) > SEARCH_RUNS:
             self._refit_nugget(x[:NUGGET_RUNS], z[:NUGGET_RUNS])
         self.lower = self._factor()
-        found = factors.solve(self.lower, z[None])
+        found = linalg.solve(self.lower, z[None])
         self.weights, self.level = found.weights[0], found.mean[0]
         self.variance = found.squares[0] / len(z)
 
@@ -45,9 +46,9 @@ class ExactGP:
         """Lower it tenfold while the likelihood rises: more runs resolve what looked like noise."""
         matrix, best, nugget = self.covariance.matrix(x)[0], math.inf, self.covariance.nugget
         while nugget >= MIN_NUGGET / 2:
-            lower = factors.cholesky(matrix.clone(), nugget)
+            lower = linalg.cholesky(matrix.clone(), nugget)
             value = (
-                len(z) * factors.solve(lower, z[None]).squares.log() / 2
+                len(z) * linalg.solve(lower, z[None]).squares.log() / 2
                 + lower.diagonal().log().sum()
             )
             if value >= best:
@@ -67,7 +68,7 @@ class ExactGP:
             torch.linalg.cholesky_ex(lower, out=(lower, info))
             if not info:
                 return lower
-        raise factors.NumericalError("the exact GP's matrix is not positive definite")
+        raise linalg.NumericalError("the exact GP's matrix is not positive definite")
 
     def predict(self, unit: Tensor, return_std: bool = False) -> tuple[Tensor, Tensor | None]:
         means, left = [], []
@@ -75,7 +76,7 @@ class ExactGP:
             rows = self.covariance.correlation(self.covariance.coordinates(part - 0.5), self.points)
             means.append(rows[0] @ self.weights)
             if return_std:
-                left.append(1 - factors.whiten(self.lower, rows[0]).square().sum(1))
+                left.append(1 - linalg.whiten(self.lower, rows[0]).square().sum(1))
         mean = self.centre + self.spread * (self.level + torch.cat(means))
         if not return_std:
             return mean, None

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 import llhd
-from llhd.gp import factors
-from llhd.gp.kernels import correlation
-from llhd.gp.likelihood import Fit, Sample, fit_family
+from llhd.gp import linalg
+from llhd.gp.hyperparameters.composite_likelihood import Fit, Sample, fit_family
+from llhd.gp.kernels.stationary import correlation
 
 from .task import Predictor, Prepared, Task
 
@@ -26,8 +26,8 @@ def kriging(fit: Fit, points: Tensor, y: Tensor) -> Predictor:
     """The GP on all of these points, with its constant mean by generalised least squares."""
     centre = points.mean(0)
     points = points - centre
-    lower = factors.cholesky(correlation(fit.kernel, points, points), fit.nugget)
-    solved = factors.solve(lower, y[None])
+    lower = linalg.cholesky(correlation(fit.kernel, points, points), fit.nugget)
+    solved = linalg.solve(lower, y[None])
     return lambda x: solved.mean + correlation(fit.kernel, x - centre, points) @ solved.weights[0]
 
 

@@ -14,7 +14,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from llhd.gp.kernels import profile, stretch
+from llhd.gp.kernels.stationary import profile, stretch
 
 from .task import Predictor, Prepared, Task
 

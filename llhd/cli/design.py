@@ -112,8 +112,8 @@ def _check_size(runs: int, d: int, output: Path) -> None:
 def _warn_if_too_large_to_fit(plan: Plan) -> None:
     cause = f"llhd fit reads at most {MAX_RUNS:,}" if len(plan) > MAX_RUNS else None
     if cause is None and len(plan) >= 5000:  # a smaller plan is not worth importing GPyTorch for
-        from llhd.gp.composition import memory_needed
-        from llhd.gp.encoding import Encoding
+        from llhd.gp.data.encoding import Encoding
+        from llhd.gp.fitting.route import memory_needed
 
         columns = len(Encoding(plan.space, CPU).inputs)
         needed, there = memory_needed(len(plan), columns), total_memory(CPU)

@@ -1,18 +1,23 @@
 """Gaussian process emulation: from any runs, or window by window from a repeated design."""
 
-from llhd.gp.base import LocalModel
-from llhd.gp.calibration import Accuracy, LeaveOneOut
+from llhd._moved import keep_old_names
+from llhd.gp.analysis.sobol import Effect, Sensitivity
+from llhd.gp.base import LocalModel, NotFittedError
 from llhd.gp.emulator import Emulator
-from llhd.gp.factors import NumericalError
-from llhd.gp.sensitivity import Sensitivity
+from llhd.gp.linalg import NumericalError
+from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 from llhd.gp.window_gp import WindowGP
 
 __all__ = [
     "Accuracy",
+    "Effect",
     "Emulator",
     "LeaveOneOut",
     "LocalModel",
+    "NotFittedError",
     "NumericalError",
     "Sensitivity",
     "WindowGP",
 ]
+
+keep_old_names(__name__)

@@ -17,15 +17,16 @@ from llhd._containers import as_tensor, is_symbolic
 from llhd._memory import chunk_size, require_memory
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
-from llhd.gp import calibration, left_out, old_pickles, statistics
-from llhd.gp.assessment import Assessment
-from llhd.gp.calibration import Accuracy, LeaveOneOut
-from llhd.gp.encoding import Encoding
-from llhd.gp.fitted import FittedGP, outputs_last
-from llhd.gp.layer import Layer
-from llhd.gp.parts_storage import Record
-from llhd.gp.sensitivity import Sensitivity, analyse
-from llhd.gp.transforms import OutputTransform
+from llhd.gp import old_pickles, statistics
+from llhd.gp.analysis.sobol import Sensitivity, analyse
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.predictors.fitted import FittedGP, outputs_last
+from llhd.gp.predictors.local_gp import Layer
+from llhd.gp.predictors.parts_storage import Record
+from llhd.gp.validation import calibration, leave_one_out
+from llhd.gp.validation.assessment import Assessment
+from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 
 FORMAT, VERSION = "llhd model", 3
 
@@ -243,7 +244,7 @@ class Model(gpytorch.Module, ABC):
             if given.ndim != 1 or not len(given) or not whole:
                 raise ValueError(f"rows must list whole numbers from 0 to {runs - 1}, or be a mask")
             chosen = given.long()
-        errors, std = left_out.errors_at(fitted, chosen)
+        errors, std = leave_one_out.errors_at(fitted, chosen)
         parts = errors, std, statistics.rms(errors), calibration.coverage(errors, std)
         return LeaveOneOut(*map(outputs_last, parts))
 

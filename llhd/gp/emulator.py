@@ -16,28 +16,25 @@ from llhd._memory import require_memory
 from llhd.designs.base import Design
 from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
 from llhd.files.points import as_columns
-from llhd.gp import (
-    assessment,
-    composition,
-    judging,
-    parts_storage,
-    suggestion,
-)
-from llhd.gp.assessment import Assessment
+from llhd.gp.analysis import active_learning
+from llhd.gp.analysis.sobol import Sensitivity
+from llhd.gp.backends.dispatch import without_compilers
 from llhd.gp.base import LocalModel, Model
-from llhd.gp.basis import Bundles
-from llhd.gp.encoding import Encoding
-from llhd.gp.evaluation import without_compilers
-from llhd.gp.fitted import FittedGP, ListedRuns, outputs_last
-from llhd.gp.kernels import CODES, freeze, make_kernel, stretch
-from llhd.gp.outputs import read_more_outputs, read_outputs
-from llhd.gp.overall import Overall
-from llhd.gp.parts_storage import Record
-from llhd.gp.runs import read_runs, warn_of_runs
-from llhd.gp.sensitivity import Sensitivity
-from llhd.gp.sites import Sites
-from llhd.gp.study import Options
-from llhd.gp.windows import GridWindows
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.data.outputs import read_more_outputs, read_outputs
+from llhd.gp.data.replicates import Sites
+from llhd.gp.data.runs import read_runs, warn_of_runs
+from llhd.gp.fitting import route
+from llhd.gp.fitting.context import Options
+from llhd.gp.kernels.stationary import CODES, freeze, make_kernel, stretch
+from llhd.gp.predictors import parts_storage
+from llhd.gp.predictors.fitted import FittedGP, ListedRuns, outputs_last
+from llhd.gp.predictors.global_gp import Overall
+from llhd.gp.predictors.multi_output import Bundles
+from llhd.gp.predictors.parts_storage import Record
+from llhd.gp.validation import assessment, cross_validation
+from llhd.gp.validation.assessment import Assessment
+from llhd.gp.windows.lattice import GridWindows
 from llhd.space import Space, with_fixed_inputs
 
 #: Up to this many runs, a fit would gain less from the fused kernels than it takes to load them.
@@ -127,19 +124,19 @@ class Emulator(Model):
         require_same_rows(x, y, "x and y")
         values, labels = read_outputs(y, len(points), names, plan, self.device)
         warn_of_runs(encoding, points, values)
-        needed = composition.memory_needed(len(points), len(encoding.inputs), len(labels))
+        needed = route.memory_needed(len(points), len(encoding.inputs), len(labels))
         require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
 
-        sites, share, lattice = composition.choose_route(
+        sites, share, lattice = route.choose_route(
             encoding(points), values.T, plan, encoding.space, self.family, self.share
         )
         numeric = len(encoding.numeric)
         options = Options(self.family, self.nugget, numeric, self.seed, progress, share)
         with without_compilers(len(points) <= PLAIN_RUNS):
-            parts = composition.compose(sites, options, lattice)
+            parts = route.compose(sites, options, lattice)
             runs = ListedRuns(points, sites.site, sites.first)
             fitted = FittedGP(encoding, parts, outputs_last(values.T), labels, plan, runs)
-            found = judging.assess(fitted, parts, sites, options)
+            found = cross_validation.assess(fitted, parts, sites, options)
             if not parts.exact:
                 found = assessment.with_extremes(found, fitted, encoding(points))
         self._adopt(fitted, found)
@@ -167,7 +164,9 @@ class Emulator(Model):
         They keep away from regions where runs have failed. The result is points ``(n, d)``, or
         with text categories a dict of columns. ``add`` takes either.
         """
-        cube = suggestion.suggest(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
+        cube = active_learning.suggest(
+            self._require_fitted(), self.accuracy().rmse.view(-1), n, seed
+        )
         space = self.encoding.space
         if all(axis.numeric for axis in self.encoding.choices.values()):
             return space.from_unit(cube).to(self.device)
@@ -177,7 +176,7 @@ class Emulator(Model):
         """A BoTorch model with a joint posterior and ``bounds``, which follows ``add``."""
         if not importlib.util.find_spec("botorch"):
             raise ImportError("to_botorch needs BoTorch; install llhd with the extra 'botorch'")
-        from llhd.gp.for_botorch import BotorchModel
+        from llhd.gp.analysis.botorch_model import BotorchModel
 
         return BotorchModel(self, self._require_fitted)
 
@@ -291,7 +290,7 @@ class Emulator(Model):
         if y.numel() != len(points) * len(names):
             raise ValueError("its outputs do not match its runs")
         sites = Sites(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
-        parts = parts_storage.rebuild(header, arrays, sites, composition.lattice_of(plan))
+        parts = parts_storage.rebuild(header, arrays, sites, route.lattice_of(plan))
         options = header["options"]
         self.space, self.family = space, options["kernel"]
         self.nugget, self.seed, self.share = (

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from llhd.gp import assessment
-from llhd.gp.fitted import FittedGP, ListedRuns
-from llhd.gp.parts import Parts
+from llhd.gp.predictors.fitted import FittedGP, ListedRuns
+from llhd.gp.predictors.parts import Parts
+from llhd.gp.validation import assessment
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:

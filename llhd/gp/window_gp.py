@@ -15,22 +15,29 @@ from llhd._memory import require_memory
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
 from llhd.files.plans import describe_plan, rebuild_plan
-from llhd.gp import assessment, lattice_checks, storage
+from llhd.gp.backends.dispatch import without_compilers
 from llhd.gp.base import LocalModel, Model
-from llhd.gp.calibration import Accuracy, LeaveOneOut
-from llhd.gp.covariance import Covariance
-from llhd.gp.encoding import Encoding
-from llhd.gp.evaluation import without_compilers
-from llhd.gp.fitted import FittedGP, outputs_last
-from llhd.gp.fitting import fit_windows
-from llhd.gp.kernels import FAMILIES, adopt
-from llhd.gp.layer import Layer, working_bytes
-from llhd.gp.outputs import read_outputs
-from llhd.gp.parts import Parts
-from llhd.gp.parts_storage import Record
-from llhd.gp.solving import Runs
-from llhd.gp.transforms import OutputTransform, Scaling, standard
-from llhd.gp.windows import GridWindows, LatticeWindows, OneWindow, PaperWindows, default_overlap
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.data.outputs import read_outputs
+from llhd.gp.data.transforms import OutputTransform, Scaling, standard
+from llhd.gp.hyperparameters.window_fit import fit_windows
+from llhd.gp.kernels import gpytorch_storage
+from llhd.gp.kernels.covariance import Covariance
+from llhd.gp.kernels.stationary import FAMILIES, adopt
+from llhd.gp.predictors.fitted import FittedGP, outputs_last
+from llhd.gp.predictors.local_gp import Layer, working_bytes
+from llhd.gp.predictors.local_solve import Runs
+from llhd.gp.predictors.parts import Parts
+from llhd.gp.predictors.parts_storage import Record
+from llhd.gp.validation import assessment, lattice_checks
+from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
+from llhd.gp.windows.lattice import (
+    GridWindows,
+    LatticeWindows,
+    OneWindow,
+    PaperWindows,
+    default_overlap,
+)
 from llhd.space import Choice
 
 MAX_WINDOW = 10_000
@@ -225,11 +232,13 @@ class WindowGP(Model):
                 "variance": float(layer.pooled[k]),
                 "calibration": float(layer.calibration[k]) if layer.own_variance else None,
             }
-            record = storage.describe_kernel(kernel, self.plan.d)
-            fixed = storage.fixed_parameters(kernel)
+            record = gpytorch_storage.describe_kernel(kernel, self.plan.d)
+            fixed = gpytorch_storage.fixed_parameters(kernel)
             outputs.append({"name": name, "kernel": record, "scales": scales, "fixed": fixed})
-            arrays |= {f"kernel{k}.{key}": v for key, v in storage.kernel_state(kernel).items()}
-            arrays[f"probe{k}"] = storage.probe(kernel, self.plan.d)
+            arrays |= {
+                f"kernel{k}.{key}": v for key, v in gpytorch_storage.kernel_state(kernel).items()
+            }
+            arrays[f"probe{k}"] = gpytorch_storage.probe(kernel, self.plan.d)
         custom = isinstance(self.start_kernel, torch.nn.Module)
         header = {
             "class": "WindowGP",
@@ -264,11 +273,13 @@ class WindowGP(Model):
             prefix = f"kernel{k}."
             state = {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
             built = (
-                storage.build_kernel(output["kernel"]) if kernel is None else copy.deepcopy(kernel)
+                gpytorch_storage.build_kernel(output["kernel"])
+                if kernel is None
+                else copy.deepcopy(kernel)
             )
-            restored = storage.restore(built, state, output.get("fixed", ()))
+            restored = gpytorch_storage.restore(built, state, output.get("fixed", ()))
             if not torch.allclose(
-                storage.probe(restored, plan.d), arrays[f"probe{k}"].cpu(), 0, 1e-9
+                gpytorch_storage.probe(restored, plan.d), arrays[f"probe{k}"].cpu(), 0, 1e-9
             ):
                 raise ValueError("its kernel is not the one it was fitted with")
             kernels.append(restored.to(self.device))

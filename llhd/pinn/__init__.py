@@ -1,14 +1,18 @@
 """Physics-informed neural networks, trained on lattice designs."""
 
-from llhd.pinn.conditions import Condition, Data, Interface, Mean
+from llhd._moved import keep_old_names
 from llhd.pinn.equations import burgers, wave
-from llhd.pinn.field import Field
-from llhd.pinn.network import MLP
-from llhd.pinn.optimizers import LBFGS, Adam, GaussNewton
-from llhd.pinn.problem import Problem
-from llhd.pinn.shapes import Ball, Box, Polygon, Shape, SignedDistance
+from llhd.pinn.geometry.shapes import Ball, Box, Polygon, Shape, SignedDistance
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.optim.optimizers import LBFGS, Adam, GaussNewton
+from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
+from llhd.pinn.problem.field import Field
+from llhd.pinn.problem.mistakes import OpaqueError
+from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.pinn.trainer import TrainingWarning, solve, solve_ensemble
+from llhd.pinn.training.checkpoint import OtherRunError
+from llhd.pinn.training.monitor import Status
 
 __all__ = [
     "LBFGS",
@@ -25,11 +29,16 @@ __all__ = [
     "Data",
     "Field",
     "GaussNewton",
+    "OpaqueError",
+    "OtherRunError",
     "Problem",
     "Solution",
+    "Status",
     "TrainingWarning",
     "burgers",
     "solve",
     "solve_ensemble",
     "wave",
 ]
+
+keep_old_names(__name__)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from llhd._checks import as_positive
-from llhd.pinn.field import Field
-from llhd.pinn.problem import Problem
+from llhd.pinn.problem.field import Field
+from llhd.pinn.problem.problem import Problem
 
 
 def burgers(nu: float = 0.01 / math.pi) -> Problem:

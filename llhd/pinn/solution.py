@@ -16,12 +16,12 @@ from llhd.designs import lattice_design
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space, rebuild_space
-from llhd.pinn.autograd import module_inputs, module_outputs
 from llhd.pinn.equations import EQUATIONS
-from llhd.pinn.network import MLP, Branch
-from llhd.pinn.patches import Patch, Patches
-from llhd.pinn.problem import Problem, outline
-from llhd.pinn.shapes import rebuild_shape
+from llhd.pinn.geometry.shapes import rebuild_shape
+from llhd.pinn.nn.piecewise import Patch, Patches
+from llhd.pinn.nn.taylor import MLP, Branch
+from llhd.pinn.nn.user_module import module_inputs, module_outputs
+from llhd.pinn.problem.problem import Problem, outline
 from llhd.space import outside_unit
 
 FORMAT, VERSION = "llhd solution", 2

@@ -14,15 +14,15 @@ import torch
 from llhd._checks import Device, as_count, as_device, as_positive
 from llhd.files.archive import parsing
 from llhd.files.atomic import PathLike
-from llhd.pinn import checkpoint as checkpoints
-from llhd.pinn import report, restart
-from llhd.pinn.adaptive import Adaptive
-from llhd.pinn.fixed import Fixed
-from llhd.pinn.network import MLP
-from llhd.pinn.problem import Problem
-from llhd.pinn.settings import Settings, resolve
+from llhd.pinn.adaptive.driver import Adaptive
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
-from llhd.pinn.watch import Status, Watch
+from llhd.pinn.training import checkpoint as checkpoints
+from llhd.pinn.training import report, warm_start
+from llhd.pinn.training.fixed_steps import Fixed
+from llhd.pinn.training.monitor import Status, Watch
+from llhd.pinn.training.settings import Settings, resolve
 
 
 class TrainingWarning(RuntimeWarning):
@@ -126,11 +126,11 @@ def solve_ensemble(
     chosen = [secrets.randbits(32) if s is None else as_count(s, "seed", 0) for s in wanted]
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds
-    options["network"] = restart.choose_network(problem, options.get("network"), start)
+    options["network"] = warm_start.choose_network(problem, options.get("network"), start)
     refinable = dtype == torch.float64 and not problem.data
-    if options.get("refine") is None and refinable and restart.was_refined(start):
+    if options.get("refine") is None and refinable and warm_start.was_refined(start):
         options["refine"] = True  # or going on would lose digits
-    beginning = restart.beginning(problem, start)
+    beginning = warm_start.beginning(problem, start)
     settings = _settings(problem, options, beginning, time_limit, saved)
     if dtype != torch.float64:
         if options.get("refine"):
@@ -169,7 +169,7 @@ def solve_ensemble(
 def _settings(
     problem: Problem,
     options: Mapping[str, Any],
-    beginning: restart.Beginning,
+    beginning: warm_start.Beginning,
     time_limit: float | None,
     saved: checkpoints.Saved | None,
 ) -> Settings:

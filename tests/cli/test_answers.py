@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from llhd.gp import Emulator, judging, suggestion
+from llhd.gp import Emulator
+from llhd.gp.analysis import active_learning
+from llhd.gp.validation import cross_validation
 
 INPUTS = "name,low,high,scale,values\nspeed,1,2,,\n$x^,1,9,log,\nalloy,,,category,steel|brass\n"
 
@@ -20,8 +22,8 @@ def simulate(source, target, outputs=1):
 
 @pytest.fixture
 def planned(cli, monkeypatch):
-    monkeypatch.setattr(judging, "REFIT_RUNS", 0)
-    monkeypatch.setattr(suggestion, "CELL", 300)
+    monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+    monkeypatch.setattr(active_learning, "CELL", 300)
     Path("inputs.csv").write_text(INPUTS)
     cli("design inputs.csv --runs 30 --kind auto --seed 0")
     simulate("plan.csv", "results.csv")

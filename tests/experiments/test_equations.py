@@ -11,7 +11,7 @@ from llhd import pinn
 from llhd.experiments.benchmarks.equations import JOBS
 from llhd.experiments.equations import references
 from llhd.experiments.records import read_rows
-from llhd.pinn.field import derivatives
+from llhd.pinn.problem.field import derivatives
 
 EXACT = [
     name

@@ -9,7 +9,10 @@ from scipy import stats
 
 import llhd
 from llhd.designs import auto
-from llhd.gp import Emulator, WindowGP, exact_fit, judging, layered_fit, overall, study
+from llhd.gp import Emulator, WindowGP
+from llhd.gp.fitting import context, exact_fit, two_level_fit
+from llhd.gp.predictors import global_gp
+from llhd.gp.validation import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 X = llhd.sample("iid", 1000, 3, seed=1)
@@ -33,11 +36,11 @@ def honest(gp, x, y):
 def small_limits(monkeypatch):
     """So that a few hundred runs take the route of tens of thousands."""
     monkeypatch.setattr(exact_fit, "EXACT_MEAN", 500)
-    monkeypatch.setattr(study, "SEARCH_RUNS", 300)
-    monkeypatch.setattr(layered_fit, "WINDOWS", (32, 96))
-    monkeypatch.setattr(overall, "MAX_CENTRES", 128)
-    monkeypatch.setattr(overall, "BLOCK", 32)
-    monkeypatch.setattr(overall, "MAX_CANDIDATES", 1000)
+    monkeypatch.setattr(context, "SEARCH_RUNS", 300)
+    monkeypatch.setattr(two_level_fit, "WINDOWS", (32, 96))
+    monkeypatch.setattr(global_gp, "MAX_CENTRES", 128)
+    monkeypatch.setattr(global_gp, "BLOCK", 32)
+    monkeypatch.setattr(global_gp, "MAX_CANDIDATES", 1000)
     monkeypatch.setattr(auto, "MIN_REPEATED", 501)
     monkeypatch.setattr(auto, "WINDOW", 100)
 
@@ -45,7 +48,7 @@ def small_limits(monkeypatch):
 @pytest.fixture(autouse=True)
 def one_fit(monkeypatch, request):
     if "folds" not in request.node.name:
-        monkeypatch.setattr(judging, "REFIT_RUNS", 0)
+        monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
 
 
 def test_it_is_the_dense_gp_of_its_own_covariance():
@@ -224,8 +227,8 @@ def test_too_few_runs_warn(runs):
 
 
 def test_the_extremes_of_many_runs_count_in_the_accuracy(small_limits, monkeypatch):
-    monkeypatch.setattr("llhd.gp.assessment.EXTREMES", 200)
-    monkeypatch.setattr(layered_fit, "MAX_CHECKS", 60)
+    monkeypatch.setattr("llhd.gp.validation.assessment.EXTREMES", 200)
+    monkeypatch.setattr(two_level_fit, "MAX_CHECKS", 60)
     x = llhd.sample("iid", 4000, 2, seed=0)
     gp = Emulator(2).fit(x, 0.3 - (x - 0.4).norm(dim=1))
     # The few runs at the cone's tip make nearly all of the error, and 60 checks miss them.

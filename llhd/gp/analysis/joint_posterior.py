@@ -1,0 +1,63 @@
+"""The joint law of a few predictions, which batch optimisation needs."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from llhd.gp import linalg
+from llhd.gp.fitting.exact_fit import EXACT_STD
+from llhd.gp.predictors.fitted import FittedGP
+
+#: Beyond an exact std, the runs around a batch that its correlations are given.
+NEAREST = 256
+#: Below this nugget the covariance that is left would be rounding.
+ROUNDING = 1e-11
+
+
+def nearest_to(batch: Tensor, runs: Tensor, count: int) -> Tensor:
+    """The rows of the runs that lie closest to any point of the batch."""
+    gaps = [torch.cdist(part, batch).amin(1) for part in runs.split(4096)]
+    return torch.cat(gaps).topk(count, largest=False).indices
+
+
+class Correlation:
+    """The posterior correlation of one output. It keeps the factor of few runs for later calls."""
+
+    def __init__(self, fitted: FittedGP, output: int) -> None:
+        k, layer = fitted.parts.kernel_rows()[output], fitted.layer
+        self.covariance = layer.covariance[k : k + 1]
+        usable = ~layer.y[k].isnan()
+        self.runs = fitted.encoding(fitted.listed.points[fitted.listed.first[usable]]) - 0.5
+        noise = torch.ones_like(self.runs[:, 0]) if layer.noise is None else layer.noise[k, usable]
+        self.nugget = (self.covariance.nugget * noise).clamp(min=ROUNDING)
+        self.scaled = self.covariance.coordinates(self.runs)[0]
+
+    @cached_property
+    def lower(self) -> Tensor:
+        with torch.inference_mode(False):  # a later call may need a gradient
+            return self._factor(slice(None))
+
+    def _factor(self, rows: Tensor | slice) -> Tensor:
+        return linalg.cholesky(self.covariance.matrix(self.runs[rows])[0], self.nugget[rows])
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        """``(b, q, q)`` for batches of encoded points ``(b, q, D)``."""
+        x, identity = unit - 0.5, torch.eye(unit.shape[1]).to(unit)
+        if unit.shape[1] == 1:
+            return identity.expand(len(x), 1, 1)
+        if len(self.runs) > EXACT_STD:
+            known = torch.stack([self._known_from_nearest(batch) for batch in x])
+        else:
+            between = self.covariance.between(x.flatten(0, 1), self.runs)[0]
+            known = linalg.whiten(self.lower, between).unflatten(0, x.shape[:2])
+        # The floor outweighs rounding, so that the matrix stays positive definite.
+        left = self.covariance.matrix(x)[0] - known @ known.mT + ROUNDING / 10 * identity
+        scale = left.diagonal(dim1=1, dim2=2).rsqrt()
+        return left * scale[:, None] * scale[..., None]
+
+    def _known_from_nearest(self, x: Tensor) -> Tensor:
+        rows = nearest_to(self.covariance.coordinates(x.detach())[0], self.scaled, NEAREST)
+        return linalg.whiten(self._factor(rows), self.covariance.between(x, self.runs[rows])[0])

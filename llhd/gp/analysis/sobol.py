@@ -1,0 +1,159 @@
+"""Which inputs matter: Sobol indices and main effects of an emulator, from lattice points."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import CPU, as_count, as_rng
+from llhd._memory import chunk_size
+from llhd.gp.predictors.fitted import FittedGP, outputs_last
+from llhd.gp.statistics import rms, spread
+from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
+from llhd.space import Choice, Log
+
+#: The levels of a main effect, and the points that each one is averaged over.
+LEVELS, AVERAGED = 33, 509
+#: The default number of points: many where each takes no more kernel entries than CHEAP.
+FEW_POINTS, MANY_POINTS, CHEAP = 2**15, 2**17, 6000
+#: No interval is tighter than this, since a few shifts can agree by chance.
+RESOLUTION = 1e-4
+
+
+class Effect(NamedTuple):
+    """The output's mean ``(L,)`` or ``(L, k)`` with one input held at each of L ``levels``."""
+
+    levels: np.ndarray
+    mean: Tensor
+    #: Whether the levels are best drawn on a logarithmic axis.
+    logarithmic: bool
+
+
+class Sensitivity(NamedTuple):
+    """Shares of the output's variance: ``(d,)``, or ``(d, k)`` for k outputs.
+
+    ``first`` is what an input explains alone, and ``total`` counts its interactions too. Each
+    interval is a pair of such tensors, low and high, and counts the emulator's own error.
+    """
+
+    inputs: tuple[str, ...]
+    first: Tensor
+    total: Tensor
+    first_interval: Tensor
+    total_interval: Tensor
+    #: The output's standard deviation, without noise.
+    std: Tensor
+    effects: dict[str, Effect]
+
+
+def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensitivity:
+    y, space, rng = fitted.outputs, fitted.encoding.space, as_rng(seed)
+    if n is None:
+        work = (space.d + 2) * min(y.shape[1], 10_000) * len(fitted.layer.covariance)
+        n = MANY_POINTS if work <= CHEAP else FEW_POINTS
+    size = prime_up_to(as_count(n, "n", 8 * SHIFTS) // SHIFTS)
+    lattice = rule(size, 2 * space.d, "wd", (min(1.0, 3 / space.d),) * 2 * space.d, CPU)
+    offsets = torch.from_numpy(rng.random((SHIFTS, 2 * space.d)))
+    # A lattice is poor in a few of its projections, so each shift deals the columns anew.
+    columns = [rng.permutation(2 * space.d).tolist() for _ in offsets]
+    # In the outputs' own spread, so that no square overflows.
+    centre = y.nanmean(1, keepdim=True)
+    scale = spread(y)[:, None].clamp(min=1e-300)
+
+    sums = y.new_zeros(SHIFTS, 2 * space.d + 2, len(y))
+    for points in lattice.chunks(chunk_size(y.device, len(y) + space.d, 2**22)):
+        for total, unit, order in zip(sums, shifted(points, offsets), columns, strict=True):
+            a, b = (fitted.encoding.from_cube(half) for half in unit[:, order].chunk(2, 1))
+            total += _moments(fitted, a, b, centre, scale)
+    means = sums / size
+    variance = (means[:, 1].mean(0) - means[:, 0].mean(0) ** 2).clamp(min=0)
+    constant = variance < 1e-20
+    if constant.any():
+        name = fitted.names[int(constant.byte().argmax())]
+        message = f"{int(constant.sum())} outputs do not vary, first {name}; their indices are 0"
+        warnings.warn(message, stacklevel=4)
+    shares = (means[:, 2:] / (means[:, 1:2] - means[:, :1] ** 2)).where(~constant, 0.0)
+    index = shares.mean(0).clamp(0, 1)
+    reach = student(SHIFTS, 0.99) * shares.std(0) / math.sqrt(SHIFTS) + RESOLUTION
+    std = scale[:, 0] * variance.sqrt()
+    interval = _widened(index, reach, (_error(fitted, rmse, rng) / std).where(~constant, 0.0))
+
+    shaped = lambda values: outputs_last(values.movedim(-1, 0))
+    first, total = index.chunk(2)
+    first_interval, total_interval = interval.chunk(2, 1)
+    return Sensitivity(
+        space.names,
+        shaped(first.minimum(total)),
+        shaped(total),
+        shaped(first_interval),
+        shaped(total_interval),
+        shaped(std),
+        _effects(fitted, rng),
+    )
+
+
+def _mean(fitted: FittedGP, points: Tensor) -> Tensor:
+    return fitted.predict(points, std=False, noise=False)[0]
+
+
+def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+    """Sums ``(2 + 2d, K)``: of the output, of its square, and for each first and total variance."""
+    value = lambda points: (_mean(fitted, points) - centre) / scale
+    at_a, at_b = value(a), value(b)
+    first, total = [], []
+    for k in range(a.shape[1]):
+        mixed = a.clone()
+        mixed[:, k] = b[:, k]
+        change = value(mixed) - at_a
+        first.append((at_b * change).sum(1))  # Saltelli et al. (2010)
+        total.append(change.square().sum(1) / 2)  # Jansen (1999)
+    both = torch.cat([at_a, at_b], 1)
+    return torch.stack([both.sum(1) / 2, both.square().sum(1) / 2, *first, *total])
+
+
+def _error(fitted: FittedGP, rmse: Tensor, rng: np.random.Generator) -> Tensor:
+    """The RMSE ``(K,)`` to expect, less the simulator's noise."""
+    points = fitted.encoding.uniform(500, rng)
+    plain, noisy = (
+        rms(fitted.predict(points, std=True, noise=noise)[1]) for noise in (False, True)
+    )
+    return rmse * (plain / noisy).nan_to_num(1.0)
+
+
+def _widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
+    """The ends ``(2, …)`` of an interval, given the sampling's reach and the relative error.
+
+    An index is sin² of an angle between the output and a space of functions. An error of relative
+    size e, whatever its shape, turns the output by at most arcsin e.
+    """
+    signs = index.new_tensor([-1.0, 1.0])[:, None, None]
+    angle = (index + signs * reach).clamp(0, 1).sqrt().asin()
+    return (angle + signs * error.clamp(max=1).asin()).clamp(0, math.pi / 2).sin() ** 2
+
+
+def _effects(fitted: FittedGP, rng: np.random.Generator) -> dict[str, Effect]:
+    """Levels lie evenly over each input's distribution, and every category is one."""
+    space = fitted.encoding.space
+    lattice = rule(AVERAGED, space.d, "wd", (min(1.0, 3 / space.d),) * space.d, CPU)
+    offset = torch.from_numpy(rng.random((1, space.d)))
+    others, effects = fitted.encoding.from_cube(shifted(lattice.points(), offset)[0]), {}
+    for k, (name, axis) in enumerate(zip(space.names, space.axes, strict=True)):
+        count = len(axis.values) if isinstance(axis, Choice) else LEVELS
+        unit = ((torch.arange(count, device=CPU).double() + 0.5) / count)[:, None].expand(
+            -1, space.d
+        )
+        levels = space.table(unit)[name]
+        distinct = np.sort(np.unique(levels, return_index=True)[1])
+        means = []
+        for value in fitted.encoding.from_cube(unit[distinct])[:, k]:
+            held = others.clone()
+            held[:, k] = value
+            means.append(_mean(fitted, held).mean(1))
+        mean = outputs_last(torch.stack(means, 1))
+        effects[name] = Effect(levels[distinct], mean, isinstance(axis, Log))
+    return effects

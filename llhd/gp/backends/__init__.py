@@ -1,0 +1,1 @@
+"""One function of solved windows and queries: by tensors, Numba or Triton."""

@@ -1,0 +1,112 @@
+"""Evaluation: one function of solved windows and queries, and the choice of its back end."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from llhd._checks import raise_if_out_of_memory
+from llhd._fused import load_kernels, warn_of_fallback
+from llhd.gp.backends import reference
+from llhd.gp.backends.cache import Solved, pack
+from llhd.gp.kernels.covariance import Covariance
+from llhd.gp.kernels.stationary import CODES, carries_derivatives
+
+#: A job of fewer kernel entries, or their worth in other work, does not pay for loading a compiler.
+SMALL_JOB = 2**23
+_plain: ContextVar[bool] = ContextVar("plain", default=False)
+#: Whether the Triton kernel has agreed with the tensor path on each device.
+_trusted: dict[torch.device, bool] = {}
+
+
+def evaluate(
+    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """k·weights ``(K, q)`` and, given ``features`` ``(K, q, F)``, the explained variance.
+
+    ``queries`` ``(K, q, D)`` are in the covariance's coordinates, from the centres of their
+    windows, whose numbers ``window`` ``(q,)`` ascend. The back end depends on the job alone, never
+    on what ran before, so that the same call always gives the same digits.
+    """
+    job = covariance, solved, queries, window, features
+    fusible = not (covariance.custom or carries_derivatives(queries) or _plain.get())
+    if fusible and _work(solved, len(window), features is not None) >= SMALL_JOB:
+        if queries.device.type == "cpu":
+            return (load_kernels("llhd.gp.backends.numba_cpu") or reference).evaluate(*job)
+        if queries.device.type == "cuda" and torch.cuda.is_available():
+            return checked_gpu_path(queries.device).evaluate(*job)
+    return reference.evaluate(*job)
+
+
+@contextlib.contextmanager
+def without_compilers(active: bool = True) -> Iterator[None]:
+    """For the few predictions inside a fit of modest size."""
+    token = _plain.set(active)
+    try:
+        yield
+    finally:
+        _plain.reset(token)
+
+
+def _work(solved: Solved, queries: int, variances: bool) -> float:
+    outputs, classes, _, m = solved.points.shape
+    whitening = m * m * (queries / 80 + min(classes, queries) / 8)
+    return outputs * (queries * m + variances * whitening)
+
+
+def checked_gpu_path(device: torch.device) -> ModuleType:
+    """The Triton kernel, if at its first use on this device it gives the tensor path's numbers."""
+    fused = load_kernels("llhd.gp.backends.triton_gpu")
+    if fused is not None and device not in _trusted:
+        try:
+            cause = None if _agrees(fused, device) else "gave other numbers"
+        except Exception as error:  # compilers and drivers have errors of their own
+            raise_if_out_of_memory(error)
+            cause = f"failed ({type(error).__name__}: {error})"
+        _trusted[device] = cause is None
+        if cause:
+            warn_of_fallback(f"the Triton kernel {cause} on {device}")
+    return fused if fused is not None and _trusted[device] else reference
+
+
+def _agrees(fused: ModuleType, device: torch.device) -> bool:
+    """On made-up windows, with every family, for means and for variances."""
+
+    def made_up(*shape: int) -> Tensor:
+        count = torch.Size(shape).numel()
+        return (
+            torch.arange(2, count + 2, dtype=torch.float64, device=device)
+            .sqrt()
+            .mul(77)
+            .frac()
+            .view(shape)
+        )
+
+    k, queries = len(CODES), made_up(len(CODES), 40, 3)
+    covariance, level = Covariance(list(CODES), made_up(k, 3), made_up(k)), made_up(k, 4)
+    window = torch.arange(40, device=device) // 10
+    lower = (made_up(k, 2, 64, 64) / 20 + torch.eye(64, device=device)).tril()
+    solved = Solved(
+        3 * made_up(k, 2, 3, 64),
+        window[::10] // 2,
+        made_up(k, 4, 64),
+        level,
+        level,
+        level,
+        pack(lower, made_up(k, 2, 64, 3)),
+        made_up(k, 4, 1, 64) / 99,
+    )
+    for features in (None, queries):
+        found, expected = (
+            path.evaluate(covariance, solved, queries, window, features)
+            for path in (fused, reference)
+        )
+        for a, b in zip(found, expected, strict=True):
+            if b is not None and not torch.allclose(a, b, rtol=1e-12, atol=0):
+                return False
+    return True

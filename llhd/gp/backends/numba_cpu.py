@@ -1,0 +1,178 @@
+"""Evaluation by one Numba loop, which makes each kernel row in registers."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from llhd._fused import in_threads
+from llhd._lanes import (
+    WIDTH,
+    at_most,
+    fetch,
+    fma,
+    halvings,
+    inline,
+    kernel,
+    load,
+    product,
+    rsqrt,
+    spread,
+    store,
+    total,
+)
+from llhd.gp.backends.cache import PANEL, Solved
+from llhd.gp.kernels.covariance import Covariance
+from llhd.gp.kernels.stationary import CODES, LN2
+
+RBF, MATERN52, MATERN32, IMQ = (CODES[name] for name in ("rbf", "matern52", "matern32", "imq"))
+#: The queries whose rows are held together, and the rows of a panel that stay in the L1 cache.
+GROUP, DEPTH = 96, 96
+
+
+def evaluate(
+    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """See ``evaluation.evaluate``."""
+    sums = queries.new_empty(queries.shape[:2])
+    explained, extra = None, [queries.new_empty([0] * rank) for rank in (3, 4, 4, 2)]
+    if features is not None:
+        assert solved.factor is not None and solved.repairs is not None
+        explained = torch.empty_like(sums)
+        extra = [features, solved.factor, solved.repairs, explained]
+    state = covariance.codes, solved.classes, solved.points, solved.weights
+    arrays = [
+        part.detach().contiguous().numpy() for part in (*state, queries, window, sums, *extra)
+    ]
+    # More shares than threads, so that one busy core does not hold up the rest.
+    in_threads(
+        lambda _, *span: _evaluate(*span, *arrays), sums.numel(), 4 * torch.get_num_threads()
+    )
+    return sums, explained
+
+
+@inline
+def _profile(family: int, square: ndarray) -> ndarray:
+    if family == RBF:
+        return halvings(at_most(square, 200.0))
+    if family == IMQ:
+        return rsqrt(square + 1.0)
+    square = at_most(square, 200.0**2)
+    distance = square * rsqrt(square)
+    decay = halvings(distance)
+    if family == MATERN52:
+        return decay * fma(square, LN2**2 / 3, fma(distance, LN2, 1.0))
+    if family == MATERN32:
+        return decay * fma(distance, LN2, 1.0)
+    return decay
+
+
+@kernel
+def _evaluate(
+    start: int,
+    stop: int,
+    families: ndarray,
+    classes: ndarray,
+    points: ndarray,
+    weights: ndarray,
+    queries: ndarray,
+    window: ndarray,
+    sums: ndarray,
+    features: ndarray,
+    factors: ndarray,
+    repairs: ndarray,
+    explained: ndarray,
+) -> None:
+    """The items from ``start`` to ``stop``, which count through the queries of each output."""
+    _, kinds, d, m = points.shape
+    count, width, variances = len(window), features.shape[2], explained.size > 0
+    stride = (width + m) // 8 * 8 + 8  # not a power of 2, which would crowd one set of the cache
+    memory = np.zeros(variances * (GROUP * stride + 8))
+    # The kernel rows start on a line of the cache.
+    offset = -(memory.ctypes.data // 8 + width) % 8 * variances
+    rows = memory[offset : offset + variances * GROUP * stride].reshape(-1, stride)
+    item = start
+    while item < stop:
+        output, first = divmod(item, count)
+        family, kind = families[output], classes[window[first]]
+        size, most = 1, min(GROUP, stop - item, count - first)
+        while size < most and classes[window[first + size]] == kind:
+            size += 1
+        own_points = (output * kinds + kind) * d * m
+        for k in range(size):
+            slot = output * weights.shape[1] + window[first + k]
+            weighted = spread(0.0)
+            for j in range(0, m, WIDTH):
+                square = spread(1e-100)  # above 0 for the root
+                for axis in range(d):
+                    gap = load(points, own_points + axis * m + j) - fetch(
+                        queries, (item + k) * d + axis
+                    )
+                    square = fma(gap, gap, square)
+                value = _profile(family, square)
+                weighted = fma(value, load(weights, slot * m + j), weighted)
+                if variances:
+                    store(rows, k * stride + width + j, value)
+            sums[output, first + k] = total(weighted)
+            if variances:
+                for j in range(width):
+                    rows[k, j] = features[output, first + k, j]
+        if variances:
+            factor = factors[output, kind]
+            _add_features(rows, size, factor, width, m)
+            for k in range(size):
+                slot = output * weights.shape[1] + window[first + k]
+                explained[output, first + k] = -_lost(repairs, slot, rows, k * stride + width)
+            _add_explained(rows, size, factor, width, m, explained[output, first:])
+        item += size
+
+
+@inline
+def _lost(repairs: ndarray, slot: int, rows: ndarray, row: int) -> float:
+    """‖repairs·k‖²: what the window's failed runs would have explained."""
+    _, _, failures, m = repairs.shape
+    lost = 0.0
+    for failure in range(slot * failures, (slot + 1) * failures):
+        dot = spread(0.0)
+        for j in range(0, m, WIDTH):
+            dot = fma(load(repairs, failure * m + j), load(rows, row + j), dot)
+        lost += total(dot) ** 2
+    return lost
+
+
+@inline
+def _add_features(rows: ndarray, size: int, factor: ndarray, width: int, m: int) -> None:
+    """Add the additive term to each kernel row, which follows the query's ``width`` features."""
+    stride, at = rows.shape[1], 0
+    for column in range(width, width + m * (width > 0), PANEL):
+        for lane in range(0, PANEL, WIDTH):
+            layout, target = (0, size, stride, width, 1), (column + lane, stride)
+            product(rows, layout, factor, (at + lane, PANEL), rows, target, True)
+        at += (column + PANEL + 1) * PANEL
+
+
+@inline
+def _add_explained(
+    rows: ndarray, size: int, factor: ndarray, width: int, m: int, explained: ndarray
+) -> None:
+    """Forward substitution in place, one panel of the factor at a time; see ``solved.pack``."""
+    stride, at = rows.shape[1], 0
+    for column in range(width, width + m, PANEL):
+        top = width
+        while top < column + PANEL - 1:
+            # Many solved entries at once, but within the panel each waits for the one before.
+            depth = min(DEPTH, column - top) if top < column else 1
+            for lane in range(0, PANEL, WIDTH):
+                source, target = (at + top * PANEL + lane, PANEL), (column + lane, stride)
+                product(rows, (top, size, stride, depth, 1), factor, source, rows, target, True)
+            top += depth
+        at += (column + PANEL) * PANEL
+        for k in range(size):
+            squares = spread(0.0)
+            for lane in range(0, PANEL, WIDTH):
+                reduced = load(rows, k * stride + column + lane)
+                squares = fma(reduced * reduced, load(factor, at + lane), squares)
+            explained[k] += total(squares)
+        at += PANEL

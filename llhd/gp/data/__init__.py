@@ -1,0 +1,1 @@
+"""The runs as they come in: inputs, outputs, repeats and transforms."""

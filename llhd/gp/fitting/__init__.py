@@ -1,0 +1,1 @@
+"""The routes of an ``Emulator``'s fit, and the choice among them."""

@@ -1,0 +1,86 @@
+"""The one place that chooses how an ``Emulator`` is fitted: exactly, in two levels, or shared."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from llhd._progress import progress_bar
+from llhd.designs import RepeatedDesign
+from llhd.designs.auto import CheckedDesign
+from llhd.designs.base import Design
+from llhd.gp.data.replicates import Sites
+from llhd.gp.fitting import exact_fit
+from llhd.gp.fitting.context import Options, Study
+from llhd.gp.fitting.exact_fit import fit_exact
+from llhd.gp.fitting.grouping import SharedStudy, most_kernels, should_share
+from llhd.gp.fitting.shared_fit import fit_shared
+from llhd.gp.fitting.two_level_fit import fit_layered
+from llhd.gp.predictors import global_gp
+from llhd.gp.predictors.local_gp import FACTOR_MEMORY
+from llhd.gp.predictors.parts import Parts
+from llhd.space import Space
+
+
+class Route(NamedTuple):
+    sites: Sites
+    #: Whether the outputs share kernels.
+    share: bool
+    #: The repeated design whose windows are used, if any.
+    lattice: RepeatedDesign | None
+
+
+def lattice_of(plan: Design | None) -> RepeatedDesign | None:
+    core = plan.repeated if isinstance(plan, CheckedDesign) else plan
+    return core if isinstance(core, RepeatedDesign) else None
+
+
+def shared_lattice(plan: Design | None, space: Space) -> RepeatedDesign | None:
+    """The repeated design whose windows can share factors, if the runs are too many to be exact."""
+    core = lattice_of(plan)
+    if core is None or len(core) <= exact_fit.EXACT_MEAN or core.space != space:
+        return None
+    # Windows that are huge, or nearly all different, are better made as for scattered runs.
+    return core if core.window <= 2000 and core.d <= 8 else None
+
+
+def choose_route(
+    unit: Tensor,
+    y: Tensor,
+    plan: Design | None,
+    space: Space,
+    kernel: str | None,
+    share: bool | None,
+) -> Route:
+    """For encoded runs and their outputs ``(K, runs)``."""
+    # A lattice's windows have no inverse multiquadric.
+    lattice = None if kernel == "imq" else shared_lattice(plan, space)
+    sites = Sites(unit, y, merge=lattice is None)
+    share = should_share(sites, share)
+    if share and lattice is not None:
+        return Route(Sites(unit, y, merge=True), share, None)
+    return Route(sites, share, lattice)
+
+
+def compose(sites: Sites, options: Options, plan: RepeatedDesign | None) -> Parts:
+    stages = most_kernels(len(sites.unit)) if options.share else 2 * len(sites.y)
+    with progress_bar("fitting", stages + 1, options.progress) as bar:
+        if options.share:
+            return fit_shared(SharedStudy(sites, options, bar.update))
+        study = Study(sites, options, bar.update)
+        return (
+            fit_exact(study)
+            if len(sites.unit) <= exact_fit.EXACT_MEAN
+            else fit_layered(study, plan)
+        )
+
+
+def memory_needed(runs: int, columns: int, outputs: int = 1) -> int:
+    """Roughly the most bytes that a fit holds, for this many columns of encoded inputs."""
+    if runs <= exact_fit.EXACT_MEAN:
+        work = 20 * runs**2
+    else:
+        work = 12 * global_gp.MAX_CENTRES * min(runs, global_gp.MAX_CANDIDATES)
+    stored = min(2 * FACTOR_MEMORY, 20_000 * runs * outputs)
+    return work + stored + 8 * runs * (8 * columns + 12 * outputs)

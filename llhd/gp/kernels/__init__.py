@@ -1,0 +1,1 @@
+"""Kernel families, GPyTorch's kernels, and the warped covariance."""

@@ -1,0 +1,1 @@
+"""Local and global Gaussian processes, and the fitted state that holds them."""

@@ -1,0 +1,80 @@
+"""What an ``Emulator``'s fit makes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.predictors.extrapolation import Extrapolation
+from llhd.gp.predictors.global_gp import Overall
+from llhd.gp.predictors.local_gp import Layer, Moments
+from llhd.gp.predictors.multi_output import Bundles
+
+
+class HeldOut(NamedTuple):
+    """Standardised means and stds ``(K, r)`` at sites, each without its own output."""
+
+    sites: Tensor
+    mean: Tensor
+    std: Tensor
+    #: ``(K,)``: how much larger the errors are without hyperparameters that have seen the sites.
+    optimism: Tensor
+
+
+class Parts(NamedTuple):
+    """z = overall(x) + gain·layer(x). Under an exact global layer, windows give the std alone."""
+
+    transform: OutputTransform
+    overall: Overall | Bundles | None
+    layer: Layer
+    gain: Tensor
+    exact: bool
+    held_out: HeldOut | None = None
+    #: None where the runs fill the space.
+    extrapolation: Extrapolation | None = None
+
+    @property
+    def shared(self) -> bool:
+        return isinstance(self.overall, Bundles)
+
+    def kernel_rows(self) -> list[int]:
+        """Each output's row of the covariances."""
+        rows = torch.arange(len(self.layer.covariance), device=self.gain.device)
+        return self.by_output(rows).tolist()
+
+    def by_output(self, rows: Tensor) -> Tensor:
+        """From a row per kernel to a row per output."""
+        return rows[self.overall.group] if isinstance(self.overall, Bundles) else rows
+
+    def moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
+        mean = None if self.overall is None else self.overall(unit)
+        if mean is not None and self.exact and not std:
+            return Moments(mean, None)
+        local = self.layer.predict(unit, std=std, noise=noise, blend=blend)
+        gain = self.gain[:, None]
+        if mean is None or not self.exact:
+            mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
+        if local.std is None:
+            return Moments(mean, None)
+        spread = local.std if self.overall is None else gain * self.by_output(local.std)
+        if self.extrapolation is not None:
+            # The floor keeps the root's gradient finite.
+            spread = (spread**2 + self.extrapolation(unit)).clamp(min=1e-300).sqrt()
+        return Moments(mean, spread)
+
+    def predict(self, unit: Tensor, *, std: bool, noise: bool) -> tuple[Tensor, Tensor | None]:
+        """In the user's units."""
+        return self.transform.inverse(*self.moments(unit, std=std, noise=noise, blend=False))
+
+    def calibrate(self, factor: Tensor) -> Tensor:
+        """Widen each output's std by about its ``factor``, and give the ones that were used."""
+        if not self.shared:
+            self.layer.calibration = factor
+            return factor
+        # One output's factor can be low by luck, and its neighbours' tell as much about it.
+        factor = factor.clamp(min=factor.median())
+        self.gain.mul_(factor)
+        return factor

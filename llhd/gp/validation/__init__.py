@@ -1,0 +1,1 @@
+"""Held-out runs, calibrated intervals and the error to expect."""

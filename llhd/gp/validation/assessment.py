@@ -1,0 +1,81 @@
+"""What to expect of a fitted emulator at new points."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.statistics import rms
+from llhd.gp.validation import calibration, leave_one_out
+
+#: The roughest runs that are all looked at, and how much leaving one out overstates its error.
+EXTREMES, HOLE = 2000, 1.5
+#: By how much a std that holds 96% of the errors usually exceeds their root mean square.
+CAUTION = 1.5
+
+
+class Assessment(NamedTuple):
+    """The lists have an entry per output, as in ``Accuracy``."""
+
+    rmse: list[float]
+    coverage: list[float]
+    #: Why the errors at new points may be larger than the runs show.
+    doubt: str | None = None
+    #: Runs and their errors, for a plot just after the fit. They are not saved.
+    held_out: tuple[Tensor, Tensor] | None = None
+
+    def at_least(self, rmse: Tensor) -> Assessment:
+        return self._replace(rmse=rmse.maximum(rmse.new_tensor(self.rmse)).tolist())
+
+
+def describe(found: Assessment | None) -> dict[str, Any]:
+    if found is None:
+        return {"accuracy": None, "doubt": None}
+    return {"accuracy": {"rmse": found.rmse, "coverage": found.coverage}, "doubt": found.doubt}
+
+
+def rebuild(header: dict[str, Any]) -> Assessment | None:
+    """None for a model that was never judged."""
+    accuracy = header.get("accuracy")
+    return accuracy and Assessment(accuracy["rmse"], accuracy["coverage"], header.get("doubt"))
+
+
+def from_held_out(
+    fitted: FittedGP,
+    rows: Tensor,
+    errors: Tensor,
+    std: Tensor,
+    rng: np.random.Generator,
+    count: int,
+    typical: bool = True,
+) -> Assessment:
+    """Carry errors with calibrated stds over to ``count`` new points.
+
+    Unless those runs are ``typical`` of new points, they cannot show that the std is too large.
+    """
+    elsewhere = fitted.predict(fitted.encoding.uniform(count, rng), std=True, noise=True)[1]
+    rmse = calibration.expected_rmse(errors, std, elsewhere)
+    coverage = calibration.coverage(errors, std).nan_to_num(0.0)
+    found = Assessment(rmse.tolist(), coverage.tolist(), held_out=(rows, errors))
+    return found if typical else found.at_least(rms(elsewhere) / CAUTION)
+
+
+def with_extremes(found: Assessment, fitted: FittedGP, unit: Tensor) -> Assessment:
+    """Raise the RMSE to what the roughest runs alone add, given all runs' points.
+
+    Among very many runs, a sample misses the few peaks that make nearly all of the error.
+    """
+    roughness = fitted.layer.roughness(unit) if len(unit) > 3 * EXTREMES else None
+    if roughness is None:
+        return found
+    z = fitted.transform(fitted.outputs)
+    slope = fitted.transform.inverse(z, torch.ones_like(z))[1]
+    assert slope is not None
+    size = (slope * roughness.sqrt()).where(~z.isnan(), 0.0)
+    rows = size.topk(max(50, EXTREMES // len(size)), dim=1).indices.unique()
+    errors = leave_one_out.errors_at(fitted, rows)[0].nan_to_num(0.0)
+    return found.at_least(rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE)

@@ -1,0 +1,97 @@
+"""Intervals and the error to expect, from runs that were predicted without their own outputs."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.gp.predictors.local_gp import Layer
+from llhd.gp.statistics import rms
+from llhd.gp.windows.lattice import GridWindows
+
+#: The share of held-out runs that the 95% interval is made to hold. The margin is for their
+#: sampling error, and for the hyperparameters having seen some of them.
+AIM = 0.96
+
+
+class Accuracy(NamedTuple):
+    """What to expect at new points, drawn as the inputs are distributed; one entry per output.
+
+    ``rmse`` counts the simulator's own noise. ``coverage`` is the share of held-out runs inside
+    the 95% interval.
+    """
+
+    rmse: Tensor
+    coverage: Tensor
+
+
+class LeaveOneOut(NamedTuple):
+    """Each run's output less its prediction from the other runs, and that prediction's std.
+
+    Both are NaN for a failed run. ``rmse`` and ``coverage``, the share inside the 95% interval,
+    are over the rest.
+    """
+
+    errors: Tensor
+    std: Tensor
+    rmse: Tensor
+    coverage: Tensor
+
+
+def coverage(errors: Tensor, std: Tensor) -> Tensor:
+    inside = (errors.abs() <= 1.96 * std).double()
+    return inside.where(~errors.isnan(), torch.nan).nanmean(-1)
+
+
+def interval_factor(errors: Tensor, std: Tensor, aim: float = AIM) -> Tensor:
+    """The factor ``(K,)`` on ``std`` that makes the 95% interval hold for errors ``(K, r)``."""
+    factors = []
+    for error, size in zip(errors, std, strict=True):
+        scores = (error / size)[(size > 0) & error.isfinite()].abs().sort().values
+        count = len(scores)
+        if not count or not scores[-1] > 0:
+            factors.append(1.0)
+            continue
+        # The rank that a new score stays under, as in conformal prediction.
+        factor = float(scores[min(count, math.ceil(aim * (count + 1))) - 1]) / 1.96
+        if count < 100:  # so few say little about the tail, and never that it is short
+            factor = max(factor, float(rms(scores)) * (1 + 4 / count), 1.0)
+        factors.append(factor or 1.0)
+    return errors.new_tensor(factors)
+
+
+def expected_rmse(errors: Tensor, std: Tensor, std_elsewhere: Tensor) -> Tensor:
+    """The held-out error, scaled by how much more or less sure the model is at new points.
+
+    That corrects for runs that crowd, line up or keep to the faces, and for the hole that leaving
+    one out makes.
+    """
+    std = std.where(~errors.isnan(), torch.nan)
+    # Either ratio can miss a few large errors: by unsure runs, or by sure ones.
+    by_size, by_run = rms(errors) / rms(std), rms((errors / std).where(std > 0, torch.nan))
+    ratio = by_size.maximum(by_run.minimum(2 * by_size))
+    return (ratio * rms(std_elsewhere)).where(rms(std) > 0, rms(errors)).nan_to_num(0.0)
+
+
+def neighbouring_predictions(
+    layer: Layer, rng: np.random.Generator, count: int = 500
+) -> tuple[Tensor, Tensor] | None:
+    """Means and stds ``(K, 3, count)`` of three overlapping windows at the same random points.
+
+    Leave-one-out errors are blind to what happens between the points of a lattice, and their
+    disagreement is not. None if the windows overlap too little to hold each other's queries.
+    """
+    windows = layer.windows
+    if not isinstance(windows, GridWindows) or windows.overlap < 3 or len(windows.stops) == 1:
+        return None
+    unit = layer.y.new_tensor(rng.random((count, windows.d)))
+    signs = unit.new_tensor(rng.choice([-1, 1], unit.shape))
+    step = signs * windows.m / (windows.overlap * windows.n)
+    corners = windows.locate(torch.cat([unit, unit + step, unit - step]))
+    mean, std = layer.predict_in(unit.repeat(3, 1), corners, std=True, noise=True)
+    assert std is not None
+    return mean.view(-1, 3, count), std.view(-1, 3, count)

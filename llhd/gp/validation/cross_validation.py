@@ -1,0 +1,209 @@
+"""Judging an ``Emulator``'s fit on runs that lack what a new run would lack."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import as_rng
+from llhd._progress import progress_bar
+from llhd.gp import statistics
+from llhd.gp.data.replicates import Sites
+from llhd.gp.data.runs import FEW_RUNS, doubt_of_runs
+from llhd.gp.data.smearing import gauss_rule
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.fitting.context import Options
+from llhd.gp.fitting.grouping import complete_sites
+from llhd.gp.fitting.route import compose
+from llhd.gp.predictors.extrapolation import Extrapolation, find_extrapolation
+from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.predictors.parts import Parts
+from llhd.gp.validation import calibration, lattice_checks, leave_one_out
+from llhd.gp.validation.assessment import Assessment, from_held_out
+from llhd.gp.validation.clusters import find_clusters
+
+#: Up to this many runs, leaving one out is far too hopeful, and fits to other folds replace it.
+REFIT_RUNS, FOLDS = 300, 5
+#: So many held-out clusters tell enough, and each fold costs a whole fit.
+ENOUGH = 300
+#: The most runs that are judged, and that the noise's distribution is read from.
+MOST_RUNS = 20_000
+#: The points at which the typical error on the standardised scale is taken.
+PROBES = 200
+#: Noise under this share of the spread moves no mean response by a millionth.
+QUIET = 1e-4
+#: A nugget under this share of the spread counts as the fit's own error.
+DETAIL = 3e-3
+#: By how much leaving one out, with its margin, overstates a small fit's errors.
+OWN_MARGIN = 1.2
+
+
+class Checks(NamedTuple):
+    """Runs, with their errors and stds ``(K, r)`` in the user's units, each without its site."""
+
+    rows: Tensor
+    errors: Tensor
+    std: Tensor
+    #: Whether they come from other fits.
+    refitted: bool = False
+
+
+def assess(fitted: FittedGP, parts: Parts, sites: Sites, options: Options) -> Assessment:
+    """Calibrate the intervals of a new fit, whose ``parts`` still hold its held-out runs."""
+    rng, encoding = as_rng(options.seed), fitted.encoding
+    fitted.transform = refined_transform(parts, sites)
+    if parts.held_out is None:
+        return lattice_checks.assess(fitted, rng, widen=True)
+    parts = parts._replace(transform=fitted.transform)
+    points = fitted.listed.points
+    new = encoding(encoding.uniform(2000, as_rng(options.seed + 1)))
+    # A plan fills its own space.
+    planned = fitted.plan is not None and fitted.plan.space.axes == encoding.space.axes
+    clusters = None if planned else clusters_of(parts, sites, new)
+    checks = held_out_runs(parts, sites, options, clusters)
+    if not planned:
+        fitted.extrapolation = extrapolation_of(
+            parts, sites, checks, clusters, encoding(points), new
+        )
+    typical = clusters is None and fitted.extrapolation is None
+    factor = parts.calibrate(interval_factor(parts, sites, checks, clusters, typical))
+    if parts.exact and options.nugget is None and sites.counts.max() <= 1:
+        fitted.layer.unresolved = unresolved_share(parts)
+    elsewhere = 1000 if parts.shared else 2000  # each of its kernels has to be evaluated
+    std = checks.std * factor[:, None]
+    found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
+    if fitted.extrapolation is None:
+        return found
+    return found._replace(doubt=doubt_of_runs(encoding, points, fitted.extrapolation(new)))
+
+
+def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
+    """With the fit's error, which tells how far to follow a power, and with its noise."""
+    transform = parts.transform
+    if transform.linear:
+        return transform
+    probes = sites.unit[:: 1 + len(sites.unit) // PROBES]
+    between = (probes + probes.roll(1, 0)) / 2
+    error = parts.moments(between, std=True, noise=True, blend=False).std
+    assert error is not None
+    errors = statistics.rms(error).tolist()
+    scalings = [item._replace(error=e) for item, e in zip(transform.scalings, errors, strict=True)]
+
+    runs = (sites.site >= 0).nonzero()[:, 0]
+    runs = runs[:: 1 + len(runs) // MOST_RUNS]
+    where, place = sites.site[runs].unique(return_inverse=True)
+    fitted = parts.moments(sites.unit[where], std=False, noise=False, blend=False).mean
+    residuals = (transform(sites.y[:, runs]) - fitted[:, place]).where(
+        sites.used[:, runs], torch.nan
+    )
+    residuals = residuals - residuals.nanmean(1, keepdim=True)
+    noisy = (statistics.rms(residuals) > QUIET) & (transform.power[:, 0] != 1)
+    noise = torch.stack(gauss_rule(residuals * noisy[:, None])) if noisy.any() else None
+    return OutputTransform(scalings, sites.unit.device, noise)
+
+
+def clusters_of(parts: Parts, sites: Sites, new: Tensor) -> Tensor | None:
+    """Each site's cluster, if sites crowd as the kernels see them, or else as they lie."""
+    if len(sites.unit) < FEW_RUNS:
+        return None
+    rate = (parts.overall or parts.layer).covariance.rate
+    relevance = (rate / rate.amax(1, keepdim=True)).amax(0)
+    for scale in (torch.ones_like(relevance), relevance):
+        runs, others = ((scale * points).cpu().numpy() for points in (sites.unit, new))
+        labels = find_clusters(runs, others, FOLDS)
+        if labels is not None:
+            return sites.first.new_tensor(labels)
+    return None
+
+
+def extrapolation_of(
+    parts: Parts, sites: Sites, checks: Checks, clusters: Tensor | None, unit: Tensor, new: Tensor
+) -> Extrapolation | None:
+    """From all runs' points ``unit``. Failed ones count: nobody asks for an answer among them."""
+    if clusters is not None:
+        alone = len(clusters) + torch.arange(len(unit), device=unit.device)
+        clusters = clusters[sites.site].where(sites.site >= 0, alone)
+    z = parts.transform(sites.y[:, checks.rows])
+    slope = parts.transform.inverse(z, torch.ones_like(z))[1]
+    assert slope is not None
+    error = statistics.rms(checks.errors / slope).nan_to_num(0.0).max()
+    return find_extrapolation(unit, clusters, new, error)
+
+
+def interval_factor(
+    parts: Parts, sites: Sites, checks: Checks, clusters: Tensor | None, typical: bool
+) -> Tensor:
+    """The factor on each output's std. ``typical`` runs lie as new points do."""
+    factor = calibration.interval_factor(checks.errors, checks.std)
+    if clusters is not None:  # a cluster's errors are all alike, so each counts once
+        factor = factor * (1 + 4 / (int(clusters.max()) + 1))
+    if checks.refitted:  # other folds may have chosen other kernels than this fit has
+        own = _left_out(parts, sites)
+        factor = factor.maximum(calibration.interval_factor(own.errors, own.std) / OWN_MARGIN)
+    # Small errors beside other runs are no reason to be surer anywhere else.
+    return factor if typical else factor.clamp(min=1)
+
+
+def unresolved_share(parts: Parts) -> Tensor:
+    """Of each nugget. Without repeats, a small one is more likely detail than noise."""
+    layer = parts.layer
+    variance = layer.calibration**2 * layer.pooled * layer.covariance.nugget
+    return 1 / (1 + (variance / DETAIL**2) ** 2)
+
+
+def held_out_runs(parts: Parts, sites: Sites, options: Options, clusters: Tensor | None) -> Checks:
+    """Every repeat of a held-out site is judged, so that repeats settle the noise."""
+    if clusters is None and FEW_RUNS <= len(sites.unit) <= REFIT_RUNS:
+        clusters = torch.arange(len(sites.unit), device=sites.unit.device)
+    if clusters is None:
+        return _left_out(parts, sites)
+    found = _at_runs(sites, *cross_validate(sites, options, clusters))
+    return found._replace(refitted=True)
+
+
+def _left_out(parts: Parts, sites: Sites) -> Checks:
+    assert parts.held_out is not None
+    held, mean, spread, optimism = parts.held_out
+    mean, std = parts.transform.inverse(mean, leave_one_out.for_one_run(parts, held, spread))
+    assert std is not None
+    found = _at_runs(sites, held, mean, std)
+    return found._replace(errors=found.errors * optimism[:, None])
+
+
+def _at_runs(sites: Sites, held: Tensor, mean: Tensor, std: Tensor) -> Checks:
+    rows, place = sites.runs_at(None, held)
+    step = 1 + len(rows) // MOST_RUNS
+    order = place.argsort(stable=True)[::step]
+    rows, place = rows[order], place[order]
+    errors = (sites.y[:, rows] - mean[:, place]).where(sites.used[:, rows], torch.nan)
+    std = std[:, place].where(~errors.isnan(), torch.nan)
+    return Checks(rows, errors, std)
+
+
+def cross_validate(
+    sites: Sites, options: Options, clusters: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Sites, and their means and stds ``(K, r)`` from whole fits without their clusters."""
+    count = int(clusters.max()) + 1
+    order = np.random.default_rng(options.seed).permutation(count)
+    fold = clusters.new_tensor(order % FOLDS)[clusters]
+    folds = min(FOLDS, math.ceil(FOLDS * ENOUGH / count))
+    means, stds = (torch.full_like(sites.counts, torch.nan) for _ in range(2))
+    with progress_bar("judging", folds, options.progress) as bar:
+        for k in range(folds):
+            kept, held = (fold[sites.site] != k) & (sites.site >= 0), fold == k
+            others = Sites(sites.unit[sites.site[kept]], sites.y[:, kept], merge=True)
+            usable = complete_sites(others)[None] if options.share else others.counts > 0
+            if held.any() and usable.sum(1).min() > 1:
+                parts = compose(others, options._replace(progress=False), None)
+                parts = parts._replace(transform=refined_transform(parts, others))
+                mean, std = parts.predict(sites.unit[held], std=True, noise=True)
+                assert std is not None
+                means[:, held], stds[:, held] = mean, std
+            bar.update()
+    held = (fold < folds).nonzero()[:, 0]
+    return held, means[:, held], stds[:, held]

@@ -1,0 +1,80 @@
+"""Calibrating windows on a lattice, where leaving a run out says little about the gaps."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.designs.auto import AutoDesign
+from llhd.designs.repeated import LOCAL_SIDE
+from llhd.gp import statistics
+from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.validation import calibration
+from llhd.gp.validation.assessment import Assessment, from_held_out
+from llhd.gp.validation.leave_one_out import errors_at, on_lattice
+from llhd.gp.windows.lattice import LatticeWindows
+
+#: Fewer usable check runs than this do not settle the calibration.
+MIN_CHECKS = 50
+#: Leave-one-out is called blind once the error to expect is this many times larger.
+BLIND = 2.5
+#: An RMSE under this share of the output's spread.
+NEGLIGIBLE = 1e-3
+#: A run that is left out opens a hole in the lattice, so fewer of those need be inside.
+HOLE_AIM = 0.93
+REMEDY = (
+    "so its intervals and leave-one-out errors may be too small; llhd.auto_design makes plans "
+    "that can tell, and llhd.gp.Emulator takes extra runs"
+)
+
+
+def assess(fitted: FittedGP, rng: np.random.Generator, widen: bool) -> Assessment:
+    """With ``widen``, the intervals are calibrated first."""
+    layer, plan, usable = fitted.layer, fitted.plan, ~fitted.outputs.isnan()
+    assert plan is not None
+    # Where factors are not stored, each held-out run costs one.
+    count = 1500 if layer.has_factors or len(plan) > 100 * layer.windows.m else 200
+    checks = usable[:, on_lattice(plan) :]
+    checked = bool(checks.sum(1).min() >= MIN_CHECKS)
+    first = on_lattice(plan) if checked else 0
+    rows = first + (checks if checked else usable).any(0).nonzero()[:, 0]
+    rows = rows[rows.new_tensor(rng.choice(len(rows), min(count, len(rows)), replace=False))]
+    errors, std = errors_at(fitted, rows)
+    factor = calibration.interval_factor(errors, std, calibration.AIM if checked else HOLE_AIM)
+
+    others = None if checked else calibration.neighbouring_predictions(layer, rng)
+    if others is not None:
+        means, stds = others
+        scores = ((means.amax(1) - means.amin(1)) / stds.amax(1)).nan_to_num(0.0, 0.0)
+        factor = factor.maximum(scores.quantile(0.95, dim=1) / 1.96)
+    if widen:
+        factor = factor if checked else factor.clamp(min=1)
+        layer.calibration, std = layer.calibration * factor, std * factor[:, None]
+    found = from_held_out(fitted, rows, errors, std, rng, count)
+    if checked:
+        return found
+    if others is not None:
+        zero = torch.zeros_like(others[0][:, 0])
+        values = [fitted.transform.inverse(mean, zero)[0] for mean in others[0].unbind(1)]
+        found = found.at_least(statistics.rms(values[1] - values[2]) / 2)
+    return found._replace(
+        doubt=_doubt(fitted, errors.new_tensor(found.rmse), errors, others is None)
+    )
+
+
+def _doubt(fitted: FittedGP, expected: Tensor, errors: Tensor, lone_windows: bool) -> str | None:
+    ratio = float((expected / statistics.rms(errors)).nan_to_num(0.0, 0.0).max())
+    if ratio > BLIND:
+        return (
+            f"the emulator's error between the runs looks {ratio:.0f} times that at them: the "
+            f"output has detail that the lattice misses, {REMEDY}"
+        )
+    windows = fitted.layer.windows
+    assert isinstance(windows, LatticeWindows)
+    if windows.n > windows.m:
+        unseen = lone_windows or windows.m / windows.n > LOCAL_SIDE
+    else:  # one window, where an error too small to matter needs no warning
+        rough = (expected > NEGLIGIBLE * fitted.transform.spread[:, 0]).any()
+        unseen = not isinstance(fitted.plan, AutoDesign) and windows.d > 1 and bool(rough)
+    return f"no run of this plan shows the error between its points, {REMEDY}" if unseen else None

@@ -1,0 +1,1 @@
+"""Which runs predict a query."""

@@ -1,0 +1,1 @@
+"""Training that chooses its own time slabs, networks and steps."""

@@ -1,0 +1,190 @@
+"""Ways in which a problem can be met closely, and its answer still mean nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from llhd.pinn.estimation.linearity import is_homogeneous, is_linear
+from llhd.pinn.estimation.linearized import Correction
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.problem.faces import time_input
+from llhd.pinn.problem.field import gradient
+from llhd.pinn.problem.problem import Problem, spec_of
+
+#: A change is free if the correction's ridge, and not the problem, bears this share of its cost.
+FREE = 0.1
+#: And if it moves the fields this many times more for its cost than a random change does.
+AMPLIFIED = 3e3
+#: An unknown that is determined moves by less than this many times the misfit.
+DRIFT = 30
+#: The points on which the freest change is sought, and the steps of the power method.
+POINTS, ITERATIONS = 610, 6
+#: A misfit under this share of the data's spread may be the error of whatever computed them.
+NEGLIGIBLE = 1e-3
+#: The most measurements that are tested, and the made-up signs that they are tested against.
+TESTED, SIGNS = 1000, 2000
+#: A misfit may be this many times the noise that was given.
+UNDERSTATED = 2
+
+
+def collapse(objective: Objective, theta: Tensor, is_free: bool) -> str | None:
+    """For fields of zero, which are right for a start at rest or a linear problem with no mode."""
+    problem = objective.problem
+    if problem.data or not _is_met_by_zero(objective, theta):
+        return None
+    if not problem.unknowns and not is_free:
+        linear = all(is_linear(objective, theta, term).all() for term in problem.terms)
+        if linear or time_input(spec_of(problem), problem.terms) is not None:
+            return None
+    return (
+        f"{', '.join(problem.fields)} has collapsed to zero, which meets the equation and every "
+        "condition; rule that out with a Mean of its square, a value at a point, or start="
+    )
+
+
+def _is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
+    return all(is_homogeneous(objective, theta, term).all() for term in objective.problem.terms)
+
+
+def freedom(correction: Correction, x: Tensor) -> str | None:
+    """Whether the fields can change at no cost, by the power method on the linearised problem."""
+    objective, problem = correction.objective, correction.objective.problem
+    if problem.data:  # the network's smoothness is meant to fill what they leave open
+        return None
+    if problem.unknowns and not _is_met_by_zero(objective, correction.theta):
+        return None  # any mode of a repeated eigenvalue will do
+    fields, x = _fixed_fields(problem), x[:: 1 + len(x) // POINTS]
+    effects = [correction.value_rows(x, _slopes(correction, x, field)) for field in fields]
+    change = torch.ones_like(correction.change)[:, None]
+    for _ in range(ITERATIONS):
+        pull = torch.stack([rows @ (rows.T @ change) for rows in effects]).sum(0)
+        change = correction.inverse(pull / pull.norm())
+    sizes = torch.stack([(rows.T @ change).norm() for rows in effects])
+    gain = sizes.norm() / (correction.lower.T @ change).norm()
+    usual = torch.stack([rows.norm() for rows in effects]).norm() / correction.lower.norm()
+    if not (gain > AMPLIFIED * usual and _ridge_share(correction, change[:, 0]) > FREE):
+        return None
+    # A change that only hides between the correction's points shows on others.
+    pieces = objective.pieces(correction.theta, correction.fresh_batch()[0])
+    residuals = torch.cat([change.T @ correction.rows(piece)[0] for piece in pieces], 1)
+    if not sizes.norm() > AMPLIFIED * usual * residuals.norm():
+        return None
+    return (
+        f"the solution is not unique: {problem.fields[fields[int(sizes.argmax())]]} can change "
+        "and still meet the equation and its conditions; add the initial or boundary condition "
+        "that is missing, or a Mean to fix a level or a size"
+    )
+
+
+def free_unknowns(correction: Correction, misfit: float) -> list[str]:
+    """Those that nothing but the network's own error, of this ``misfit``, holds where they are."""
+    objective, found = correction.objective, []
+    for k, name in enumerate(objective.problem.unknowns):
+        place, pull = correction.unknowns.start + k, torch.zeros_like(correction.change)
+        pull[place] = 1
+        # The cheapest change that moves it, with the fields and the other unknowns following.
+        change = correction.inverse(pull[:, None])[:, 0]
+        cost = float(change[place])
+        is_flat = math.sqrt(cost) * float(correction.lower[place].norm()) > AMPLIFIED
+        by_data = sum(float((change @ rows).square().mean()) for rows in correction.pulls.values())
+        # By Cauchy and Schwarz, the equation's residuals can have moved it by this share.
+        size = max(1.0, abs(float(correction.theta[0, objective.network.size + k])))
+        drift = math.sqrt(cost * correction.physics) / size
+        drifts = drift > (NEGLIGIBLE if is_flat else max(FREE, DRIFT * misfit))
+        held_by_ridge = is_flat and _ridge_share(correction, change) > FREE
+        if held_by_ridge or (drifts and by_data < FREE * cost):
+            found.append(name)
+    return found
+
+
+def _ridge_share(correction: Correction, change: Tensor) -> float:
+    cost = (correction.lower.T @ change).square().sum()
+    return float((correction.ridge * change.square()).sum() / cost)
+
+
+def _fixed_fields(problem: Problem) -> list[int]:
+    """In a system, a field whose value nothing reads may keep a free level, as a pressure does."""
+    every = range(len(problem.fields))
+    read = {field % len(every) for t in problem.terms for key, field in t.reads if not key}
+    return [field for field in every if field in read] or list(every)
+
+
+def _slopes(correction: Correction, x: Tensor, field: int) -> Tensor:
+    """``(fields, n)``: a field's derivatives by the network's outputs, in shares of its scale."""
+    objective = correction.objective
+    raw = objective.network.forward(correction.theta, x[None], ((),))[0][0].permute(1, 2, 0)
+    raw = raw.detach().clone().requires_grad_()
+    values = objective.problem.transform(objective.in_units(raw)[0], x.unbind(1))
+    slopes = gradient(values[:, field], [raw])[0][0].T
+    return slopes / slopes.norm().clamp(min=1e-300)
+
+
+def lack_of_fit(
+    objective: Objective, theta: Tensor, batch: Batch, errors: np.ndarray
+) -> Iterator[str]:
+    """``errors`` has the root mean square that training has left in each field."""
+    problem = objective.problem
+    for index, term in enumerate(problem.terms):
+        if term.values is None:
+            continue
+        misfits = objective.plain(theta, index, batch[index])[0].cpu().numpy()
+        unit = problem.space.to_unit(batch[index][0]).cpu().numpy()
+        values = term.values.numpy()
+        for column, (_, field) in enumerate(sorted(term.reads)):
+            misfit, spread = misfits[:, column], values[:, column].std()
+            spread = max(spread, NEGLIGIBLE * abs(values[:, column]).max())
+            floor = max(NEGLIGIBLE * spread, 3 * errors[field])
+            noise = None if term.noise is None else term.noise[column]
+            if cause := _disagreement(unit, misfit, noise, floor):
+                yield (
+                    f"the equation and {term.name} disagree: the misfit of "
+                    f"{problem.fields[field]}, {_rms(misfit):.2g}, {cause}, so the standard errors "
+                    "do not hold; check the equation, its conditions and the data's units"
+                )
+
+
+def _disagreement(
+    unit: np.ndarray, misfit: np.ndarray, noise: float | None, floor: float
+) -> str | None:
+    if not math.inf > _rms(misfit) > floor:
+        return None
+    if shared_by_neighbours(unit, misfit) > floor:
+        return "is a smooth curve and not noise"
+    chance = 1 + 2 / math.sqrt(len(misfit))
+    if noise is not None and _rms(misfit) > UNDERSTATED * chance * noise:
+        return f"is far above the noise of {noise:.2g} that was given"
+    return None
+
+
+def shared_by_neighbours(unit: np.ndarray, misfit: np.ndarray) -> float:
+    """The size of what neighbours share, or 0 if misfits with random signs may share as much.
+
+    It is Moran's test, under a wild bootstrap, which noise of any size and tail passes.
+    """
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(misfit))[:TESTED]
+    unit, misfit, n = unit[rows], misfit[rows], len(rows)
+    if n < 4:
+        return 0.0
+    flipped = misfit[:, None] * rng.choice([-1.0, 1.0], (n, SIGNS))
+    found = 0.0
+    for count in (2, math.isqrt(n)):
+        nearest = KDTree(unit).query(unit, count + 1)[1]
+        own, rank = np.nonzero(nearest != np.arange(n)[:, None])
+        weights = csr_array((np.full(len(own), 1 / len(own)), (own, nearest[own, rank])), (n, n))
+        shared = misfit @ (weights @ misfit)
+        by_chance = (flipped * (weights @ flipped)).sum(0)
+        if shared > max(0.0, np.quantile(by_chance, 0.999)) * (1 + 1e-9):
+            found = max(found, math.sqrt(shared))
+    return found
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.square(values).mean()))

@@ -1,0 +1,163 @@
+"""The error that a solution's residuals imply: the least-squares answer to the linearised problem.
+
+It is sought among the changes that the network's own weights can make, and those of a second
+network that was never trained, on points that training never saw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.pinn.geometry.lattices import fibonacci
+from llhd.pinn.loss.collocation import Collocation, fresh_lattice
+from llhd.pinn.loss.objective import Batch, Objective, Piece
+from llhd.pinn.nn.multi_field import BuiltIn, branches_for
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.optim.normal_equations import add_gram
+from llhd.pinn.problem.field import Key
+
+#: A larger network than this takes no part in its own correction.
+MAX_OWN = 5000
+#: The damping, as a share of the mean curvature.
+RIDGE = 1e-13
+#: Residuals per number that is solved for.
+OVERSAMPLING = 2
+#: Made-up sets of noise, whose effects give the standard errors.
+DRAWS = 256
+#: The second network is held this many times more tightly than the first, which has the bulk.
+SECOND_DECAY = 10
+
+
+class Correction:
+    """A change is a vector: of the network's weights, the unknowns and the second network."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        theta: Tensor,
+        rng: np.random.Generator,
+        alone: MLP | None = None,
+    ) -> None:
+        """``alone`` is a second network to use without the first."""
+        self.objective, self.theta, self.rng = objective, theta, rng
+        network, problem = objective.network, objective.problem
+        spec = alone or (MLP(10, 3) if problem.space.d == 1 else MLP())
+        branches, kind = branches_for(problem, spec), None
+        if isinstance(network, BuiltIn):
+            if len(network.branches) > 1:
+                spec = replace(spec, width=spec.width // len(network.branches) if alone else 10)
+            branches = tuple(branch._replace(spec=spec) for branch in network.branches)
+            kind = type(network.parts[0])
+        self.second = BuiltIn(branches, problem, kind) if kind else BuiltIn(branches, problem)
+        self.second_weights = objective.tensor(self.second.initial(rng))[None]
+        self.own = network.size if kind and network.size <= MAX_OWN and not alone else 0
+        self.unknowns = slice(self.own, self.own + len(problem.unknowns))
+        self.size = self.unknowns.stop + self.second.size
+        self.decay = theta.new_zeros(self.size)
+
+    def fresh_batch(self) -> tuple[Batch, int]:
+        """Enough points that training never saw, and how many of the equation's are even."""
+        objective = self.objective
+        n = fibonacci(OVERSAMPLING * self.size / 1.5 / objective.problem.terms[0].columns)
+        # One lattice serves every seed, under shifts of their own.
+        collocation = Collocation(objective, fresh_lattice(n), [0])
+        batch = collocation.draw(int(self.rng.integers(2**20, 2**40)), self.theta)
+        pairs = zip(batch, objective.problem.terms, strict=True)
+        return [x if term.spare is None else term.spare.to(x)[None] for x, term in pairs], n
+
+    def solve(self, batch: Batch) -> None:
+        """Set ``change``, and for each column of data ``pulls``: Jᵀ times unit noise."""
+        objective, theta = self.objective, self.theta
+        gram, gradient = theta.new_zeros(1, self.size, self.size).mT, theta.new_zeros(self.size)
+        self.pulls: dict[tuple[int, int], Tensor] = {}
+        #: The loss, and the part of it that is not the data's.
+        self.total = self.physics = 0.0
+        for piece in objective.pieces(theta, batch):
+            term, n = objective.problem.terms[piece.term], piece.residual.shape[1]
+            rows = self.rows(piece)
+            add_gram(gram, rows)
+            gradient += rows[0] @ piece.residual[0]
+            loss = float(piece.residual.square().sum())
+            self.total += loss
+            if term.values is None:
+                self.physics += loss
+            else:
+                pull = rows[0] @ objective.tensor(self.rng.standard_normal((n, DRAWS)))
+                place = piece.term, piece.column
+                self.pulls[place] = self.pulls.get(place, 0) + pull
+        self.decay = self._decay()
+        gradient[: self.own] += self.decay[: self.own] * theta[0, : self.own]
+        self.factor(gram[0])
+        self.change = -self.inverse(gradient[:, None])[:, 0]
+
+    def rows(self, piece: Piece) -> Tensor:
+        """The transposed Jacobian ``(1, size, n)``, which the next call overwrites."""
+        n = piece.residual.shape[1]
+        rows = self.objective.workspace.take("J", self.theta, 1, self.size, n)
+        if self.own:
+            piece.jacobian(rows[:, : self.unknowns.stop])
+        rows[:, self.unknowns] = piece.unknown
+        piece.jacobian_at(self.second, self.second_weights, rows[:, self.unknowns.stop :])
+        return rows
+
+    def _decay(self) -> Tensor:
+        """Training's prior on the weights, and the like for the second network."""
+        decay, prior = self.theta.new_zeros(self.size), self.objective.prior
+        if prior is not None and isinstance(self.objective.network, BuiltIn):
+            decay[: self.own] = prior.decay[0, : self.own]
+            for own, second in zip(self.objective.network.spans, self.second.spans, strict=True):
+                decay[self.unknowns.stop :][second] = SECOND_DECAY * prior.decay[0, own.start]
+        return decay
+
+    def factor(self, gram: Tensor) -> None:
+        curvature = gram.diagonal().clone()
+        floor = torch.full_like(curvature, 0.0)
+        for part in (slice(self.own), slice(self.unknowns.stop, None)):
+            floor[part] = curvature[part].mean()
+        floor[self.unknowns] = curvature[self.unknowns]
+        for ridge in RIDGE * 100.0 ** np.arange(7):
+            self.ridge = (ridge * floor).clamp(min=1e-150)
+            gram.diagonal().copy_(curvature + self.decay + self.ridge)
+            self.lower, info = torch.linalg.cholesky_ex(gram)
+            if not info:
+                break
+
+    def inverse(self, vectors: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.lower, vectors, upper=False)
+        return torch.linalg.solve_triangular(self.lower.T, half, upper=True)
+
+    def effect(self, change: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
+        """What a change does to the network's derivatives ``(fields, keys, n)``, to first order."""
+        parts = [(self.second, self.second_weights, change[self.unknowns.stop :])]
+        if self.own and isinstance(self.objective.network, BuiltIn):
+            parts.append((self.objective.network, self.theta[:, : self.own], change[: self.own]))
+        total = x.new_zeros(())
+        for network, weights, direction in parts:
+            step = 1e-5 / direction.norm().clamp(min=1e-100)
+            ahead, behind = (
+                network.bare_forward(weights + sign * step * direction, x[None], keys)[0][0]
+                for sign in (1, -1)
+            )
+            total = total + (ahead - behind) / (2 * step)
+        return total
+
+    def value_rows(self, x: Tensor, slopes: Tensor) -> Tensor:
+        """``(size, n)``: what each number does to Σ slopes·outputs, for slopes ``(fields, n)``."""
+        rows, cotangent = x.new_zeros(1, self.size, len(x)), slopes[None, :, None].contiguous()
+        parts = [(self.second, self.second_weights, rows[:, self.unknowns.stop :])]
+        if self.own and isinstance(self.objective.network, BuiltIn):
+            parts.append((self.objective.network, self.theta, rows[:, : self.own]))
+        for network, weights, out in parts:
+            network.jacobian(network.bare_forward(weights, x[None], ((),))[1], cotangent, out)
+        return rows[0]
+
+    def corrected(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
+        """The derivatives ``(fields, keys, n)`` in the fields' units, with the error taken off."""
+        jets = self.objective.network.forward(self.theta, x[None], keys)[0][0]
+        jets = jets + self.effect(self.change, x, keys)
+        return self.objective.in_units(jets.permute(1, 2, 0)).permute(2, 0, 1)

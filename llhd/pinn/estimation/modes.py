@@ -1,0 +1,167 @@
+"""Whether a linear eigenproblem has an eigenvalue nearer to its start than the one that was found.
+
+Gauss–Newton moves the eigenvalue while the field has no shape yet, so it can end at any mode. The
+problem is linear in the field, so inverse iteration in a basis of an untrained network's tangents
+finds the mode that the start belongs to.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from llhd.pinn.estimation.linearity import is_homogeneous, is_linear
+from llhd.pinn.estimation.linearized import Correction
+from llhd.pinn.loss.collocation import MODES, streams
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.loss.weighting import balanced
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.problem.field import Key
+from llhd.pinn.problem.problem import Problem, field_values, spec_of
+from llhd.pinn.problem.terms import Term
+
+#: Another eigenvalue counts if it is within this share of the way that the found one has gone.
+NEARER = 0.5
+#: The shifts that are tried, and the inverse iterations at each.
+SHIFTS, ITERATIONS = 4, 12
+#: The conditions' weight over the equation's. A mode that bends them has a false eigenvalue.
+STIFF = 30.0
+#: The most that two modes differ in size under one normalisation.
+UNLIKE = 30.0
+
+
+class Mode(NamedTuple):
+    eigenvalue: float
+    #: From points to the network's outputs ``(n, fields)``, in the fields' units.
+    outputs: Callable[[Tensor], Tensor]
+
+
+def nearer_mode(objective: Objective, theta: Tensor, seed: int) -> Mode | None:
+    """For one member in float64."""
+    problem = objective.problem
+    if len(problem.unknowns) != 1 or problem.data or not theta.isfinite().all():
+        return None
+    (start,) = problem.unknowns.values()
+    found = float(objective.unknowns(theta))
+    reach = NEARER * abs(found - start)
+    norm = _normalisation(objective, theta)
+    if norm is None or reach <= 1e-3 * abs(found):
+        return None
+
+    basis = Correction(objective, theta, streams([seed], MODES)[0], alone=_basis(problem.space.d))
+    batch = basis.fresh_batch()[0]
+    objective.scales = balanced(objective, theta, batch, rescale=True)
+    shift = start
+    for _ in range(SHIFTS):
+        change, step, residual = _inverse_iteration(basis, batch, norm, shift, 1e-4 * reach)
+        shift += step
+        if not (abs(shift - start) < reach and residual < reach):
+            return None
+        if np.hypot(step, residual) < 0.1 * reach:
+            return _normalised(basis, change, batch, norm, shift)
+    return None
+
+
+def describe(problem: Problem, found: float, mode: Mode) -> str:
+    ((name, start),) = problem.unknowns.items()
+    return (
+        f"{name} has left its start at {start:.4g} for another mode, {found:.4g}, though there is "
+        f"one near {mode.eigenvalue:.4g}; leave steps and the optimizer to the solver, or narrow "
+        "the domain to where that mode lives"
+    )
+
+
+def imitating(problem: Problem, mode: Mode) -> Problem:
+    """The problem of giving a network the mode's shape."""
+    function, fields = partial(field_values, None), len(problem.fields)
+    term = Term("residual", function, ((),), fields, locus=problem.interior, target=mode.outputs)
+    imitation = copy.copy(problem)
+    vars(imitation).update(terms=(term,), unknowns={}, output=None)
+    return imitation
+
+
+def _basis(d: int) -> MLP:
+    """One wide layer, with units as steep as that many inputs allow."""
+    width, slope = (200, 25.0) if d == 1 else (400, 8.0 / d)
+    return MLP(width, 1, sharpness=slope * (width / 2) ** 0.5)
+
+
+def _normalisation(objective: Objective, theta: Tensor) -> tuple[int, int] | None:
+    """The term and column that fix the size, if that is one number and all else is linear."""
+    found = []
+    for index, term in enumerate(objective.problem.terms):
+        scales = is_homogeneous(objective, theta, term) & is_linear(objective, theta, term)
+        found += [(index, column) for column in (~scales).nonzero()[:, 0].tolist()]
+    if len(found) != 1:
+        return None
+    term = objective.problem.terms[found[0][0]]
+    at_a_point = len(term.face) == objective.problem.space.d
+    return found[0] if at_a_point or (term.mean is not None and term.slices == 1) else None
+
+
+def _operator(basis: Correction, batch: Batch, norm: tuple[int, int], value: float) -> Tensor:
+    """What each basis function does to the residuals ``(size, rows)``, at this eigenvalue."""
+    theta = basis.theta.clone()
+    theta[0, -1] = value / basis.objective.units[0]
+    blocks = [
+        basis.rows(piece)[0] * (STIFF if piece.term else 1.0)
+        for piece in basis.objective.pieces(theta, batch)
+        if (piece.term, piece.column) != norm
+    ]
+    return torch.cat(blocks, 1).index_fill_(0, torch.tensor([0], device=theta.device), 0.0)
+
+
+def _inverse_iteration(
+    basis: Correction, batch: Batch, norm: tuple[int, int], shift: float, nudge: float
+) -> tuple[Tensor, float, float]:
+    """The v with the least ‖Av‖/‖Bv‖, where A + step·B is the operator near the shift.
+
+    With it come Rayleigh's step, and the residual after that step in the eigenvalue's units.
+    """
+    a = _operator(basis, batch, norm, shift)
+    b = (_operator(basis, batch, norm, shift + nudge) - a) / nudge
+    basis.factor(a @ a.T)
+    vector = a.new_tensor(basis.rng.standard_normal((len(a), 1)))
+    for _ in range(ITERATIONS):
+        vector = basis.inverse(b @ (b.T @ vector))
+        vector = vector / (b.T @ vector).norm()
+    av, bv = (a.T @ vector)[:, 0], (b.T @ vector)[:, 0]
+    step = -float(av @ bv)
+    return vector[:, 0], step, float((av + step * bv).norm())
+
+
+def _normalised(
+    basis: Correction, change: Tensor, batch: Batch, norm: tuple[int, int], eigenvalue: float
+) -> Mode | None:
+    """None if no size meets the normalisation, as none of an odd mode has the mean 1."""
+    objective, (index, column) = basis.objective, norm
+    term, x = objective.problem.terms[index], batch[index][0]
+    scale = objective.tensor(objective.levels.scale)
+
+    def jets(x: Tensor, keys: tuple[Key, ...]) -> Tensor:
+        return basis.effect(change, x, keys).permute(1, 2, 0) * scale
+
+    def outputs(size: float, x: Tensor) -> Tensor:
+        return size * jets(x.double(), ((),))[0].to(x)
+
+    shape, unknowns = jets(x, term.keys), [torch.full_like(x[:, 0], eigenvalue)]
+    weights = torch.ones_like(x[:, 0]) if term.mean is None else x[:, -1]
+
+    def miss(size: float) -> float:
+        residuals = term.evaluate(spec_of(objective.problem), size * shape, x, unknowns).detach()
+        return float(weights @ residuals[:, column])
+
+    found = objective.network.forward(basis.theta, batch[0], ((),))[0][0].permute(1, 2, 0)
+    alike = float(objective.in_units(found).norm() / jets(batch[0][0], ((),)).norm())
+    for sign in (1, -1):
+        ends = sign * alike / UNLIKE, sign * alike * UNLIKE
+        if miss(ends[0]) * miss(ends[1]) < 0:
+            return Mode(eigenvalue, partial(outputs, brentq(miss, *ends, xtol=1e-6 * alike)))
+    return None

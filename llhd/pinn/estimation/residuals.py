@@ -1,0 +1,106 @@
+"""How well each term is met: its residual as a share of the size of its own parts."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from llhd.pinn.geometry.domain import lengths
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.problem.faces import time_input
+from llhd.pinn.problem.problem import spec_of
+from llhd.space import Space
+
+#: The name under which a leap away from the initial state is reported.
+LEAP = "leap"
+#: A leap is sought on so many points, over so many decades of time below the points' spacing.
+LEAP_POINTS, LEAP_DECADES = 128, 6
+#: A field that varies by less than this share of its expected scale is judged by that scale.
+CONSTANT = 1e-4
+
+
+def misfits(
+    objective: Objective, theta: Tensor, batch: Batch, whole: Space, floor: np.ndarray | None = None
+) -> dict[str, float]:
+    """Each term's mean residual over the mean size of its parts, in its worst column.
+
+    A part is a derivative times the residual's slope by it. It counts at least as much as it
+    would if the field bent once across the box ``whole``, or u″ = 0 could never be met. ``floor``
+    is a variation that the fields have elsewhere.
+    """
+    problem = objective.problem
+    raw = objective.network.forward(theta, batch[0], ((),))[0][0, :, 0]
+    centre, spread = raw.mean(1), raw.std(1).nan_to_num(0.0)
+    if problem.output is not None:
+        spread = spread.hypot(centre)
+    elif floor is not None:
+        spread = spread.maximum(objective.tensor(floor / objective.levels.scale))
+    spread = spread.where(spread > CONSTANT, 1.0)
+    sums: dict[tuple[int, int], Any] = defaultdict(float)
+    for piece in objective.pieces(theta, batch, jacobian=False):
+        term, jets = problem.terms[piece.term], piece.jets[0].clone()
+        slow = term.sizes(2 / lengths(whole))
+        jets[:, 0] -= centre.repeat(term.sides)[:, None]
+        parts = (
+            jets.abs() + spread.repeat(term.sides)[:, None, None] * objective.tensor(slow)[:, None]
+        )
+        size = (piece.cotangent[0].abs() * parts).sum()
+        sums[piece.term, piece.column] += torch.stack([piece.residual.abs().sum(), size])
+    worst = dict.fromkeys((term.name for term in problem.terms), 0.0)
+    for (index, column), (residual, size) in sums.items():
+        term = problem.terms[index]
+        # A condition that output builds in has no parts, and a residual of rounding alone.
+        built_in = problem.output is not None and size < 1e-10 * sums[0, 0][1]
+        misfit = float(residual / (sums[0, 0][1] if built_in else size)) if residual else 0.0
+        if term.values is not None:
+            misfit *= _systematic_share(objective, theta, index, column, batch[index])
+        worst[term.name] = max(worst[term.name], math.inf if math.isnan(misfit) else misfit)
+    time = None if problem.output is not None else time_input(spec_of(problem), problem.terms)
+    if time is not None:
+        worst[LEAP] = _leap(objective, theta, batch[0], time, spread)
+    return worst
+
+
+def _leap(objective: Objective, theta: Tensor, points: Tensor, time: int, spread: Tensor) -> float:
+    """How far the fields move against the equation before the first point, by their ``spread``.
+
+    A network can meet the initial condition and leave it at once, unseen, for another solution.
+    """
+    axis, keys = objective.problem.space.axes[time], objective.problem.terms[0].keys
+    x, duration = points[:, :LEAP_POINTS].clone(), axis.high - axis.low
+    decades = objective.tensor(np.linspace(0, LEAP_DECADES, x.shape[1]))
+    x[:, :, time] = axis.low + duration / points.shape[1] * 10**-decades
+    rates = [(2 / duration) ** (len(key) - 1) if set(key) == {time} else 0.0 for key in keys]
+    unit_leap = spread[:, None, None] * objective.tensor(rates)[:, None]
+    leaps = [0.0]
+    for piece in objective.pieces(theta, [x], jacobian=False):
+        inertia = (piece.cotangent[0].abs() * unit_leap).sum()
+        dt = (piece.x[0, :, time] - axis.low) * LEAP_DECADES * math.log(10)
+        if inertia > 0:
+            leaps.append(float((piece.residual[0].abs() * dt).nansum() / inertia))
+    return max(leaps)
+
+
+def _systematic_share(
+    objective: Objective, theta: Tensor, index: int, column: int, points: Tensor
+) -> float:
+    """How much of the data's misfit is beyond their noise, or is shared by neighbours."""
+    term = objective.problem.terms[index]
+    misfit = objective.plain(theta, index, points)[0, :, column].cpu().numpy()
+    square, chance = np.square(misfit).mean(), 4 * math.sqrt(2 / len(misfit))
+    if term.noise is not None:
+        excess = square - term.noise[column] ** 2 * (1 + chance + chance**2 / 2)
+    elif len(misfit) > 1 and square < math.inf:
+        unit = objective.problem.space.to_unit(points[0]).cpu().numpy()
+        pairs = KDTree(unit).query(unit, 2)[1]
+        neighbours = np.where(pairs[:, 1] == np.arange(len(unit)), pairs[:, 0], pairs[:, 1])
+        excess = (misfit * misfit[neighbours]).mean() - chance * square
+    else:
+        excess = 0.0
+    return math.sqrt(max(0.0, excess) / square) if square else 0.0

@@ -1,0 +1,51 @@
+"""What the noise in the data leaves uncertain, from the problem linearised at its solution."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.estimation.linearized import Correction
+from llhd.pinn.loss.objective import Batch
+
+
+class Uncertainty(NamedTuple):
+    #: The changes ``(size, draws)`` that other noise would have made.
+    draws: Tensor
+    standard_errors: dict[str, float]
+    #: By set of data: its noise per column, as given or estimated.
+    noise_levels: dict[str, list[float]]
+
+
+def uncertainty(correction: Correction, batch: Batch) -> Uncertainty:
+    objective, theta = correction.objective, correction.theta
+    problem, pull, known = objective.problem, theta.new_zeros(correction.size, 1), True
+    variances: list[float] = []
+    levels: dict[str, list[float]] = {}
+    for (index, column), unit_pull in correction.pulls.items():
+        term, n = problem.terms[index], batch[index].shape[1]
+        if term.noise is not None:
+            level = term.noise[column]
+        else:
+            free = n - float((unit_pull * correction.inverse(unit_pull)).sum(0).mean())
+            misfit = objective.plain(theta, index, batch[index])[0, :, column]
+            level = float(misfit.norm()) / math.sqrt(max(free, 0.5))
+            known &= free > 0.5
+        levels.setdefault(term.name, []).append(level)
+        scaled = level * float(objective.scales[index][0, column]) / math.sqrt(n)
+        pull, variances = pull + scaled * unit_pull, [*variances, scaled**2]
+    # Where the data say nothing, the prior's own spread stands.
+    variance = max(min(variances, default=0.0), 1e-30 * correction.total)
+    guesses = objective.tensor(correction.rng.standard_normal(pull.shape))
+    draws = correction.inverse(pull + (variance * correction.decay).sqrt()[:, None] * guesses)
+    chosen = torch.eye(correction.size, dtype=theta.dtype, device=theta.device)[
+        :, correction.unknowns
+    ]
+    posterior = variance * correction.inverse(chosen)[correction.unknowns].diagonal()
+    spread = draws[correction.unknowns].square().mean(1).maximum(posterior)
+    errors = (spread + correction.change[correction.unknowns] ** 2).sqrt() * objective.units
+    found = errors.tolist() if known else [math.inf] * len(errors)
+    return Uncertainty(draws, dict(zip(problem.unknowns, found, strict=True)), levels)

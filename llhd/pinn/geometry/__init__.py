@@ -1,0 +1,1 @@
+"""Shapes, and lattice points in a domain and on its boundary."""

@@ -1,0 +1,108 @@
+"""Points and weights for a mean over the domain.
+
+Equal weights on a shape are good to three digits. So they are corrected to give the true means of
+polynomials, which the divergence theorem turns into sums over the boundary.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.integration import tent
+from llhd.pinn.geometry.lattices import fibonacci, unit_lattice
+from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.subdomains import Selector
+
+#: The points of the rule, and those on the boundary.
+NODES, FINE = 2584, 2**18
+#: The rays that cross the domain, and the points at which each looks for its boundary.
+RAYS, LOOKS = 610, 257
+#: The most polynomials that the rule is exact for, and their highest degree.
+POLYNOMIALS, DEGREE = 200, 30
+
+
+def quadrature(domain: Locus, shift: float, count: int = NODES, *, by_rays: bool = False) -> Tensor:
+    """Rows of a point and its weight. The weights add up to 1. Each shift gives another rule.
+
+    ``by_rays`` suits a boundary that is known only as a level set, unless it has thin parts.
+    """
+    d, geometry = domain.space.d, domain.geometry
+    unit = unit_lattice(domain.candidates_for(count), d)
+    nodes = domain.kept([tent((unit + shift).frac())])
+    degree = max(p for p in range(DEGREE + 1) if math.comb(p + d, d) <= max(POLYNOMIALS, d + 1))
+    basis = _Polynomials(*nodes.aminmax(dim=0), degree, min(geometry.shaped, default=0))
+    integrals = sum(
+        basis.at(x, integrated=True) @ outflow
+        for x, outflow in (_crossings if by_rays else _boundary)(domain, basis.along, shift)
+    )
+    values = basis.at(nodes)
+    missing = (integrals / integrals[-1] - values.mean(1))[:, None]  # type: ignore[index]
+    change = torch.linalg.lstsq(values, missing, rcond=1e-5, driver="gelsd").solution
+    return torch.cat([nodes, 1 / len(nodes) + change], 1)
+
+
+def _boundary(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Blocks of points, with each one's area times the normal's component along input k."""
+    geometry, d = domain.geometry, domain.space.d
+    loci = [Locus(Selector(geometry, {k: float(end[k])})) for end in (geometry.low, geometry.high)]
+    if geometry.domain is not None:
+        loci.append(Locus(Selector(geometry, surface=geometry.domain, inner=True)))
+    sheets = sum(len(locus.sheets) for locus in loci)
+    for locus, sign in zip(loci, (-1, 1, 0), strict=False):
+        for points, area in locus.evenly(fibonacci(FINE / sheets), shift):
+            outflow = torch.full_like(points[:, 0], sign) if sign else points[:, d + k]
+            yield from zip(points[:, :d].split(2**12), (area * outflow).split(2**12), strict=True)
+
+
+def _crossings(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Where rays along input k enter the domain, with −1, and where they leave it, with 1."""
+    geometry, d = domain.geometry, domain.space.d
+    rays = geometry.low.new_zeros(RAYS if d > 1 else 1, LOOKS + 2, d)
+    if d > 1:
+        across = [j for j in range(d) if j != k]
+        rays[:, :, across] = (unit_lattice(RAYS, d - 1) + shift / RAYS).frac()[:, None]
+    steps = torch.arange(-1, LOOKS + 1, dtype=rays.dtype, device=rays.device) / (LOOKS - 1)
+    rays[:, :, k] = steps.clamp(1e-12, 1 - 1e-12)
+    rays = geometry.low + geometry.width * rays
+    holds = geometry.holds(rays.flatten(0, 1)).view(len(rays), -1)
+    holds[:, [0, -1]] = False  # the box ends there
+    changes = holds[:, :-1] != holds[:, 1:]
+    behind, ahead, leaves = rays[:, :-1][changes], rays[:, 1:][changes], holds[:, :-1][changes]
+    for _ in range(35):
+        middle = (behind + ahead) / 2
+        is_behind = (geometry.holds(middle) == leaves)[:, None]
+        behind, ahead = middle.where(is_behind, behind), ahead.where(is_behind, middle)
+    yield behind, 2 * leaves.to(behind) - 1
+
+
+class _Polynomials(NamedTuple):
+    """Products of Chebyshev polynomials up to a total degree. The last is the constant."""
+
+    low: Tensor
+    high: Tensor
+    degree: int
+    #: The input whose polynomials are of the second kind, which are easy to integrate.
+    along: int
+
+    def at(self, x: Tensor, *, integrated: bool = False) -> Tensor:
+        """``(polynomials, n)``, or their antiderivatives but for a common factor."""
+        scaled = (2 * (x - self.low) / (self.high - self.low) - 1).T
+        first_kind = [torch.ones_like(scaled), scaled]
+        second_kind = [torch.ones_like(scaled[0]), 2 * scaled[self.along]]
+        for _ in range(self.degree):
+            first_kind.append(2 * scaled * first_kind[-1] - first_kind[-2])
+            second_kind.append(second_kind[1] * second_kind[-1] - second_kind[-2])
+        by_input = torch.stack(first_kind[:-1], 1)
+        for order in range(self.degree + 1):
+            antiderivative = first_kind[order + 1][self.along] / (order + 1)
+            by_input[self.along, order] = antiderivative if integrated else second_kind[order]
+        # Each way to deal the degrees out to the inputs, or to none of them.
+        deals = list(itertools.combinations_with_replacement(range(len(scaled) + 1), self.degree))
+        factors = (own[[deal.count(k) for deal in deals]] for k, own in enumerate(by_input))
+        return math.prod(factors, start=first_kind[0][0])

@@ -1,0 +1,1 @@
+"""What a problem tells before training: its scales, frequencies and fine places."""

@@ -1,0 +1,68 @@
+"""The waves in a source term or in boundary values. A tanh network is slow to learn them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.fft import dct
+from scipy.optimize import minimize_scalar
+
+from llhd.pinn.nn.taylor import Tone
+from llhd.pinn.problem.problem import Problem
+
+#: A tone has at least this many cycles along its input, and this share of the variance.
+MIN_CYCLES, MIN_SHARE = 1.75, 0.2
+MAX_TONES = 3
+
+
+def listen(lines: np.ndarray, periodic: bool) -> tuple[float, list[tuple[float, float]]]:
+    """The median number of cycles in evenly sampled ``lines``, and each tone's with its share."""
+    size = np.abs(lines).max()
+    if not 0 < size < math.inf or lines.std(1).max() < 1e-9 * size:
+        return 0.0, []
+    rest = (lines - lines.mean(1, keepdims=True)) / size
+    power = np.square(dct(rest)).sum(0).cumsum()
+    typical, total, tones = np.searchsorted(power, power[-1] / 2) / 2, np.square(rest).sum(), []
+    for _ in range(MAX_TONES):
+        cycles = _strongest(rest, periodic)
+        left = _without(rest, cycles)
+        share = (np.square(rest).sum() - np.square(left).sum()) / total
+        if share < MIN_SHARE:
+            break
+        if cycles >= MIN_CYCLES:
+            tones.append((cycles, share))
+        rest = left
+    return typical, tones
+
+
+def _strongest(lines: np.ndarray, periodic: bool) -> float:
+    padding = 1 if periodic else 8
+    power = np.square(abs(np.fft.rfft(lines, padding * lines.shape[1]))).sum(0)
+    peak = max(0.5, power.argmax() / padding)
+    if periodic or peak < 1.5:
+        return peak
+    left = lambda cycles: np.square(_without(lines, cycles)).sum()
+    bounds = peak - 0.25, peak + 0.25
+    return float(minimize_scalar(left, bounds=bounds, options={"xatol": 1e-9}).x)
+
+
+def _without(lines: np.ndarray, cycles: float) -> np.ndarray:
+    """What a constant and a wave leave unexplained."""
+    angle = 2 * math.pi * cycles * (np.arange(lines.shape[1]) + 0.5) / lines.shape[1]
+    basis = np.linalg.qr(np.stack([np.ones_like(angle), np.sin(angle), np.cos(angle)], 1))[0]
+    return lines - lines @ basis @ basis.T
+
+
+def distinct_tones(problem: Problem, heard: Iterable[tuple[float, Tone]]) -> tuple[Tone, ...]:
+    """The strongest few of each input, if they drift apart by a quarter of a cycle along it."""
+    kept: list[Tone] = []
+    for _, tone in sorted(heard, reverse=True):
+        axis = problem.space.axes[tone.input]
+        gaps = [abs(tone.rate - other.rate) for other in kept if other.input == tone.input]
+        if len(gaps) < MAX_TONES and all(
+            gap * (axis.high - axis.low) > math.pi / 2 for gap in gaps
+        ):
+            kept.append(tone)
+    return tuple(sorted(kept))

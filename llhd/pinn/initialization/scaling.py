@@ -1,0 +1,232 @@
+"""What a problem's terms say of its solution before any training, from made-up fields."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from llhd.pinn.initialization.feature_placement import peaks
+from llhd.pinn.initialization.frequencies import distinct_tones, listen
+from llhd.pinn.nn.features import Lens
+from llhd.pinn.nn.taylor import Tone
+from llhd.pinn.problem.faces import time_input
+from llhd.pinn.problem.field import gradient
+from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.terms import Term
+
+POINTS = 233
+#: The lines along each input on which sources and boundary values are sampled, and their length.
+LINES, SAMPLES = 5, 512
+#: Differences below this share of a level are rounding.
+ROUNDING = 1e-12
+
+
+class Survey(NamedTuple):
+    """Each field is about offset ± scale. ``tones`` are the strong waves in what is given."""
+
+    offset: tuple[float, ...]
+    scale: tuple[float, ...]
+    tones: tuple[Tone, ...] = ()
+
+    @classmethod
+    def plain(cls, problem: Problem) -> Survey:
+        return cls((0.0,) * len(problem.fields), (1.0,) * len(problem.fields))
+
+
+def survey(problem: Problem, device: torch.device) -> Survey:
+    """Values that are given fix a field's level. Sources and couplings may widen its scale."""
+    probes = [_Probe(problem, term, device) for term in problem.terms]
+    offset, spread = np.zeros((2, len(problem.fields)))
+    if problem.output is None:
+        offset, spread = _levels(probes)
+    finite_at = lambda level: all(probe.given(level).isfinite().all() for probe in probes)
+    if not finite_at(offset) and finite_at(0 * offset):
+        return Survey.plain(problem)
+    tones = [tone for probe in probes for tone in probe.listen(offset)]
+    measured = {f for probe in probes if probe.term.values is not None for _, f in probe.term.reads}
+    settled = [f for f in measured if spread[f] > 0]
+    scale = spread
+    for _ in range(4):  # a nonlinear term's sensitivity depends on the scales
+        found = _scales(probes, offset, scale, spread, settled)
+        scale = np.where(scale > spread, np.sqrt(scale * found), found)
+    scale = np.where(scale > ROUNDING * abs(offset), scale, abs(offset))
+    scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+    if problem.output is not None:  # its author has scaled u, unless this is far off
+        scale = np.where((scale > 1 / 30) & (scale < 30), 1.0, scale)
+    return Survey(tuple(offset.tolist()), tuple(scale.tolist()), distinct_tones(problem, tones))
+
+
+def narrow_sources(problem: Problem, levels: Survey, device: torch.device) -> Iterator[Lens]:
+    """Lenses on the peaks in the equation's source and in the initial state."""
+    time = time_input(spec_of(problem), problem.terms)
+    for term in problem.terms:
+        if term is problem.terms[0] or term.face.keys() == {time}:
+            probe = _Probe(problem, term, device, 4181)
+            given = probe.given(np.array(levels.offset))
+            excess = given - given.median(0).values
+            telling = excess.abs().amax(0) > 1e-6 * given.abs().amax(0)
+            shares = (excess.square() / excess.square().sum(0))[:, telling].sum(1)
+            yield from peaks(
+                problem, probe.x, shares, [k for k in range(problem.space.d) if k != time]
+            )
+
+
+class _Probe:
+    """One term on points of its own, for fields that are constant or random."""
+
+    def __init__(self, problem: Problem, term: Term, device: torch.device, n: int = POINTS) -> None:
+        self.problem, self.term, self.device = problem, term, device
+        if term.points is not None:
+            self.x = term.points[:: 1 + len(term.points) // 4096].to(device)
+        else:
+            self.x = term.sample(problem.space, n).to(device)
+        #: Radians per unit of each input: of a solution that bends once, and of the term's source.
+        self.slow = np.array([math.pi / (axis.high - axis.low) for axis in problem.space.axes])
+        self.rates = self.slow.copy()
+
+    def _residuals(self, jets: Tensor, x: Tensor) -> Tensor:
+        unknowns = [torch.full_like(x[:, 0], value) for value in self.problem.unknowns.values()]
+        residuals = self.term.evaluate(
+            spec_of(self.problem), jets.repeat(1, 1, self.term.sides), x, unknowns
+        )
+        if self.term.values is None:
+            return residuals
+        return residuals - self.term.values[:: 1 + len(self.term.values) // 4096].to(x)
+
+    def constant(self, offset: np.ndarray, n: int | None = None) -> Tensor:
+        jets = self.x.new_zeros(len(self.term.keys), n or len(self.x), len(offset))
+        jets[0] = jets.new_tensor(offset)
+        return jets
+
+    def given(self, offset: np.ndarray) -> Tensor:
+        """The residuals ``(n, columns)`` of constant fields."""
+        return self._residuals(self.constant(offset), self.x).detach()
+
+    def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """The residuals ``(columns, n)`` and their slopes ``(columns, keys, n, fields)``."""
+        leaf = jets.clone().requires_grad_()
+        residuals = self._residuals(leaf, self.x).T
+        return residuals.detach(), torch.stack([gradient(row, [leaf])[0] for row in residuals])
+
+    def sizes(self, rates: np.ndarray) -> Tensor:
+        """Of each derivative ``(keys, 1, 1)``, for a field of scale 1."""
+        return self.x.new_tensor(self.term.sizes(rates))[:, None, None]
+
+    def listen(self, offset: np.ndarray) -> list[tuple[float, Tone]]:
+        """Note how fast what the term gives varies, and return its tones with their shares."""
+        tones: list[tuple[float, Tone]] = []
+        if self.term.points is not None or self.term.target is not None:
+            return tones
+        along = (torch.arange(SAMPLES, dtype=self.x.dtype, device=self.device) + 0.5) / SAMPLES
+        for k, axis in enumerate(self.problem.space.axes):
+            if k not in self.term.face and k not in self.term.normal:
+                x = self.x[:: POINTS // LINES][1 : LINES + 1, None].repeat(1, SAMPLES, 1)
+                x[:, :, k] = axis.from_unit(along)
+                given = self._residuals(self.constant(offset, LINES * SAMPLES), x.flatten(0, 1))
+                given = self._tamed(given.detach(), x.flatten(0, 1))
+                periodic = self.problem.space.names[k] in self.problem.periodic
+                for lines in given.detach().T.reshape(-1, LINES, SAMPLES).cpu().numpy():
+                    typical, strong = listen(lines, periodic)
+                    self.rates[k] = max(self.rates[k], 2 * typical * self.slow[k])
+                    tones += [
+                        (share, Tone(k, 2 * cycles * self.slow[k])) for cycles, share in strong
+                    ]
+        return tones
+
+    def _tamed(self, given: Tensor, x: Tensor) -> Tensor:
+        """What a term gives on lines that cross holes, unless it runs wild in them."""
+        in_a_hole = self.problem.geometry.in_a_hole(x[:, : self.problem.space.d])[:, None]
+        if self.problem.domain is None:
+            return given
+        return given * (given.abs().amax(0) <= 3 * given.masked_fill(in_a_hole, 0).abs().amax(0))
+
+    def roots(self, offset: np.ndarray, field: int, robin: bool) -> list[np.ndarray]:
+        """The values of a field that meet each column that involves no other, by Newton."""
+        jets, found = self.constant(offset), []
+        jets[0, :, field] += offset[field] == 0  # u⁴ has no slope at 0
+        involved = self.linearised(jets)[1].nan_to_num(0.0).ne(0).any(2)
+        for column, uses in enumerate(involved):
+            alone = uses[0, field] and uses[0].sum() == 1 and (robin or uses.sum() == 1)
+            trial = jets.clone()
+            for _ in range(150 if alone else 0):
+                residuals, slopes = self.linearised(trial)
+                move = residuals[column] / slopes[column, 0, :, field]
+                trial[0, :, field] -= move
+                values = trial[0, :, field]
+                unsettled = move.abs() > 1e-9 * values.abs().nan_to_num(0, 0, 0).max()
+                if not (unsettled & move.isfinite()).any():
+                    found.append(values[values.isfinite()].cpu().numpy())
+                    break
+        return [values for values in found if len(values)]
+
+
+def _levels(probes: Sequence[_Probe]) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and half the range of each field's values on faces and in data.
+
+    Failing those, Robin conditions tell its level, and failing them the equation's steady state.
+    """
+    offset, spread = np.zeros((2, len(probes[0].problem.fields)))
+    for field in range(len(offset)):
+        for group, robin in ((probes[1:], False), (probes[1:], True), (probes[:1], True)):
+            roots = [values for probe in group for values in probe.roots(offset, field, robin)]
+            if roots:
+                low, high = np.quantile(np.concatenate(roots), [0, 1])
+                offset[field], spread[field] = (high + low) / 2, (high - low) / 2 * (not robin)
+                break
+    return offset, np.where(spread > ROUNDING * abs(offset), spread, 0.0)
+
+
+def _scales(
+    probes: Sequence[_Probe],
+    offset: np.ndarray,
+    guess: np.ndarray,
+    least: np.ndarray,
+    settled: Sequence[int],
+) -> np.ndarray:
+    """The scales at which each field can offset its term's source and the other fields."""
+    rng, scale = np.random.default_rng(0), least.copy()
+    free = np.array([field for field in range(len(scale)) if field not in settled], dtype=int)
+    terms = [_strengths(probe, offset, guess, rng) for probe in probes if probe.term.values is None]
+    sources, fast, slow = terms[0]
+    # The pairing with the largest product is the same in any units, and feeds back no growth.
+    rows, chosen = linear_sum_assignment(np.log(slow[:, free].clip(1e-300)), maximize=True)
+    pairs = [(row, free[k]) for row, k in zip(rows, chosen, strict=True) if slow[row, free[k]] > 0]
+
+    def spread_through_equations() -> None:
+        for row, field in pairs * len(pairs):
+            coupled = (slow[row] * scale).max() / slow[row, field]
+            scale[field] = max(coupled, sources[row] / fast[row, field])
+
+    spread_through_equations()
+    for sources_on_face, sensitivities, _ in terms[1:]:
+        for source, sensitivity in zip(sources_on_face, sensitivities, strict=True):
+            involved, met = free[sensitivity[free] > 0], sensitivity @ scale
+            if source > 2 * met:
+                scale[involved] = (
+                    scale[involved] * source / met if met else source / sensitivity[involved]
+                )
+    spread_through_equations()
+    return scale
+
+
+def _strengths(
+    probe: _Probe, offset: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per column: its size for constant fields, and its response ``(columns, fields)`` to a field
+    of scale 1 that varies as fast as that source, and to one that varies slowly.
+    """
+    jets = probe.constant(offset)
+    source, at_rest = probe.linearised(jets)
+    wiggle = jets.new_tensor(rng.uniform(-1, 1, jets.shape) * scale) * probe.sizes(probe.slow)
+    slopes = probe.linearised(jets + wiggle)[1].abs()
+    size = lambda values: values.where(values.isfinite(), torch.nan).square().nanmean(1).sqrt()
+    fast, slow = (size((slopes * probe.sizes(r)).sum(1)) for r in (probe.rates, probe.slow))
+    rounding = ROUNDING * size((at_rest[:, 0] * jets[0]).abs().sum(2))
+    source = size(source).where(size(source) > rounding.nan_to_num(0.0), 0.0)
+    return tuple(part.nan_to_num(0.0).cpu().numpy() for part in (source, fast, slow))  # type: ignore[return-value]

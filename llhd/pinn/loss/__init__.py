@@ -1,0 +1,1 @@
+"""The residuals, their weights and their points."""

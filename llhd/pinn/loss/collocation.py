@@ -1,0 +1,307 @@
+"""Where the residuals are evaluated at each step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import CPU
+from llhd._memory import is_host
+from llhd.designs import LatticeDesign, sample
+from llhd.designs.degeneracy import require_distinct_levels
+from llhd.integration import tent
+from llhd.pinn.geometry.lattices import unit_lattice
+from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.nn.multi_field import BuiltIn
+from llhd.pinn.problem.terms import Term
+
+#: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
+RESAMPLED = ("lhd", "sobol", "halton", "iid")
+#: How many candidates are rated for each concentrated point.
+POOL = 4
+#: A lens is broad from this share of the box. Candidates reach so many radii from its centre.
+BROAD, REACH = 0.05, 2.0
+#: The most steps whose random numbers go to a GPU together.
+PREFETCH_STEPS = 1024
+#: Each purpose has its own random stream.
+WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT, REFINEMENT, MODES = range(8)
+
+
+def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
+    """One generator per member. Each depends on the step alone, so a resumed run needs no state."""
+    return [np.random.default_rng([seed, purpose, step]) for seed in seeds]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sampling:
+    """How the points are drawn. The first six are options of ``solve``."""
+
+    design: Any
+    design_options: Mapping[str, Any]
+    n: int
+    redraw: bool
+    fold: list[int]
+    concentrate: float
+    #: Whether levels, weights and the conditions' points adapt, as they do from format 2 on.
+    rescale: bool = True
+
+
+def fresh_lattice(n: int, concentrate: float = 0.5) -> Sampling:
+    """For points that training never saw, whatever its design was."""
+    return Sampling(
+        design="llhd", design_options={}, n=n, redraw=True, fold=[], concentrate=concentrate
+    )
+
+
+class Prefetch:
+    """Each step's random numbers. A GPU gets those of many steps in one copy, to spare it waits."""
+
+    def __init__(self, draw: Callable[[int], list[np.ndarray]], objective: Objective) -> None:
+        self.draw, self.objective = draw, objective
+        self.steps = range(0)
+
+    def __call__(self, step: int) -> list[Tensor]:
+        # A shape's points are too dear to find ahead of need.
+        if is_host(self.objective.device) or any(t.locus for t in self.objective.problem.terms):
+            return [self.objective.tensor(part) for part in self.draw(step)]
+        if step not in self.steps:
+            self.shapes = [part.shape for part in self.draw(step)]
+            self.sizes = [math.prod(shape) for shape in self.shapes]
+            self.steps = range(
+                step, step + max(1, min(PREFETCH_STEPS, 2**22 // max(1, sum(self.sizes))))
+            )
+            flat = [np.concatenate([[], *map(np.ravel, self.draw(k))]) for k in self.steps]
+            self.block = self.objective.tensor(np.stack(flat))
+        parts = self.block[step - self.steps.start].split(self.sizes) if self.sizes else ()
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+
+class Collocation:
+    """The points of every term for every member, as a function of the step."""
+
+    def __init__(
+        self, objective: Objective, sampling: Sampling, seeds: Sequence[int], pool: int = POOL
+    ) -> None:
+        self.objective, self.sampling, self.seeds, self.pool = objective, sampling, seeds, pool
+        problem = objective.problem
+        self.d = problem.space.d
+        require_distinct_levels(problem.space, min(sampling.n, 2**12), objective.dtype)
+        self.low = objective.tensor([axis.low for axis in problem.space.axes])
+        self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
+        self.fold = objective.tensor([k in sampling.fold for k in range(self.d)]).bool()
+        #: The design's size. On a shape it is larger than n, which counts the points inside.
+        self.size = problem.interior.candidates_for(sampling.n) if problem.interior else sampling.n
+        if isinstance(sampling.design, str) and not sampling.design_options:
+            designs = [_plain_design(sampling.design, self.size, self.d, seed) for seed in seeds]
+            self.base = torch.stack(designs)
+        else:
+            self.base = self._design(streams(seeds, DESIGN))
+        #: By term: the shaped places whose points are found on the host.
+        self.loci = {index: term.locus for index, term in enumerate(problem.terms) if term.locus}
+        if isinstance(sampling.design, Tensor):
+            self.loci.pop(0, None)
+        self.base = self.base if 0 in self.loci else objective.tensor(self.base)
+        self.faces = [self._face(term) for term in problem.terms[1:]]
+        self._fixed: Batch | None = None
+        #: By term: the candidates for its concentrated points, as a lattice or as a locus's counts.
+        self._pools: dict[int, Tensor | list[int]] = {}
+        for index, term in enumerate(problem.terms if sampling.rescale else problem.terms[:1]):
+            if sampling.concentrate and (not index or self._count(term) > 1):
+                counts = (
+                    term.locus.counts(sampling.n) if index and term.locus else [self._count(term)]
+                )
+                counts = [pool * max(1, round(sampling.concentrate * count)) for count in counts]
+                self._pools[index] = counts if term.locus else self._lattice(term, counts[0])
+        self._uniform_draws = Prefetch(self._draw_uniform, objective)
+        self._focus_draws = Prefetch(self._draw_focus, objective)
+
+    def _design(self, rngs: list[np.random.Generator]) -> Tensor:
+        """The unit points ``(S, n, d)`` of the design, on the host."""
+        design, n = self.sampling.design, self.size
+        if isinstance(design, str):
+            options = self.sampling.design_options
+            parts = [sample(design, n, self.d, seed=rng, **options) for rng in rngs]
+            return torch.stack(parts)
+        if isinstance(design, LatticeDesign):
+            unit = design.points(unit=True)
+        else:
+            unit = self.objective.problem.space.to_unit(design)
+        return unit.expand(len(rngs), -1, -1)
+
+    def _face(self, term: Term) -> tuple[Tensor, Tensor, Tensor]:
+        """A term's own points, and a mask and values for the inputs that do not move."""
+        tensor = self.objective.tensor
+        if term.points is not None:
+            return tensor(term.points), tensor([True]).bool(), tensor(term.points)
+        held = tensor([k in term.face for k in range(self.d)]).bool()
+        values = tensor([term.face.get(k, 0.0) for k in range(self.d)])
+        return self._lattice(term, 1 if term.locus else self._count(term)), held, values
+
+    def _count(self, term: Term) -> int:
+        """The points that a term draws at each step, without the concentrated ones."""
+        return term.drawn(self.sampling.n, self.d, self.sampling.rescale)
+
+    def _lattice(self, term: Term, count: int) -> Tensor:
+        free = [k for k in range(self.d) if k not in term.face]
+        unit = torch.zeros(count, self.d, dtype=torch.float64, device=CPU)
+        if free:
+            unit[:, free] = unit_lattice(count, len(free))
+        return self.objective.tensor(unit)
+
+    def _shifts(self, rngs: list[np.random.Generator]) -> np.ndarray:
+        return np.stack([rng.random((1, self.d)) for rng in rngs])
+
+    def _place(self, unit: Tensor) -> Tensor:
+        return torch.addcmul(self.low, self.width, unit)
+
+    def draw(self, step: int, theta: Tensor) -> Batch:
+        """The points for this step. The weights matter only to concentrated points."""
+        if self.sampling.redraw or self._fixed is None:
+            self._fixed = self.uniform(step if self.sampling.redraw else 0)
+        if not self.sampling.concentrate:
+            return self._fixed
+        batch = list(self._fixed)
+        drawn = self._focus_draws(step)
+        for (index, pool), found, clocks in zip(
+            self._pools.items(), drawn[::2], drawn[1::2], strict=True
+        ):
+            if isinstance(pool, Tensor):  # the shift of a lattice, and not yet its points
+                found = self._on_face(index, self._crowded((pool + found).frac_()))
+            batch[index] = torch.cat([batch[index], self._focus(theta, index, found, clocks)], 1)
+        return batch
+
+    @property
+    def _resampled(self) -> bool:
+        return isinstance(self.sampling.design, str) and self.sampling.design in RESAMPLED
+
+    @property
+    def _centred(self) -> bool:
+        """Whether every new design has the same levels, and so needs a shift as well."""
+        return self._resampled and self.sampling.design == "lhd" and self.sampling.rescale
+
+    @property
+    def _shifted(self) -> bool:
+        """Whether one design is kept, and shifted."""
+        if self.sampling.redraw:
+            return not self._resampled
+        # Folding centred points would pair them up.
+        return bool(self.sampling.fold) and (self._centred or not self._resampled)
+
+    def _draw_uniform(self, step: int) -> list[np.ndarray]:
+        """For each term a shift. But for a locus its points, and for some designs a new one."""
+        rngs, drawn = streams(self.seeds, DRAW, step), np.empty(0)
+        if self._resampled and self.sampling.redraw:
+            drawn = self._design(rngs if step else streams(self.seeds, DESIGN)).numpy()
+            if self._centred:
+                drawn = (drawn + self._shifts(rngs)) % 1
+        elif self._shifted:
+            drawn = self._shifts(rngs)
+        found = [drawn, *(self._shifts(rngs) for _ in self.faces)]
+        for index, locus in self.loci.items():
+            if index:
+                found[index] = _points(locus, locus.counts(self.sampling.n), found[index])
+            else:
+                units = self._moved(torch.from_numpy(drawn))
+                found[0] = np.stack([self._inside(locus, unit) for unit in units])
+        return found
+
+    def _moved(self, drawn: Tensor) -> Tensor:
+        """The design's unit points after a draw."""
+        if self._shifted:
+            return (self.base + drawn).frac_()
+        return drawn if drawn.numel() else self.base
+
+    def _folded(self, unit: Tensor) -> Tensor:
+        return tent(unit).where(self.fold.to(unit.device), unit) if self.sampling.fold else unit
+
+    def _inside(self, domain: Locus, unit: Tensor) -> np.ndarray:
+        candidates = lambda more: [self._folded((unit + more).frac())]
+        return domain.filled(self.sampling.n, candidates).numpy()
+
+    def _crowded(self, unit: Tensor) -> Tensor:
+        """With every other candidate moved under a broad lens, where most is happening."""
+        network, problem = self.objective.network, self.objective.problem
+        lenses = network.branches[0].lenses if isinstance(network, BuiltIn) else ()
+        low, width = problem.geometry.low.tolist(), problem.geometry.width.tolist()
+        broad = [x for x in lenses if x.dipoles and x.radii[0] > BROAD * width[x.inputs[0]]]
+        for number, lens in enumerate(broad):
+            own = unit[:, 2 * number :: 2 * len(broad)]
+            for k, centre, radius in zip(lens.inputs, lens.centre, lens.radii, strict=True):
+                moved = (centre - low[k] + REACH * radius * (2 * own[:, :, k] - 1)) / width[k]
+                periodic = problem.space.names[k] in problem.periodic
+                own[:, :, k] = moved % 1 if periodic else 1 - (1 - moved.abs()).abs()
+        return unit
+
+    def _crowded_in_domain(self, points: Tensor) -> Tensor:
+        """The same for a shape's points on the host. Those that would leave it stay."""
+        problem = self.objective.problem
+        unit = problem.space.to_unit(points)
+        crowded = self._crowded(unit.clone())
+        moved = problem.space.from_unit(crowded).where(crowded != unit, points)
+        inside = problem.geometry.holds(moved.flatten(0, 1)).view(*points.shape[:2], 1)
+        return moved.where(inside, points)
+
+    def _on_face(self, index: int, unit: Tensor) -> Tensor:
+        if not index:
+            return self._place(unit)
+        _, held, values = self.faces[index - 1]
+        return values.where(held, self._place(unit))
+
+    def uniform(self, step: int) -> Batch:
+        """The points for this step, without the concentrated ones."""
+        batch = self._uniform_draws(step)
+        if 0 not in self.loci:
+            batch[0] = self._place(self._folded(self._moved(batch[0])))
+        for index, (points, _, _) in enumerate(self.faces, 1):
+            if self.objective.problem.terms[index].points is not None:
+                batch[index] = points.expand(len(self.seeds), -1, -1)
+            elif index not in self.loci:
+                batch[index] = self._on_face(index, (points + batch[index]).frac_())
+        return batch
+
+    def _draw_focus(self, step: int) -> list[np.ndarray]:
+        rngs, drawn = streams(self.seeds, FOCUS, step), []
+        for index, pool in self._pools.items():
+            found, locus = self._shifts(rngs), self.objective.problem.terms[index].locus
+            if isinstance(pool, list) and locus is not None:
+                found = _points(locus, pool, found)
+                found = found if index else self._crowded_in_domain(torch.from_numpy(found)).numpy()
+            size = sum(pool) if isinstance(pool, list) else len(pool)
+            drawn += [found, np.stack([rng.standard_exponential(size) for rng in rngs])]
+        return drawn
+
+    def _focus(self, theta: Tensor, index: int, pool: Tensor, clocks: Tensor) -> Tensor:
+        """Some of a term's candidates, chosen with chances in proportion to their residuals."""
+        residuals = self.objective.plain(theta, index, pool) * self.objective.scales[index][:, None]
+        # The earliest of exponential clocks: a weighted sample without replacement.
+        chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // self.pool, dim=1).indices
+        return pool.gather(1, chosen[:, :, None].expand(-1, -1, pool.shape[2]))
+
+    def fresh(self) -> Tensor:
+        """Points that training has not seen."""
+        shifts, domain = (
+            self._shifts(streams(self.seeds, FRESH)),
+            self.objective.problem.terms[0].locus,
+        )
+        if domain is not None:
+            return self.objective.tensor(_points(domain, [4181], shifts))
+        lattice = self.objective.tensor(unit_lattice(16381, self.d))
+        return self._place((lattice + self.objective.tensor(shifts)).frac_())
+
+
+def _points(locus: Locus, counts: Sequence[int], shifts: np.ndarray) -> np.ndarray:
+    return np.stack([locus.draw(counts, torch.from_numpy(shift)).numpy() for shift in shifts])
+
+
+@lru_cache(maxsize=16)
+def _plain_design(design: str, n: int, d: int, seed: int) -> Tensor:
+    """Kept, since every window of a march asks for it again."""
+    return sample(design, n, d, seed=streams([seed], DESIGN)[0])

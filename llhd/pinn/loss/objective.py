@@ -1,0 +1,266 @@
+"""The loss as a vector of residuals, with its gradient and Jacobian, computed in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._fused import load_kernels
+from llhd._memory import chunk_size
+from llhd.pinn.initialization.scaling import Survey
+from llhd.pinn.nn.multi_field import Branches, BuiltIn, branches_for
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.nn.user_module import AutogradNetwork, ModuleNetwork
+from llhd.pinn.nn.workspace import Workspace
+from llhd.pinn.problem.field import Key, gradient
+from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.terms import Term
+
+#: The points ``(S, n, d)`` of each term.
+Batch = Sequence[Tensor]
+#: Fewer points·steps·weights do not pay for loading the fused kernels.
+SMALL_JOB = 5 * 10**7
+
+
+class Piece(NamedTuple):
+    """One column of one term on a chunk of points ``x``."""
+
+    term: int
+    column: int
+    x: Tensor
+    keys: tuple[Key, ...]
+    #: Where it lies in the residual vector.
+    rows: slice
+    #: The scaled residuals ``(S, n)``.
+    residual: Tensor
+    network: BuiltIn | AutogradNetwork
+    tape: Any
+    #: The network's derivatives ``(S, fields, keys, n)``, and the residual's by them.
+    jets: Tensor
+    cotangent: Tensor
+    #: The residual's derivatives by the unknowns.
+    unknown: Tensor
+
+    def jacobian(self, out: Tensor) -> None:
+        self._rows(self.network, self.tape, out)
+        out[:, self.network.size :] = self.unknown
+
+    def jacobian_at(self, network: BuiltIn, weights: Tensor, out: Tensor) -> None:
+        """By the weights ``(1, P)`` of another network, were it added to the solution."""
+        self._rows(network, network.bare_forward(weights, self.x, self.keys)[1], out)
+
+    def _rows(self, network: BuiltIn | AutogradNetwork, tape: Any, out: Tensor) -> None:
+        if self.residual.shape[1] == self.x.shape[1]:
+            network.jacobian(tape, self.cotangent, out)
+        else:  # a mean, whose one row draws on all points
+            network.pull_back(tape, self.cotangent, out[:, : network.size, 0].zero_())
+
+
+class Prior(NamedTuple):
+    """What Gauss–Newton needs beyond the residuals in a problem with data."""
+
+    #: The factor ``(S, P)`` on each weight's square in the loss.
+    decay: Tensor
+    #: How strongly the unknowns are damped, against their own curvature.
+    stiffness: float
+
+
+class Objective:
+    """loss = ‖residuals‖², a weighted sum of each term's mean square.
+
+    A row of ``theta`` ``(S, P)`` holds one member's weights and then its unknown coefficients,
+    in units of their starting values. The fields are ``levels.offset + levels.scale·network``.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        network: MLP | Branches | torch.nn.Module,
+        device: torch.device,
+        dtype: torch.dtype,
+        visits: int = 0,
+        levels: Survey | None = None,
+    ) -> None:
+        """``visits`` is the number of points, over all steps, that training will evaluate."""
+        self.problem, self.device, self.dtype, self.visits = problem, device, dtype, visits
+        self.network: BuiltIn | ModuleNetwork
+        if isinstance(network, torch.nn.Module):
+            self.network = ModuleNetwork(network, problem, device, dtype)
+        else:
+            branches = branches_for(problem, network) if isinstance(network, MLP) else network
+            self.network = BuiltIn(branches, problem)
+            large = visits * self.network.size >= SMALL_JOB
+            on_cpu = device.type == "cpu" and dtype == torch.float64
+            if large and on_cpu and (fused := load_kernels("llhd.pinn.nn.taylor_numba")):
+                self.network = BuiltIn(branches, problem, fused.FusedNetwork)
+        self.size = self.network.size + len(problem.unknowns)
+        self.levels = levels or Survey.plain(problem)
+        self._scaled = self.levels[:2] != Survey.plain(problem)[:2]
+        self._offset, self._scale = (self.tensor(part) for part in self.levels[:2])
+        self.units = self.tensor([abs(value) or 1.0 for value in problem.unknowns.values()])
+        self.values = [None if t.values is None else self.tensor(t.values) for t in problem.terms]
+        #: The factor ``(S, columns)`` on each term's residuals.
+        self.scales = [self.tensor([[t.weight**0.5] * t.columns]) for t in problem.terms]
+        self.prior: Prior | None = None
+        #: A further factor ``(S, rows)`` on each residual of the batch in hand.
+        self.tempering: Tensor | None = None
+        #: Whether tempering also evens out the equation's coefficients.
+        self.uneven = False
+        self.workspace = Workspace()
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+
+    def initial(self, rngs: Sequence[np.random.Generator]) -> Tensor:
+        unknowns = np.sign(list(self.problem.unknowns.values()))
+        return self.tensor(np.stack([np.r_[self.network.initial(rng), unknowns] for rng in rngs]))
+
+    def member(self, s: int) -> Objective:
+        """For one member of the ensemble, in float64."""
+        network = (
+            self.network.branches if isinstance(self.network, BuiltIn) else self.network.module
+        )
+        alone = Objective(
+            self.problem, network, self.device, torch.float64, self.visits, self.levels
+        )
+        alone.scales = [scale[s : s + 1].double() for scale in self.scales]
+        if self.prior is not None:
+            alone.prior = self.prior._replace(decay=self.prior.decay[s : s + 1].double())
+        return alone
+
+    def unknowns(self, theta: Tensor) -> Tensor:
+        return theta[:, self.network.size :] * self.units
+
+    def in_units(self, jets: Tensor) -> Tensor:
+        """From the network's derivatives ``(keys, n, fields)`` to the fields'."""
+        if not self._scaled:
+            return jets
+        sides = jets.shape[2] // len(self._scale)
+        jets = jets * self._scale.repeat(sides)
+        jets[0] += self._offset.repeat(sides)
+        return jets
+
+    def penalty(self, theta: Tensor) -> Tensor | float:
+        return 0.0 if self.prior is None else (self.prior.decay * theta.square()).sum(1)
+
+    def lengths(self, batch: Batch) -> list[int]:
+        return [_rows(t, x) * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
+
+    def chunk(self, members: int, index: int, jacobian: bool) -> int:
+        """Points at a time. Each chunk costs milliseconds of autograd, so they are large."""
+        entries = members * self.network.width * len(self.problem.terms[index].keys)
+        points = chunk_size(self.device, entries, 2**21)
+        if jacobian:
+            points = min(points, chunk_size(self.device, members * self.size, 2**23))
+        return max(64, points)
+
+    def _chunks(
+        self, theta: Tensor, index: int, points: Tensor, differentiate: bool, jacobian: bool = False
+    ) -> Iterator[tuple[Tensor, Tensor, Any, list[Tensor]]]:
+        """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves."""
+        term, members = self.problem.terms[index], len(theta)
+        size = self.chunk(members, index, jacobian)
+        if term.mean is None:
+            parts = points.tensor_split(-(-points.shape[1] // size), dim=1)
+        else:  # whole slices, and for the row of each a tape of its own
+            nodes = points.shape[1] // term.slices
+            parts = points.split(nodes if differentiate else nodes * max(1, size // nodes), dim=1)
+        # A sample of the data's points serves the Jacobian alone.
+        done, measured = 0, term.points is not None and points.shape[1] == len(term.points)
+        for x in parts:
+            n = x.shape[1]
+            jets, tape = self.network.forward(theta, x, term.keys)
+            unknowns = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
+            leaves = [jets.requires_grad_(differentiate), unknowns.requires_grad_(differentiate)]
+            residual = term.evaluate(
+                spec_of(self.problem),
+                self.in_units(jets.permute(2, 0, 3, 1).flatten(1, 2)),
+                x.flatten(0, 1),
+                unknowns.transpose(0, 1).flatten(1).unbind(0),
+            ).unflatten(0, (members, n))
+            values = self.values[index]
+            if values is not None and measured:
+                residual = residual - values[done : done + n]
+            if term.mean is not None:
+                weights = x[:, :, -1:].unflatten(1, (-1, nodes))
+                weights = weights / weights.sum(2, keepdim=True)
+                residual = (weights * residual.unflatten(1, (-1, nodes))).sum(2)
+            yield x, residual, tape, leaves
+            done += n
+
+    def plain(self, theta: Tensor, index: int, points: Tensor) -> Tensor:
+        """One term's residuals ``(S, n, columns)`` as the user wrote them."""
+        chunks = self._chunks(theta, index, points, False)
+        return torch.cat([residual.detach() for _, residual, _, _ in chunks], 1)
+
+    def residuals(self, theta: Tensor, batch: Batch) -> Tensor:
+        """The scaled residuals ``(S, rows)``, in the order of ``pieces``."""
+        return self.residuals_at([theta], batch)[0]
+
+    def residuals_at(self, thetas: Sequence[Tensor], batch: Batch) -> Sequence[Tensor]:
+        """``residuals`` for several sets of weights, with one call of the user's functions."""
+        copies, parts = len(thetas), []
+        for index, points in enumerate(batch):
+            plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
+            scale = self.scales[index][:, None] / plain.shape[1] ** 0.5
+            parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
+        joined = torch.cat(parts, 2)
+        return (joined if self.tempering is None else joined * self.tempering).unbind(0)
+
+    def term_losses(self, residuals: Tensor, batch: Batch) -> Tensor:
+        """Each term's share ``(S, terms)`` of the loss."""
+        parts = residuals.square().split(self.lengths(batch), dim=1)
+        return torch.stack([part.sum(1) for part in parts], 1)
+
+    def pieces(self, theta: Tensor, batch: Batch, jacobian: bool = True) -> Iterator[Piece]:
+        start = 0
+        for index, points in enumerate(batch):
+            term = self.problem.terms[index]
+            total, done = _rows(term, points), 0
+            for x, residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
+                scaled = residual * (self.scales[index][:, None] / total**0.5)
+                for column, part in enumerate(scaled.unbind(2)):
+                    at = start + column * total + done
+                    if self.tempering is not None:
+                        part = part * self.tempering[:, at : at + part.shape[1]]
+                    # Row i depends on point i alone, so the sum's gradient holds every row.
+                    cotangent, unknown = gradient(part, leaves)
+                    if term.mean is not None:
+                        unknown = unknown.sum(2, keepdim=True)
+                    yield Piece(
+                        index,
+                        column,
+                        x,
+                        term.keys,
+                        slice(at, at + part.shape[1]),
+                        part.detach(),
+                        self.network,
+                        tape,
+                        leaves[0].detach(),
+                        cotangent.contiguous(),
+                        unknown * self.units[:, None],
+                    )
+                done += residual.shape[1]
+            start += total * term.columns
+
+    def pull_back(
+        self, theta: Tensor, batch: Batch, vector: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The residuals r, and Jᵀ·vector. The default Jᵀr is half the loss's gradient."""
+        residuals = theta.new_empty(len(theta), sum(self.lengths(batch)))
+        total = torch.zeros_like(theta)
+        for piece in self.pieces(theta, batch, jacobian=False):
+            residuals[:, piece.rows] = piece.residual
+            factor = (piece.residual if vector is None else vector[:, piece.rows])[:, None]
+            piece.network.pull_back(piece.tape, piece.cotangent * factor[:, None], total)
+            total[:, self.network.size :] += (piece.unknown * factor).sum(2)
+        return residuals, total
+
+
+def _rows(term: Term, points: Tensor) -> int:
+    """For each column of a term."""
+    return points.shape[1] if term.mean is None else term.slices

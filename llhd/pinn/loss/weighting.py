@@ -1,0 +1,106 @@
+"""The factor on each residual, which makes training the same in any units."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.nn.user_module import ModuleNetwork
+from llhd.pinn.problem.field import gradient
+from llhd.pinn.problem.problem import spec_of
+
+#: The response to which the first equation is brought, if it is outside. Adam's floor needs that.
+RESPONSE = (1e-2, 1e4)
+#: A term that responds this much less on its face than inside is built into ``output``.
+BUILT_IN = 1e-10
+#: A residual this many times the median counts by its size, and no longer by its square.
+OUTLIER = 5
+#: Coefficients that differ by more than this factor are evened out.
+UNEVEN = 10
+
+
+def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -> list[Tensor]:
+    """Factors ``(S, columns)`` with which each term responds to the weights as the first does.
+
+    Without ``rescale`` terms over 10¹⁰ apart are left alone, as checkpoints of version 1 need.
+    """
+    terms = objective.problem.terms
+    strides = [max(1, x.shape[1] // 256) for x in batch]
+    # A mean's weights hold for all of its points only.
+    sample = [
+        x if t.mean is not None else x[:, ::k]
+        for t, x, k in zip(terms, batch, strides, strict=True)
+    ]
+    found = _responses(objective, theta, sample)
+    reference = found[0][:, :1]
+    if rescale and not isinstance(objective.network, ModuleNetwork):
+        reference = reference.clamp(*RESPONSE)
+    inside = found
+    if objective.problem.output is not None:
+        pairs = zip(terms, sample, strict=True)
+        moved = [x if term.slices > 1 else _moved_inside(x, sample[0]) for term, x in pairs]
+        inside = _responses(objective, theta, moved)
+    factors = []
+    for term, response, usual in zip(terms, found, inside, strict=True):
+        ratio = reference / response
+        usable = (ratio > 1e-10) & (ratio < 1e10)
+        if rescale:
+            usable = (ratio > 0) & ratio.isfinite() & ~(response < BUILT_IN * usual)
+        factors.append(term.weight**0.5 * ratio.where(usable, 1.0))
+    return factors
+
+
+def tempering(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
+    """Factors ``(S, rows)`` that keep a kink or a corner from spoiling the fit elsewhere."""
+    factors = []
+    for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
+        even = _evening(objective, theta, x) if index == 0 and objective.uneven else 1.0
+        sizes = objective.plain(theta, index, x).abs().mT * even
+        excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
+        # Measurements keep their least squares, and so does a term that is mostly met exactly.
+        excess = excess.nan_to_num(0.0, 0.0) * (term.values is None)
+        factors.append((even * (1 + excess).rsqrt()).flatten(1))
+    return torch.cat(factors, 1)
+
+
+def is_uneven(objective: Objective, theta: Tensor, x: Tensor) -> bool:
+    """Whether the equation's given coefficients differ widely from place to place."""
+    if objective.problem.output is not None or objective.problem.data:
+        return False
+    factors = _evening(objective, theta[:1], x[:1])[0]
+    return bool((factors.quantile(0.95, dim=1) > UNEVEN * factors.quantile(0.05, dim=1)).any())
+
+
+def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
+    """Factors ``(S, columns, n)`` that make the equation respond alike everywhere.
+
+    Where its coefficients are small, the same residual means a larger error.
+    """
+    problem, term, points = objective.problem, objective.problem.terms[0], x.flatten(0, 1)
+    jets = x.new_zeros(len(term.keys), len(points), len(problem.fields)).requires_grad_()
+    unknowns = objective.unknowns(theta).repeat_interleave(x.shape[1], 0).unbind(1)
+    residuals = term.evaluate(spec_of(problem), objective.in_units(jets), points, unknowns)
+    slow = objective.tensor(term.sizes(2 / problem.geometry.width.numpy()))
+    sizes = torch.stack([slow @ gradient(row, [jets])[0].abs().sum(2) for row in residuals.T])
+    sizes = sizes.unflatten(1, x.shape[:2]).transpose(0, 1)
+    return (sizes.median(2, keepdim=True).values / sizes).nan_to_num(1.0).clamp(1 / 30, 30)
+
+
+def _moved_inside(points: Tensor, inside: Tensor) -> Tensor:
+    """The points ``inside``, with any further columns that a term's own have."""
+    marks = points[:, :1, inside.shape[2] :].expand(-1, inside.shape[1], -1)
+    return torch.cat([inside, marks], 2)
+
+
+def _responses(objective: Objective, theta: Tensor, batch: Batch) -> list[Tensor]:
+    """The root mean square ``(S, columns)`` of each unscaled residual's gradient."""
+    squares = [theta.new_zeros(len(theta), term.columns) for term in objective.problem.terms]
+    for piece in objective.pieces(theta, batch):
+        n = piece.residual.shape[1]
+        rows = objective.workspace.take("J", theta, len(theta), objective.size, n)
+        piece.jacobian(rows)
+        squares[piece.term][:, piece.column] += (
+            rows[:, : objective.network.size].square().sum((1, 2))
+        )
+    return [total.sqrt() / scale for total, scale in zip(squares, objective.scales, strict=True)]

@@ -1,0 +1,1 @@
+"""Networks, with their derivatives and Jacobians."""

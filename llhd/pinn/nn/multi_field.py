@@ -1,0 +1,223 @@
+"""The built-in network as a whole: one ``TaylorNetwork`` for each group of fields."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._memory import chunk_size
+from llhd.pinn.nn.features import Lens, distinct
+from llhd.pinn.nn.taylor import MLP, Branch, TaylorNetwork, Tone
+from llhd.pinn.problem.field import Key
+from llhd.pinn.problem.problem import Problem
+
+Branches = tuple[Branch, ...]
+
+
+def branches_for(problem: Problem, spec: MLP, *, apart: bool = False) -> Branches:
+    """Fields with the same inputs share a branch, unless they are to be kept ``apart``."""
+    groups: dict[Any, list[int]] = {}
+    for number, name in enumerate(problem.fields):
+        inputs = tuple(problem.columns(problem.depends.get(name, problem.space.names)))
+        groups.setdefault((inputs, apart and name), []).append(number)
+    return tuple(Branch(spec, inputs, tuple(fields)) for (inputs, _), fields in groups.items())
+
+
+def with_lenses(branches: Branches, lenses: Sequence[Lens]) -> Branches:
+    """Each branch with those of the lenses that lie in its inputs and are new to it."""
+    own = lambda branch: (lens for lens in lenses if set(lens.inputs) <= set(branch.inputs))
+    return tuple(
+        branch._replace(lenses=distinct(branch.lenses, own(branch))) for branch in branches
+    )
+
+
+def describe_branches(branches: Branches) -> list[dict[str, Any]]:
+    return [branch._asdict() | {"spec": asdict(branch.spec)} for branch in branches]
+
+
+def rebuild_branches(described: list[dict[str, Any]]) -> Branches:
+    return tuple(
+        Branch(
+            MLP(**item["spec"]),
+            tuple(item["inputs"]),
+            tuple(item["fields"]),
+            tuple(Tone(*tone) for tone in item["tones"]),
+            tuple(
+                Lens(tuple(k), tuple(c), tuple(r), more) for k, c, r, more in item.get("lenses", ())
+            ),
+        )
+        for item in described
+    )
+
+
+def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
+    """A tangent whose anchors and directions have all had one linear change of weights."""
+    return torch.stack([change(row) for row in tangent.flatten(0, 1)]).view_as(tangent)
+
+
+class BuiltIn:
+    """The interface of ``TaylorNetwork``, with the branches' weights end to end."""
+
+    def __init__(
+        self, branches: Branches, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
+    ) -> None:
+        self.branches, self.parts = branches, [kind(branch, problem) for branch in branches]
+        ends = [0, *itertools.accumulate(part.size for part in self.parts)]
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.size, self.width = ends[-1], sum(part.width for part in self.parts)
+        #: What refinement adds: anchors and directions ``(2, k, P)``.
+        self.tangent: Tensor | None = None
+        self.geometry, self.fields = problem.geometry, len(problem.fields)
+        self.regions = len(self.geometry.region_names)
+        #: Each branch's outputs. They are numbered by region, and within that by field.
+        self.outputs = [
+            [region * self.fields + field for region in range(self.regions) for field in b.fields]
+            for b in branches
+        ]
+        #: For each output, the branch and the row of its last layer.
+        self.places = [
+            place
+            for _, place in sorted(
+                (output, (number, row))
+                for number, outputs in enumerate(self.outputs)
+                for row, output in enumerate(outputs)
+            )
+        ]
+
+    def initial(self, rng: np.random.Generator) -> np.ndarray:
+        return np.concatenate([part.initial(rng) for part in self.parts])
+
+    def _joined(self, outputs: Sequence[Tensor]) -> Tensor:
+        if len(outputs) == 1:
+            return outputs[0]
+        return torch.stack([outputs[number][:, row] for number, row in self.places], 1)
+
+    def _own(self, number: int, cotangent: Tensor) -> Tensor:
+        if len(self.parts) == 1:
+            return cotangent
+        return torch.stack([cotangent[:, output] for output in self.outputs[number]], 1)
+
+    def _masks(self, x: Tensor) -> Tensor | None:
+        """Which region each point ``(S, n, ·)`` reads, on each side: ``(S, sides, regions, n)``."""
+        if self.regions == 1:
+            return None
+        d = self.geometry.space.d
+        if x.shape[2] == 2 * d + 2:  # an interface's points name their two regions
+            numbers = x[:, :, -2:].mT
+        else:
+            numbers = self.geometry.region(x[:, :, :d].flatten(0, 1)).view(len(x), 1, -1)
+        return (numbers[:, :, None] == torch.arange(self.regions, device=x.device)[:, None]).to(x)
+
+    def _selected(self, jets: Tensor, masks: Tensor | None) -> Tensor:
+        if masks is None:
+            return jets
+        by_region = jets.unflatten(1, (1, self.regions, self.fields))
+        return (by_region * masks[:, :, :, None, None]).sum(2).flatten(1, 2)
+
+    def _scattered(self, cotangent: Tensor, masks: Tensor | None) -> Tensor:
+        """The adjoint of ``_selected``."""
+        if masks is None:
+            return cotangent
+        by_side = cotangent.unflatten(1, (-1, 1, self.fields))
+        return (by_side * masks[:, :, :, None, None]).sum(1).flatten(1, 2)
+
+    def values(self, theta: Tensor, x: Tensor, tangent: Tensor | None = None) -> Tensor:
+        outputs = []
+        for part, span in zip(self.parts, self.spans, strict=True):
+            pairs = [] if tangent is None else tangent[:, :, span].unbind(1)
+            changes = (part.changes(pair[0], pair[1], x) for pair in pairs)
+            outputs.append(sum(changes, part.values(theta[span], x)))
+        if self.regions == 1:
+            return self._joined(outputs)
+        first = self.geometry.region(x)[:, None] * self.fields
+        return self._joined(outputs).gather(1, first + torch.arange(self.fields, device=x.device))
+
+    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        # The tangent goes first, since it would overwrite the tape.
+        change = None if self.tangent is None else self._change(self.tangent.to(x), x, keys)
+        jets, tape = self.bare_forward(theta, x, keys)
+        return jets if change is None else jets + self._selected(change, tape[1]), tape
+
+    def bare_forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+        pairs = zip(self.parts, self.spans, strict=True)
+        found = [part.forward(theta[:, span], x, keys) for part, span in pairs]
+        masks, jets = self._masks(x), self._joined([jets for jets, _ in found])
+        return self._selected(jets, masks), ([tape for _, tape in found], masks)
+
+    def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
+        """For one member, in blocks that stay in cache."""
+
+        def of_branch(part: TaylorNetwork, span: slice, block: Tensor) -> Tensor:
+            pairs = tangent[:, :, None, span].unbind(1)
+            changes = [part.forward_change(pair[0], pair[1], block, keys) for pair in pairs]
+            return torch.stack(changes).sum(0)
+
+        branches = list(zip(self.parts, self.spans, strict=True))
+        blocks = x.split(chunk_size(x.device, self.width * len(keys), 2**17), 1)
+        return torch.cat(
+            [self._joined([of_branch(*b, block) for b in branches]) for block in blocks], 3
+        )
+
+    def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        tapes, cotangent = tape[0], self._scattered(cotangent, tape[1])
+        for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
+            part.pull_back(tapes[k], self._own(k, cotangent), out[:, span])
+
+    def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        tapes, cotangent = tape[0], self._scattered(cotangent, tape[1])
+        for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
+            part.jacobian(tapes[k], self._own(k, cotangent), out[:, span])
+
+    def layers(self, weights: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
+        """Views of each branch's weights and biases, by layer, in one member's ``(P,)``."""
+        return [
+            [(weight[0], bias[0]) for weight, bias in part.layers(weights[None, span])]
+            for part, span in zip(self.parts, self.spans, strict=True)
+        ]
+
+    def affine(self, weights: Tensor, scale: Iterable[float], offset: Iterable[float]) -> Tensor:
+        """The weights ``(P,)`` that give scale·(what these give) + offset, field by field."""
+        weights = weights.clone()
+        layers = self.layers(weights)
+        levels = list(zip(scale, offset, strict=True)) * self.regions
+        for (number, row), (times, plus) in zip(self.places, levels, strict=True):
+            weight, bias = layers[number][-1]
+            weight[row] *= times
+            bias[row] = bias[row] * times + plus
+        return weights
+
+    def scaled_tangent(self, tangent: Tensor, scale: Any) -> Tensor:
+        """The tangent that goes with ``affine``."""
+        return by_row(lambda row: self.affine(row, scale, [0.0] * len(scale)), tangent)
+
+    def adopt(self, old: BuiltIn, weights: Tensor, fresh: Tensor) -> Tensor:
+        """The weights ``(P,)`` that give what ``weights`` gave in ``old``.
+
+        This network may be wider, have more lenses and lie on another box. New units take their
+        incoming weights from ``fresh``, and feed nothing yet.
+        """
+        adopted = fresh[: self.size].clone()
+        ours, theirs = self.layers(adopted), old.layers(weights.to(fresh))
+        for part, old_part, layers, old_layers in zip(
+            self.parts, old.parts, ours, theirs, strict=True
+        ):
+            for (weight, bias), (old_weight, old_bias) in zip(layers, old_layers, strict=True):
+                rows, columns = old_weight.shape
+                weight[:rows] = 0
+                weight[:rows, :columns], bias[:rows] = old_weight, old_bias
+            weight, bias = (item[: old_part.width] for item in layers[0])
+            for column, k in enumerate(part.columns):
+                now, before = part.axes[k], old_part.axes[k]
+                if k not in part.periodic and now != before:
+                    width = before.high - before.low
+                    bias += (
+                        weight[:, column] * (now.low + now.high - before.low - before.high) / width
+                    )
+                    weight[:, column] *= (now.high - now.low) / width
+        return adopted

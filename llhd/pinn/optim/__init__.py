@@ -1,0 +1,1 @@
+"""Optimisers, the weights of noisy data, and the last linear step."""

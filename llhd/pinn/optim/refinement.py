@@ -1,0 +1,160 @@
+"""A last Newton step, taken on the solution itself and not on the weights.
+
+Training stalls where the network is no longer linear in its weights. Refinement stays on the
+tangent: it adds Σₖ ∂network/∂weights(anchorₖ)·directionₖ, where the anchors are the trained weights
+and disturbed copies of them. That is linear in the directions, so QR finds them to full precision.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._memory import require_memory
+from llhd.pinn.loss.collocation import Collocation, fresh_lattice
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.loss.weighting import balanced, tempering
+from llhd.pinn.nn.multi_field import BuiltIn
+
+#: A copy's weights are disturbed by this share of their median size.
+DISTURBANCE = 0.03
+#: The damping is this many times the loss, which keeps the directions of modest length.
+DAMPING = 1e-8
+#: Points per number that is solved for, even and concentrated, and candidates for each of those.
+FIRST_POINTS, MORE_POINTS = (1.0, 0.6, 4), (0.4, 0.4, 16)
+#: Points are added until new ones are met within this factor of the old, or so many times.
+SETTLED, STAGES = 2.0, 4
+#: It must leave less than this of the residuals. Beside a kink it gains little, and may ring.
+WORTH = 0.5
+
+
+class Refined(NamedTuple):
+    #: The weights ``(1, P)``, of which only the unknown coefficients move.
+    theta: Tensor
+    #: The anchors and the directions ``(2, k, weights)``, if they did any good.
+    tangent: Tensor | None = None
+
+
+class _Sample(NamedTuple):
+    batch: Batch
+    #: The factor ``(1, rows)`` on each residual.
+    factors: Tensor
+
+
+def refine(
+    objective: Objective,
+    theta: Tensor,
+    rng: np.random.Generator,
+    rounds: Sequence[int],
+) -> Refined:
+    """For one member in float64. ``rounds`` lists a rising number of anchors for each step."""
+    refiner, best = _Refiner(objective, rng), Refined(theta)
+    weights = theta[0, : objective.network.size]
+    noise = objective.tensor(rng.standard_normal((max(rounds), len(weights))))
+    anchors = weights + DISTURBANCE * weights.abs().median() * noise
+    anchors[0] = weights
+    for count in rounds:
+        best = refiner.step(best, anchors[:count])
+    refiner.network.tangent = None
+    return best
+
+
+class _Refiner:
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        assert isinstance(objective.network, BuiltIn)
+        self.objective, self.network = objective, objective.network
+        self.rng = rng
+
+    def step(self, start: Refined, anchors: Tensor) -> Refined:
+        """Each new sample first tests the answer so far, where it is worst, and then joins it."""
+        objective, size = self.objective, anchors.numel()
+        first = sample = self._sample(start, start, size, *FIRST_POINTS)
+        objective.scales = balanced(objective, start.theta, sample.batch, rescale=True)
+        before = [self._residuals(start, sample)]
+        system = _GrowingQR(float(before[0].square().sum()) * DAMPING)
+        best, least = start, WORTH
+        for _ in range(STAGES):
+            system.add(self._jacobian(start, anchors, sample))
+            now = _moved(start, anchors, system.solve(before))
+            sample = self._sample(now, start, size, *MORE_POINTS)
+            before.append(self._residuals(start, sample))
+            left = float(self._residuals(now, sample).abs().sum() / before[-1].abs().sum())
+            fitted = float(self._residuals(now, first).abs().sum() / before[0].abs().sum())
+            if left < least:
+                best, least = now, left
+            if not left > SETTLED * fitted:
+                break
+        return best
+
+    def _residuals(self, at: Refined, sample: _Sample) -> Tensor:
+        self.network.tangent = at.tangent
+        return (self.objective.residuals(at.theta, sample.batch) * sample.factors)[0]
+
+    def _sample(
+        self, at: Refined, start: Refined, size: int, even: float, concentrated: float, pool: int
+    ) -> _Sample:
+        """Concentrated where ``at`` misses the problem, and tempered as at the ``start``."""
+        objective = self.objective
+        n = int(even * size / objective.problem.terms[0].columns) | 1
+        fresh = fresh_lattice(n, concentrated / even)
+        self.network.tangent, shift = at.tangent, int(self.rng.integers(2**20, 2**40))
+        batch = Collocation(objective, fresh, [0], pool).draw(shift, at.theta)
+        self.network.tangent = start.tangent
+        return _Sample(batch, tempering(objective, start.theta, batch))
+
+    def _jacobian(self, at: Refined, anchors: Tensor, sample: _Sample) -> Tensor:
+        """By the directions and then the unknowns ``(rows, size)``."""
+        network, rows = self.network, sample.factors.shape[1]
+        size = anchors.numel() + len(self.objective.problem.unknowns)
+        needed = 8 * (STAGES + 2) * size * (rows + size)
+        require_memory(needed, "refinement", "pass refine=False", anchors.device)
+        network.tangent, transposed = at.tangent, anchors.new_empty(1, size, rows)
+        for piece in self.objective.pieces(at.theta, sample.batch):
+            *blocks, unknown = transposed[:, :, piece.rows].tensor_split(
+                [network.size * (k + 1) for k in range(len(anchors))], 1
+            )
+            for anchor, block in zip(anchors, blocks, strict=True):
+                piece.jacobian_at(network, anchor[None], block)
+            unknown.copy_(piece.unknown)
+        return transposed[0].mul_(sample.factors).T
+
+
+def _moved(start: Refined, anchors: Tensor, change: Tensor) -> Refined:
+    directions, theta = change[: anchors.numel()].view_as(anchors).clone(), start.theta.clone()
+    if start.tangent is not None:
+        directions[: start.tangent.shape[1]] += start.tangent[1]
+    theta[0, anchors.shape[1] :] += change[anchors.numel() :]
+    return Refined(theta, torch.stack([anchors, directions]))
+
+
+class _GrowingQR:
+    """Minimises ‖r + Jδ‖² + damping·‖δ‖², and takes more rows of J at any time."""
+
+    def __init__(self, damping: float) -> None:
+        self.damping = damping
+        #: Each set of rows' Householder reflectors, with the triangle so far on top.
+        self.stages: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, rows: Tensor) -> None:
+        size = rows.shape[1]
+        matrix = rows.new_zeros(size, size + len(rows)).T  # in LAPACK's layout
+        matrix[size:] = rows
+        if self.stages:
+            torch.triu(self.stages[-1][0][:size], out=matrix[:size])
+        else:
+            rounding = 10 * torch.finfo(rows.dtype).eps * float(rows.norm()) / math.sqrt(size)
+            matrix.diagonal().fill_(max(math.sqrt(self.damping), rounding))
+        self.stages.append(torch.geqrf(matrix, out=(matrix, matrix.new_empty(size))))
+
+    def solve(self, residuals: Sequence[Tensor]) -> Tensor:
+        """``residuals`` has a part for each set of rows."""
+        factors, scales = self.stages[-1]
+        size, turned = len(scales), torch.zeros_like(scales)[:, None]
+        for stage, part in zip(self.stages, residuals, strict=True):
+            turned = torch.ormqr(*stage, torch.cat([turned, part[:, None]]), transpose=True)[:size]
+        return -torch.linalg.solve_triangular(factors[:size], turned, upper=True)[:, 0]

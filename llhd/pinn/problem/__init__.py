@@ -1,0 +1,1 @@
+"""From the user's equation and conditions to the terms of a loss."""

@@ -1,0 +1,199 @@
+"""From conditions to terms: one for each place in which a condition holds."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from llhd._checks import as_positive, is_finite_number
+from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.shapes import Shape
+from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.problem import roles
+from llhd.pinn.problem.conditions import Condition, Interface, Mean
+from llhd.pinn.problem.coverage import (
+    require_joined_regions,
+    require_planned_cuts,
+    wall_selectors,
+)
+from llhd.pinn.problem.faces import as_face, face_label, face_normal
+from llhd.pinn.problem.field import Frame
+from llhd.pinn.problem.means import with_rules
+from llhd.pinn.problem.spec import ProblemSpec, input_columns
+from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.tracing import make_term
+
+#: A region with less of the domain than this gets points of its own for the equation.
+SMALL_REGION = 0.15
+
+
+def placed_terms(
+    spec: ProblemSpec, equation: Term, conditions: Sequence[Condition | Interface | Mean]
+) -> list[Term]:
+    """A term for each place of each condition, in their order."""
+    on_walls = lambda c: (
+        isinstance(c, Condition) and isinstance(c.where, str) and c.where == "walls"
+    )
+
+    def all_but_walls(frame: Frame | None) -> dict[int, list[Term]]:
+        numbered = enumerate(conditions)
+        return {k: _terms(spec, c, frame, conditions) for k, c in numbered if not on_walls(c)}
+
+    # These conditions tell which input is time, and so what a normal is and which faces are walls.
+    placed = all_but_walls(None)
+    frame = roles.frame(spec, [equation, *itertools.chain(*placed.values())])
+    if frame is not None:
+        placed = all_but_walls(frame)
+    others = [equation, *itertools.chain(*placed.values())]
+    require_planned_cuts(spec, others)
+    terms = [
+        term
+        for number, condition in enumerate(conditions)
+        for term in placed.get(number) or _wall_terms(spec, condition, others, frame)
+    ]
+    parameters = roles.parameters(spec, [equation, *terms])
+    terms = [t if t.mean is None else with_rules(spec, t, parameters) for t in terms]
+    terms += _region_terms(spec, equation)
+    require_joined_regions(spec, terms)
+    return terms
+
+
+def _terms(
+    spec: ProblemSpec,
+    condition: Condition | Interface | Mean,
+    frame: Frame | None,
+    conditions: Sequence[Any],
+) -> list[Term]:
+    if isinstance(condition, Mean):
+        return [_mean_term(spec, condition)]
+    geometry = spec.geometry
+    if isinstance(condition, Interface):
+        if condition.region not in geometry.region_names or not geometry.regions:
+            raise ValueError(
+                f"an Interface needs the name of a region, as in regions={{'core': shape}}; the "
+                f"problem has {', '.join(geometry.region_names[:-1]) or 'none'}, not {condition.region!r}"
+            )
+        number = geometry.region_names.index(condition.region)
+        selectors = [Selector(geometry, region=number, interface=True)]
+    else:
+        where = condition.where
+        places = where if isinstance(where, (list, tuple)) and where else [where]
+        shapes = [place for place in places if isinstance(place, Shape)]
+        faces = [as_face(spec, place) for place in places if not isinstance(place, Shape)]
+        selectors = [Selector(geometry, face) for face in faces]
+        if shapes:
+            surface = functools.reduce(operator.or_, shapes)
+            across = _across(spec, surface, frame, conditions)
+            selectors.append(Selector(geometry, surface=surface, across=across))
+    found = _on(spec, condition, selectors, frame)
+    for selector in selectors if condition.part is None else ():
+        if not any(term.locus is None or term.locus.selector == selector for term in found):
+            raise _nowhere(spec, condition, [selector])
+    return found
+
+
+def _across(
+    spec: ProblemSpec, surface: Shape, frame: Frame | None, conditions: Sequence[Any]
+) -> frozenset[int] | None:
+    """A shape's ends along a parameter are no boundary, nor are those in time if it has a start."""
+    if frame is None or frame.space.isdisjoint(spec.geometry.columns(surface)):
+        return None
+    faces = [c.where for c in conditions if isinstance(c, Condition)]
+    named = {name for face in faces if isinstance(face, Mapping) for name in face}
+    return frame.space | (frame.time - set(input_columns(spec.space, list(named))))
+
+
+def _wall_terms(
+    spec: ProblemSpec, condition: Any, others: Sequence[Term], frame: Frame | None
+) -> list[Term]:
+    selectors = wall_selectors(spec, others)
+    if not selectors:
+        raise ValueError(
+            "the problem has no walls: each input is time, periodic or never differentiated by; "
+            "name the face, as in {'t': 0}"
+        )
+    return _on(spec, condition, selectors, frame)
+
+
+def _on(
+    spec: ProblemSpec,
+    condition: Condition | Interface,
+    selectors: list[Selector],
+    frame: Frame | None,
+) -> list[Term]:
+    """A term for each of the places that has any points."""
+    terms, weight = [], as_positive(condition.weight, "weight")
+    if condition.part is not None and not callable(condition.part):
+        raise TypeError(f"part must be a function of the inputs, not {condition.part!r}")
+    for selector in selectors:
+        plain = selector.face and spec.geometry.domain is None and condition.part is None
+        locus = None if plain else Locus(replace(selector, part=condition.part))
+        if locus is not None and not locus:
+            continue
+        kind = "interface" if selector.interface else "condition"
+        name = f"{condition.name or kind} {_label(spec, selector)}"
+        if condition.name and len(selectors) == 1:
+            name = condition.name
+        normal = _normal(spec, selector.face, locus)
+        moves = frame and normal.keys() & frame.space and normal.keys() - frame.space
+        sides = 1 + selector.interface
+        term = make_term(spec, name, condition.residual, normal, sides, frame if moves else None)
+        terms.append(term._replace(face=selector.face, weight=weight, locus=locus))
+    if not terms:
+        raise _nowhere(spec, condition, selectors)
+    return terms
+
+
+def _label(spec: ProblemSpec, selector: Selector) -> str:
+    if selector.region is not None:
+        return f"of {spec.geometry.region_names[selector.region]}"
+    if selector.surface is None:
+        return face_label(spec, selector.face)
+    return "on the inner walls" if selector.inner else f"on {selector.surface}"
+
+
+def _nowhere(spec: ProblemSpec, condition: Any, selectors: Sequence[Selector]) -> ValueError:
+    kind, missed = "condition", "no boundary of the domain"
+    if selectors[0].interface:
+        kind, missed = "interface", "no other region"
+    where = ", ".join(_label(spec, selector) for selector in selectors)
+    remedy = "check its part" if condition.part else "check its place against the domain"
+    return ValueError(f"the {condition.name or kind} {where} touches {missed}; {remedy}")
+
+
+def _normal(spec: ProblemSpec, face: Mapping[int, float], locus: Locus | None) -> dict[int, float]:
+    """On a curved surface, a made-up normal that has all the components of the true ones."""
+    if locus is not None and locus.selector.oriented:
+        columns = sorted({k for sheet in locus.sheets for k in sheet.chart.columns})
+        return dict.fromkeys(columns, 1 / math.sqrt(len(columns)))
+    return face_normal(spec, face) if len(face) == 1 else {}
+
+
+def _mean_term(spec: ProblemSpec, mean: Mean) -> Term:
+    if not is_finite_number(mean.value):
+        raise ValueError(f"the value of a Mean must be a finite number, not {mean.value!r}")
+    term = make_term(spec, mean.name or "mean", mean.expression)
+    return term._replace(mean=float(mean.value), weight=as_positive(mean.weight, "weight"))
+
+
+def _region_terms(spec: ProblemSpec, equation: Term) -> list[Term]:
+    """The equation again, with points of its own in each small region."""
+    geometry, extra = spec.geometry, []
+    if not geometry.regions:
+        return []
+    whole = (spec.interior or Locus(Selector(geometry))).measure
+    for number, name in enumerate(geometry.region_names):
+        locus = Locus(Selector(geometry, region=number))
+        if not locus and number < len(geometry.regions):
+            raise ValueError(
+                f"the region {name} is empty; a point belongs to the first region that holds it, "
+                "so list inner regions first"
+            )
+        if locus and locus.measure < SMALL_REGION * whole:
+            extra.append(equation._replace(name=f"residual in {name}", locus=locus))
+    return extra

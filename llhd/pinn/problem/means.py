@@ -1,0 +1,101 @@
+"""The rules for a ``Mean``: one over the domain, or one for each value of the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.geometry.domain import Geometry
+from llhd.pinn.geometry.lattices import unit_lattice
+from llhd.pinn.geometry.quadrature import quadrature
+from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.shapes import Combined, Shape, SignedDistance
+from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.problem.spec import ProblemSpec
+from llhd.pinn.problem.terms import Term
+from llhd.space import Space
+
+#: They make the rule for training, and the one for the verdict.
+SHIFTS = (0.2371, 0.1013)
+#: The values of one, two and more parameters, and the points of a slice with as many inputs.
+SLICES, NODES = (21, 55, 144), (144, 610, 987)
+
+
+def with_rules(spec: ProblemSpec, term: Term, parameters: Sequence[int]) -> Term:
+    if not 0 < len(parameters) < spec.space.d:
+        domain = spec.interior or Locus(Selector(spec.geometry))
+        nodes, spare = (quadrature(domain, shift) for shift in SHIFTS)
+        return term._replace(points=nodes, spare=spare)
+    count = SLICES[min(len(parameters), len(SLICES)) - 1]
+    lattice = unit_lattice(count, len(parameters))
+    # Half a step apart, so that the verdict looks between the values that training has seen.
+    nodes, spare = (
+        _by_slice(spec, parameters, (lattice + step / count).frac(), shift)
+        for step, shift in zip((0.0, 0.5), SHIFTS, strict=True)
+    )
+    return term._replace(points=nodes, spare=spare, slices=count)
+
+
+def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift: float) -> Tensor:
+    """Rows of a point and its weight, with as many for each slice."""
+    space = spec.space
+    others = [k for k in range(space.d) if k not in parameters]
+    names = [space.names[k] for k in parameters]
+    crowded = (1 - torch.cos(math.pi * unit)) / 2  # as interpolation needs them
+    values = Space(tuple(names), tuple(space.axes[k] for k in parameters)).from_unit(crowded)
+    is_moving = spec.geometry.domain is not None and not set(names).isdisjoint(
+        spec.geometry.domain.inputs
+    )
+    rules: list[Tensor] = []
+    rule = None
+    for row in values:
+        if is_moving or rule is None:
+            held = dict(zip(names, row.tolist(), strict=True))
+            rule = _rule(spec, others, held, shift, is_moving)
+        if rule is not None:
+            whole = rule.new_empty(len(rule), space.d + 1)
+            whole[:, [*others, space.d]] = rule
+            whole[:, list(parameters)] = row
+            rules.append(whole)
+    if not rules:
+        raise ValueError(f"the domain holds too few values of {', '.join(names)}; narrow the space")
+    # An empty slice has no mean, and another stands in for it.
+    rules = [rules[k % len(rules)] for k in range(len(values))]
+    longest = max(map(len, rules))
+    return torch.cat([_padded(rule, longest) for rule in rules])
+
+
+def _rule(
+    spec: ProblemSpec, inputs: list[int], held: Mapping[str, float], shift: float, is_moving: bool
+) -> Tensor | None:
+    names = tuple(spec.space.names[k] for k in inputs)
+    space = Space(names, tuple(spec.space.axes[k] for k in inputs))
+    periodic = [name for name in spec.periodic if name in names]
+    shape = spec.geometry.domain and _slice(spec.geometry.domain, held, names[0])
+    domain = Locus(Selector(Geometry(space, periodic, shape, {})))
+    nodes = NODES[min(space.d, len(NODES)) - 1]
+    return quadrature(domain, shift, nodes, by_rays=is_moving) if domain else None
+
+
+def _slice(shape: Shape, held: Mapping[str, float], any_input: str) -> Shape:
+    """The shape with some of its inputs ``held``."""
+    if held.keys().isdisjoint(shape.inputs):
+        return shape
+    if isinstance(shape, Combined):
+        return Combined(shape.operator, [_slice(part, held, any_input) for part in shape.parts])
+    free = [name for name in shape.inputs if name not in held] or [any_input]
+
+    def distance(*columns: Tensor) -> Tensor:
+        at = {name: torch.full_like(columns[0], value) for name, value in held.items()}
+        return shape.distance(at | dict(zip(free, columns, strict=True)))
+
+    return SignedDistance(free, distance)
+
+
+def _padded(rule: Tensor, length: int) -> Tensor:
+    filler = rule[:1].repeat(length - len(rule), 1)
+    filler[:, -1] = 0
+    return torch.cat([rule, filler])

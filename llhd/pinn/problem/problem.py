@@ -1,0 +1,245 @@
+"""A differential equation on a box or a shape, with its conditions and measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from llhd._checks import CPU, as_positive, is_finite_number
+from llhd._containers import as_points, named_columns, require_same_rows
+from llhd.pinn.geometry.domain import REST, Geometry
+from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.shapes import Shape
+from llhd.pinn.problem.assembly import placed_terms
+from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
+from llhd.pinn.problem.coverage import interior, warn_of_bare_boundary
+from llhd.pinn.problem.faces import face_label
+from llhd.pinn.problem.field import Field
+from llhd.pinn.problem.spec import ProblemSpec, input_columns
+from llhd.pinn.problem.terms import Term, on_some_device
+from llhd.pinn.problem.tracing import check_output, make_term
+from llhd.space import Range, Space, outside_unit
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find u on the box ``space`` such that ``residual(u, *inputs)`` vanishes.
+
+    Args:
+        space: a dict from input name to ``(low, high)``. Functions receive the inputs in this
+            order, each as a tensor ``(n,)``.
+        residual: returns ``(n,)``, or for a system a tuple of them or ``(n, k)``. Row i may
+            depend on point i alone. ``u`` is a ``Field``.
+        conditions: each ``Condition``, ``Interface`` and ``Mean``.
+        domain: a shape within the space, to solve on that alone.
+        regions: shapes by name. The solution may have a kink or a jump where they meet, and
+            ``u.by_region`` gives each its coefficients. A point belongs to the first that holds
+            it, or else to ``"rest"``.
+        fields: the names of the unknown functions.
+        depends: for a field that depends on only some inputs, their names.
+        periodic: the inputs in which u repeats. The network is then exactly periodic.
+        data: ``Data`` to fit as well.
+        unknowns: coefficients to infer, by name, with starting values.
+        output: ``output(raw, *inputs)`` turns the network's values into u. Use it to build
+            conditions in.
+        exact: ``exact(*inputs)``, the true solution, for ``Solution.error``.
+    """
+
+    space: Any
+    residual: Callable[..., Any]
+    conditions: Sequence[Condition | Interface | Mean] = ()
+    _: KW_ONLY
+    domain: Shape | None = None
+    regions: Mapping[str, Shape] = field(default_factory=dict)
+    fields: Sequence[str] = ("u",)
+    depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    periodic: Sequence[str] = ()
+    data: Data | Sequence[Data] = ()
+    unknowns: Mapping[str, float] = field(default_factory=dict)
+    output: Callable[..., Any] | None = None
+    exact: Callable[..., Any] | None = None
+    terms: tuple[Term, ...] = field(init=False, repr=False)
+    geometry: Geometry = field(init=False, repr=False)
+    #: The points of the domain, unless that is the box.
+    interior: Locus | None = field(init=False, repr=False)
+    #: For a built-in equation, its name and constants, so that a saved solution can rebuild it.
+    recipe: tuple[str, dict[str, float]] | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        put("space", Space.of(self.space))
+        self.space.require_continuous("a PINN", (Range,))
+        put("fields", (self.fields,) if isinstance(self.fields, str) else self.fields)
+        if not _distinct_names(self.fields):
+            raise ValueError(f"fields must be distinct names such as ('u', 'v'), not {self.fields}")
+        put("fields", tuple(self.fields))
+        put("periodic", tuple(self.space.names[k] for k in self.columns(self.periodic)))
+        put("depends", self._dependence())
+        put("conditions", _several(self.conditions, Condition, Interface, Mean))
+        put("data", _several(self.data, Data))
+        if not isinstance(self.unknowns, Mapping) or not all(
+            map(is_finite_number, self.unknowns.values())
+        ):
+            raise ValueError(f"unknowns must map names to finite starting values: {self.unknowns}")
+        put("unknowns", {name: float(value) for name, value in self.unknowns.items()})
+
+        self._lay_out(self.domain, self.regions)
+
+        spec = spec_of(self)
+        terms = [make_term(spec, "residual", self.residual)._replace(locus=self.interior)]
+        terms += placed_terms(spec, terms[0], self.conditions)
+        if not self.data:  # which may stand in for a condition
+            warn_of_bare_boundary(spec, terms)
+        terms += [self._data_term(data) for data in _several(self.data, Data)]
+        for k, term in enumerate(terms):
+            if any(term.name == other.name for other in terms[:k]):
+                terms[k] = term._replace(name=f"{term.name} ({k})")
+        put("terms", tuple(terms))
+        if self.output is not None:
+            on_some_device(partial(check_output, spec, terms))
+
+    def _lay_out(self, domain: Any, regions: Any) -> None:
+        if not isinstance(domain, Shape | None):
+            raise TypeError(f"domain must be a shape, such as a Ball or a Polygon, not {domain!r}")
+        named = isinstance(regions, Mapping) and all(isinstance(name, str) for name in regions)
+        if not named or REST in regions or not all(isinstance(s, Shape) for s in regions.values()):
+            raise TypeError(
+                f"regions must map names other than {REST!r} to shapes, as in {{'core': shape}}, "
+                f"not {regions!r}"
+            )
+        geometry = Geometry(self.space, self.periodic, domain, regions)
+        vars(self).update(domain=domain, regions=dict(regions), geometry=geometry)
+        vars(self).update(interior=interior(geometry))
+
+    def contains(self, points: Any) -> Tensor:
+        """Whether each of the points ``(n, d)`` lies in the domain or on its boundary."""
+        x = as_points(points, self.space.names, "points").detach()
+        outside = outside_unit(self.space.to_unit(x))
+        outside[:, self.columns(self.periodic)] = False
+        return ~outside.any(1) & ~self.geometry.in_a_hole(x)
+
+    def columns(self, names: str | Sequence[str]) -> list[int]:
+        """The ascending positions of the named inputs."""
+        return input_columns(self.space, names)
+
+    def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """From the network's values ``(n, k)`` to u ``(n, k)``."""
+        return spec_of(self).transform(raw, inputs)
+
+    def inside(self, points: Any, name: str) -> Tensor:
+        """A non-empty set of points ``(n, d)`` of the domain."""
+        x = as_points(points, self.space.names, name, CPU).detach().clone()
+        if not len(x):
+            raise ValueError(f"{name} is empty; give at least one point")
+        outside = outside_unit(self.space.to_unit(x)).nonzero()
+        if len(outside):
+            row, k = outside[0].tolist()
+            axis = self.space.axes[k]
+            raise ValueError(
+                f"{name}: row {row} has {self.space.names[k]} = {x[row, k]:g}, outside the domain "
+                f"[{axis.low:g}, {axis.high:g}]; drop the point or widen the space"
+            )
+        in_a_hole = self.geometry.in_a_hole(x).nonzero()
+        if len(in_a_hole):
+            row = int(in_a_hole[0])
+            where = face_label(spec_of(self), dict(enumerate(x[row].tolist())))
+            raise ValueError(
+                f"{name}: row {row}, at {where}, lies in a hole or outside the domain's shape; "
+                "keep the points for which Problem.contains is True"
+            )
+        return x
+
+    def _dependence(self) -> dict[str, tuple[str, ...]]:
+        if not isinstance(self.depends, Mapping) or not set(self.depends) <= set(self.fields):
+            raise ValueError(
+                f"depends must map some of the fields {self.fields} to their inputs, as in "
+                f"{{'a': ('x', 'y')}}, not {self.depends!r}"
+            )
+        found = {name: self.columns(inputs) for name, inputs in self.depends.items()}
+        for name, columns in found.items():
+            if not columns:
+                raise ValueError(f"{name} depends on no input; make it one of the unknowns")
+        return {name: tuple(self.space.names[k] for k in found[name]) for name in found}
+
+    def table(
+        self, points: Any, values: Any, field: str | None, name: str
+    ) -> tuple[Tensor, Tensor]:
+        """Points ``(n, d)`` and the values ``(n, k)`` at them of all fields, or of one."""
+        require_same_rows(points, values, f"the points and values of {name}")
+        fields = [field] if field else self.fields
+        columns = named_columns(values, f"the values of {name}")
+        if columns and len(columns) == len(fields) == 1 and not columns.keys() & set(self.fields):
+            (values,) = columns.values()  # one column for one field needs no name
+        values = as_points(values, fields, f"the values of {name}", CPU).detach()
+        points = as_points(points, self.space.names, f"the set of points of {name}", CPU)
+        if len(values) != len(points):
+            raise ValueError(f"{name} has {len(points)} points and {len(values)} values")
+        return points, values
+
+    def _data_term(self, data: Data) -> Term:
+        name = data.name or "data"
+        points = self.inside(data.points, f"the set of points of {name}")
+        term = make_term(spec_of(self), name, partial(field_values, data.field))
+        values = self.table(data.points, data.values, data.field, name)[1]
+        weight = as_positive(data.weight, "weight")
+        noise = None if data.noise is None else _noise_levels(data.noise, term.columns, name)
+        return term._replace(points=points, values=values.clone(), weight=weight, noise=noise)
+
+
+def spec_of(problem: Problem) -> ProblemSpec:
+    return ProblemSpec(
+        problem.space,
+        problem.fields,
+        problem.periodic,
+        problem.unknowns,
+        problem.output,
+        problem.geometry,
+        problem.interior,
+    )
+
+
+def outline(
+    space: Space, domain: Shape | None, regions: Mapping[str, Shape], **options: Any
+) -> Problem:
+    """A problem with no equation. It describes a stored solution's domain, and cannot be solved."""
+    problem = Problem(space, partial(field_values, None), **options)
+    problem._lay_out(domain, regions)
+    vars(problem).update(terms=())
+    return problem
+
+
+def field_values(name: str | None, u: Field, *inputs: Tensor) -> Tensor:
+    """The values of one field, or of all."""
+    return (u[name] if name else u).value
+
+
+def _noise_levels(noise: Any, columns: int, name: str) -> tuple[float, ...]:
+    noise = noise.tolist() if hasattr(noise, "tolist") else noise
+    levels = tuple(noise) if isinstance(noise, (list, tuple)) else (noise,) * columns
+    if len(levels) != columns or not all(
+        is_finite_number(level) and level >= 0 for level in levels
+    ):
+        raise ValueError(
+            f"the noise of {name} must be a standard deviation of 0 or more, or one for each of "
+            f"its {columns} fields; split measurements of unlike noise into several Data"
+        )
+    return tuple(map(float, levels))
+
+
+def _distinct_names(names: Any) -> bool:
+    listed = isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
+    return listed and 0 < len(names) == len(set(names))
+
+
+def _several(items: Any, *kinds: type) -> tuple[Any, ...]:
+    items = tuple(items) if isinstance(items, (list, tuple)) else (items,)
+    for item in items:
+        if not isinstance(item, kinds):
+            raise TypeError(f"expected an llhd.pinn.{kinds[0].__name__}, not {item!r}")
+    return items

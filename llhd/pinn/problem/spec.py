@@ -1,0 +1,60 @@
+"""What a problem states before it has any terms, and all that their makers are given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.geometry.domain import Geometry
+from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.problem.mistakes import explained, require_real
+from llhd.space import Range, Space
+
+
+def input_columns(space: Space, names: str | Sequence[str]) -> list[int]:
+    """The ascending positions of the named inputs."""
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in space.names:
+            raise ValueError(f"unknown input {name!r}; the problem has {', '.join(space.names)}")
+    return sorted({space.names.index(name) for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemSpec:
+    #: On a span of time, it is narrower than the geometry's.
+    space: Space
+    fields: Sequence[str]
+    periodic: Sequence[str]
+    unknowns: Mapping[str, float]
+    output: Callable[..., Any] | None
+    geometry: Geometry
+    #: The points of the domain, unless that is the box.
+    interior: Locus | None
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        """The space's axes, of which a problem takes no other kind."""
+        return cast(tuple[Range, ...], self.space.axes)
+
+    def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """From the network's values ``(n, k)`` to u ``(n, k)``."""
+        if self.output is None:
+            return raw
+        given = raw.squeeze(1)
+        with explained("output"):
+            u = self.output(given, *inputs)
+        u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
+        if torch.jit.is_tracing():  # shapes are symbols then, and were checked before
+            return u.reshape_as(raw)
+        if not isinstance(u, Tensor) or u.shape not in (given.shape, raw.shape):
+            raise ValueError(
+                f"output must return a tensor shaped like its first argument, {tuple(given.shape)},"
+                f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
+            )
+        require_real(u, "output")
+        return u.reshape(raw.shape)

@@ -1,0 +1,1 @@
+"""One run of training: its options, loop, checkpoint and result."""

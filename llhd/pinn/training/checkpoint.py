@@ -1,0 +1,160 @@
+"""The file that lets training go on from where it stood."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.files.archive import parsing, read_archive, write_archive
+from llhd.files.atomic import PathLike
+from llhd.files.plans import describe_space
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.optim.optimizers import OPTIMIZERS
+from llhd.pinn.problem.problem import Problem
+from llhd.pinn.training.loop import Progress
+from llhd.pinn.training.settings import Settings
+
+FORMAT, VERSION = "llhd checkpoint", 3
+
+
+class OtherRunError(ValueError):
+    """A checkpoint that was started with another problem or other settings."""
+
+
+class Saved(NamedTuple):
+    seeds: list[int]
+    #: What ``describe_run`` gave.
+    run: dict[str, Any]
+    #: Losses that tell whether the equation is the same.
+    probe: Tensor
+    #: Of the network in training, if there is one.
+    progress: Progress | None
+    #: What else training has settled, as dicts and lists of plain values and tensors.
+    course: Any = None
+    version: int = VERSION
+
+
+def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> dict[str, Any]:
+    """What must be the same for a run to resume."""
+    design = settings.design
+    if not isinstance(design, str):
+        points = design if isinstance(design, Tensor) else design.points(unit=True)
+        design = hashlib.sha256(points.numpy().tobytes()).hexdigest()
+    network = settings.network
+    described: dict[str, Any] = {
+        "space": describe_space(problem.space),
+        "terms": [term.name for term in problem.terms],
+        "design": [design, repr(sorted(settings.design_options.items()))],
+        "n": settings.n,
+        "network": asdict(network) if isinstance(network, MLP) else type(network).__name__,
+        "optimizer": [[type(stage).__name__, asdict(stage)] for stage in settings.stages],
+        "redraw": settings.redraw,
+        "fold": settings.fold,
+        "concentrate": settings.concentrate,
+        "dtype": str(dtype),
+    }
+    if problem.geometry.shaped:
+        described["shape"] = problem.geometry.describe()
+    if settings.rescale:
+        described |= {"preset": settings.preset, "set of options": settings.given}
+        described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
+        described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
+    else:
+        for _, options in described["optimizer"]:
+            options.pop("corrections", None)
+    return json.loads(json.dumps(described))
+
+
+def is_first_format(saved: Saved | None) -> bool:
+    """Whether the run was started under version 1, however often it has been written since."""
+    return saved is not None and "preset" not in saved.run
+
+
+def as_started(settings: Settings, saved: Saved) -> Settings:
+    """The settings, with each default as it was when the checkpoint's run began."""
+    run = saved.run
+    if run.get("preset") != settings.preset or run["set of options"] != list(settings.given):
+        return settings
+    kinds = {kind.__name__: kind for kind in OPTIMIZERS.values()}
+    stored = {"n": run["n"], "concentrate": run["concentrate"], "work": run["work"]}
+    stored["further"] = run.get("further", 0.0)
+    if isinstance(run["network"], dict):
+        stored["network"] = MLP(**run["network"])
+    if not {"optimizer", "steps"} & set(settings.given):
+        stored["stages"] = tuple(kinds[name](**options) for name, options in run["optimizer"])
+    return replace(settings, **{k: v for k, v in stored.items() if k not in settings.given})
+
+
+def require_same_run(
+    path: PathLike, saved: Saved, run: dict[str, Any], seeds: Sequence[int]
+) -> None:
+    changed = [name for name in saved.run if run.get(name) != saved.run[name]]
+    if saved.seeds != seeds:
+        changed.append("seed")
+    if changed:
+        raise _other_run(path, ", ".join(changed))
+
+
+def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
+    # Before version 3, normals and means ran over time and the parameters too.
+    if saved.version < 3 and any(term.frame or term.slices > 1 for term in problem.terms):
+        saved, probe = saved._replace(probe=saved.probe[:, :1]), probe[:, :1]
+    if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
+        raise _other_run(path, "equation, conditions or starting weights")
+
+
+def _other_run(path: PathLike, changed: str) -> OtherRunError:
+    return OtherRunError(
+        f"{path} is the checkpoint of a run with another {changed}; restore those settings, or "
+        "name another file"
+    )
+
+
+def save(path: PathLike, saved: Saved) -> None:
+    arrays: dict[str, Tensor] = {}
+
+    def pack(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            arrays[str(len(arrays))] = item
+            return {"array": str(len(arrays) - 1)}
+        if isinstance(item, dict):
+            return {"entries": {name: pack(value) for name, value in item.items()}}
+        return [pack(value) for value in item] if isinstance(item, (list, tuple)) else item
+
+    now = saved.progress
+    progress = now and now._replace(history=now.history[: now.step])._asdict()
+    header = {"seeds": list(saved.seeds), "run": saved.run}
+    header["state"] = pack([saved.probe, progress, saved.course])
+    write_archive(path, FORMAT, VERSION, header, arrays)
+
+
+def load(path: PathLike, device: torch.device) -> Saved:
+    header, arrays = read_archive(path, FORMAT, VERSION)
+    found = {name: value.to(device) for name, value in arrays.items()}
+
+    def unpack(item: Any) -> Any:
+        if isinstance(item, dict) and "array" in item:
+            return found[item["array"]]
+        if isinstance(item, dict):
+            return {name: unpack(value) for name, value in item["entries"].items()}
+        return [unpack(value) for value in item] if isinstance(item, list) else item
+
+    with parsing(path):
+        if header["version"] == 1:
+            progress = _first_progress(found)
+            return Saved(header["seeds"], header["run"], found["probe"], progress, version=1)
+        probe, progress, course = unpack(header["state"])
+        progress = progress and Progress(**progress)
+        return Saved(header["seeds"], header["run"], probe, progress, course, header["version"])
+
+
+def _first_progress(found: dict[str, Tensor]) -> Progress:
+    state = {k.removeprefix("state."): v for k, v in found.items() if k.startswith("state.")}
+    theta, good, anchor, fault = (found[name] for name in ("theta", "good", "anchor", "fault"))
+    return Progress(len(found["history"]), theta, good, anchor, fault, state, found["history"], {})

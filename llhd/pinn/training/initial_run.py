@@ -1,0 +1,80 @@
+"""The network, the levels and the weights that a run opens with."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.pinn.initialization import feature_placement
+from llhd.pinn.initialization.scaling import Survey, narrow_sources
+from llhd.pinn.loss.collocation import WEIGHTS, streams
+from llhd.pinn.loss.objective import Objective
+from llhd.pinn.nn.multi_field import Branches, BuiltIn, branches_for, with_lenses
+from llhd.pinn.nn.piecewise import Patch
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.problem.problem import Problem
+from llhd.pinn.training.loop import NotFiniteError, Run
+from llhd.pinn.training.settings import Settings, infers_a_field
+
+#: What an earlier network counts as having been trained for.
+TRAINED = 1000
+
+
+def first_branches(
+    problem: Problem, settings: Settings, levels: Survey, device: torch.device
+) -> Branches:
+    assert isinstance(settings.network, MLP)
+    if not settings.own_network:
+        return branches_for(problem, settings.network)
+    if infers_a_field(problem):  # apart, so that each is kept as smooth as its own evidence says
+        return branches_for(problem, settings.network, apart=True)
+    tuned = tuple(
+        branch._replace(tones=tuple(tone for tone in levels.tones if tone.input in branch.inputs))
+        for branch in branches_for(problem, settings.network)
+    )
+    return with_lenses(
+        tuned, [*feature_placement.of_shape(problem), *narrow_sources(problem, levels, device)]
+    )
+
+
+def open_run(
+    objective: Objective,
+    settings: Settings,
+    seeds: Sequence[int],
+    earlier: tuple[BuiltIn, Tensor] | None,
+    unknowns: Mapping[str, float],
+    trained: int = 0,
+    draw: int = 0,
+) -> Run:
+    """From random weights, or from an ``earlier`` network's in the fields' own units."""
+    theta, network = objective.initial(streams(seeds, WEIGHTS, draw)), objective.network
+    for k, name in enumerate(objective.problem.unknowns):
+        if name in unknowns:
+            theta[:, network.size + k] = unknowns[name] / objective.units[k]
+    if not isinstance(network, BuiltIn):
+        return Run(objective, settings, seeds, theta)
+    offset, scale = (np.array(part) for part in objective.levels[:2])
+    if earlier is not None:
+        weights = network.adopt(*earlier, theta[0].double())
+        theta[:, : network.size] = network.affine(weights, 1 / scale, -offset / scale)
+    try:
+        return Run(objective, settings, seeds, theta, trained)
+    except NotFiniteError:
+        if earlier is not None:
+            raise
+    # A root or a logarithm of a field may need it to start close to its level.
+    calm = np.full_like(scale, 0.01)
+    theta = torch.stack([network.affine(row, calm, 0 * calm) for row in theta])
+    return Run(objective, settings, seeds, theta, trained)
+
+
+def in_own_units(objective: Objective, theta: Tensor, tangent: Tensor | None = None) -> Patch:
+    """One member's built-in network, with the fields' levels folded into the last layers."""
+    network, (offset, scale, _) = objective.network, objective.levels
+    assert isinstance(network, BuiltIn)
+    weights = network.affine(theta[: network.size], scale, offset)
+    tangent = None if tangent is None else network.scaled_tangent(tangent, scale)
+    return Patch(network.branches, weights, tangent=tangent)

@@ -1,0 +1,116 @@
+"""From trained weights and their verdict to a ``Solution``, and to warnings in plain words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.estimation.estimate import NOISY_TRUST, TRUST, Verdict
+from llhd.pinn.estimation.residuals import LEAP
+from llhd.pinn.problem.problem import Problem
+from llhd.pinn.problem.terms import HANDOVER
+from llhd.pinn.solution import Solution
+from llhd.pinn.training.settings import Settings
+
+#: A fresh residual this many times the training residual means overfitting.
+OVERFIT = 10
+
+
+class Outcome(NamedTuple):
+    """One member's training, as it ended."""
+
+    seed: int
+    network: torch.nn.Module
+    unknowns: dict[str, float]
+    #: Each term's loss before each step.
+    history: Mapping[str, Tensor]
+    verdict: Verdict
+    #: The equation's root mean square residual on the last points used, and on fresh ones.
+    residuals: tuple[float, float]
+    #: What turned NaN, and what else ended training early.
+    fault: str | None = None
+    interruption: str | None = None
+
+
+def is_accurate(settings: Settings, verdict: Verdict) -> bool:
+    trusted = NOISY_TRUST if verdict.noisy else TRUST
+    return verdict.error <= min(trusted, settings.tolerance or trusted)
+
+
+def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution:
+    shares = {name: losses.cpu() for name, losses in outcome.history.items()}
+    return Solution(
+        problem,
+        outcome.network,
+        {"loss": torch.stack(list(shares.values()), 1).sum(1), **shares},
+        seed=outcome.seed,
+        unknowns=outcome.unknowns,
+        training_residual=outcome.residuals[0],
+        fresh_residual=outcome.residuals[1],
+        stopped=outcome.fault or outcome.interruption,
+        estimated_error=outcome.verdict.error,
+        converged=is_accurate(settings, outcome.verdict)
+        and not (outcome.fault or outcome.verdict.doubts),
+        standard_errors=outcome.verdict.standard_errors,
+        noise=outcome.verdict.noise_levels,
+    )
+
+
+def complaints(problem: Problem, settings: Settings, outcome: Outcome) -> Iterator[str]:
+    verdict, (training, fresh) = outcome.verdict, outcome.residuals
+    if outcome.fault:
+        yield f"{outcome.fault}; training stopped with the last good weights"
+    yield from verdict.doubts
+    if not is_accurate(settings, verdict):
+        if not outcome.fault and not fresh <= OVERFIT * training + 1e-12:
+            yield (
+                f"the residual is {fresh:.1e} on fresh points and {training:.1e} on the training "
+                "points, so the network overfits; use redraw=True or more points"
+            )
+        yield _not_converged(problem, settings, outcome)
+    for name, error in verdict.standard_errors.items():
+        if math.inf > error > max(abs(outcome.unknowns[name]), abs(problem.unknowns[name])):
+            yield (
+                f"the data do not determine {name} = {outcome.unknowns[name]:.3g} ± {error:.1g}; "
+                "add measurements that depend on it, or fix it"
+            )
+
+
+def _not_converged(problem: Problem, settings: Settings, outcome: Outcome) -> str:
+    verdict = outcome.verdict
+    if verdict.error == math.inf and outcome.interruption:
+        return (
+            f"not converged: {outcome.interruption}, before the end of the domain; allow more time"
+        )
+    size = f"{verdict.error:.0%}" if 0.01 <= verdict.error < 10 else f"{verdict.error:.1e}"
+    opening = f"not converged: the error of {verdict.field} is estimated at {size} of its variation"
+    if settings.tolerance and verdict.error > settings.tolerance:
+        opening += f", above the tolerance of {settings.tolerance:g}"
+    if verdict.noisy:
+        return f"{opening}, mostly from the noise in the data; add measurements or conditions"
+    term = {
+        "residual": "the equation (residual)",
+        HANDOVER: "the handover between windows",
+        LEAP: "the equation just after the start",
+    }
+    unmet = (
+        f"{term.get(verdict.term, verdict.term)} is met worst, to {verdict.misfit:.1e} of its size"
+    )
+    return f"{opening}, and {unmet}; {_remedy(problem, settings, outcome)}"
+
+
+def _remedy(problem: Problem, settings: Settings, outcome: Outcome) -> str:
+    if outcome.interruption:
+        return f"{outcome.interruption}, so allow more time"
+    if not settings.work:
+        return "train for more steps, or leave steps and the optimizer to the solver"
+    if chosen := [name for name in ("n", "network") if name in settings.given]:
+        return f"leave {' and '.join(chosen)} to the solver, or enlarge what you gave"
+    check = "check that the conditions and any data agree with each other and with the equation"
+    if settings.preset in ("thorough", "precise"):
+        return f"{check}, or solve on a smaller domain"
+    return f"{check}, then try preset='thorough'"

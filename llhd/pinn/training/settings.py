@@ -1,0 +1,243 @@
+"""The training presets, and the checks on what a user overrides."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from llhd._checks import as_count, as_positive, choose
+from llhd.designs import METHODS, LatticeDesign, RepeatedDesign
+from llhd.pinn.loss.collocation import Sampling
+from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.optim.optimizers import OPTIMIZERS, Adam, GaussNewton, Optimizer
+from llhd.pinn.problem.faces import starts_in, time_input
+from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.space import Space
+
+_GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "concentrate": 0.5}
+#: ``work`` is what a preset that adapts may spend, in the units of ``budget.step_cost``.
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": _GAUSS_NEWTON | {"work": 220.0},
+    "thorough": _GAUSS_NEWTON | {"work": 1400.0},
+    "precise": _GAUSS_NEWTON | {"work": 220.0, "further": 600.0},
+    "accurate": {
+        "network": MLP(18, 6),
+        "optimizer": GaussNewton(300),
+        "n": 1597,
+        "concentrate": 1.0,
+    },
+    # Matsubara and Yaguchi (arXiv:2307.13869), whose protocol the paper follows.
+    "cited": {
+        "network": MLP(100, 4, sharpness=1.0),
+        "optimizer": Adam(200_000),
+        "n": 1597,
+        "concentrate": 0.0,
+    },
+}
+#: What the presets that adapt start with in one input.
+ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
+#: And for an inferred field. Weight decay keeps it smooth, and width evens out the seed's luck.
+INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings(Sampling):
+    """A preset with the user's choices laid over it."""
+
+    network: MLP | torch.nn.Module
+    stages: tuple[Optimizer, ...]
+    preset: str = "default"
+    #: The options that the user gave.
+    given: tuple[str, ...] = ()
+    #: The work that may be spent, or 0 if the steps are fixed.
+    work: float = 0.0
+    #: More work for polishing, once training would have ended.
+    further: float = 0.0
+    tolerance: float | None = None
+    #: The input to march in, and whether one window over all of it is ruled out.
+    time: int | None = None
+    forced: bool = False
+    #: Whether each network is refined after training.
+    refine: bool = False
+
+    @property
+    def steps(self) -> int:
+        return sum(stage.steps for stage in self.stages)
+
+    def with_steps(self, steps: int) -> Settings:
+        """For one leg of a budget. Steps that the user has fixed stay as they are."""
+        return replace(self, stages=(replace(self.stages[0], steps=steps),)) if self.work else self
+
+    @property
+    def own_network(self) -> bool:
+        """Whether the network is the solver's to choose."""
+        return self.rescale and "network" not in self.given and self.preset != "cited"
+
+
+def resolve(
+    problem: Problem,
+    *,
+    preset: str = "default",
+    design: Any = "llhd",
+    design_options: Mapping[str, Any] | None = None,
+    n: int | None = None,
+    network: MLP | torch.nn.Module | None = None,
+    optimizer: Any = None,
+    steps: int | None = None,
+    redraw: bool | None = None,
+    fold: Any = None,
+    concentrate: float | None = None,
+    tolerance: float | None = None,
+    march: bool | str | None = None,
+    refine: bool | None = None,
+    first_format: bool = False,
+) -> Settings:
+    """``first_format`` gives the settings that a checkpoint of version 1 was started with."""
+    chosen = {"n": n, "network": network, "optimizer": optimizer, "steps": steps}
+    chosen |= {"concentrate": concentrate}
+    given = [name for name, value in chosen.items() if value is not None]
+    preset = choose(preset, PRESETS, "preset")
+    defaults = PRESETS[preset]
+    if "work" in defaults and optimizer is None and not first_format:
+        inferred = INFERRED_FIELD if infers_a_field(problem) else {}
+        defaults = defaults | (ONE_INPUT if problem.space.d == 1 else inferred)
+    _check_network(problem, network)
+    if isinstance(design, str):
+        design = choose(design, METHODS, "design")
+        n = defaults["n"] if n is None else as_count(n, "n")
+    else:
+        design = _own_design(problem, design)
+        if design_options or (n is not None and n != len(design)):
+            raise ValueError("n and design_options go with a design's name, not with given points")
+        n, given = _points_inside(problem, design), [*given, "n"]
+    given_points = isinstance(design, torch.Tensor)
+    redraw = not given_points if redraw is None else bool(redraw)
+    if fold is None:
+        # Sobol points need no periodic integrand, and folding would only double its slope.
+        sobol = isinstance(design, str) and design == "sobol" and not first_format
+        gains = not given_points and not sobol
+        fold = ["t"] if preset == "cited" and "t" in problem.space.names and gains else []
+    if concentrate is None:
+        concentrate = defaults["concentrate"] if redraw else 0.0
+    module = isinstance(network, torch.nn.Module)
+    fixed = optimizer is not None or steps is not None or module or not redraw or first_format
+    work = 0.0 if fixed else defaults.get("work", 0.0)
+    obstacle = "your own module" if module else "your own points" if given_points else None
+    stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps)
+    if first_format:
+        stages = _first_stages(stages, preset == "default" and optimizer is None and steps is None)
+    return Settings(
+        design=design,
+        design_options=dict(design_options or {}),
+        n=n,
+        network=defaults["network"] if network is None else network,
+        stages=stages,
+        redraw=redraw,
+        fold=problem.columns(fold),
+        concentrate=as_positive(concentrate, "concentrate") if concentrate != 0 else 0.0,
+        preset=preset,
+        given=tuple(sorted(set(given))),
+        rescale=not first_format,
+        work=work,
+        further=defaults.get("further", 0.0) if work else 0.0,
+        tolerance=None if tolerance is None else as_positive(tolerance, "tolerance"),
+        time=_marching_input(problem, march if work or march else False, obstacle),
+        forced=bool(march),
+        refine=_refines(problem, refine, bool(work), module),
+    )
+
+
+def _refines(problem: Problem, refine: bool | None, adapts: bool, module: bool) -> bool:
+    if refine and (module or problem.data):
+        obstacle = "your own module" if module else "data, whose noise it would fit"
+        raise ValueError(f"cannot refine with {obstacle}; leave refine= out")
+    return (adapts and not problem.data) if refine is None else bool(refine)
+
+
+def infers_a_field(problem: Problem) -> bool:
+    return bool(problem.data) and problem.terms[0].columns < len(problem.fields)
+
+
+def _check_network(problem: Problem, network: Any) -> None:
+    if not isinstance(network, (MLP, torch.nn.Module, type(None))):
+        raise TypeError(f"network must be an MLP or a torch.nn.Module, not {network!r}")
+    if problem.regions and isinstance(network, torch.nn.Module):
+        raise ValueError("regions need the built-in network, which has outputs for each of them")
+    if problem.depends and isinstance(network, torch.nn.Module):
+        raise ValueError(
+            "depends needs the built-in network; leave it out, and let your module ignore those "
+            "inputs"
+        )
+
+
+def _marching_input(problem: Problem, march: Any, obstacle: str | None) -> int | None:
+    if march is not None and not isinstance(march, (bool, str)):
+        raise TypeError(f"march must be True, False or the name of an input, not {march!r}")
+    if march is False:
+        return None
+    time = (
+        problem.columns(march)[0]
+        if isinstance(march, str)
+        else time_input(spec_of(problem), problem.terms)
+    )
+    averages = any(term.mean is not None for term in problem.terms)
+    if problem.data or problem.unknowns or problem.depends or averages:
+        obstacle = "data, unknowns, depends or a Mean, which tie all times together"
+    if time is None or not starts_in(spec_of(problem), problem.terms, time):
+        time, obstacle = (
+            None,
+            (
+                "a problem that is not an initial-value problem: one input, which march= may name, "
+                "needs its initial conditions at its low end and none at its high end, and no "
+                "shape may name it"
+            ),
+        )
+    if obstacle and march:
+        raise ValueError(f"cannot march with {obstacle}; leave march= out")
+    return None if obstacle else time
+
+
+def _own_design(problem: Problem, design: Any) -> LatticeDesign | torch.Tensor:
+    if not isinstance(design, LatticeDesign):
+        points = design.points() if isinstance(design, RepeatedDesign) else design
+        return problem.inside(points, "the design")
+    if design.space.axes not in (problem.space.axes, Space.of(problem.space.d).axes):
+        raise ValueError(
+            "the design's space is neither the problem's domain nor its unit cube; "
+            "build it with lattice_design(n, problem.space)"
+        )
+    return design
+
+
+def _points_inside(problem: Problem, design: LatticeDesign | torch.Tensor) -> int:
+    if problem.interior is None or isinstance(design, torch.Tensor):
+        return len(design)
+    count = len(problem.interior.kept([design.points(unit=True)]))
+    if not count:
+        raise ValueError("no point of the design lies in the domain; use a larger design")
+    return count
+
+
+def _stages(optimizer: Any, steps: int | None) -> tuple[Optimizer, ...]:
+    listed = optimizer if isinstance(optimizer, (list, tuple)) else [optimizer]
+    stages = tuple(stage if isinstance(stage, Optimizer) else _named(stage) for stage in listed)
+    if not stages:
+        raise ValueError(f"the list of optimizers is empty; choose from {', '.join(OPTIMIZERS)}")
+    return stages if steps is None else tuple(replace(stage, steps=steps) for stage in stages)
+
+
+def _first_stages(stages: tuple[Optimizer, ...], default: bool) -> tuple[Optimizer, ...]:
+    """Gauss–Newton as it was under checkpoints of version 1."""
+    return tuple(
+        replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
+        for stage in ((GaussNewton(250),) if default else stages)
+    )
+
+
+def _named(name: Any) -> Optimizer:
+    if isinstance(name, str):
+        name = name.lower().replace("_", "-").replace("l-bfgs", "lbfgs")
+    return OPTIMIZERS[choose(name, OPTIMIZERS, "optimizer")]()

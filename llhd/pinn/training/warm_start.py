@@ -1,0 +1,101 @@
+"""Going on from an earlier solution."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.nn.multi_field import BuiltIn
+from llhd.pinn.nn.piecewise import Patch, Patches
+from llhd.pinn.problem.problem import Problem
+from llhd.pinn.solution import Solution
+
+
+class Beginning(NamedTuple):
+    """What an earlier solution hands on: its networks with their weights, in order of time."""
+
+    networks: Sequence[tuple[BuiltIn, Tensor]] = ()
+    unknowns: Mapping[str, float] = {}
+    #: The input in which it marched.
+    time: int | None = None
+
+
+def choose_network(problem: Problem, network: Any, start: Solution | None) -> Any:
+    """The ``network`` option: as given, or else that of ``start``."""
+    if isinstance(network, Solution):
+        raise TypeError("network must be an MLP or a module; to go on from a solution, use start=")
+    if start is None:
+        return network
+    if not isinstance(start, Solution):
+        raise TypeError(f"start must be a Solution, as from Solution.load(path), not {start!r}")
+    old = start.problem
+    for what, before, now in (
+        ("inputs", old.space.names, problem.space.names),
+        ("fields", old.fields, problem.fields),
+        ("regions", old.geometry.region_names, problem.geometry.region_names),
+        ("periodic inputs", old.periodic, problem.periodic),
+    ):
+        if before != now:
+            raise ValueError(
+                f"start has the {what} {before} and the problem {now}; make them the same"
+            )
+    if not _same_output(problem, start):
+        warnings.warn(
+            "the problem's output function differs from that of start, so training begins at "
+            "its weights but not at its values",
+            stacklevel=4,
+        )
+    spec = _patches(start)[0].branches[0].spec if isinstance(start.network, Patches) else None
+    if network is not None and network != spec:
+        raise ValueError("start brings its own network; leave network= out")
+    if spec is not None:
+        _require_same_dependence(problem, _patches(start)[0])
+        return network
+    module = copy.deepcopy(start.network)
+    for name, parameter in module.named_parameters():
+        parameter.requires_grad_(name not in start._frozen)
+    return module
+
+
+def was_refined(start: Solution | None) -> bool:
+    return start is not None and isinstance(start.network, Patches) and any(start.network.anchors)
+
+
+def beginning(problem: Problem, start: Solution | None) -> Beginning:
+    if start is None:
+        return Beginning()
+    unknowns = {name: start.unknowns[name] for name in problem.unknowns if name in start.unknowns}
+    if not isinstance(start.network, Patches):
+        return Beginning(unknowns=unknowns)
+    networks = zip(start.network.networks, _patches(start), strict=True)
+    time = start.network.time if start.windows else None
+    return Beginning(
+        [(network, patch.weights.detach()) for network, patch in networks], unknowns, time
+    )
+
+
+def _patches(start: Solution) -> list[Patch]:
+    assert isinstance(start.network, Patches)
+    return start.network.patches()
+
+
+def _require_same_dependence(problem: Problem, patch: Patch) -> None:
+    for branch in patch.branches:
+        for name in (problem.fields[field] for field in branch.fields):
+            if branch.inputs != tuple(
+                problem.columns(problem.depends.get(name, problem.space.names))
+            ):
+                raise ValueError(f"in start, {name} depends on other inputs; make them the same")
+
+
+def _same_output(problem: Problem, start: Solution) -> bool:
+    like, old = next(start.parameters()), start.problem
+    ramp = torch.linspace(0.1, 0.9, 7, dtype=torch.float64, device=like.device)
+    inputs = [axis.from_unit(ramp) for axis in old.space.axes]
+    raw = ramp[:, None].expand(-1, len(old.fields))
+    return torch.allclose(problem.transform(raw, inputs), old.transform(raw, inputs))

@@ -1,0 +1,69 @@
+"""Every collocation design gets a fair use, and their comparison is read correctly."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import llhd
+from llhd.designs import METHODS
+from llhd.experiments.comparisons.pinn_designs import full_grid, geometric_mean, points_needed
+from llhd.integration import tent
+from llhd.pinn import MLP, wave
+from llhd.pinn.loss.collocation import Collocation
+from llhd.pinn.loss.objective import Objective
+from llhd.pinn.training.settings import resolve
+
+
+def times_seen(design, steps, **options):
+    settings = resolve(wave(), preset="cited", design=design, n=64, **options)
+    objective = Objective(wave(), MLP(3, 1), torch.device("cpu"), torch.float64, 1)
+    points = Collocation(objective, settings, [0])
+    return torch.cat([points.draw(step, None)[0][0, :, 1] for step in range(steps)])
+
+
+@pytest.mark.parametrize("design", METHODS)
+@pytest.mark.parametrize("fold", [None, []])
+def test_every_design_sees_new_and_uniform_times_at_each_step(design, fold):
+    times, levels = times_seen(design, 40, fold=fold), 8 if design == "grid" else 64
+    assert len(times.round(decimals=12).unique()) == 40 * levels
+    assert stats.kstest(times, "uniform").statistic < 0.03
+
+
+def test_fixed_latin_points_are_not_paired_up_by_folding():
+    assert len(times_seen("lhd", 2, redraw=False).round(decimals=12).unique()) == 64
+
+
+def test_a_checkpoint_of_the_first_format_keeps_its_centred_and_folded_points():
+    assert len(times_seen("lhd", 5, first_format=True).round(decimals=12).unique()) == 32
+    assert resolve(wave(), preset="cited", design="sobol", first_format=True).fold == [1]
+
+
+@pytest.mark.parametrize("design", ["sobol", "halton", "llhd"])
+def test_time_is_folded_for_the_designs_that_gain_by_it(design):
+    rngs = [np.random.default_rng(seed) for seed in range(100)]
+    t = torch.stack([llhd.sample(design, 64, 2, seed=rng)[:, 1] for rng in rngs])
+    if design == "llhd":
+        t = (t + torch.tensor([[rng.random()] for rng in rngs])) % 1
+    gains = tent(t).exp().mean(1).std() < t.exp().mean(1).std()
+    assert resolve(wave(), preset="cited", design=design).fold == ([1] if gains else [])
+
+
+@pytest.mark.parametrize("n, d", [(64, 2), (128, 2), (512, 2), (128, 3), (1024, 3), (64, 3)])
+def test_the_grid_of_the_comparison_has_no_holes(n, d):
+    points = llhd.sample("grid", full_grid(n, d), d)
+    assert len(points) == np.prod([len(column.unique()) for column in points.T])
+    assert len(points) == pytest.approx(n, rel=0.08)
+
+
+def test_the_points_needed_are_read_off_the_curve():
+    sizes = [100, 400, 1600]
+    errors = [1 / n for n in sizes]
+    found = [points_needed(sizes, errors, target) for target in (0.1, 1 / 250, 1e-3, 1e-5)]
+    assert found == ["≤ 100", "250", "1,000", "> 1,600"]
+
+
+def test_the_interval_of_a_geometric_mean_is_that_of_a_t_test():
+    values = [1.0, 2.0, 5.0, 3.0]
+    ends = np.exp(stats.ttest_1samp(np.log(values), 0).confidence_interval())
+    assert geometric_mean(values) == pytest.approx((stats.gmean(values), *ends))
