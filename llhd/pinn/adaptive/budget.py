@@ -1,4 +1,4 @@
-"""What to train next: the rules by which windows, networks and steps follow the problem."""
+"""The runs that adaptive training makes, and what they cost."""
 
 from __future__ import annotations
 
@@ -7,46 +7,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from llhd.pinn.estimation.estimate import TRUST
 from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.nn.multi_field import Branches, BuiltIn, describe_branches, rebuild_branches
 from llhd.pinn.nn.piecewise import Patch
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.settings import Settings
 
-#: Without a tolerance: the misfit at which a leg stops, with and without refinement to follow.
-FINE, FINER = 1e-6, 1e-8
-#: And the errors that end training, and polishing.
-ENOUGH, POLISHED = 1e-5, 1e-11
 #: The misfit is looked at so often.
 EVERY = 10
-#: A window whose misfit is above this after so many steps is too long.
-TOO_LONG, PROBATION = 3e-3, 50
-#: Above this misfit a solution has no shape yet, and one shortening may well change nothing.
-SHAPELESS = 0.1
-#: The next window is longer after a misfit below the first, and shorter after one above the second.
-EASY, HARD = 1e-5, 3e-4
 #: Steps for a window that is one of several, and the fewest that are worth taking.
 WINDOW_STEPS, FEWEST_STEPS = 80, 50
-#: The share of the work that finding the windows may take. Within the first share, they may be
-#: as short as a fast transient needs, down to this much of the whole span.
-SEARCH_SHARE, FREE_SHARE, SHORTEST = 0.6, 0.15, 1e-7
-#: Within this share, shorter windows are tried even if the last shortening did not pay.
-IDLE_SHARE = 0.025
 #: Each sweep widens the network by this factor, up to so many weights.
 GROWTH, MAX_WEIGHTS = 1.4, 4500
 #: The most numbers that polishing solves for.
 MAX_POLISHED = 5500
-#: A sweep pays if it divides the error by this.
-PAYS = 1.5
-#: After one that did not, another is tried if the error is still this many times the goal.
-FAR = 10
-#: A window is strengthened if its misfit is within this factor of the worst.
-WEAK = 10
-#: Or all are, if the error is this many times the worst misfit.
-AMPLIFIED = 100
-#: Above this error or misfit a solution is lost, and no start for the next.
-LOST = 0.2
 #: Operations in a unit of work.
 FLOPS = 5.5e10
 
@@ -79,31 +53,6 @@ class Leg(NamedTuple):
             branches=rebuild_branches(described["branches"]),
             start=start and Patch.rebuild(*start),
         )
-
-
-def goal(settings: Settings, polishing: bool = False) -> float:
-    """The estimated error at which training ends."""
-    return min(TRUST, settings.tolerance or (POLISHED if polishing else ENOUGH))
-
-
-def first_aim(settings: Settings) -> float:
-    unasked = FINE if settings.refine else FINER
-    return unasked if settings.tolerance is None else goal(settings)
-
-
-def should_shorten(misfit: float, tried: float, floor: float) -> bool:
-    """``tried`` is the misfit of a longer window, and ``floor`` one that is not due to length."""
-    if misfit <= max(TOO_LONG, 3 * floor):
-        return False
-    return misfit > SHAPELESS or PAYS * misfit < tried
-
-
-def plateau(tried: Sequence[tuple[float, float]], misfit: float) -> tuple[float, float]:
-    """If shortening did not cure a window: the misfit that it left, and the longest as good."""
-    if not tried or not tried[-1][1] < SHAPELESS or misfit < TOO_LONG / 2:
-        return 0.0, 0.0
-    floor = tried[-1][1]
-    return floor, max(length for length, reached in tried if reached <= 2 * floor)
 
 
 def rounds(problem: Problem, settings: Settings, leg: Leg) -> tuple[int, ...]:
@@ -143,14 +92,6 @@ def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
         )
     side = min(rows, weights)
     return cost + (rows * weights * side + side**3) / FLOPS
-
-
-def next_length(length: float, misfit: float, aim: float, floor: float) -> float:
-    if misfit <= aim:
-        return 2 * length
-    if misfit <= EASY:
-        return 1.5 * length
-    return length / 1.5 if misfit > max(HARD, floor) else length
 
 
 def span_from(low: float, length: float, end: float) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from llhd.pinn.adaptive import budget
 from llhd.pinn.adaptive.budget import Leg
+from llhd.pinn.adaptive.controller import controller_for
 from llhd.pinn.adaptive.state import Course, completed, longer
 from llhd.pinn.adaptive.sweeps import after_sweep
 from llhd.pinn.adaptive.time_slabs import Windows
@@ -46,7 +47,8 @@ class Adaptive:
         """``like`` has the device and the dtype to train in."""
         self.problem, self.settings, self.seeds = problem, settings, seeds
         self.windows = Windows(problem, settings, like, beginning.unknowns)
-        first = Course(self._first_legs(beginning, like), aim=budget.first_aim(settings))
+        self.controller = controller_for(settings)
+        first = Course(self._first_legs(beginning, like), aim=self.controller.first_aim())
         self.probe = self.windows.open(first.ahead[0], (), seeds[0]).probe
         #: The members' courses, and the run of the first one that has a leg ahead.
         self.now: tuple[tuple[Course, ...], Run | None] = (first,) * len(seeds), None
@@ -137,7 +139,7 @@ class Adaptive:
                 yield
             s, course = self._member, self._after_leg(self._course, run, given_up)
             if not course.ahead:
-                course = after_sweep(self.windows, course, self.seeds[s])
+                course = after_sweep(self.controller, self.windows, course, self.seeds[s])
             # One assignment, so that an interrupt never finds half a leg.
             self.now = (*courses[:s], course, *courses[s + 1 :]), None
 
@@ -145,8 +147,8 @@ class Adaptive:
         course = self._course
         leg, (low, high) = course.ahead[0], self.windows.span
         # Conditions that are built in never lose to the equation, so a slow start is no bad sign.
-        patience = 2 if self.problem.output is not None and leg.span == (low, high) else 1
-        due = run.now.step == min(patience * budget.PROBATION, run.settings.steps)
+        patient = self.problem.output is not None and leg.span == (low, high)
+        due = run.now.step == self.controller.trial_steps(run.settings.steps, patient)
         if not leg.on_trial or not (due or run.failed()):
             return False
         if leg.span[1] - leg.span[0] < 2 * self._shortest(course, leg):
@@ -154,20 +156,14 @@ class Adaptive:
         if run.failed():
             return True
         misfit = self.windows.misfit(run, course.done)
-        may_idle = course.work < budget.IDLE_SHARE * self.settings.work
-        tried = math.inf if may_idle or not course.tried else course.tried[-1][1]
-        return misfit > course.aim and budget.should_shorten(misfit, tried, course.floor)
+        if not misfit > course.aim:
+            return False
+        return self.controller.should_shorten(misfit, course.tried, course.floor, course.work)
 
     def _shortest(self, course: Course, leg: Leg) -> float:
-        """The length of windows with which the first sweep would just keep to its work."""
-        (low, high), settings = self.windows.span, self.settings
-        if not settings.work:
-            return (high - low) / 64
-        if course.work < budget.FREE_SHARE * settings.work:
-            return (high - low) * budget.SHORTEST
-        cost = budget.leg_cost(self.problem, settings, leg._replace(steps=budget.WINDOW_STEPS))
-        count = max(1.0, (budget.SEARCH_SHARE * settings.work - course.work) / cost)
-        return (high - leg.span[0]) / count
+        low, high = self.windows.span
+        cost = budget.leg_cost(self.problem, self.settings, leg._replace(steps=budget.WINDOW_STEPS))
+        return self.controller.shortest(high - low, high - leg.span[0], course.work, cost)
 
     def _done(self, run: Run) -> bool:
         """Whether the leg has reached its aim. One that has stalled is brought to a quick end."""
@@ -176,13 +172,12 @@ class Adaptive:
             return True
         if not self.settings.work or not step or step % budget.EVERY:
             return False
-        if self.problem.data and run.trained + step < 50:
+        if self.problem.data and run.trained + step < self.controller.data_steps:
             return False
-        if step >= 80:
-            levels = run.now.history[step - 60 : step, 0].sum(1).log().view(2, -1).mean(1)
-            if levels[0] - levels[1] < math.log(1.15):
-                last = min(run.settings.steps, int(step / 0.85) + 2)
-                run.settings = run.settings.with_steps(last)
+        losses = run.now.history[:step, 0].sum(1).tolist()
+        run.settings = run.settings.with_steps(
+            self.controller.last_step(losses, run.settings.steps)
+        )
         return self.windows.misfit(run, course.done) <= course.aim
 
     def _after_leg(self, course: Course, run: Run, given_up: bool) -> Course:
@@ -192,22 +187,22 @@ class Adaptive:
         low, high = leg.span
         misfit = self.windows.misfit(run, course.done)
         if given_up:
-            shorter = self._window_leg(leg, budget.span_from(low, (high - low) / 2.5, end))
+            length = (high - low) / self.controller.shortening
+            shorter = self._window_leg(leg, budget.span_from(low, length, end))
             tried = (*course.tried, (high - low, misfit))
             return replace(course, ahead=(shorter._replace(start=None),), tried=tried)
-        floor, roomy = budget.plateau(course.tried, misfit)
-        needless = settings.tolerance is not None and misfit <= course.aim / 10
-        hopeless = run.failed() or not misfit < budget.LOST
-        rounds = () if needless or hopeless else budget.rounds(self.problem, settings, leg)
+        floor, roomy = self.controller.plateau(course.tried, misfit)
+        refined = not run.failed() and self.controller.is_worth_refining(misfit, course.aim)
+        rounds = budget.rounds(self.problem, settings, leg) if refined else ()
         window = self.windows.close(run, leg, course.done, rounds)
         window = window._replace(content=misfit <= course.aim)
         cost = budget.refining_cost(self.problem, settings, leg) if rounds else 0.0
         course = replace(course, work=course.work + cost, tried=(), floor=floor or course.floor)
         if not ahead and high < end:
             following = leg._replace(span=(high, end), start=None, on_trial=True)
-            length = budget.next_length(high - low, misfit, course.aim, course.floor)
+            length = self.controller.next_length(high - low, misfit, course.aim, course.floor)
             length = max(length, roomy, self._shortest(course, following))
-            if window.misfit > budget.LOST:  # nothing that follows can be right
+            if window.misfit > self.controller.lost:  # nothing that follows can be right
                 length, following = math.inf, following._replace(on_trial=False)
             ahead = [self._window_leg(following, budget.span_from(high, length, end))]
         return replace(course, ahead=tuple(ahead), done=(*course.done, window))

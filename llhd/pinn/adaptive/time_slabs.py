@@ -91,8 +91,8 @@ class Windows:
         )
 
     def _jets(self, patch: Patch) -> Jets:
-        network, weights = patch.network(self.problem, self.time), patch.weights[None]
-        network.tangent = patch.tangent
+        network = patch.network(self.problem, self.time).with_tangent(patch.tangent)
+        weights = patch.weights[None]
 
         def jets(x: Tensor, keys: Sequence[Key]) -> Tensor:
             return network.forward(weights.to(x), x.detach()[None], keys)[0][0]
@@ -132,11 +132,15 @@ class Windows:
         scale = np.where(wide, values.std(1), levels.scale)
         return Survey(tuple(offset.tolist()), tuple(scale.tolist()))
 
-    def misfit(self, run: Run, done: Sequence[Window], theta: Tensor | None = None) -> float:
+    def misfit(self, run: Run, done: Sequence[Window]) -> float:
+        return self._misfit(run, run.objective, run.now.theta, done)
+
+    def _misfit(
+        self, run: Run, objective: Objective, theta: Tensor, done: Sequence[Window]
+    ) -> float:
         floor = np.max([window.spread for window in done], 0) if done else None
         batch = run.collocation.uniform(run.now.step)
-        theta = run.now.theta if theta is None else theta
-        return max(misfits(run.objective, theta, batch, self.problem.space, floor).values())
+        return max(misfits(objective, theta, batch, self.problem.space, floor).values())
 
     def close(
         self, run: Run, leg: Leg, done: Sequence[Window], rounds: Sequence[int] = ()
@@ -148,8 +152,7 @@ class Windows:
             theta, tangent = refine(objective, now.theta, rng, rounds)
             now = now._replace(theta=theta)
         patch = in_own_units(objective, now.theta[0], tangent)._replace(span=leg.span)
-        assert isinstance(objective.network, BuiltIn)
-        objective.network.tangent = tangent
+        objective = objective.with_tangent(tangent)
         values = self._jets(patch)(run.collocation.uniform(0)[0][0], ((),))[:, 0]
         unknowns = objective.unknowns(now.theta)[0].tolist()
         return Window(
@@ -158,9 +161,9 @@ class Windows:
             dict(zip(self.problem.unknowns, unknowns, strict=True)),
             (objective.levels.offset, objective.levels.scale),
             now.weights,
-            self.misfit(run, done, now.theta),
+            self._misfit(run, objective, now.theta, done),
             values.std(1).nan_to_num(0.0).tolist(),
-            run.equation_residuals(now.theta)[0],
+            run.equation_residuals(now.theta, objective)[0],
             run.fault(now, 0),
         )
 
@@ -233,12 +236,13 @@ class Windows:
         """In float64, with the weights ``(1, P)`` as training had them."""
         patch, levels = window.patch, Survey(*window.levels)
         objective = self._objective(self._problem(patch.span, before), patch, levels).member(0)
-        assert isinstance(objective.network, BuiltIn)
+        network = objective.built_in
         offset, scale = np.array(window.levels)
-        weights = objective.network.affine(patch.weights.double(), 1 / scale, -offset / scale)
+        weights = network.affine(patch.weights.double(), 1 / scale, -offset / scale)
         if patch.tangent is not None:
-            objective.network.tangent = objective.network.scaled_tangent(patch.tangent, 1 / scale)
+            objective = objective.with_tangent(network.scaled_tangent(patch.tangent, 1 / scale))
         unknowns = objective.tensor(list(window.unknowns.values())) / objective.units
         if window.weights:
-            evidence.apply(objective, {k: v.double() for k, v in window.weights.items()}, TRAINED)
+            of_data = {name: value.double() for name, value in window.weights.items()}
+            objective = evidence.weighted(objective, of_data, TRAINED)
         return objective, torch.cat([weights, unknowns])[None]

@@ -17,7 +17,6 @@ from llhd.pinn.estimation.standard_errors import uncertainty
 from llhd.pinn.geometry.domain import lengths
 from llhd.pinn.loss.collocation import VERDICT, streams
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced
 from llhd.space import Space
 
 #: A solution whose estimated error is above this is not trusted. The effect of noise is known
@@ -121,8 +120,7 @@ def examine(
     problem, (rng,) = objective.problem, streams([seed], VERDICT)
     correction = Correction(carrying or objective, theta, rng)
     batch, n = correction.fresh_batch()
-    if objective.prior is None:
-        correction.objective.scales = balanced(correction.objective, theta, batch, rescale=True)
+    correction.balance(batch)
     correction.solve(batch)
     x = batch[0][0, :n]
     raw = objective.network.forward(theta, x[None], ((),))[0][0].permute(1, 2, 0)

@@ -16,6 +16,7 @@ from torch import Tensor
 from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective, Piece
+from llhd.pinn.loss.weighting import balanced
 from llhd.pinn.nn.multi_field import BuiltIn, branches_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.normal_equations import add_gram
@@ -70,6 +71,12 @@ class Correction:
         pairs = zip(batch, objective.problem.terms, strict=True)
         return [x if term.spare is None else term.spare.to(x)[None] for x, term in pairs], n
 
+    def balance(self, batch: Batch) -> None:
+        """Unless data have set the terms' weights."""
+        if self.objective.prior is None:
+            scales = balanced(self.objective, self.theta, batch, rescale=True)
+            self.objective = self.objective.weighted(scales=scales)
+
     def solve(self, batch: Batch) -> None:
         """Set ``change``, and for each column of data ``pulls``: Jᵀ times unit noise."""
         objective, theta = self.objective, self.theta
@@ -108,9 +115,9 @@ class Correction:
     def _decay(self) -> Tensor:
         """Training's prior on the weights, and the like for the second network."""
         decay, prior = self.theta.new_zeros(self.size), self.objective.prior
-        if prior is not None and isinstance(self.objective.network, BuiltIn):
+        if prior is not None and self.objective.is_built_in:
             decay[: self.own] = prior.decay[0, : self.own]
-            for own, second in zip(self.objective.network.spans, self.second.spans, strict=True):
+            for own, second in zip(self.objective.built_in.spans, self.second.spans, strict=True):
                 decay[self.unknowns.stop :][second] = SECOND_DECAY * prior.decay[0, own.start]
         return decay
 
@@ -134,8 +141,8 @@ class Correction:
     def effect(self, change: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """What a change does to the network's derivatives ``(fields, keys, n)``, to first order."""
         parts = [(self.second, self.second_weights, change[self.unknowns.stop :])]
-        if self.own and isinstance(self.objective.network, BuiltIn):
-            parts.append((self.objective.network, self.theta[:, : self.own], change[: self.own]))
+        if self.own:
+            parts.append((self.objective.built_in, self.theta[:, : self.own], change[: self.own]))
         total = x.new_zeros(())
         for network, weights, direction in parts:
             step = 1e-5 / direction.norm().clamp(min=1e-100)
@@ -150,8 +157,8 @@ class Correction:
         """``(size, n)``: what each number does to Σ slopes·outputs, for slopes ``(fields, n)``."""
         rows, cotangent = x.new_zeros(1, self.size, len(x)), slopes[None, :, None].contiguous()
         parts = [(self.second, self.second_weights, rows[:, self.unknowns.stop :])]
-        if self.own and isinstance(self.objective.network, BuiltIn):
-            parts.append((self.objective.network, self.theta, rows[:, : self.own]))
+        if self.own:
+            parts.append((self.objective.built_in, self.theta, rows[:, : self.own]))
         for network, weights, out in parts:
             network.jacobian(network.bare_forward(weights, x[None], ((),))[1], cotangent, out)
         return rows[0]

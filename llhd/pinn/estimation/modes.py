@@ -21,7 +21,6 @@ from llhd.pinn.estimation.linearity import is_homogeneous, is_linear
 from llhd.pinn.estimation.linearized import Correction
 from llhd.pinn.loss.collocation import MODES, streams
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem, field_values, spec_of
@@ -57,7 +56,7 @@ def nearer_mode(objective: Objective, theta: Tensor, seed: int) -> Mode | None:
 
     basis = Correction(objective, theta, streams([seed], MODES)[0], alone=_basis(problem.space.d))
     batch = basis.fresh_batch()[0]
-    objective.scales = balanced(objective, theta, batch, rescale=True)
+    basis.balance(batch)
     shift = start
     for _ in range(SHIFTS):
         change, step, residual = _inverse_iteration(basis, batch, norm, shift, 1e-4 * reach)

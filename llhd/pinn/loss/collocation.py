@@ -20,7 +20,6 @@ from llhd.integration import tent
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.geometry.sampling import Locus
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.nn.multi_field import BuiltIn
 from llhd.pinn.problem.terms import Term
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
@@ -162,8 +161,8 @@ class Collocation:
     def _place(self, unit: Tensor) -> Tensor:
         return torch.addcmul(self.low, self.width, unit)
 
-    def draw(self, step: int, theta: Tensor) -> Batch:
-        """The points for this step. The weights matter only to concentrated points."""
+    def draw(self, step: int, theta: Tensor, weighted: Objective | None = None) -> Batch:
+        """The points for this step. Concentrated ones follow the residuals of ``weighted``."""
         if self.sampling.redraw or self._fixed is None:
             self._fixed = self.uniform(step if self.sampling.redraw else 0)
         if not self.sampling.concentrate:
@@ -175,7 +174,8 @@ class Collocation:
         ):
             if isinstance(pool, Tensor):  # the shift of a lattice, and not yet its points
                 found = self._on_face(index, self._crowded((pool + found).frac_()))
-            batch[index] = torch.cat([batch[index], self._focus(theta, index, found, clocks)], 1)
+            chosen = self._focus(weighted or self.objective, theta, index, found, clocks)
+            batch[index] = torch.cat([batch[index], chosen], 1)
         return batch
 
     @property
@@ -228,8 +228,8 @@ class Collocation:
 
     def _crowded(self, unit: Tensor) -> Tensor:
         """With every other candidate moved under a broad lens, where most is happening."""
-        network, problem = self.objective.network, self.objective.problem
-        lenses = network.branches[0].lenses if isinstance(network, BuiltIn) else ()
+        objective, problem = self.objective, self.objective.problem
+        lenses = objective.built_in.branches[0].lenses if objective.is_built_in else ()
         low, width = problem.geometry.low.tolist(), problem.geometry.width.tolist()
         broad = [x for x in lenses if x.dipoles and x.radii[0] > BROAD * width[x.inputs[0]]]
         for number, lens in enumerate(broad):
@@ -278,9 +278,11 @@ class Collocation:
             drawn += [found, np.stack([rng.standard_exponential(size) for rng in rngs])]
         return drawn
 
-    def _focus(self, theta: Tensor, index: int, pool: Tensor, clocks: Tensor) -> Tensor:
+    def _focus(
+        self, objective: Objective, theta: Tensor, index: int, pool: Tensor, clocks: Tensor
+    ) -> Tensor:
         """Some of a term's candidates, chosen with chances in proportion to their residuals."""
-        residuals = self.objective.plain(theta, index, pool) * self.objective.scales[index][:, None]
+        residuals = objective.plain(theta, index, pool) * objective.scales[index][:, None]
         # The earliest of exponential clocks: a weighted sample without replacement.
         chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // self.pool, dim=1).indices
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, pool.shape[2]))

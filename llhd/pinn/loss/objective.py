@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +13,10 @@ from torch import Tensor
 from llhd._fused import load_kernels
 from llhd._memory import chunk_size
 from llhd.pinn.initialization.scaling import Survey
+from llhd.pinn.nn.base import Network
 from llhd.pinn.nn.multi_field import Branches, BuiltIn, branches_for
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.nn.user_module import AutogradNetwork, ModuleNetwork
+from llhd.pinn.nn.user_module import ModuleNetwork
 from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key, gradient
 from llhd.pinn.problem.problem import Problem, spec_of
@@ -37,7 +39,7 @@ class Piece(NamedTuple):
     rows: slice
     #: The scaled residuals ``(S, n)``.
     residual: Tensor
-    network: BuiltIn | AutogradNetwork
+    network: Network
     tape: Any
     #: The network's derivatives ``(S, fields, keys, n)``, and the residual's by them.
     jets: Tensor
@@ -53,7 +55,7 @@ class Piece(NamedTuple):
         """By the weights ``(1, P)`` of another network, were it added to the solution."""
         self._rows(network, network.bare_forward(weights, self.x, self.keys)[1], out)
 
-    def _rows(self, network: BuiltIn | AutogradNetwork, tape: Any, out: Tensor) -> None:
+    def _rows(self, network: Network, tape: Any, out: Tensor) -> None:
         if self.residual.shape[1] == self.x.shape[1]:
             network.jacobian(tape, self.cotangent, out)
         else:  # a mean, whose one row draws on all points
@@ -74,6 +76,7 @@ class Objective:
 
     A row of ``theta`` ``(S, P)`` holds one member's weights and then its unknown coefficients,
     in units of their starting values. The fields are ``levels.offset + levels.scale·network``.
+    It never changes: ``weighted`` and ``with_tangent`` give another one.
     """
 
     def __init__(
@@ -112,6 +115,37 @@ class Objective:
         self.uneven = False
         self.workspace = Workspace()
 
+    def weighted(
+        self,
+        *,
+        scales: Sequence[Tensor] | None = None,
+        prior: Prior | None = None,
+        tempering: Tensor | None = None,
+        uneven: bool | None = None,
+    ) -> Objective:
+        """What is left at None stays as it is."""
+        other = copy.copy(self)
+        other.scales = self.scales if scales is None else list(scales)
+        other.prior = self.prior if prior is None else prior
+        other.tempering = self.tempering if tempering is None else tempering
+        other.uneven = self.uneven if uneven is None else uneven
+        return other
+
+    def with_tangent(self, tangent: Tensor | None) -> Objective:
+        other = copy.copy(self)
+        other.network = self.built_in.with_tangent(tangent)
+        return other
+
+    @property
+    def is_built_in(self) -> bool:
+        """False for the user's module, which cannot be rescaled, grown or refined."""
+        return isinstance(self.network, BuiltIn)
+
+    @property
+    def built_in(self) -> BuiltIn:
+        assert isinstance(self.network, BuiltIn)
+        return self.network
+
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
 
@@ -127,10 +161,8 @@ class Objective:
         alone = Objective(
             self.problem, network, self.device, torch.float64, self.visits, self.levels
         )
-        alone.scales = [scale[s : s + 1].double() for scale in self.scales]
-        if self.prior is not None:
-            alone.prior = self.prior._replace(decay=self.prior.decay[s : s + 1].double())
-        return alone
+        prior = self.prior and self.prior._replace(decay=self.prior.decay[s : s + 1].double())
+        return alone.weighted(scales=[own[s : s + 1].double() for own in self.scales], prior=prior)
 
     def unknowns(self, theta: Tensor) -> Tensor:
         return theta[:, self.network.size :] * self.units

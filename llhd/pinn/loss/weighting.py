@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.nn.user_module import ModuleNetwork
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import spec_of
 
@@ -34,7 +33,7 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
     ]
     found = _responses(objective, theta, sample)
     reference = found[0][:, :1]
-    if rescale and not isinstance(objective.network, ModuleNetwork):
+    if rescale and objective.is_built_in:
         reference = reference.clamp(*RESPONSE)
     inside = found
     if objective.problem.output is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
@@ -62,7 +63,7 @@ def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
 
 
 class BuiltIn:
-    """The interface of ``TaylorNetwork``, with the branches' weights end to end."""
+    """A ``Network`` with the branches' weights end to end."""
 
     def __init__(
         self, branches: Branches, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
@@ -89,6 +90,11 @@ class BuiltIn:
                 for row, output in enumerate(outputs)
             )
         ]
+
+    def with_tangent(self, tangent: Tensor | None) -> BuiltIn:
+        refined = copy.copy(self)
+        refined.tangent = tangent
+        return refined
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         return np.concatenate([part.initial(rng) for part in self.parts])

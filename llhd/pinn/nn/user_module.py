@@ -18,7 +18,7 @@ from llhd.pinn.problem.tracing import check_network
 
 
 class AutogradNetwork:
-    """The interface of ``TaylorNetwork``, for a function ``values(weights (P,), x (n, d))``."""
+    """Derivatives by autograd, for a function ``values(weights (P,), x (n, d))``."""
 
     def __init__(self, values: Callable[[Tensor, Tensor], Tensor], size: int) -> None:
         self.values, self.size = values, size

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from llhd.pinn.loss.objective import Batch, Objective, Prior
 from llhd.pinn.loss.weighting import balanced
-from llhd.pinn.nn.multi_field import BuiltIn
 from llhd.pinn.optim.normal_equations import NormalEquations
 from llhd.pinn.optim.optimizers import State
 
@@ -48,21 +47,19 @@ def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step:
         reached += (scales[k] ** 2 * noise).sum(1) / count
     new = {"scales": torch.cat(scales, 1), "variance": reached}
     new["decay"] = old.get("decay", torch.zeros_like(theta))
-    if count >= MIN_FOR_DECAY and step >= WAIT and isinstance(objective.network, BuiltIn):
-        apply(objective, new, step)
-        new["decay"] = _decay(objective, objective.network, theta, batch, reached, count)
+    if count >= MIN_FOR_DECAY and step >= WAIT and objective.is_built_in:
+        new["decay"] = _decay(weighted(objective, new, step), theta, batch, reached, count)
     return new
 
 
-def apply(objective: Objective, weights: State, step: int) -> None:
-    columns = [term.columns for term in objective.problem.terms]
-    objective.scales = list(weights["scales"].split(columns, 1))
-    objective.prior = Prior(weights["decay"], 1e12 if step < WAIT else 1.0)
+def weighted(objective: Objective, weights: State, step: int) -> Objective:
+    scales = weights["scales"].split([term.columns for term in objective.problem.terms], 1)
+    prior = Prior(weights["decay"], 1e12 if step < WAIT else 1.0)
+    return objective.weighted(scales=scales, prior=prior)
 
 
 def _decay(
     objective: Objective,
-    network: BuiltIn,
     theta: Tensor,
     batch: Batch,
     variance: Tensor,
@@ -74,7 +71,7 @@ def _decay(
     ridge = (variance / 1e3).maximum(1e3 * torch.finfo(theta.dtype).eps * system.scale)
     usable = system.factor(ridge)
     determined = 1 - (decay + ridge[:, None]) * system.inverse_diagonal()
-    for span in network.spans:
+    for span in objective.built_in.spans:
         number = determined[:, span].sum(1).clamp(1, count / 2)
         found = variance * number / theta[:, span].square().sum(1)
         decay[:, span] = found.where(usable, decay[:, span.start])[:, None]

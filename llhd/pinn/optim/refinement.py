@@ -19,7 +19,6 @@ from llhd._memory import require_memory
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced, tempering
-from llhd.pinn.nn.multi_field import BuiltIn
 
 #: A copy's weights are disturbed by this share of their median size.
 DISTURBANCE = 0.03
@@ -53,75 +52,82 @@ def refine(
     rounds: Sequence[int],
 ) -> Refined:
     """For one member in float64. ``rounds`` lists a rising number of anchors for each step."""
-    refiner, best = _Refiner(objective, rng), Refined(theta)
+    best = Refined(theta)
     weights = theta[0, : objective.network.size]
     noise = objective.tensor(rng.standard_normal((max(rounds), len(weights))))
     anchors = weights + DISTURBANCE * weights.abs().median() * noise
     anchors[0] = weights
     for count in rounds:
-        best = refiner.step(best, anchors[:count])
-    refiner.network.tangent = None
+        best, objective = _step(objective, best, anchors[:count], rng)
     return best
 
 
-class _Refiner:
-    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
-        assert isinstance(objective.network, BuiltIn)
-        self.objective, self.network = objective, objective.network
-        self.rng = rng
+def _step(
+    objective: Objective, start: Refined, anchors: Tensor, rng: np.random.Generator
+) -> tuple[Refined, Objective]:
+    """Each new sample first tests the answer so far, where it is worst, and then joins it.
 
-    def step(self, start: Refined, anchors: Tensor) -> Refined:
-        """Each new sample first tests the answer so far, where it is worst, and then joins it."""
-        objective, size = self.objective, anchors.numel()
-        first = sample = self._sample(start, start, size, *FIRST_POINTS)
-        objective.scales = balanced(objective, start.theta, sample.batch, rescale=True)
-        before = [self._residuals(start, sample)]
-        system = _GrowingQR(float(before[0].square().sum()) * DAMPING)
-        best, least = start, WORTH
-        for _ in range(STAGES):
-            system.add(self._jacobian(start, anchors, sample))
-            now = _moved(start, anchors, system.solve(before))
-            sample = self._sample(now, start, size, *MORE_POINTS)
-            before.append(self._residuals(start, sample))
-            left = float(self._residuals(now, sample).abs().sum() / before[-1].abs().sum())
-            fitted = float(self._residuals(now, first).abs().sum() / before[0].abs().sum())
-            if left < least:
-                best, least = now, left
-            if not left > SETTLED * fitted:
-                break
-        return best
+    The objective comes back balanced at the ``start``.
+    """
+    size = anchors.numel()
+    first = sample = _sample(objective, start, start, rng, size, *FIRST_POINTS)
+    at_start = objective.with_tangent(start.tangent)
+    objective = objective.weighted(scales=balanced(at_start, start.theta, first.batch, True))
+    before = [_residuals(objective, start, sample)]
+    system = _GrowingQR(float(before[0].square().sum()) * DAMPING)
+    best, least = start, WORTH
+    for _ in range(STAGES):
+        system.add(_jacobian(objective, start, anchors, sample))
+        now = _moved(start, anchors, system.solve(before))
+        sample = _sample(objective, now, start, rng, size, *MORE_POINTS)
+        before.append(_residuals(objective, start, sample))
+        left = float(_residuals(objective, now, sample).abs().sum() / before[-1].abs().sum())
+        fitted = float(_residuals(objective, now, first).abs().sum() / before[0].abs().sum())
+        if left < least:
+            best, least = now, left
+        if not left > SETTLED * fitted:
+            break
+    return best, objective
 
-    def _residuals(self, at: Refined, sample: _Sample) -> Tensor:
-        self.network.tangent = at.tangent
-        return (self.objective.residuals(at.theta, sample.batch) * sample.factors)[0]
 
-    def _sample(
-        self, at: Refined, start: Refined, size: int, even: float, concentrated: float, pool: int
-    ) -> _Sample:
-        """Concentrated where ``at`` misses the problem, and tempered as at the ``start``."""
-        objective = self.objective
-        n = int(even * size / objective.problem.terms[0].columns) | 1
-        fresh = fresh_lattice(n, concentrated / even)
-        self.network.tangent, shift = at.tangent, int(self.rng.integers(2**20, 2**40))
-        batch = Collocation(objective, fresh, [0], pool).draw(shift, at.theta)
-        self.network.tangent = start.tangent
-        return _Sample(batch, tempering(objective, start.theta, batch))
+def _residuals(objective: Objective, at: Refined, sample: _Sample) -> Tensor:
+    residuals = objective.with_tangent(at.tangent).residuals(at.theta, sample.batch)
+    return (residuals * sample.factors)[0]
 
-    def _jacobian(self, at: Refined, anchors: Tensor, sample: _Sample) -> Tensor:
-        """By the directions and then the unknowns ``(rows, size)``."""
-        network, rows = self.network, sample.factors.shape[1]
-        size = anchors.numel() + len(self.objective.problem.unknowns)
-        needed = 8 * (STAGES + 2) * size * (rows + size)
-        require_memory(needed, "refinement", "pass refine=False", anchors.device)
-        network.tangent, transposed = at.tangent, anchors.new_empty(1, size, rows)
-        for piece in self.objective.pieces(at.theta, sample.batch):
-            *blocks, unknown = transposed[:, :, piece.rows].tensor_split(
-                [network.size * (k + 1) for k in range(len(anchors))], 1
-            )
-            for anchor, block in zip(anchors, blocks, strict=True):
-                piece.jacobian_at(network, anchor[None], block)
-            unknown.copy_(piece.unknown)
-        return transposed[0].mul_(sample.factors).T
+
+def _sample(
+    objective: Objective,
+    at: Refined,
+    start: Refined,
+    rng: np.random.Generator,
+    size: int,
+    even: float,
+    concentrated: float,
+    pool: int,
+) -> _Sample:
+    """Concentrated where ``at`` misses the problem, and tempered as at the ``start``."""
+    n = int(even * size / objective.problem.terms[0].columns) | 1
+    fresh = fresh_lattice(n, concentrated / even)
+    collocation = Collocation(objective.with_tangent(at.tangent), fresh, [0], pool)
+    batch = collocation.draw(int(rng.integers(2**20, 2**40)), at.theta)
+    return _Sample(batch, tempering(objective.with_tangent(start.tangent), start.theta, batch))
+
+
+def _jacobian(objective: Objective, at: Refined, anchors: Tensor, sample: _Sample) -> Tensor:
+    """By the directions and then the unknowns ``(rows, size)``."""
+    network, rows = objective.built_in, sample.factors.shape[1]
+    size = anchors.numel() + len(objective.problem.unknowns)
+    needed = 8 * (STAGES + 2) * size * (rows + size)
+    require_memory(needed, "refinement", "pass refine=False", anchors.device)
+    transposed = anchors.new_empty(1, size, rows)
+    for piece in objective.with_tangent(at.tangent).pieces(at.theta, sample.batch):
+        *blocks, unknown = transposed[:, :, piece.rows].tensor_split(
+            [network.size * (k + 1) for k in range(len(anchors))], 1
+        )
+        for anchor, block in zip(anchors, blocks, strict=True):
+            piece.jacobian_at(network, anchor[None], block)
+        unknown.copy_(piece.unknown)
+    return transposed[0].mul_(sample.factors).T
 
 
 def _moved(start: Refined, anchors: Tensor, change: Tensor) -> Refined:

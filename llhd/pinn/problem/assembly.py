@@ -74,9 +74,10 @@ def _terms(
     geometry = spec.geometry
     if isinstance(condition, Interface):
         if condition.region not in geometry.region_names or not geometry.regions:
+            known = ", ".join(geometry.region_names[:-1]) or "none"
             raise ValueError(
                 f"an Interface needs the name of a region, as in regions={{'core': shape}}; the "
-                f"problem has {', '.join(geometry.region_names[:-1]) or 'none'}, not {condition.region!r}"
+                f"problem has {known}, not {condition.region!r}"
             )
         number = geometry.region_names.index(condition.region)
         selectors = [Selector(geometry, region=number, interface=True)]

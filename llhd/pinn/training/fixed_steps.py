@@ -111,7 +111,7 @@ class Fixed:
     def outcomes(self, interruption: str | None) -> Iterator[Outcome]:
         run, objective, network = self.run, self.run.objective, self.run.objective.network
         now = run.checked()
-        residuals = run.equation_residuals(now.theta)
+        residuals = run.equation_residuals(now.theta, objective)
         for s, seed in enumerate(self.seeds):
             module: torch.nn.Module
             if isinstance(network, BuiltIn):

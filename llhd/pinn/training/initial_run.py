@@ -73,8 +73,8 @@ def open_run(
 
 def in_own_units(objective: Objective, theta: Tensor, tangent: Tensor | None = None) -> Patch:
     """One member's built-in network, with the fields' levels folded into the last layers."""
-    network, (offset, scale, _) = objective.network, objective.levels
-    assert isinstance(network, BuiltIn)
+    network = objective.built_in
+    offset, scale, _ = objective.levels
     weights = network.affine(theta[: network.size], scale, offset)
     tangent = None if tangent is None else network.scaled_tangent(tangent, scale)
     return Patch(network.branches, weights, tangent=tangent)

@@ -63,8 +63,9 @@ class Run:
                 f"{self.names[index]} is NaN or infinite before training; look for a division "
                 "by zero, or a root or logarithm of a negative number"
             )
-        objective.scales = balanced(objective, theta, batch, settings.rescale)
-        objective.uneven = settings.rescale and is_uneven(objective, theta, batch[0])
+        objective = objective.weighted(scales=balanced(objective, theta, batch, settings.rescale))
+        uneven = settings.rescale and is_uneven(objective, theta, batch[0])
+        self.objective = objective.weighted(uneven=uneven)
         fault = torch.full((len(seeds), 2), -1, device=theta.device)
         history = theta.new_zeros(settings.steps, len(seeds), len(self.names))
         self.now = Progress(0, theta, theta, theta, fault, {}, history, {})
@@ -73,7 +74,11 @@ class Run:
         self.now.history[: saved.step] = saved.history[: saved.step]
         self.now = saved._replace(history=self.now.history)
         if saved.weights:
-            evidence.apply(self.objective, saved.weights, self.trained + saved.step)
+            step = self.trained + saved.step
+            self.objective = evidence.weighted(self.objective, saved.weights, step)
+
+    def _draw(self, step: int, theta: Tensor) -> Batch:
+        return self.collocation.draw(step, theta, self.objective)
 
     def failed(self) -> bool:
         return bool((self.now.fault[:, 0] >= 0).all())
@@ -88,9 +93,9 @@ class Run:
                 if now.step == start and number:
                     now = now._replace(anchor=now.theta, state={})
                 if stage.redraws:
-                    batch = self.collocation.draw(now.step, now.theta)
+                    batch = self._draw(now.step, now.theta)
                 elif batch is None:
-                    batch = self.collocation.draw(start, now.anchor)
+                    batch = self._draw(start, now.anchor)
                 if self.objective.problem.data and self.settings.rescale:
                     now = self._reweighed(now, batch) if isinstance(stage, GaussNewton) else now
                 theta, state, residuals = self._step(stage, batch, now, now.step - start)
@@ -106,11 +111,9 @@ class Run:
         tempered = settings.rescale and settings.concentrate and isinstance(stage, GaussNewton)
         if not tempered or self.trained + now.step < TEMPER_FROM:
             return stage.step(objective, batch, now.theta, now.state, t)
-        objective.tempering = factors = tempering(objective, now.theta, batch)
-        try:
-            theta, state, residuals = stage.step(objective, batch, now.theta, now.state, t)
-        finally:
-            objective.tempering = None
+        factors = tempering(objective, now.theta, batch)
+        objective = objective.weighted(tempering=factors)
+        theta, state, residuals = stage.step(objective, batch, now.theta, now.state, t)
         return theta, state, residuals / factors
 
     def _reweighed(self, now: Progress, batch: Batch) -> Progress:
@@ -119,28 +122,28 @@ class Run:
             now = now._replace(
                 weights=evidence.reweigh(self.objective, now.theta, batch, now.weights, step)
             )
-        evidence.apply(self.objective, now.weights, step)
+        self.objective = evidence.weighted(self.objective, now.weights, step)
         return now
 
-    def last_batch(self) -> Batch:
+    def last_batch(self, objective: Objective) -> Batch:
         start, step = 0, max(self.now.step - 1, 0)
         for stage in self.settings.stages:
             if start <= step < start + stage.steps and not stage.redraws:
-                return self.collocation.draw(start, self.now.anchor)
+                return self.collocation.draw(start, self.now.anchor, objective)
             start += stage.steps
-        return self.collocation.draw(step, self.now.good)
+        return self.collocation.draw(step, self.now.good, objective)
 
     def checked(self) -> Progress:
         """The progress, with the last step's weights checked as well."""
-        objective, batch = self.objective, self.last_batch()
+        objective, batch = self.objective, self.last_batch(self.objective)
         losses = objective.term_losses(objective.residuals(self.now.theta, batch), batch)
         return _guard(self.now, self.now.theta, losses)
 
-    def equation_residuals(self, theta: Tensor) -> list[tuple[float, float]]:
+    def equation_residuals(self, theta: Tensor, objective: Objective) -> list[tuple[float, float]]:
         """Each member's root mean square on the last points used, and on fresh ones."""
         training, fresh = (
-            self.objective.plain(theta, 0, x).square().mean((1, 2)).sqrt().tolist()
-            for x in (self.last_batch()[0], self.collocation.fresh())
+            objective.plain(theta, 0, x).square().mean((1, 2)).sqrt().tolist()
+            for x in (self.last_batch(objective)[0], self.collocation.fresh())
         )
         return list(zip(training, fresh, strict=True))
 
@@ -156,7 +159,7 @@ class Run:
         """The terms whose gradient is not finite, where their values still are."""
         found = {
             self.names[piece.term]
-            for piece in self.objective.pieces(theta, self.collocation.draw(step, theta))
+            for piece in self.objective.pieces(theta, self._draw(step, theta))
             if not (piece.cotangent[member].sum() + piece.unknown[member].sum()).isfinite()
         }
         return f"the gradient of {' and '.join(sorted(found)) or 'the loss'}"
