@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import json
 import warnings
 from typing import Any
 
@@ -166,6 +167,25 @@ class Solution(torch.nn.Module):
             "history": list(self.history),
             "report": {name: getattr(self, name) for name in (*REPORT, *VERDICT)},
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The built-in network is pickled as a file holds it, so that it names no inner class."""
+        state = super().__getstate__()
+        if not isinstance(self.network, Patches):
+            return state
+        stored = json.dumps(self.network.describe()), self.network.weights, self.network.tangents
+        modules = {name: module for name, module in self._modules.items() if name != "network"}
+        return state | {"_modules": modules, "stored network": (VERSION, *stored)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state.pop("stored network", None)
+        super().__setstate__(state)
+        if stored is not None:
+            version, described, weights, tangents = stored
+            if version > VERSION:
+                raise ValueError("this solution was pickled by a newer llhd; upgrade llhd")
+            network = _built_in(self.problem, json.loads(described), weights.detach(), tangents)
+            self.network = network.requires_grad_(weights.requires_grad).train(self.training)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The report and the inferred coefficients travel with the weights."""

@@ -22,7 +22,7 @@ from llhd.pinn.training import checkpoint as checkpoints
 from llhd.pinn.training import report, warm_start
 from llhd.pinn.training.fixed_steps import Fixed
 from llhd.pinn.training.monitor import Status, Watch
-from llhd.pinn.training.settings import Settings, resolve
+from llhd.pinn.training.settings import Settings
 
 
 class TrainingWarning(RuntimeWarning):
@@ -179,7 +179,7 @@ def _settings(
                 "start was marched in windows, which cannot be joined; leave march= out"
             )
         options = {**options, "march": problem.space.names[beginning.time]}
-    settings = resolve(problem, **options, first_format=checkpoints.is_first_format(saved))
+    settings = checkpoints.settings_for(problem, options, saved)
     if settings.work and time_limit:
         settings = replace(settings, work=max(settings.work, time_limit))
     return settings

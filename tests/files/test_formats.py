@@ -1,6 +1,7 @@
 """Files of every released format version must open for ever. Never regenerate their samples."""
 
 import gzip
+import io
 import json
 import pickle
 import shutil
@@ -200,3 +201,21 @@ def test_bad_model_files_are_refused(data, tmp_path):
     np.save(tmp_path / "pickled.npy", np.array([{}]))
     rewrite("y.npy", lambda raw: (tmp_path / "pickled.npy").read_bytes())
     refused("damaged")
+
+
+def test_a_pickle_names_no_inner_class(data):
+    public = {"Emulator", "WindowGP", "Solution", "Problem", "Box", "Ball", "Polygon", "Combined"}
+    stored = [Emulator.load(data / "v2" / f"{name}.llhd") for name in ("exact", "windows")]
+    stored += [Solution.load(data / "v2" / f"{name}.llhd") for name in ("solution", "shaped")]
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found = super().find_class(module, name)
+            if module.startswith(("llhd.gp", "llhd.pinn")) and isinstance(found, type):
+                named.add(name)
+            return found
+
+    for item in stored:
+        Recorder(io.BytesIO(pickle.dumps(item))).load()
+    assert {"Emulator", "Solution"} <= named <= public

@@ -49,8 +49,10 @@ class Sampling:
     redraw: bool
     fold: list[int]
     concentrate: float
-    #: Whether levels, weights and the conditions' points adapt, as they do from format 2 on.
-    rescale: bool = True
+    #: Whether conditions get dense and concentrated points too.
+    dense_conditions: bool = True
+    #: Whether a Latin hypercube is shifted as well as drawn anew.
+    shifted_lhd: bool = True
 
 
 def fresh_lattice(n: int, concentrate: float = 0.5) -> Sampling:
@@ -112,7 +114,9 @@ class Collocation:
         self._fixed: Batch | None = None
         #: By term: the candidates for its concentrated points, as a lattice or as a locus's counts.
         self._pools: dict[int, Tensor | list[int]] = {}
-        for index, term in enumerate(problem.terms if sampling.rescale else problem.terms[:1]):
+        for index, term in enumerate(
+            problem.terms if sampling.dense_conditions else problem.terms[:1]
+        ):
             if sampling.concentrate and (not index or self._count(term) > 1):
                 counts = (
                     term.locus.counts(sampling.n) if index and term.locus else [self._count(term)]
@@ -146,7 +150,7 @@ class Collocation:
 
     def _count(self, term: Term) -> int:
         """The points that a term draws at each step, without the concentrated ones."""
-        return term.drawn(self.sampling.n, self.d, self.sampling.rescale)
+        return term.drawn(self.sampling.n, self.d, self.sampling.dense_conditions)
 
     def _lattice(self, term: Term, count: int) -> Tensor:
         free = [k for k in range(self.d) if k not in term.face]
@@ -185,7 +189,7 @@ class Collocation:
     @property
     def _centred(self) -> bool:
         """Whether every new design has the same levels, and so needs a shift as well."""
-        return self._resampled and self.sampling.design == "lhd" and self.sampling.rescale
+        return self._resampled and self.sampling.design == "lhd" and self.sampling.shifted_lhd
 
     @property
     def _shifted(self) -> bool:

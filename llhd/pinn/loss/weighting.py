@@ -22,7 +22,7 @@ UNEVEN = 10
 def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -> list[Tensor]:
     """Factors ``(S, columns)`` with which each term responds to the weights as the first does.
 
-    Without ``rescale`` terms over 10¹⁰ apart are left alone, as checkpoints of version 1 need.
+    Without ``rescale`` terms over 10¹⁰ apart are left alone.
     """
     terms = objective.problem.terms
     strides = [max(1, x.shape[1] // 256) for x in batch]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
@@ -103,6 +105,36 @@ class Problem:
         put("terms", tuple(terms))
         if self.output is not None:
             on_some_device(partial(check_output, spec, terms))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the arguments alone, so that it depends on no inner class."""
+        arguments = {f.name: getattr(self, f.name) for f in dataclasses.fields(Problem) if f.init}
+        if not self.terms:
+            del arguments["residual"]
+        return {"arguments": arguments, "recipe": self.recipe}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "arguments" not in state:  # pickled attribute by attribute
+            vars(self).update(state)
+            return
+        arguments = state["arguments"]
+        if "residual" not in arguments:
+            options = {name: arguments[name] for name in ("fields", "periodic")}
+            shape = arguments["domain"], arguments["regions"]
+            vars(self).update(vars(outline(arguments["space"], *shape, **options)))
+            return
+        with warnings.catch_warnings():  # its author has had them
+            warnings.simplefilter("ignore", UserWarning)
+            Problem.__init__(self, **arguments)
+        vars(self).update(recipe=state["recipe"])
+
+    def __copy__(self) -> Problem:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
+        return self  # it never changes, and its checks are dear
 
     def _lay_out(self, domain: Any, regions: Any) -> None:
         if not isinstance(domain, Shape | None):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -15,10 +15,10 @@ from llhd.files.archive import parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.optim.optimizers import OPTIMIZERS
+from llhd.pinn.optim.optimizers import OPTIMIZERS, GaussNewton
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.loop import Progress
-from llhd.pinn.training.settings import Settings
+from llhd.pinn.training.settings import PRESETS, Settings, resolve
 
 FORMAT, VERSION = "llhd checkpoint", 3
 
@@ -71,9 +71,27 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     return json.loads(json.dumps(described))
 
 
-def is_first_format(saved: Saved | None) -> bool:
-    """Whether the run was started under version 1, however often it has been written since."""
-    return saved is not None and "preset" not in saved.run
+def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | None) -> Settings:
+    """A run that began under version 1 keeps its ways, however often it has been written since."""
+    settings = resolve(problem, **options)
+    if saved is None or "preset" in saved.run:
+        return settings
+    options = dict(options)
+    if options.get("optimizer") is None:
+        is_default = settings.preset == "default" and options.get("steps") is None
+        own = PRESETS[settings.preset]["optimizer"]
+        options["optimizer"] = GaussNewton(250) if is_default else own
+    folds_time = settings.preset == "cited" and "t" in problem.space.names
+    if folds_time and options.get("fold") is None and not isinstance(settings.design, Tensor):
+        options["fold"] = "t"
+    settings = resolve(problem, **options)
+    stages = tuple(
+        replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
+        for stage in settings.stages
+    )
+    return replace(
+        settings, stages=stages, rescale=False, dense_conditions=False, shifted_lhd=False
+    )
 
 
 def as_started(settings: Settings, saved: Saved) -> Settings:

@@ -52,6 +52,8 @@ class Settings(Sampling):
     preset: str = "default"
     #: The options that the user gave.
     given: tuple[str, ...] = ()
+    #: Whether the fields' levels are found, and the weights of data and of outliers.
+    rescale: bool = True
     #: The work that may be spent, or 0 if the steps are fixed.
     work: float = 0.0
     #: More work for polishing, once training would have ended.
@@ -93,15 +95,13 @@ def resolve(
     tolerance: float | None = None,
     march: bool | str | None = None,
     refine: bool | None = None,
-    first_format: bool = False,
 ) -> Settings:
-    """``first_format`` gives the settings that a checkpoint of version 1 was started with."""
     chosen = {"n": n, "network": network, "optimizer": optimizer, "steps": steps}
     chosen |= {"concentrate": concentrate}
     given = [name for name, value in chosen.items() if value is not None]
     preset = choose(preset, PRESETS, "preset")
     defaults = PRESETS[preset]
-    if "work" in defaults and optimizer is None and not first_format:
+    if "work" in defaults and optimizer is None:
         inferred = INFERRED_FIELD if infers_a_field(problem) else {}
         defaults = defaults | (ONE_INPUT if problem.space.d == 1 else inferred)
     _check_network(problem, network)
@@ -117,18 +117,16 @@ def resolve(
     redraw = not given_points if redraw is None else bool(redraw)
     if fold is None:
         # Sobol points need no periodic integrand, and folding would only double its slope.
-        sobol = isinstance(design, str) and design == "sobol" and not first_format
+        sobol = isinstance(design, str) and design == "sobol"
         gains = not given_points and not sobol
         fold = ["t"] if preset == "cited" and "t" in problem.space.names and gains else []
     if concentrate is None:
         concentrate = defaults["concentrate"] if redraw else 0.0
     module = isinstance(network, torch.nn.Module)
-    fixed = optimizer is not None or steps is not None or module or not redraw or first_format
+    fixed = optimizer is not None or steps is not None or module or not redraw
     work = 0.0 if fixed else defaults.get("work", 0.0)
     obstacle = "your own module" if module else "your own points" if given_points else None
     stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps)
-    if first_format:
-        stages = _first_stages(stages, preset == "default" and optimizer is None and steps is None)
     return Settings(
         design=design,
         design_options=dict(design_options or {}),
@@ -140,7 +138,6 @@ def resolve(
         concentrate=as_positive(concentrate, "concentrate") if concentrate != 0 else 0.0,
         preset=preset,
         given=tuple(sorted(set(given))),
-        rescale=not first_format,
         work=work,
         further=defaults.get("further", 0.0) if work else 0.0,
         tolerance=None if tolerance is None else as_positive(tolerance, "tolerance"),
@@ -227,14 +224,6 @@ def _stages(optimizer: Any, steps: int | None) -> tuple[Optimizer, ...]:
     if not stages:
         raise ValueError(f"the list of optimizers is empty; choose from {', '.join(OPTIMIZERS)}")
     return stages if steps is None else tuple(replace(stage, steps=steps) for stage in stages)
-
-
-def _first_stages(stages: tuple[Optimizer, ...], default: bool) -> tuple[Optimizer, ...]:
-    """Gauss–Newton as it was under checkpoints of version 1."""
-    return tuple(
-        replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
-        for stage in ((GaussNewton(250),) if default else stages)
-    )
 
 
 def _named(name: Any) -> Optimizer:

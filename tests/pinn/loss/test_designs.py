@@ -12,11 +12,15 @@ from llhd.integration import tent
 from llhd.pinn import MLP, wave
 from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Objective
+from llhd.pinn.training.checkpoint import Saved, settings_for
 from llhd.pinn.training.settings import resolve
 
+#: A checkpoint of the first format names no preset.
+FIRST = Saved([0], {}, None, None, version=1)
 
-def times_seen(design, steps, **options):
-    settings = resolve(wave(), preset="cited", design=design, n=64, **options)
+
+def times_seen(design, steps, saved=None, **options):
+    settings = settings_for(wave(), {"preset": "cited", "design": design, "n": 64} | options, saved)
     objective = Objective(wave(), MLP(3, 1), torch.device("cpu"), torch.float64, 1)
     points = Collocation(objective, settings, [0])
     return torch.cat([points.draw(step, None)[0][0, :, 1] for step in range(steps)])
@@ -35,8 +39,8 @@ def test_fixed_latin_points_are_not_paired_up_by_folding():
 
 
 def test_a_checkpoint_of_the_first_format_keeps_its_centred_and_folded_points():
-    assert len(times_seen("lhd", 5, first_format=True).round(decimals=12).unique()) == 32
-    assert resolve(wave(), preset="cited", design="sobol", first_format=True).fold == [1]
+    assert len(times_seen("lhd", 5, saved=FIRST).round(decimals=12).unique()) == 32
+    assert settings_for(wave(), {"preset": "cited", "design": "sobol"}, FIRST).fold == [1]
 
 
 @pytest.mark.parametrize("design", ["sobol", "halton", "llhd"])
