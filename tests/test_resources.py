@@ -132,5 +132,5 @@ def test_the_real_kernels_depend_on_what_they_inline():
     def sources(name):
         return {file.name for file in _kernel_cache.source_files(_kernel_cache.PACKAGE / name)}
 
-    assert {"_lanes.py", "kernels.py", "solved.py"} <= sources("gp/fused_cpu.py")
-    assert {"_lanes.py", "chain.py"} <= sources("pinn/fused.py")
+    assert {"_lanes.py", "stationary.py", "cache.py"} <= sources("gp/backends/numba_cpu.py")
+    assert {"_lanes.py", "faa_di_bruno.py"} <= sources("pinn/nn/taylor_numba.py")

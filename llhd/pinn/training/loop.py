@@ -33,7 +33,7 @@ class Progress(NamedTuple):
     state: State
     #: Each term's loss ``(steps, S, terms)``. Rows from ``step`` on are not yet valid.
     history: Tensor
-    #: What ``noise.reweigh`` last gave.
+    #: What ``evidence.reweigh`` last gave.
     weights: State
 
 

@@ -30,7 +30,7 @@ class Status(NamedTuple):
 
 
 class Training(Protocol):
-    """A way to train: ``fixed.Fixed`` or ``adaptive.Adaptive``."""
+    """A way to train: ``Fixed`` or ``Adaptive``."""
 
     @property
     def step(self) -> int: ...

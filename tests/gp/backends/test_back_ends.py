@@ -60,8 +60,8 @@ def test_the_cpu_kernel_passes_the_self_check():
 def test_the_cpu_kernel_without_avx512(tmp_path):
     code = """
         import torch, llhd._lanes
-        from llhd.gp import evaluation, fused_cpu
-        assert llhd._lanes.WIDTH == 8 and evaluation._agrees(fused_cpu, torch.device("cpu"))
+        from llhd.gp.backends import dispatch, numba_cpu
+        assert llhd._lanes.WIDTH == 8 and dispatch._agrees(numba_cpu, torch.device("cpu"))
     """
     run(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
 
@@ -84,24 +84,25 @@ def test_the_triton_kernel_in_its_interpreter_and_its_fall_back():
     pytest.importorskip("triton")
     code = """
         import warnings, torch, llhd
-        from llhd.gp import evaluation, fused_gpu, layer, tensor_path
-        cpu, launch = torch.device("cpu"), fused_gpu._launch
-        assert evaluation.checked_gpu_path(cpu) is fused_gpu
+        from llhd.gp.backends import dispatch, reference, triton_gpu
+        from llhd.gp.predictors import local_gp
+        cpu, launch = torch.device("cpu"), triton_gpu._launch
+        assert dispatch.checked_gpu_path(cpu) is triton_gpu
 
         plan, x = llhd.repeated_design(200, 2, window=40, seed=0), llhd.sample("iid", 70, 2, seed=1)
         y = torch.stack([plan.points().sum(1).sin(), (plan.points()[:, 0] - 0.3).abs()], 1)
         y[::9] = torch.nan
         gp = llhd.gp.WindowGP(plan, nugget=1e-6).fit(y)
         expected = gp.predict(x, True)
-        layer.evaluate = fused_gpu.evaluate
+        local_gp.evaluate = triton_gpu.evaluate
         torch.testing.assert_close(gp.predict(x, True), expected, rtol=1e-6, atol=1e-9)
 
         for broken in (lambda *a, **k: [p * 1.000001 for p in launch(*a, **k)], None):
-            fused_gpu._launch = broken
-            evaluation._trusted.clear()
+            triton_gpu._launch = broken
+            dispatch._trusted.clear()
             with warnings.catch_warnings(record=True) as seen:
                 warnings.simplefilter("always")
-                assert evaluation.checked_gpu_path(cpu) is tensor_path
+                assert dispatch.checked_gpu_path(cpu) is reference
             assert any("Triton kernel" in str(w.message) for w in seen)
     """
     run(code, TRITON_INTERPRET="1")

@@ -12,6 +12,7 @@ from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, 
 from llhd.pinn.adaptive.state import completed
 from llhd.pinn.nn.piecewise import Patch
 from llhd.pinn.problem.faces import time_input
+from llhd.pinn.problem.problem import spec_of
 from llhd.pinn.training import settings as presets
 
 T = torch.linspace(0, 12, 97, dtype=torch.float64)
@@ -97,7 +98,10 @@ def test_initial_value_problems_are_recognised():
     along = Problem(
         {"z": (0, 1)}, lambda u, z: u.d("z"), [Condition({"z": 0}, lambda u, z: u.value)]
     )
-    found = [time_input(problem, problem.terms) for problem in (spring(), burgers(), along, ends)]
+    found = [
+        time_input(spec_of(problem), problem.terms)
+        for problem in (spring(), burgers(), along, ends)
+    ]
     assert found == [0, 1, 0, None]
     with pytest.raises(ValueError, match="not an initial-value problem"):
         solve(ends, march=True)
