@@ -171,7 +171,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, calls):
 @pytest.mark.slow
 def test_a_killed_run_resumes_and_saves_in_a_new_process(tmp_path):
     code = (
-        "from llhd.pinn import *; from llhd.pinn import watch; watch.SAVE_EVERY = 0;"
+        "from llhd.pinn import *; from llhd.pinn.training import monitor; monitor.SAVE_EVERY = 0;"
         "solve(burgers(), network=MLP(6, 2), n=89, steps=150, seed=0, checkpoint='c').save('s')"
     )
     with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path) as process:
