@@ -1,4 +1,8 @@
-"""Pickles name a class by its module, so the modules that old pickles name still answer."""
+"""The names in pickles that were written attribute by attribute, before pickles had a version.
+
+Inner classes load as inert records, from which a model or a solution is built anew. So today's
+classes owe nothing to them.
+"""
 
 from __future__ import annotations
 
@@ -8,48 +12,53 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-MOVED = {
-    "llhd.gp": {
-        "basis": "predictors.multi_output",
-        "calibration": "validation.calibration",
-        "covariance": "kernels.covariance",
-        "encoding": "data.encoding",
-        "factors": "linalg",
-        "layer": "predictors.local_gp",
-        "overall": "predictors.global_gp",
-        "partition": "windows.kdtree",
-        "sensitivity": "analysis.sobol",
-        "solved": "backends.cache",
-        "transforms": "data.transforms",
-        "windows": "windows.lattice",
-    },
-    "llhd.pinn": {
-        "branches": "nn.multi_field",
-        "charts": "geometry.parametrizations",
-        "conditions": "problem.conditions",
-        "geometry": "geometry.domain",
-        "lenses": "nn.features",
-        "locus": "geometry.sampling",
-        "network": "nn.taylor",
-        "optimizers": "optim.optimizers",
-        "patches": "nn.piecewise",
-        "problem": "problem.problem",
-        "selection": "geometry.subdomains",
-        "shapes": "geometry.shapes",
-        "terms": "problem.terms",
-        "workspace": "nn.workspace",
-    },
+MODULES = {
+    "llhd.gp": "basis calibration covariance encoding factors for_botorch layer overall partition "
+    "posterior sensitivity solved transforms windows",
+    "llhd.pinn": "branches charts checkpoint conditions geometry lenses locus network opaque "
+    "optimizers patches problem selection shapes terms workspace",
 }
+#: Those that live on, beside what the packages export.
+MOVED = {
+    "BotorchModel": "llhd.gp.analysis.botorch_model",
+    "Combined": "llhd.pinn.geometry.shapes",
+    "field_values": "llhd.pinn.problem.problem",
+}
+TUPLES = "Branch Chart Lens Scaling Sheet Term Tone"
+OBJECTS = (
+    "Bundle Bundles Correlation Covariance Encoding GridWindows Layer OneWindow OutputTransform "
+    "Overall PaperWindows Partition Solved BuiltIn Geometry Lenses Locus Patches Selector "
+    "TaylorNetwork Workspace _ball _cells _flat _level_set _nowhere _outline _sphere"
+)
+
+
+class OldTuple(tuple):
+    def __new__(cls, *fields: Any) -> OldTuple:
+        return super().__new__(cls, fields)
+
+
+class OldObject:
+    def __getattr__(self, name: str) -> Any:
+        for store in ("_buffers", "_modules", "_parameters"):  # those of a torch module
+            if name in vars(self).get(store, ()):
+                return vars(self)[store][name]
+        raise AttributeError(name)
 
 
 def keep_old_names(package: str) -> None:
-    """Call it once the package is imported, since some old names are now its sub-packages."""
-    for old, new in MOVED[package].items():
+    """Call it once the package is imported, since some old modules are now its sub-packages."""
+    for old in MODULES[package].split():
         module = sys.modules.setdefault(f"{package}.{old}", ModuleType(f"{package}.{old}"))
-        vars(module)["__getattr__"] = partial(_look_up, f"{package}.{new}")
+        vars(module)["__getattr__"] = partial(_look_up, sys.modules[package])
 
 
-def _look_up(module: str, name: str) -> Any:
-    if name.startswith("__"):  # the import system asks for these
-        raise AttributeError(name)
-    return getattr(importlib.import_module(module), name)
+def _look_up(package: ModuleType, name: str) -> Any:
+    if name in package.__all__:
+        return getattr(package, name)
+    if name in MOVED:
+        return getattr(importlib.import_module(MOVED[name]), name)
+    if name in TUPLES.split():
+        return OldTuple
+    if name in OBJECTS.split():
+        return OldObject
+    raise AttributeError(name)

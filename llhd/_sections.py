@@ -9,8 +9,9 @@ from torch import Tensor
 
 from llhd.pinn.geometry.domain import NUDGE
 from llhd.pinn.problem.coverage import covered
-from llhd.pinn.problem.faces import time_input
 from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.roles import time_input
+from llhd.pinn.problem.terms import DataTerm
 
 #: The lines of the grid along each input, on which edges are sought.
 LINES = 400
@@ -23,7 +24,7 @@ def section(problem: Problem, held: Mapping[int, float]) -> dict[str, Tensor]:
     x, nudge = _edges(problem, held, label)
     found, bare = {}, torch.ones_like(x[:, 0], dtype=torch.bool)
     for term in problem.terms[1:]:
-        if term.values is not None and term.points is not None:
+        if isinstance(term, DataTerm):
             points = term.points
         elif len(term.face) > 1:
             points = term.sample(problem.space, 233)

@@ -14,7 +14,7 @@ from torch import Tensor
 import llhd
 from llhd.gp import linalg
 from llhd.gp.hyperparameters.composite_likelihood import Fit, Sample, fit_family
-from llhd.gp.kernels.stationary import correlation
+from llhd.gp.kernels.gpytorch_kernels import correlation
 
 from .task import Predictor, Prepared, Task
 

@@ -14,7 +14,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from llhd.gp.kernels.stationary import profile, stretch
+from llhd.gp.kernels.stationary import profile_of, stretch
 
 from .task import Predictor, Prepared, Task
 
@@ -56,7 +56,7 @@ class SparseGrid:
 
     def kernel(self, x: Tensor, log_scale: Tensor) -> Tensor:
         gaps = (x[:, None] - self.nodes) * stretch(self.family, log_scale.exp())
-        return profile(self.family, gaps.square())
+        return profile_of(self.family, gaps.square())
 
     def _inverse_factors(self, parameters: Tensor) -> list[Tensor]:
         eye = torch.eye(len(self.nodes), dtype=torch.float64, device=self.nodes.device)

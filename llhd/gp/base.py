@@ -23,12 +23,14 @@ from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import Layer
-from llhd.gp.predictors.parts_storage import Record
+from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import calibration, leave_one_out
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 
 FORMAT, VERSION = "llhd model", 3
+#: Where torch keeps the members of a module, to which a subclass may have added.
+STORES = ("_modules", "_buffers", "_parameters")
 
 
 class NotFittedError(RuntimeError, ValueError):
@@ -55,6 +57,7 @@ class Model(gpytorch.Module, ABC):
     #: The classes that a file can name.
     kinds: ClassVar[dict[str, type[Model]]] = {}
     encoding: Encoding
+    plan: Any
 
     def __init__(self, nugget: float | None, seed: int, device: Device) -> None:
         super().__init__()
@@ -290,28 +293,31 @@ class Model(gpytorch.Module, ABC):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds what a file does, so that it depends on no inner class."""
         arguments = self._arguments() | {"device": self.device}
-        blank = vars(self._kind()(**arguments)).keys() | self._modules.keys()
+        blank = self._kind()(**arguments)
+        own = {*vars(blank), *blank._modules, "_fitted", "start_kernel"} - {"training"}
+        users = lambda store: {name: value for name, value in store.items() if name not in own}
         return {
             "version": VERSION,
             "arguments": arguments,
+            "plan": self.plan,
             "record": None if self._fitted is None else self._record(),
-            "attributes": {name: value for name, value in vars(self).items() if name not in blank},
+            "attributes": users(vars(self)) | {name: users(vars(self)[name]) for name in STORES},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_modules" in state:
-            super().__setstate__(old_pickles.upgraded(state))
-            return
+        state = old_pickles.upgraded(state) if "_modules" in state else state
         if state["version"] > VERSION:
             raise ValueError("this model was pickled by a newer llhd; upgrade llhd")
         arguments, record = state["arguments"], state["record"]
         if record is not None:  # torch.load may have moved its tensors
             arguments = arguments | {"device": record[1]["y"].device}
         self._kind().__init__(self, **arguments)
+        self.plan = state["plan"]
         if record is not None:
             with torch.inference_mode(False), torch.no_grad():
                 self._restore(record[0], record[1], self._template())
-        self.__dict__.update(state["attributes"])
+        for name, value in state["attributes"].items():
+            self.__dict__[name] = vars(self)[name] | value if name in STORES else value
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """What a file would hold, so that no part of a fit can be loaded without the rest."""

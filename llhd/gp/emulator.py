@@ -26,12 +26,13 @@ from llhd.gp.data.replicates import Sites
 from llhd.gp.data.runs import read_runs, warn_of_runs
 from llhd.gp.fitting import route
 from llhd.gp.fitting.context import Options
-from llhd.gp.kernels.stationary import CODES, freeze, make_kernel, stretch
-from llhd.gp.predictors import parts_storage
+from llhd.gp.kernels.families import FAMILIES
+from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
+from llhd.gp.kernels.stationary import stretch
+from llhd.gp.predictors import storage
 from llhd.gp.predictors.fitted import FittedGP, ListedRuns, outputs_last
 from llhd.gp.predictors.global_gp import Overall
-from llhd.gp.predictors.multi_output import Bundles
-from llhd.gp.predictors.parts_storage import Record
+from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import assessment, cross_validation
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.windows.lattice import GridWindows
@@ -80,7 +81,7 @@ class Emulator(Model):
         super().__init__(nugget, seed, device)
         if isinstance(kernel, gpytorch.kernels.Kernel):
             raise TypeError("an Emulator takes a kernel's name; WindowGP takes a GPyTorch kernel")
-        self.family = None if kernel is None else choose(kernel, CODES, "kernel")
+        self.family = None if kernel is None else choose(kernel, FAMILIES, "kernel")
         if share not in (None, True, False):
             raise TypeError(f"share must be True, False or None, not {share!r}")
         self.share = share
@@ -111,11 +112,9 @@ class Emulator(Model):
         if y is None:
             if self._fitted is None:
                 raise TypeError("give the runs and their outputs, as in fit(plan, y)")
-            x, y = (
-                self.plan
-                or as_columns(self.encoding.space, self._fitted.listed.points.cpu().numpy()),
-                x,
-            )
+            y = x
+            runs_before = self._fitted.listed.points.cpu().numpy()
+            x = self.plan or as_columns(self.encoding.space, runs_before)
         plan = x if isinstance(x, Design) else None
         encoding = Encoding(self._named_space(x), self.device)
         if len(numbered) == self.space.d and self.space.names == default_names(self.space.d):
@@ -136,7 +135,7 @@ class Emulator(Model):
             parts = route.compose(sites, options, lattice)
             runs = ListedRuns(points, sites.site, sites.first)
             fitted = FittedGP(encoding, parts, outputs_last(values.T), labels, plan, runs)
-            found = cross_validation.assess(fitted, parts, sites, options)
+            found = cross_validation.assess(fitted, sites, options)
             if not parts.exact:
                 found = assessment.with_extremes(found, fitted, encoding(points))
         self._adopt(fitted, found)
@@ -204,8 +203,8 @@ class Emulator(Model):
         return found
 
     @property
-    def overall(self) -> Overall | Bundles | None:
-        return self._require_fitted().overall
+    def overall(self) -> Overall | None:
+        return self._require_fitted().parts.overall
 
     @property
     def shared(self) -> bool:
@@ -240,7 +239,7 @@ class Emulator(Model):
         fitted = self._require_fitted()
         unit, k = self._one_point(point), fitted.parts.kernel_rows()[output]
         sites, mean, variance = self.layer.window_at(unit, k)
-        covariance, gain = self.layer.covariance, float(fitted.gain[output])
+        covariance, gain = self.layer.covariance, float(fitted.parts.gain[output])
         kernel = _as_kernel(covariance.families[k], covariance.rate[k])
         nugget = float(covariance.nugget[k])
         return LocalModel(
@@ -254,15 +253,10 @@ class Emulator(Model):
 
     def _record(self) -> Record:
         fitted = self._require_fitted()
-        header, arrays = parts_storage.describe(fitted.parts)
+        header, arrays = storage.describe(fitted.parts)
         header |= {
             "class": "Emulator",
-            "options": {
-                "kernel": self.family,
-                "nugget": self.nugget,
-                "seed": self.seed,
-                "share": self.share,
-            },
+            "options": {key: value for key, value in self._arguments().items() if key != "space"},
             "outputs": [{"name": name} for name in self.names],
             **assessment.describe(self._assessment),
             "labels": self.encoding.labels,
@@ -283,14 +277,15 @@ class Emulator(Model):
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
         space = rebuild_space(header["inputs"]) if "inputs" in header else self.space
-        plan = rebuild_plan(header["plan"]) if header.get("plan") else None
+        plan = self.plan if self._fitted is None else None  # a pickle brings any plan along
+        plan = rebuild_plan(header["plan"]) if header.get("plan") else plan
         encoding, y = Encoding(space, self.device), arrays["y"]
         names = tuple(output["name"] for output in header["outputs"])
         points = arrays["points"] if "points" in arrays else read_runs(encoding, plan)
         if y.numel() != len(points) * len(names):
             raise ValueError("its outputs do not match its runs")
         sites = Sites(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
-        parts = parts_storage.rebuild(header, arrays, sites, route.lattice_of(plan))
+        parts = storage.rebuild(header, arrays, sites, route.lattice_of(plan))
         options = header["options"]
         self.space, self.family = space, options["kernel"]
         self.nugget, self.seed, self.share = (
@@ -305,7 +300,7 @@ class Emulator(Model):
 
 def _as_kernel(family: str, rate: Tensor) -> gpytorch.kernels.Kernel:
     kernel = make_kernel(family, len(rate), rate.device)
-    kernel.lengthscale = stretch(family, rate)  # the map is its own inverse
+    kernel.lengthscale = stretch(family, rate)
     return freeze(kernel)
 
 

@@ -1,34 +1,78 @@
-"""A model that was pickled attribute by attribute, before pickles had a version."""
+"""A model that was pickled attribute by attribute, as today's pickle of version 2 would hold it."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import torch
+from llhd._moved import OldObject
+from llhd.gp.predictors.storage import Record, describe_kernels
 
-from llhd.gp.predictors.fitted import FittedGP, ListedRuns
-from llhd.gp.predictors.parts import Parts
-from llhd.gp.validation import assessment
+#: What the released classes kept beside their arguments. Anything else is the user's.
+OWN = (
+    "device seed nugget names y _accuracy _doubt held_out encoding transform layer overall plan "
+    "family share space _exact _points _site _first _gain start_kernel kernels method overlap "
+    "_repeated _m"
+)
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The module's attributes, with those of the fit gathered into a ``FittedGP``."""
-    modules, buffers = state["_modules"], state["_buffers"]
-    header = {"accuracy": state.pop("_accuracy"), "doubt": state.pop("_doubt", None)}
-    found = assessment.rebuild(header)
-    held_out = state.pop("held_out", None)
-    state["_assessment"] = found and found._replace(held_out=held_out)
-    y, names = buffers.pop("y"), state.pop("names")
-    if y is None:
-        return state | {"_fitted": None}
+    old = OldObject()
+    vars(old).update(state)
+    arguments = {"nugget": old.nugget, "seed": old.seed, "device": old.device}
+    if "family" in state:
+        arguments |= {"space": old.encoding.space, "kernel": old.family, "share": old.share}
+    else:
+        arguments |= {"plan": old.plan, "kernel": old.start_kernel, "method": old.method}
+    record = None
+    if old.y is not None:
+        header, arrays = _emulator(old) if "family" in state else _window_gp(old)
+        header |= {"options": arguments, "accuracy": old._accuracy, "doubt": state.get("_doubt")}
+        record = header, arrays | {"y": old.y}
+    others = lambda store: {k: v for k, v in store.items() if k not in OWN.split()}
+    stores = {name: others(state[name]) for name in ("_modules", "_buffers")}
+    own = {"arguments": arguments, "plan": old.plan, "record": record}
+    return {"version": 2, "attributes": others(state) | stores} | own
 
-    layer = modules.pop("layer")
-    state.pop("overall", None)
-    gain = buffers.pop("_gain", torch.ones_like(layer.pooled))
-    exact = state.pop("_exact", False)
-    parts = Parts(modules.pop("transform"), modules.pop("overall", None), layer, gain, exact)
-    runs = None
-    if "_points" in buffers:
-        runs = ListedRuns(*(buffers.pop(name) for name in ("_points", "_site", "_first")))
-    modules["_fitted"] = FittedGP(modules["encoding"], parts, y, names, state["plan"], runs)
-    return state
+
+def _emulator(old: OldObject) -> Record:
+    local = old.layer
+    trend = old.overall
+    fields = "centre", "spread", "power", "size", "low", "high"
+    header: dict[str, Any] = {
+        "scalings": [dict(zip(fields, item, strict=True)) for item in old.transform.scalings],
+        "exact": old._exact,
+        "centred": local.centred,
+        "families": {},
+        "outputs": [{"name": name} for name in old.names],
+    }
+    arrays: dict[str, Any] = {"gain": old._gain}
+
+    def take(prefix: str, part: OldObject, keys: str) -> None:
+        arrays.update({prefix + key: getattr(part, key) for key in keys.split()})
+
+    take("windows.", local, "y pooled calibration shrink unresolved")
+    for name, part in (("windows", local), ("overall", trend)):
+        if part is not None:
+            header["families"][name] = part.covariance.families
+            take(f"{name}.", part.covariance, "rate nugget bend amplitude")
+    if hasattr(trend, "bundles"):
+        arrays["group"] = trend.group
+        for g, bundle in enumerate(trend.bundles):
+            take(f"bundle{g}.", bundle, "centres weights level basis")
+    elif trend is not None:
+        take("", trend, "centres weights")
+        arrays["level"] = trend.solved.level[:, 0]
+    if hasattr(local.windows, "overlap"):
+        header["overlap"] = local.windows.overlap
+    else:
+        take("tree.", local.windows, "axis border margin branches leaf members")
+        arrays["points"] = old._points
+    return header, {name: value for name, value in arrays.items() if value is not None}
+
+
+def _window_gp(old: OldObject) -> Record:
+    local = old.layer
+    numbers = local.covariance.nugget, local.pooled, local.calibration
+    scalings = old.transform.scalings
+    header, arrays = describe_kernels(old.names, old.kernels, old.plan.d, scalings, *numbers)
+    return header | {"overlap": old.overlap}, arrays

@@ -23,12 +23,13 @@ from llhd.gp.data.transforms import OutputTransform, Scaling, standard
 from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.kernels.stationary import FAMILIES, adopt
+from llhd.gp.kernels.families import BY_SMOOTHNESS
+from llhd.gp.kernels.gpytorch_kernels import adopt
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import Layer, working_bytes
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.parts import Parts
-from llhd.gp.predictors.parts_storage import Record
+from llhd.gp.predictors.storage import Record, describe_kernels
+from llhd.gp.predictors.two_level import Parts
 from llhd.gp.validation import assessment, lattice_checks
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 from llhd.gp.windows.lattice import (
@@ -74,7 +75,7 @@ class WindowGP(Model):
         super().__init__(nugget, seed, device)
         self._take_plan(plan, method)
         if isinstance(kernel, str):
-            kernel = choose(kernel, FAMILIES, "kernel")
+            kernel = choose(kernel, list(BY_SMOOTHNESS.values()), "kernel")
         elif kernel is not None:
             kernel = adopt(kernel, plan.d, self.device)
         self.start_kernel = kernel
@@ -132,13 +133,9 @@ class WindowGP(Model):
         with torch.no_grad(), without_compilers():
             scalings = [standard(column[~column.isnan()]) for column in values.T]
             z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
-            options: Any = {
-                "kernel": self.start_kernel,
-                "nugget": self.nugget,
-                "optimize": optimize,
-            }
+            options = self.start_kernel, self.nugget, optimize
             fits = [
-                fit_windows(windows, column, self.plan.unit_rows, as_rng(self.seed), **options)
+                fit_windows(windows, column, self.plan.unit_rows, as_rng(self.seed), *options)
                 for column in z
             ]
             scales = [
@@ -175,7 +172,7 @@ class WindowGP(Model):
             Covariance.of(kernels, column("nugget"), self.plan.d),
             Runs(transform(y.view(len(y), -1).T).contiguous()),
             column("variance"),
-            own_variance=scales[0]["calibration"] is not None,
+            own_variance=self.method != "paper",
         )
         layer.calibration = column("calibration")
         parts = Parts(transform, None, layer, torch.ones_like(layer.pooled), exact=False)
@@ -222,30 +219,17 @@ class WindowGP(Model):
         return LocalModel(rows, kernel, centre + spread * mean, spread**2 * variance, nugget)
 
     def _record(self) -> Record:
-        assert self.y is not None
-        arrays, outputs, layer = {"y": self.y}, [], self.layer
-        for k, (name, kernel) in enumerate(zip(self.names, self.kernels, strict=True)):
-            scales = {
-                "centre": self.transform.scalings[k].centre,
-                "spread": self.transform.scalings[k].spread,
-                "nugget": float(layer.covariance.nugget[k]),
-                "variance": float(layer.pooled[k]),
-                "calibration": float(layer.calibration[k]) if layer.own_variance else None,
-            }
-            record = gpytorch_storage.describe_kernel(kernel, self.plan.d)
-            fixed = gpytorch_storage.fixed_parameters(kernel)
-            outputs.append({"name": name, "kernel": record, "scales": scales, "fixed": fixed})
-            arrays |= {
-                f"kernel{k}.{key}": v for key, v in gpytorch_storage.kernel_state(kernel).items()
-            }
-            arrays[f"probe{k}"] = gpytorch_storage.probe(kernel, self.plan.d)
-        custom = isinstance(self.start_kernel, torch.nn.Module)
-        header = {
+        fitted = self._require_fitted()
+        layer = fitted.layer
+        numbers = layer.covariance.nugget, layer.pooled, layer.calibration
+        scalings = self.transform.scalings
+        header, arrays = describe_kernels(self.names, self.kernels, self.plan.d, scalings, *numbers)
+        arrays["y"] = fitted.y
+        header |= {
             "class": "WindowGP",
             "options": {"method": self.method, "nugget": self.nugget, "seed": self.seed},
-            "family": "custom" if custom else self.start_kernel,
+            "family": "custom" if self._template() is not None else self.start_kernel,
             "overlap": self.overlap,
-            "outputs": outputs,
             **assessment.describe(self._assessment),
         }
         try:
@@ -288,9 +272,9 @@ class WindowGP(Model):
         self._take_plan(plan, options["method"])
         self.nugget, self.seed = options["nugget"], as_count(options["seed"], "seed", 0)
         self.overlap = as_count(header["overlap"], "overlap", 2)
-        if header["family"] != "custom":
+        if header.get("family", "custom") != "custom":
             self.start_kernel = header["family"]
-        elif not isinstance(self.start_kernel, torch.nn.Module):
+        elif "family" in header and self._template() is None:
             self.start_kernel = adopt(kernels[0], plan.d, self.device)
         names, scales = ([output[key] for output in outputs] for key in ("name", "scales"))
         self._assemble(self._make_windows(), arrays["y"], tuple(names), kernels, scales)

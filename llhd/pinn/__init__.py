@@ -4,7 +4,9 @@ from llhd._moved import keep_old_names
 from llhd.pinn.equations import burgers, wave
 from llhd.pinn.geometry.shapes import Ball, Box, Polygon, Shape, SignedDistance
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.optim.optimizers import LBFGS, Adam, GaussNewton
+from llhd.pinn.optim.adam import Adam
+from llhd.pinn.optim.gauss_newton import GaussNewton
+from llhd.pinn.optim.lbfgs import LBFGS
 from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
 from llhd.pinn.problem.field import Field
 from llhd.pinn.problem.mistakes import OpaqueError

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import json
 import warnings
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from llhd._checks import Device, as_device, raise_if_out_of_memory
 from llhd._containers import as_points, as_tensor, by_name, is_symbolic, stack_columns
 from llhd._memory import chunk_size
+from llhd._moved import OldObject
 from llhd.designs import lattice_design
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
@@ -179,6 +181,9 @@ class Solution(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = state.pop("stored network", None)
+        old = state["_modules"].get("network")
+        if isinstance(old, OldObject):
+            stored = 2, json.dumps(_described(old)), old.weights, old.tangents
         super().__setstate__(state)
         if stored is not None:
             version, described, weights, tangents = stored
@@ -284,6 +289,17 @@ def _built_in(
         return Patches.rebuild(problem, described, weights, tangents)
     # Version 1 holds one MLP's options.
     return Patches(problem, [Patch((Branch.whole(MLP(**described), problem),), weights)], None)
+
+
+def _described(old: OldObject) -> dict[str, Any]:
+    """The built-in network of a pickle that has no version, as a file of version 2 holds it."""
+    keys = "spec", "inputs", "fields", "tones", "lenses"
+    described = []
+    for network, span, anchors in zip(old.networks, old.spans, old.anchors, strict=True):
+        rows = [(asdict(spec), *rest) for spec, *rest in vars(network)["branches"]]
+        parts = [dict(zip(keys, row, strict=True)) for row in rows]
+        described.append({"branches": parts, "span": span, "anchors": anchors})
+    return {"time": old.time, "patches": described}
 
 
 def _stored_problem(header: dict[str, Any]) -> Problem | None:

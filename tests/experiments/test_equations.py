@@ -12,6 +12,7 @@ from llhd.experiments.benchmarks.equations import JOBS
 from llhd.experiments.equations import references
 from llhd.experiments.records import read_rows
 from llhd.pinn.problem.field import derivatives
+from llhd.pinn.problem.terms import DataTerm
 
 EXACT = [
     name
@@ -23,7 +24,7 @@ EXACT = [
 @pytest.mark.parametrize("name", EXACT)
 def test_an_exact_solution_meets_every_term(name):
     problem = references.problem(name)
-    for term in (term for term in problem.terms if term.values is None):
+    for term in (term for term in problem.terms if not isinstance(term, DataTerm)):
         x = llhd.sample("iid", 20, problem.space, seed=0)
         for k, at in term.face.items():
             x[:, k] = at

@@ -11,7 +11,7 @@ from llhd.experiments.rivals import local
 from llhd.experiments.rivals.sparse_grid import SparseGrid, grid_size
 from llhd.experiments.rivals.task import Task
 from llhd.gp.hyperparameters.composite_likelihood import Fit
-from llhd.gp.kernels.stationary import make_kernel
+from llhd.gp.kernels.gpytorch_kernels import make_kernel
 
 FIT = Fit(make_kernel("matern32", 2, torch.device("cpu")).requires_grad_(False), 1e-4, 0.0)
 POINTS, X = llhd.sample("lhd", 80, 2, seed=0), llhd.sample("iid", 5, 2, seed=1)

@@ -11,7 +11,7 @@ import llhd
 from llhd.designs import auto
 from llhd.gp import Emulator, WindowGP
 from llhd.gp.fitting import context, exact_fit, two_level_fit
-from llhd.gp.predictors import global_gp
+from llhd.gp.predictors import global_solve
 from llhd.gp.validation import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
@@ -38,9 +38,9 @@ def small_limits(monkeypatch):
     monkeypatch.setattr(exact_fit, "EXACT_MEAN", 500)
     monkeypatch.setattr(context, "SEARCH_RUNS", 300)
     monkeypatch.setattr(two_level_fit, "WINDOWS", (32, 96))
-    monkeypatch.setattr(global_gp, "MAX_CENTRES", 128)
-    monkeypatch.setattr(global_gp, "BLOCK", 32)
-    monkeypatch.setattr(global_gp, "MAX_CANDIDATES", 1000)
+    monkeypatch.setattr(global_solve, "MAX_CENTRES", 128)
+    monkeypatch.setattr(global_solve, "BLOCK", 32)
+    monkeypatch.setattr(global_solve, "MAX_CANDIDATES", 1000)
     monkeypatch.setattr(auto, "MIN_REPEATED", 501)
     monkeypatch.setattr(auto, "WINDOW", 100)
 

@@ -43,6 +43,12 @@ class BotorchModel(Model):
         self._correlations: dict[int, Correlation] = {}
         self._made_for: list[Any] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_modules": {"emulator": self.emulator}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(state["_modules"]["emulator"].to_botorch()))
+
     @property
     def num_outputs(self) -> int:
         return len(self.emulator.names)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd.gp.state import State
+from llhd.gp.state import State, with_fields
 
 #: A window's points are padded to a multiple of this, with weights of 0.
 PANEL = 32
@@ -57,6 +57,7 @@ def unpack(factor: Tensor, classes: Tensor, m: int, features: int) -> tuple[Tens
     return top, upper, scale
 
 
+@with_fields
 class Solved(State):
     """W windows in C classes, for K outputs, with M points each and F features.
 
@@ -68,22 +69,16 @@ class Solved(State):
         points: ``(K, C, D, M)``, in the covariance's coordinates, from the window's centre.
         classes: ``(W,)``, ascending.
         weights: ``(K, W, M)``.
-        level, squares, usable: ``(K, W)``, as in ``factors.Conditioned``.
+        level, squares, usable: ``(K, W)``, as in ``linalg.Conditioned``.
         factor: ``(K, C, rows, PANEL)``, packed, or None if only means are needed.
         repairs: ``(K, W, f, M)`` for failed runs, or None with the factor.
     """
 
-    def __init__(
-        self,
-        points: Tensor,
-        classes: Tensor,
-        weights: Tensor,
-        level: Tensor,
-        squares: Tensor,
-        usable: Tensor,
-        factor: Tensor | None = None,
-        repairs: Tensor | None = None,
-    ) -> None:
-        super().__init__()
-        self.points, self.classes, self.weights, self.level = points, classes, weights, level
-        self.squares, self.usable, self.factor, self.repairs = squares, usable, factor, repairs
+    points: Tensor
+    classes: Tensor
+    weights: Tensor
+    level: Tensor
+    squares: Tensor
+    usable: Tensor
+    factor: Tensor | None = None
+    repairs: Tensor | None = None

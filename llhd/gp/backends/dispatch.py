@@ -15,7 +15,8 @@ from llhd._fused import load_kernels, warn_of_fallback
 from llhd.gp.backends import reference
 from llhd.gp.backends.cache import Solved, pack
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.kernels.stationary import CODES, carries_derivatives
+from llhd.gp.kernels.families import FAMILIES
+from llhd.gp.kernels.stationary import carries_derivatives
 
 #: A job of fewer kernel entries, or their worth in other work, does not pay for loading a compiler.
 SMALL_JOB = 2**23
@@ -34,7 +35,7 @@ def evaluate(
     on what ran before, so that the same call always gives the same digits.
     """
     job = covariance, solved, queries, window, features
-    fusible = not (covariance.custom or carries_derivatives(queries) or _plain.get())
+    fusible = covariance.fusible and not carries_derivatives(queries) and not _plain.get()
     if fusible and _work(solved, len(window), features is not None) >= SMALL_JOB:
         if queries.device.type == "cpu":
             return (load_kernels("llhd.gp.backends.numba_cpu") or reference).evaluate(*job)
@@ -79,28 +80,18 @@ def _agrees(fused: ModuleType, device: torch.device) -> bool:
 
     def made_up(*shape: int) -> Tensor:
         count = torch.Size(shape).numel()
-        return (
-            torch.arange(2, count + 2, dtype=torch.float64, device=device)
-            .sqrt()
-            .mul(77)
-            .frac()
-            .view(shape)
-        )
+        roots = torch.arange(2, count + 2, dtype=torch.float64, device=device).sqrt()
+        return (77 * roots).frac().view(shape)
 
-    k, queries = len(CODES), made_up(len(CODES), 40, 3)
-    covariance, level = Covariance(list(CODES), made_up(k, 3), made_up(k)), made_up(k, 4)
+    families = [name for name, family in FAMILIES.items() if family.fused]
+    k = len(families)
+    queries = made_up(k, 40, 3)
+    covariance, level = Covariance(families, made_up(k, 3), made_up(k)), made_up(k, 4)
     window = torch.arange(40, device=device) // 10
     lower = (made_up(k, 2, 64, 64) / 20 + torch.eye(64, device=device)).tril()
-    solved = Solved(
-        3 * made_up(k, 2, 3, 64),
-        window[::10] // 2,
-        made_up(k, 4, 64),
-        level,
-        level,
-        level,
-        pack(lower, made_up(k, 2, 64, 3)),
-        made_up(k, 4, 1, 64) / 99,
-    )
+    solved = Solved(3 * made_up(k, 2, 3, 64), window[::10] // 2, made_up(k, 4, 64), *[level] * 3)
+    solved.factor = pack(lower, made_up(k, 2, 64, 3))
+    solved.repairs = made_up(k, 4, 1, 64) / 99
     for features in (None, queries):
         found, expected = (
             path.evaluate(covariance, solved, queries, window, features)

@@ -25,9 +25,9 @@ from llhd._lanes import (
 )
 from llhd.gp.backends.cache import PANEL, Solved
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.kernels.stationary import CODES, LN2
+from llhd.gp.kernels.families import LN2, code_of
 
-RBF, MATERN52, MATERN32, IMQ = (CODES[name] for name in ("rbf", "matern52", "matern32", "imq"))
+RBF, MATERN52, MATERN32, IMQ = map(code_of, ("rbf", "matern52", "matern32", "imq"))
 #: The queries whose rows are held together, and the rows of a panel that stay in the L1 cache.
 GROUP, DEPTH = 96, 96
 
@@ -35,7 +35,7 @@ GROUP, DEPTH = 96, 96
 def evaluate(
     covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    """See ``evaluation.evaluate``."""
+    """See ``dispatch.evaluate``."""
     sums = queries.new_empty(queries.shape[:2])
     explained, extra = None, [queries.new_empty([0] * rank) for rank in (3, 4, 4, 2)]
     if features is not None:
@@ -157,7 +157,7 @@ def _add_features(rows: ndarray, size: int, factor: ndarray, width: int, m: int)
 def _add_explained(
     rows: ndarray, size: int, factor: ndarray, width: int, m: int, explained: ndarray
 ) -> None:
-    """Forward substitution in place, one panel of the factor at a time; see ``solved.pack``."""
+    """Forward substitution in place, one panel of the factor at a time; see ``cache.pack``."""
     stride, at = rows.shape[1], 0
     for column in range(width, width + m, PANEL):
         top = width

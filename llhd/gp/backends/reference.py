@@ -19,7 +19,7 @@ from llhd.gp.kernels.covariance import Covariance
 def evaluate(
     covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    """See ``evaluation.evaluate``."""
+    """See ``dispatch.evaluate``."""
 
     def rows_and_sums(items: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
         rows = covariance.correlation(queries[:, items], solved.points[:, kinds].mT)

@@ -10,13 +10,12 @@ from torch import Tensor
 from llhd.gp.backends import reference
 from llhd.gp.backends.cache import PANEL, Solved
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.kernels.stationary import CODES, LN2
+from llhd.gp.kernels.families import FAMILIES, LN2, code_of
 
-RBF, IMQ = tl.constexpr(CODES["rbf"]), tl.constexpr(CODES["imq"])
-#: The factors on the distance and on its square in each Matérn family, in the order of ``CODES``.
-POLYNOMIALS = [
-    {"matern52": (LN2, LN2**2 / 3), "matern32": (LN2, 0.0)}.get(name, (0.0, 0.0)) for name in CODES
-]
+RBF, IMQ = tl.constexpr(code_of("rbf")), tl.constexpr(code_of("imq"))
+#: The factors on the distance and on its square in a Matérn kernel, and those of each family.
+MATERN = {"matern52": (LN2, LN2**2 / 3), "matern32": (LN2, 0.0)}
+POLYNOMIALS = [MATERN.get(name, (0.0, 0.0)) for name in FAMILIES]
 #: The queries of one program.
 BLOCK = 32
 _polynomials: dict[torch.device, Tensor] = {}
@@ -25,7 +24,7 @@ _polynomials: dict[torch.device, Tensor] = {}
 def evaluate(
     covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    """See ``evaluation.evaluate``."""
+    """See ``dispatch.evaluate``."""
     if features is None:
         return _launch(covariance, solved, queries, window, keep_rows=False)[0], None
 

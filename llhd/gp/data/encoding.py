@@ -31,7 +31,6 @@ class Encoding(State):
     labels: tuple[str, ...] = ()
 
     def __init__(self, space: Space, device: torch.device, by_quantile: bool = False) -> None:
-        super().__init__()
         self.space, self.by_quantile = space, by_quantile
         self.numeric = [k for k, axis in enumerate(space.axes) if not isinstance(axis, Choice)]
         self.choices = {k: axis for k, axis in enumerate(space.axes) if isinstance(axis, Choice)}

@@ -96,18 +96,12 @@ class OutputTransform(State):
     def __init__(
         self, scalings: list[Scaling], device: torch.device, noise: Tensor | None = None
     ) -> None:
-        super().__init__()
         self.scalings = scalings
         self.noise = noise
         self.linear = all(item.power == 1 for item in scalings)
         rows = [(*item[:4], *_limits(item)) for item in scalings]
         table = torch.tensor(rows, dtype=torch.float64, device=device).T[..., None]
         self.centre, self.spread, self.power, self.size, self.floor, self.ceiling = table
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "noise"):  # a pickle from before there was one
-            self.noise = None
 
     def forward(self, y: Tensor) -> Tensor:
         if not self.linear:

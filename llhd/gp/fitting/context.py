@@ -22,7 +22,7 @@ from llhd.gp.data.transforms import (
 from llhd.gp.hyperparameters import model_selection
 from llhd.gp.hyperparameters.profile_likelihood import LOWEST, Data, Trial, covariance_of
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.predictors import global_gp
+from llhd.gp.predictors import global_solve
 from llhd.gp.windows.kdtree import Partition, grow
 
 #: The runs that the global hyperparameters are fitted on.
@@ -87,10 +87,10 @@ class Study:
     def searched(self, output: int) -> Tensor:
         return self.usable(output, self.order)[:SEARCH_RUNS]
 
-    def exact(self, output: int, rows: Tensor, last: int) -> global_gp.Exact:
+    def exact(self, output: int, rows: Tensor, last: int) -> global_solve.Exact:
         """The exact GP on these usable sites, with leave-one-out for the ``last`` of them."""
-        runs = self.x[rows], self.z[output, rows], self.noise[output, rows]
-        return global_gp.exact(self.covariance[output : output + 1], *runs, last)
+        runs = self.x[rows], self.z[output, None, rows], self.noise[output, rows]
+        return global_solve.exact(self.covariance[output : output + 1], *runs, last)
 
     def partition(self, cell: int, m: int) -> Partition:
         """Windows that are narrow in the inputs that matter to any output."""

@@ -10,7 +10,7 @@ from llhd.gp.fitting.two_level_fit import WINDOWS
 from llhd.gp.predictors.global_gp import Overall
 from llhd.gp.predictors.local_gp import Layer
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.parts import HeldOut, Parts
+from llhd.gp.predictors.two_level import HeldOut, Parts
 
 #: Up to this many distinct runs the mean is that of the exact GP.
 EXACT_MEAN = 10_000
@@ -29,19 +29,26 @@ def fit_exact(study: Study) -> Parts:
     for k in study.outputs:
         checked = study.sites.counts[k, last] > 0
         found = study.exact(k, study.usable(k, study.order), int(checked.sum()))
-        errors[k, checked], shares[k, checked] = found.errors, found.shares
+        errors[k, checked], shares[k, checked] = found.errors[0], found.shares
         expansions.append(found.expansion)
-        variances.append(_with_repeats(study, k, found.variance))
+        variances.append(_with_repeats(study, k, found.variance[0]))
         study.advance()
-    top, pooled = Overall.of(study.covariance, expansions), torch.stack(variances)
+    top, pooled = Overall(study.covariance, expansions), torch.stack(variances)
 
     layer, std = layer_for_std(study, 0 * study.z, study.noise, pooled, last, shares)
 
-    unit, nugget = study.sites.unit[last], study.covariance.nugget[:, None] * study.noise[:, last]
-    # A run's value is its fitted mean plus nugget·weight. Taken so, rounding counts as error too.
-    mean = top(unit) - errors + nugget * errors / shares
+    nugget = study.covariance.nugget[:, None] * study.noise[:, last]
+    mean = held_out_mean(top(study.sites.unit[last]), errors, nugget / shares)
     held_out = HeldOut(last, mean, std, study.optimism)
-    return Parts(study.transform, top, layer, torch.ones_like(pooled), True, held_out)
+    parts = Parts(study.transform, top, layer, torch.ones_like(pooled), True, held_out)
+    if len(last) == len(study.x):
+        parts.left_out = study.z.index_copy(1, last, study.z[:, last] - errors)
+    return parts
+
+
+def held_out_mean(fitted: Tensor, errors: Tensor, noise_share: Tensor) -> Tensor:
+    """A run's value is its fitted mean plus nugget·weight. Taken so, rounding counts as error."""
+    return fitted - errors + noise_share * errors
 
 
 def layer_for_std(

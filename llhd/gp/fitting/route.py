@@ -17,9 +17,10 @@ from llhd.gp.fitting.exact_fit import fit_exact
 from llhd.gp.fitting.grouping import SharedStudy, most_kernels, should_share
 from llhd.gp.fitting.shared_fit import fit_shared
 from llhd.gp.fitting.two_level_fit import fit_layered
-from llhd.gp.predictors import global_gp
+from llhd.gp.kernels.families import BY_SMOOTHNESS
+from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.local_gp import FACTOR_MEMORY
-from llhd.gp.predictors.parts import Parts
+from llhd.gp.predictors.two_level import Parts
 from llhd.space import Space
 
 
@@ -54,8 +55,7 @@ def choose_route(
     share: bool | None,
 ) -> Route:
     """For encoded runs and their outputs ``(K, runs)``."""
-    # A lattice's windows have no inverse multiquadric.
-    lattice = None if kernel == "imq" else shared_lattice(plan, space)
+    lattice = shared_lattice(plan, space) if kernel in (None, *BY_SMOOTHNESS.values()) else None
     sites = Sites(unit, y, merge=lattice is None)
     share = should_share(sites, share)
     if share and lattice is not None:
@@ -69,11 +69,9 @@ def compose(sites: Sites, options: Options, plan: RepeatedDesign | None) -> Part
         if options.share:
             return fit_shared(SharedStudy(sites, options, bar.update))
         study = Study(sites, options, bar.update)
-        return (
-            fit_exact(study)
-            if len(sites.unit) <= exact_fit.EXACT_MEAN
-            else fit_layered(study, plan)
-        )
+        if len(sites.unit) <= exact_fit.EXACT_MEAN:
+            return fit_exact(study)
+        return fit_layered(study, plan)
 
 
 def memory_needed(runs: int, columns: int, outputs: int = 1) -> int:
@@ -81,6 +79,6 @@ def memory_needed(runs: int, columns: int, outputs: int = 1) -> int:
     if runs <= exact_fit.EXACT_MEAN:
         work = 20 * runs**2
     else:
-        work = 12 * global_gp.MAX_CENTRES * min(runs, global_gp.MAX_CANDIDATES)
+        work = 12 * global_solve.MAX_CENTRES * min(runs, global_solve.MAX_CANDIDATES)
     stored = min(2 * FACTOR_MEMORY, 20_000 * runs * outputs)
     return work + stored + 8 * runs * (8 * columns + 12 * outputs)

@@ -17,11 +17,11 @@ from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET
 from llhd.gp.hyperparameters.profile_likelihood import Data, Likelihood, Trial, covariance_of
 from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.predictors import global_gp
+from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.global_gp import Overall
 from llhd.gp.predictors.local_gp import Layer
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.parts import HeldOut, Parts
+from llhd.gp.predictors.two_level import HeldOut, Parts
 from llhd.gp.windows.lattice import GridWindows, Windows, default_overlap
 
 #: The largest cell and the window for scattered runs, and the most runs that are held out.
@@ -88,10 +88,10 @@ def _sketch(study: Study) -> tuple[Tensor, Tensor]:
     The errors ``(K, sites)`` are NaN but for a sample of the sites.
     """
     fits = [study.exact(k, study.searched(k), 1) for k in study.outputs]
-    sketch = Overall.of(study.covariance, [fit.expansion for fit in fits])
+    sketch = Overall(study.covariance, [fit.expansion for fit in fits])
     others, misses = study.order[-SKETCH_RUNS:], torch.full_like(study.z, torch.nan)
     misses[:, others] = (study.z[:, others] - sketch(study.sites.unit[others])).abs()
-    return misses, torch.stack([fit.variance for fit in fits]) * study.covariance.nugget
+    return misses, torch.cat([fit.variance for fit in fits]) * study.covariance.nugget
 
 
 def _fit_global(study: Study, among: Tensor) -> tuple[Overall, Tensor]:
@@ -99,11 +99,11 @@ def _fit_global(study: Study, among: Tensor) -> tuple[Overall, Tensor]:
     fits = []
     for k in study.outputs:
         rows = study.usable(k, among)
-        runs = study.x[rows], study.z[k, rows], study.noise[k, rows]
-        fits.append(global_gp.least_squares(study.covariance[k : k + 1], *runs, study.rng))
+        runs = study.x[rows], study.z[k, None, rows], study.noise[k, rows]
+        fits.append(global_solve.least_squares(study.covariance[k : k + 1], *runs, study.rng))
         study.advance()
     expansions, leverages = zip(*fits, strict=True)
-    return Overall.of(study.covariance, list(expansions)), study.x.new_tensor(leverages)
+    return Overall(study.covariance, list(expansions)), study.x.new_tensor(leverages)
 
 
 def _fit_local(study: Study, windows: Windows, z: Tensor, misses: Tensor) -> Local:
@@ -119,7 +119,7 @@ def _fit_local(study: Study, windows: Windows, z: Tensor, misses: Tensor) -> Loc
 def _fit_on_lattice(study: Study, windows: GridWindows, z: Tensor) -> Local:
     point_of, options = study.sites.unit.__getitem__, study.options
     fits = [
-        fit_windows(windows, own, point_of, study.rng, kernel=options.family, nugget=options.nugget)
+        fit_windows(windows, own, point_of, study.rng, options.family, options.nugget)
         for own in z[:, : len(windows.plan)]
     ]
     numbers = [(fit.nugget, fit.found.variance, math.sqrt(fit.found.error)) for fit in fits]
@@ -139,8 +139,11 @@ def _fit_scattered(
     value = Likelihood(trial.family, data, noise)(noise).value
     if options.nugget is None and value < trial.value + trial.occam + DETAIL_MARGIN:
         trial = Trial(trial.family, noise, value)
-    covariance, blocks = covariance_of([trial], 0, z), zip(data.x, data.y, data.noise, strict=True)
-    fits = [global_gp.exact(covariance, *block, rows.shape[1]) for block in blocks]
+    covariance, blocks = (
+        covariance_of([trial], 0, z),
+        zip(data.x, data.y[:, None], data.noise, strict=True),
+    )
+    fits = [global_solve.exact(covariance, *block, rows.shape[1]) for block in blocks]
     variance = torch.stack([fit.variance for fit in fits]).mean()
     errors = torch.stack([fit.errors for fit in fits])
     return trial, float(variance), float(errors.square().mean().sqrt())

@@ -15,14 +15,9 @@ from scipy import optimize
 from torch import Tensor
 
 from llhd.gp import linalg
-from llhd.gp.kernels.stationary import (
-    correlation,
-    family_of,
-    make_kernel,
-    profile_and_slope,
-    squared_distances,
-    stretch,
-)
+from llhd.gp.kernels.families import FAMILIES
+from llhd.gp.kernels.gpytorch_kernels import correlation, family_of, make_kernel
+from llhd.gp.kernels.stationary import squared_distances, stretch
 
 MIN_NUGGET, MAX_NUGGET = 1e-13, 1e3
 #: The search stops after this many evaluations, or once a step gains less than this per run.
@@ -258,7 +253,7 @@ def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor 
         return matrix.detach().clone(), matrix, 1.0
     z = points * stretch(*known)
     square = squared_distances(z, z)
-    matrix, slope = profile_and_slope(known[0], square.detach().clone())
+    matrix, slope = FAMILIES[known[0]].profile_and_slope_(square.detach().clone())
     return matrix, square, slope.fill_diagonal_(0.0)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from llhd.gp.hyperparameters.profile_likelihood import Data, Hyper, Likelihood, Trial, descend
 
-FAMILIES = ("imq", "rbf", "matern52")
+#: The families that compete unless one is named. The first leads.
+RACERS = ("imq", "rbf", "matern52")
 #: A search is dropped once it has taken this many steps and lags by this many of its last gains.
 GRACE, PATIENCE = 5, 12
 #: Of two starting powers, the one that is ahead after this many steps goes on.
@@ -66,14 +67,14 @@ def _choose_family(
     starts = [start]
     if len(start.power) and float(data.y.max() - data.y.min()) > math.log(100):
         starts.append(start._replace(power=np.zeros(1)))
-    searches = [search(family or FAMILIES[0], data, hyper) for hyper in starts]
+    searches = [search(family or RACERS[0], data, hyper) for hyper in starts]
     ahead = [list(itertools.islice(steps, HEAD_START))[-1] for steps in searches]
     first = int(np.argmin([trial.value for trial in ahead]))
     best = _race([itertools.chain([ahead[first]], searches[first])], ahead[first], data)
     if family is None and not _is_perfect(best, data):
         # Fresh scales, so that one family's poor optimum is not handed on.
         again = start._replace(bend=best.hyper.bend, power=best.hyper.power)
-        rivals = [search(name, data, again) for name in FAMILIES[1:]]
+        rivals = [search(name, data, again) for name in RACERS[1:]]
         if _typical_error(best, data) < SMOOTH:  # a fresh search would take too long to get there
             sharper = best.hyper._replace(log_rate=best.hyper.log_rate + 0.5)
             rivals[1:] = [search("rbf", data, sharper)]

@@ -23,6 +23,7 @@ from llhd.gp.hyperparameters import trust_region
 from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET, MIN_NUGGET
 from llhd.gp.kernels import stationary
 from llhd.gp.kernels.covariance import Covariance, chebyshev, nonzero, warp, warp_slope
+from llhd.gp.kernels.families import FAMILIES
 
 MAX_STEPS = 40
 #: The search ends after two steps that each gain less log likelihood than this per run.
@@ -184,7 +185,7 @@ class Evaluation:
         z = torch.cat([warp(x[..., :warped], self.bend), x[..., warped:]], -1) * self.rate
         self.z = z - z.mean(1, keepdim=True)
         square = stationary.squared_distances(self.z, self.z)
-        matrix, self.slope = stationary.profile_and_slope(self.likelihood.family, square)
+        matrix, self.slope = FAMILIES[self.likelihood.family].profile_and_slope_(square)
         self.slope.diagonal(dim1=1, dim2=2).zero_()
 
         self.orders = torch.arange(basis.shape[-1], dtype=x.dtype, device=x.device)

@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd.gp.hyperparameters import composite_likelihood, window_samples
-from llhd.gp.kernels.stationary import freeze, make_kernel
+from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
 from llhd.gp.windows.lattice import LatticeWindows, PaperWindows
 
 
@@ -27,7 +27,6 @@ def fit_windows(
     z: Tensor,
     point_of: Callable[[Tensor], Tensor],
     rng: np.random.Generator,
-    *,
     kernel: Kernel | str | None,
     nugget: float | None,
     optimize: bool = True,

@@ -12,7 +12,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd.gp.kernels import stationary as kernels
+from llhd.gp.kernels import gpytorch_kernels, stationary
+from llhd.gp.kernels.families import FAMILIES, code_of
 from llhd.gp.state import State
 
 
@@ -44,7 +45,7 @@ def chebyshev(x: Tensor, degree: int) -> Tensor:
     orders = torch.arange(1, degree + 1, dtype=x.dtype, device=x.device)
     excess = 2 * (x.abs() - 0.5).clamp(min=0)[..., None]
     beyond = torch.addcmul(x.new_ones(()), excess, orders**2)
-    if not kernels.carries_derivatives(x):  # the arc cosine has none at the ends
+    if not stationary.carries_derivatives(x):  # the arc cosine has none at the ends
         return (inside.acos() * orders).cos_().mul_(beyond)
     series = torch.cat([torch.ones_like(inside), inside], -1)
     while series.shape[-1] <= degree:  # T(n + j) = 2·T(n)·T(j) − T(n − j)
@@ -58,7 +59,7 @@ class Covariance(State):
 
     Args:
         families: each output's built-in family. With ``custom`` kernels, they are not used.
-        rate: ``(K, D)``, from ``kernels.stretch``.
+        rate: ``(K, D)``, from ``stationary.stretch``.
         bend: ``(K, D)``, or None for no warp.
         amplitude: ``(K, A, degree)`` of the additive term, in the first A inputs.
     """
@@ -72,21 +73,20 @@ class Covariance(State):
         amplitude: Tensor | None = None,
         custom: Sequence[Kernel] = (),
     ) -> None:
-        super().__init__()
         self.families, self.rate, self.nugget = tuple(families), rate, nugget
         self.bend = None if bend is None else nonzero(bend)
         self.amplitude = rate.new_zeros(len(rate), 0, 0) if amplitude is None else amplitude
         self.custom = tuple(custom)
-        self.codes = rate.new_tensor([kernels.CODES[name] for name in families], dtype=torch.int64)
+        self.codes = rate.new_tensor([code_of(name) for name in families], dtype=torch.int64)
 
     @classmethod
     def of(cls, fitted: Sequence[Kernel], nugget: Tensor, d: int) -> Covariance:
         """From a stationary GPyTorch kernel per output."""
-        known = [found for found in map(kernels.family_of, fitted) if found]
+        known = [found for found in map(gpytorch_kernels.family_of, fitted) if found]
         if len(known) < len(fitted):
             rate = nugget.new_ones(len(fitted), d)
             return cls(["rbf"] * len(fitted), rate, nugget, custom=copy.deepcopy(list(fitted)))
-        rate = torch.stack([kernels.stretch(*pair).detach().expand(d) for pair in known])
+        rate = torch.stack([stationary.stretch(*pair).detach().expand(d) for pair in known])
         return cls([family for family, _ in known], rate, nugget)
 
     def _apply(self, fn: object, recurse: bool = True) -> Covariance:
@@ -103,6 +103,10 @@ class Covariance(State):
         bend = None if self.bend is None else self.bend[outputs]
         parts = self.rate[outputs], self.nugget[outputs], bend, self.amplitude[outputs]
         return Covariance(self.families[outputs], *parts, self.custom[outputs])
+
+    @property
+    def fusible(self) -> bool:
+        return not self.custom and all(FAMILIES[name].fused for name in self.families)
 
     @property
     def width(self) -> int:
@@ -126,25 +130,25 @@ class Covariance(State):
         """The stationary part ``(K, …, n, m)`` between coordinates ``(K, …, n or m, D)``."""
         if self.custom:
             pairs = zip(self.custom, a, b, strict=True)
-            return torch.stack([kernels.correlation(*pair) for pair in pairs])
-        square = kernels.squared_distances(a, b)
+            return torch.stack([gpytorch_kernels.correlation(*pair) for pair in pairs])
+        square = stationary.squared_distances(a, b)
         present = dict.fromkeys(self.families)
         if len(present) == 1:
-            return kernels.profile_of(self.families[0], square)
+            return stationary.profile_of(self.families[0], square)
         result = torch.empty_like(square)
         for family in present:
             outputs = self._outputs_of(family)
-            result[outputs] = kernels.profile_of(family, square[outputs])
+            result[outputs] = stationary.profile_of(family, square[outputs])
         return result
 
     def _outputs_of(self, family: str) -> Tensor:
-        first = (self.codes != kernels.CODES[family]).byte().argsort(stable=True)
+        first = (self.codes != code_of(family)).byte().argsort(stable=True)
         return first[: self.families.count(family)]
 
     def between(self, a: Tensor, b: Tensor) -> Tensor:
         """The covariance ``(K, n, m)`` between points ``(n, D)`` and ``(m, D)``."""
-        stationary = self.correlation(self.coordinates(a), self.coordinates(b))
-        return _plus_products(stationary, self.features(a), self.features(b))
+        correlation = self.correlation(self.coordinates(a), self.coordinates(b))
+        return _plus_products(correlation, self.features(a), self.features(b))
 
     def matrix(self, x: Tensor) -> Tensor:
         """The covariance ``(K, …, m, m)`` of points ``(…, m, D)``, without the nugget."""
@@ -158,6 +162,6 @@ class Covariance(State):
 
 def _plus_products(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """In place, unless a gradient needs the matrices as they are."""
-    if kernels.carries_derivatives(matrices):
+    if stationary.carries_derivatives(matrices):
         return matrices.baddbmm(left, right.mT)
     return matrices.baddbmm_(left, right.mT)

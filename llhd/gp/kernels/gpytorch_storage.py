@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd._checks import raise_if_out_of_memory
-from llhd.gp.kernels.stationary import correlation, freeze, thaw
+from llhd.gp.kernels.gpytorch_kernels import correlation, freeze, thaw
 
 #: The kernels that a file can name, with the arguments that shape them.
 NAMED = {

@@ -18,7 +18,7 @@ from torch import Tensor
 from llhd._memory import chunk_size
 from llhd.gp import linalg
 from llhd.gp.kernels import stationary
-from llhd.gp.state import State
+from llhd.gp.state import State, with_fields
 from llhd.gp.windows.lattice import smoothstep
 
 #: Polynomials of these degrees see an effect that the runs confound. A sum over the inputs sees the
@@ -36,6 +36,7 @@ SURPRISE = 1.5
 Reference = int | str
 
 
+@with_fields
 class Extrapolation(State):
     """From encoded points to a variance on the standardised scale.
 
@@ -49,23 +50,16 @@ class Extrapolation(State):
 
     KEYS = ("anchors", "centre", "scale", "limits", "nugget")
 
-    def __init__(
-        self,
-        references: Sequence[Reference],
-        anchors: Tensor,
-        centre: Tensor,
-        scale: Tensor,
-        limits: Tensor,
-        nugget: Tensor,
-    ) -> None:
-        super().__init__()
-        self.references = tuple(references)
-        self.anchors = anchors
-        self.centre = centre
-        self.scale = scale
-        self.limits = limits
-        self.nugget = nugget
-        self.lower = torch.stack([_factor(kind, anchors, nugget) for kind in references])
+    references: Sequence[Reference]
+    anchors: Tensor
+    centre: Tensor
+    scale: Tensor
+    limits: Tensor
+    nugget: Tensor
+
+    def __post_init__(self) -> None:
+        factors = [_factor(kind, self.anchors, self.nugget) for kind in self.references]
+        self.lower = torch.stack(factors)
 
     def forward(self, unit: Tensor) -> Tensor:
         step = chunk_size(unit.device, len(self.references) * len(self.anchors), 2**19)

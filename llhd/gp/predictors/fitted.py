@@ -9,8 +9,10 @@ from torch import Tensor
 
 from llhd.designs.base import Design
 from llhd.gp.data.encoding import Encoding
-from llhd.gp.predictors.parts import Parts
-from llhd.gp.state import State
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.predictors.local_gp import Layer
+from llhd.gp.predictors.two_level import Parts
+from llhd.gp.state import State, with_fields
 
 
 def outputs_last(values: Tensor) -> Tensor:
@@ -18,49 +20,35 @@ def outputs_last(values: Tensor) -> Tensor:
     return values[0] if len(values) == 1 else values.movedim(0, -1).contiguous()
 
 
+@with_fields
 class ListedRuns(State):
     """The ``points`` in the user's units, each run's ``site``, and each site's ``first`` run."""
 
-    def __init__(self, points: Tensor, site: Tensor, first: Tensor) -> None:
-        super().__init__()
-        self.points = points
-        self.site = site
-        self.first = first
+    points: Tensor
+    site: Tensor
+    first: Tensor
 
 
+@with_fields
 class FittedGP(State):
-    """Inputs are encoded, the parts predict a standardised output, and a transform maps it back.
+    """Inputs are encoded, a predictor gives a standardised output, and a transform maps it back."""
 
-    ``y`` has the outputs last. ``runs`` is None where the plan alone tells them.
-    """
-
-    def __init__(
-        self,
-        encoding: Encoding,
-        parts: Parts,
-        y: Tensor,
-        names: tuple[str, ...],
-        plan: Design | None,
-        runs: ListedRuns | None = None,
-    ) -> None:
-        super().__init__()
-        self.encoding = encoding
-        self.y = y
-        self.names = names
-        self.plan = plan
-        self.runs = runs
-        # One by one, so that they move with the module.
-        self.transform = parts.transform
-        self.overall = parts.overall
-        self.layer = parts.layer
-        self.gain = parts.gain
-        self.exact = parts.exact
-        self.extrapolation = parts.extrapolation
+    encoding: Encoding
+    parts: Parts
+    #: With the outputs last.
+    y: Tensor
+    names: tuple[str, ...]
+    plan: Design | None
+    #: None where the plan alone tells them.
+    runs: ListedRuns | None = None
 
     @property
-    def parts(self) -> Parts:
-        layers = self.transform, self.overall, self.layer, self.gain, self.exact
-        return Parts(*layers, extrapolation=self.extrapolation)
+    def transform(self) -> OutputTransform:
+        return self.parts.transform
+
+    @property
+    def layer(self) -> Layer:
+        return self.parts.layer
 
     @property
     def outputs(self) -> Tensor:

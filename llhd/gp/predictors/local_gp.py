@@ -81,7 +81,6 @@ class Layer(State):
         own_variance: bool = True,
         progress: bool | None = None,
     ) -> None:
-        super().__init__()
         self.windows, self.covariance, self.y, self.noise, self.centred = windows, covariance, *runs
         self.pooled, self.own_variance = pooled, own_variance
         self.calibration, self.shrink = torch.ones_like(pooled), torch.ones_like(pooled)

@@ -21,7 +21,7 @@ from llhd.gp.fitting.grouping import complete_sites
 from llhd.gp.fitting.route import compose
 from llhd.gp.predictors.extrapolation import Extrapolation, find_extrapolation
 from llhd.gp.predictors.fitted import FittedGP
-from llhd.gp.predictors.parts import Parts
+from llhd.gp.predictors.two_level import Parts
 from llhd.gp.validation import calibration, lattice_checks, leave_one_out
 from llhd.gp.validation.assessment import Assessment, from_held_out
 from llhd.gp.validation.clusters import find_clusters
@@ -52,13 +52,13 @@ class Checks(NamedTuple):
     refitted: bool = False
 
 
-def assess(fitted: FittedGP, parts: Parts, sites: Sites, options: Options) -> Assessment:
-    """Calibrate the intervals of a new fit, whose ``parts`` still hold its held-out runs."""
+def assess(fitted: FittedGP, sites: Sites, options: Options) -> Assessment:
+    """Calibrate the intervals of a new fit, which still has its held-out runs."""
     rng, encoding = as_rng(options.seed), fitted.encoding
-    fitted.transform = refined_transform(parts, sites)
+    parts = fitted.parts
+    parts.transform = refined_transform(parts, sites)
     if parts.held_out is None:
         return lattice_checks.assess(fitted, rng, widen=True)
-    parts = parts._replace(transform=fitted.transform)
     points = fitted.listed.points
     new = encoding(encoding.uniform(2000, as_rng(options.seed + 1)))
     # A plan fills its own space.
@@ -66,19 +66,20 @@ def assess(fitted: FittedGP, parts: Parts, sites: Sites, options: Options) -> As
     clusters = None if planned else clusters_of(parts, sites, new)
     checks = held_out_runs(parts, sites, options, clusters)
     if not planned:
-        fitted.extrapolation = extrapolation_of(
+        parts.extrapolation = extrapolation_of(
             parts, sites, checks, clusters, encoding(points), new
         )
-    typical = clusters is None and fitted.extrapolation is None
+    typical = clusters is None and parts.extrapolation is None
     factor = parts.calibrate(interval_factor(parts, sites, checks, clusters, typical))
+    parts.held_out = None
     if parts.exact and options.nugget is None and sites.counts.max() <= 1:
         fitted.layer.unresolved = unresolved_share(parts)
     elsewhere = 1000 if parts.shared else 2000  # each of its kernels has to be evaluated
     std = checks.std * factor[:, None]
     found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
-    if fitted.extrapolation is None:
+    if parts.extrapolation is None:
         return found
-    return found._replace(doubt=doubt_of_runs(encoding, points, fitted.extrapolation(new)))
+    return found._replace(doubt=doubt_of_runs(encoding, points, parts.extrapolation(new)))
 
 
 def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
@@ -200,7 +201,7 @@ def cross_validate(
             usable = complete_sites(others)[None] if options.share else others.counts > 0
             if held.any() and usable.sum(1).min() > 1:
                 parts = compose(others, options._replace(progress=False), None)
-                parts = parts._replace(transform=refined_transform(parts, others))
+                parts.transform = refined_transform(parts, others)
                 mean, std = parts.predict(sites.unit[held], std=True, noise=True)
                 assert std is not None
                 means[:, held], stds[:, held] = mean, std

@@ -8,12 +8,11 @@ from torch import Tensor
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.gp.data.replicates import Sites
-from llhd.gp.fitting import exact_fit, shared_fit
-from llhd.gp.predictors import global_gp
+from llhd.gp.fitting import exact_fit
+from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.local_gp import Layer
-from llhd.gp.predictors.multi_output import Bundles
-from llhd.gp.predictors.parts import Parts
+from llhd.gp.predictors.two_level import Parts
 from llhd.gp.windows.lattice import GridWindows
 
 
@@ -60,8 +59,10 @@ def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
         local = layer.y[:, chosen] - errors
     std = for_one_run(parts, chosen, gain * parts.by_output(std))
     if parts.exact and not (parts.shared and layer.y.shape[1] > exact_fit.EXACT_MEAN):
-        every = Sites(fitted.encoding(runs.points), fitted.outputs, merge=True)
-        return _exactly(parts, every)[:, chosen], std
+        if parts.left_out is None:
+            every = Sites(fitted.encoding(runs.points), fitted.outputs, merge=True)
+            parts.left_out = _exactly(parts, every)
+        return parts.left_out[:, chosen], std
     mean = torch.zeros_like(std) if parts.overall is None else parts.overall(unit)
     return mean if parts.exact else mean + gain * local, std
 
@@ -77,11 +78,18 @@ def for_one_run(parts: Parts, sites: Tensor, std: Tensor) -> Tensor:
 
 
 def _exactly(parts: Parts, sites: Sites) -> Tensor:
-    x, z = sites.unit - 0.5, sites.means(parts.transform(sites.y))
-    if isinstance(parts.overall, Bundles):
-        return shared_fit.left_out(parts.overall, x, z, sites.shared_noise)
-    for k, usable in enumerate(sites.counts > 0):
-        runs = x[usable], z[k, usable], 1 / sites.counts[k, usable]
-        covariance = parts.layer.covariance[k : k + 1]
-        z[k, usable] -= global_gp.exact(covariance, *runs, int(usable.sum())).errors
-    return z
+    """Each site's prediction ``(K, sites)`` from the others. Shared outputs must all be there."""
+    x = sites.unit - 0.5
+    z = sites.means(parts.transform(sites.y))
+    mean = torch.full_like(z, torch.nan)
+    kernel_of = x.new_tensor(parts.kernel_rows())
+    for g in range(len(parts.layer.covariance)):
+        members = kernel_of == g
+        complete = ~z[slice(None) if parts.shared else members].isnan().any(0)
+        whole = int(complete.sum())
+        order = (~complete).byte().argsort(stable=True)[: None if parts.shared else whole]
+        noise = sites.shared_noise if parts.shared else 1 / sites.counts[g]
+        runs = x[order], z[members][:, order], noise[order]
+        found = global_solve.exact(parts.layer.covariance[g : g + 1], *runs, whole, whole)
+        mean[members[:, None] & complete] = (runs[1][:, :whole] - found.errors).flatten()
+    return mean

@@ -33,7 +33,6 @@ class Partition(Windows):
     shares_factors = False
 
     def __init__(self, unit: Tensor, tree: Tree) -> None:
-        super().__init__()
         self.unit, (count, self.m), self.d = unit, tree.members.shape, unit.shape[1]
         self.axis, self.border, self.margin, self.branches, self.leaf, self.members = tree
         self.table = torch.arange(count, device=unit.device)[:, None]

@@ -83,7 +83,6 @@ class LatticeWindows(Windows):
     """The cubes of a repeated design."""
 
     def __init__(self, plan: RepeatedDesign, device: torch.device) -> None:
-        super().__init__()
         self.plan, self.table = plan, None
         self.n, self.m, self.d = plan.n, plan.window, plan.d
         self.generator = torch.tensor(plan.generator, device=device)

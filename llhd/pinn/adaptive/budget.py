@@ -11,6 +11,7 @@ from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.nn.multi_field import Branches, BuiltIn, describe_branches, rebuild_branches
 from llhd.pinn.nn.piecewise import Patch
 from llhd.pinn.problem.problem import Problem
+from llhd.pinn.problem.terms import FixedTerm, slices_of
 from llhd.pinn.training.settings import Settings
 
 #: The misfit is looked at so often.
@@ -85,11 +86,10 @@ def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
     weights, cost, rows = BuiltIn(leg.branches, problem).size, 0.003, 0.0
     for term in problem.terms:
         points = term.drawn(leg.n, problem.space.d) * (1 + settings.concentrate)
-        points = points if term.points is None else len(term.points)
-        rows += term.columns * (points if term.mean is None else term.slices)
-        cost += (1 + term.columns) * (
-            1.5e-3 * term.slices**0.5 + 2e-9 * points * weights * len(term.keys)
-        )
+        points = len(term.points) if isinstance(term, FixedTerm) else points
+        rows += term.columns * term.rows(points)
+        overhead = 1.5e-3 * slices_of(term) ** 0.5
+        cost += (1 + term.columns) * (overhead + 2e-9 * points * weights * len(term.keys))
     side = min(rows, weights)
     return cost + (rows * weights * side + side**3) / FLOPS
 

@@ -11,10 +11,13 @@ from torch import Tensor
 
 from llhd.pinn.geometry.sampling import Locus
 from llhd.pinn.geometry.subdomains import Selector
-from llhd.pinn.problem.faces import orders
 from llhd.pinn.problem.field import Field, Key, closure
 from llhd.pinn.problem.problem import Problem, spec_of
-from llhd.pinn.problem.terms import HANDOVER, Term
+from llhd.pinn.problem.roles import orders
+from llhd.pinn.problem.terms import (
+    HANDOVER,
+    HandoverTerm,
+)
 
 #: From points ``(n, d)`` and derivatives to the network's values of them ``(fields, keys, n)``.
 Jets = Callable[[Tensor, Sequence[Key]], Tensor]
@@ -39,7 +42,7 @@ def continuing(window: Problem, k: int, before: Jets) -> Problem:
         return last[0]
 
     face = {k: window.space.axes[k].low}
-    handover = Term(
+    handover = HandoverTerm(
         HANDOVER,
         partial(_read, [([window.space.names[j] for j in key], field) for key, field in state]),
         keys,

@@ -25,11 +25,10 @@ from llhd.pinn.loss.objective import Objective
 from llhd.pinn.nn.multi_field import Branches, BuiltIn, by_row, with_lenses
 from llhd.pinn.nn.piecewise import Patch
 from llhd.pinn.optim import evidence
-from llhd.pinn.optim.optimizers import State
+from llhd.pinn.optim.base import State
 from llhd.pinn.optim.refinement import refine
 from llhd.pinn.problem.field import Key
-from llhd.pinn.problem.problem import Problem
-from llhd.pinn.problem.restriction import within
+from llhd.pinn.problem.problem import Problem, within
 from llhd.pinn.training.initial_run import TRAINED, in_own_units, open_run
 from llhd.pinn.training.loop import Run
 from llhd.pinn.training.settings import Settings

@@ -14,9 +14,12 @@ from torch import Tensor
 from llhd.pinn.estimation.linearity import is_homogeneous, is_linear
 from llhd.pinn.estimation.linearized import Correction
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.problem.faces import time_input
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.roles import time_input
+from llhd.pinn.problem.terms import (
+    DataTerm,
+)
 
 #: A change is free if the correction's ridge, and not the problem, bears this share of its cost.
 FREE = 0.1
@@ -132,7 +135,7 @@ def lack_of_fit(
     """``errors`` has the root mean square that training has left in each field."""
     problem = objective.problem
     for index, term in enumerate(problem.terms):
-        if term.values is None:
+        if not isinstance(term, DataTerm):
             continue
         misfits = objective.plain(theta, index, batch[index])[0].cpu().numpy()
         unit = problem.space.to_unit(batch[index][0]).cpu().numpy()

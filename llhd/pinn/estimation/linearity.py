@@ -7,7 +7,10 @@ from torch import Tensor
 
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.problem.problem import spec_of
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.terms import (
+    FixedTerm,
+    Term,
+)
 
 POINTS = 89
 
@@ -28,7 +31,7 @@ def is_linear(objective: Objective, theta: Tensor, term: Term) -> Tensor:
 def _along_a_line(objective: Objective, theta: Tensor, term: Term) -> list[Tensor]:
     """The residuals for 0, 1 and −2 times some random fields."""
     problem = objective.problem
-    x = term.sample(problem.space, POINTS) if term.points is None else term.points
+    x = term.points if isinstance(term, FixedTerm) else term.sample(problem.space, POINTS)
     x = x[:: 1 + len(x) // (3 * POINTS)].to(theta)
     scales = np.tile(objective.levels.scale, term.sides)
     draws = np.random.default_rng(0).normal(size=(len(term.keys), len(x), len(scales)))

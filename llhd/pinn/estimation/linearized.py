@@ -21,6 +21,7 @@ from llhd.pinn.nn.multi_field import BuiltIn, branches_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.normal_equations import add_gram
 from llhd.pinn.problem.field import Key
+from llhd.pinn.problem.terms import DataTerm, MeanTerm
 
 #: A larger network than this takes no part in its own correction.
 MAX_OWN = 5000
@@ -69,7 +70,7 @@ class Correction:
         collocation = Collocation(objective, fresh_lattice(n), [0])
         batch = collocation.draw(int(self.rng.integers(2**20, 2**40)), self.theta)
         pairs = zip(batch, objective.problem.terms, strict=True)
-        return [x if term.spare is None else term.spare.to(x)[None] for x, term in pairs], n
+        return [t.spare.to(x)[None] if isinstance(t, MeanTerm) else x for x, t in pairs], n
 
     def balance(self, batch: Batch) -> None:
         """Unless data have set the terms' weights."""
@@ -91,7 +92,7 @@ class Correction:
             gradient += rows[0] @ piece.residual[0]
             loss = float(piece.residual.square().sum())
             self.total += loss
-            if term.values is None:
+            if not isinstance(term, DataTerm):
                 self.physics += loss
             else:
                 pull = rows[0] @ objective.tensor(self.rng.standard_normal((n, DRAWS)))

@@ -23,8 +23,11 @@ from llhd.pinn.loss.collocation import MODES, streams
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.problem.field import Key
-from llhd.pinn.problem.problem import Problem, field_values, spec_of
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.terms import (
+    EquationTerm,
+    MeanTerm,
+)
 
 #: Another eigenvalue counts if it is within this share of the way that the found one has gone.
 NEARER = 0.5
@@ -79,8 +82,8 @@ def describe(problem: Problem, found: float, mode: Mode) -> str:
 
 def imitating(problem: Problem, mode: Mode) -> Problem:
     """The problem of giving a network the mode's shape."""
-    function, fields = partial(field_values, None), len(problem.fields)
-    term = Term("residual", function, ((),), fields, locus=problem.interior, target=mode.outputs)
+    gap = lambda u, *x: u.value.view(len(x[0]), -1) - mode.outputs(torch.stack(x, 1))
+    term = EquationTerm("residual", gap, ((),), len(problem.fields), locus=problem.interior)
     imitation = copy.copy(problem)
     vars(imitation).update(terms=(term,), unknowns={}, output=None)
     return imitation
@@ -102,7 +105,7 @@ def _normalisation(objective: Objective, theta: Tensor) -> tuple[int, int] | Non
         return None
     term = objective.problem.terms[found[0][0]]
     at_a_point = len(term.face) == objective.problem.space.d
-    return found[0] if at_a_point or (term.mean is not None and term.slices == 1) else None
+    return found[0] if at_a_point or (isinstance(term, MeanTerm) and term.slices == 1) else None
 
 
 def _operator(basis: Correction, batch: Batch, norm: tuple[int, int], value: float) -> Tensor:
@@ -151,7 +154,7 @@ def _normalised(
         return size * jets(x.double(), ((),))[0].to(x)
 
     shape, unknowns = jets(x, term.keys), [torch.full_like(x[:, 0], eigenvalue)]
-    weights = torch.ones_like(x[:, 0]) if term.mean is None else x[:, -1]
+    weights = x[:, -1] if isinstance(term, MeanTerm) else torch.ones_like(x[:, 0])
 
     def miss(size: float) -> float:
         residuals = term.evaluate(spec_of(objective.problem), size * shape, x, unknowns).detach()

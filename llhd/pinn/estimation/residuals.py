@@ -13,8 +13,11 @@ from torch import Tensor
 
 from llhd.pinn.geometry.domain import lengths
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.problem.faces import time_input
 from llhd.pinn.problem.problem import spec_of
+from llhd.pinn.problem.roles import time_input
+from llhd.pinn.problem.terms import (
+    DataTerm,
+)
 from llhd.space import Space
 
 #: The name under which a leap away from the initial state is reported.
@@ -58,7 +61,7 @@ def misfits(
         # A condition that output builds in has no parts, and a residual of rounding alone.
         built_in = problem.output is not None and size < 1e-10 * sums[0, 0][1]
         misfit = float(residual / (sums[0, 0][1] if built_in else size)) if residual else 0.0
-        if term.values is not None:
+        if isinstance(term, DataTerm):
             misfit *= _systematic_share(objective, theta, index, column, batch[index])
         worst[term.name] = max(worst[term.name], math.inf if math.isnan(misfit) else misfit)
     time = None if problem.output is not None else time_input(spec_of(problem), problem.terms)
@@ -92,6 +95,7 @@ def _systematic_share(
 ) -> float:
     """How much of the data's misfit is beyond their noise, or is shared by neighbours."""
     term = objective.problem.terms[index]
+    assert isinstance(term, DataTerm)
     misfit = objective.plain(theta, index, points)[0, :, column].cpu().numpy()
     square, chance = np.square(misfit).mean(), 4 * math.sqrt(2 / len(misfit))
     if term.noise is not None:

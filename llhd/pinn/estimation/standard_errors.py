@@ -10,6 +10,9 @@ from torch import Tensor
 
 from llhd.pinn.estimation.linearized import Correction
 from llhd.pinn.loss.objective import Batch
+from llhd.pinn.problem.terms import (
+    DataTerm,
+)
 
 
 class Uncertainty(NamedTuple):
@@ -27,7 +30,7 @@ def uncertainty(correction: Correction, batch: Batch) -> Uncertainty:
     levels: dict[str, list[float]] = {}
     for (index, column), unit_pull in correction.pulls.items():
         term, n = problem.terms[index], batch[index].shape[1]
-        if term.noise is not None:
+        if isinstance(term, DataTerm) and term.noise is not None:
             level = term.noise[column]
         else:
             free = n - float((unit_pull * correction.inverse(unit_pull)).sum(0).mean())

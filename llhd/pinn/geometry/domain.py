@@ -49,7 +49,12 @@ class Geometry:
         self.shapes = self.regions + ([domain] if domain else [])
         #: The inputs that no shape runs through.
         self.shaped = {k for shape in self.shapes for k in self.columns(shape)}
-        self._margins = [self._margin(shape) for shape in self.shapes]
+        if self.describe() is not None:  # the user's own function may still be unpickling
+            _ = self._margins
+
+    @cached_property
+    def _margins(self) -> list[float]:
+        return [self._margin(shape) for shape in self.shapes]
 
     @cached_property
     def has_rest(self) -> bool:

@@ -15,10 +15,15 @@ from llhd.pinn.initialization.feature_placement import peaks
 from llhd.pinn.initialization.frequencies import distinct_tones, listen
 from llhd.pinn.nn.features import Lens
 from llhd.pinn.nn.taylor import Tone
-from llhd.pinn.problem.faces import time_input
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import Problem, spec_of
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.roles import time_input
+from llhd.pinn.problem.terms import (
+    DataTerm,
+    FixedTerm,
+    HandoverTerm,
+    Term,
+)
 
 POINTS = 233
 #: The lines along each input on which sources and boundary values are sampled, and their length.
@@ -49,7 +54,9 @@ def survey(problem: Problem, device: torch.device) -> Survey:
     if not finite_at(offset) and finite_at(0 * offset):
         return Survey.plain(problem)
     tones = [tone for probe in probes for tone in probe.listen(offset)]
-    measured = {f for probe in probes if probe.term.values is not None for _, f in probe.term.reads}
+    measured = {
+        f for probe in probes if isinstance(probe.term, DataTerm) for _, f in probe.term.reads
+    }
     settled = [f for f in measured if spread[f] > 0]
     scale = spread
     for _ in range(4):  # a nonlinear term's sensitivity depends on the scales
@@ -82,7 +89,7 @@ class _Probe:
 
     def __init__(self, problem: Problem, term: Term, device: torch.device, n: int = POINTS) -> None:
         self.problem, self.term, self.device = problem, term, device
-        if term.points is not None:
+        if isinstance(term, FixedTerm):
             self.x = term.points[:: 1 + len(term.points) // 4096].to(device)
         else:
             self.x = term.sample(problem.space, n).to(device)
@@ -95,7 +102,7 @@ class _Probe:
         residuals = self.term.evaluate(
             spec_of(self.problem), jets.repeat(1, 1, self.term.sides), x, unknowns
         )
-        if self.term.values is None:
+        if not isinstance(self.term, DataTerm):
             return residuals
         return residuals - self.term.values[:: 1 + len(self.term.values) // 4096].to(x)
 
@@ -121,7 +128,7 @@ class _Probe:
     def listen(self, offset: np.ndarray) -> list[tuple[float, Tone]]:
         """Note how fast what the term gives varies, and return its tones with their shares."""
         tones: list[tuple[float, Tone]] = []
-        if self.term.points is not None or self.term.target is not None:
+        if isinstance(self.term, FixedTerm | HandoverTerm):
             return tones
         along = (torch.arange(SAMPLES, dtype=self.x.dtype, device=self.device) + 0.5) / SAMPLES
         for k, axis in enumerate(self.problem.space.axes):
@@ -192,7 +199,11 @@ def _scales(
     """The scales at which each field can offset its term's source and the other fields."""
     rng, scale = np.random.default_rng(0), least.copy()
     free = np.array([field for field in range(len(scale)) if field not in settled], dtype=int)
-    terms = [_strengths(probe, offset, guess, rng) for probe in probes if probe.term.values is None]
+    terms = [
+        _strengths(probe, offset, guess, rng)
+        for probe in probes
+        if not isinstance(probe.term, DataTerm)
+    ]
     sources, fast, slow = terms[0]
     # The pairing with the largest product is the same in any units, and feeds back no growth.
     rows, chosen = linear_sum_assignment(np.log(slow[:, free].clip(1e-300)), maximize=True)

@@ -20,7 +20,10 @@ from llhd.integration import tent
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.geometry.sampling import Locus
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.terms import (
+    FixedTerm,
+    Term,
+)
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
@@ -142,7 +145,7 @@ class Collocation:
     def _face(self, term: Term) -> tuple[Tensor, Tensor, Tensor]:
         """A term's own points, and a mask and values for the inputs that do not move."""
         tensor = self.objective.tensor
-        if term.points is not None:
+        if isinstance(term, FixedTerm):
             return tensor(term.points), tensor([True]).bool(), tensor(term.points)
         held = tensor([k in term.face for k in range(self.d)]).bool()
         values = tensor([term.face.get(k, 0.0) for k in range(self.d)])
@@ -265,7 +268,7 @@ class Collocation:
         if 0 not in self.loci:
             batch[0] = self._place(self._folded(self._moved(batch[0])))
         for index, (points, _, _) in enumerate(self.faces, 1):
-            if self.objective.problem.terms[index].points is not None:
+            if isinstance(self.objective.problem.terms[index], FixedTerm):
                 batch[index] = points.expand(len(self.seeds), -1, -1)
             elif index not in self.loci:
                 batch[index] = self._on_face(index, (points + batch[index]).frac_())

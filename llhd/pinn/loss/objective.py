@@ -20,7 +20,10 @@ from llhd.pinn.nn.user_module import ModuleNetwork
 from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key, gradient
 from llhd.pinn.problem.problem import Problem, spec_of
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.terms import (
+    DataTerm,
+    MeanTerm,
+)
 
 #: The points ``(S, n, d)`` of each term.
 Batch = Sequence[Tensor]
@@ -105,7 +108,8 @@ class Objective:
         self._scaled = self.levels[:2] != Survey.plain(problem)[:2]
         self._offset, self._scale = (self.tensor(part) for part in self.levels[:2])
         self.units = self.tensor([abs(value) or 1.0 for value in problem.unknowns.values()])
-        self.values = [None if t.values is None else self.tensor(t.values) for t in problem.terms]
+        terms = enumerate(problem.terms)
+        self.values = {k: self.tensor(t.values) for k, t in terms if isinstance(t, DataTerm)}
         #: The factor ``(S, columns)`` on each term's residuals.
         self.scales = [self.tensor([[t.weight**0.5] * t.columns]) for t in problem.terms]
         self.prior: Prior | None = None
@@ -180,7 +184,8 @@ class Objective:
         return 0.0 if self.prior is None else (self.prior.decay * theta.square()).sum(1)
 
     def lengths(self, batch: Batch) -> list[int]:
-        return [_rows(t, x) * t.columns for t, x in zip(self.problem.terms, batch, strict=True)]
+        pairs = zip(self.problem.terms, batch, strict=True)
+        return [term.rows(x.shape[1]) * term.columns for term, x in pairs]
 
     def chunk(self, members: int, index: int, jacobian: bool) -> int:
         """Points at a time. Each chunk costs milliseconds of autograd, so they are large."""
@@ -196,13 +201,13 @@ class Objective:
         """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves."""
         term, members = self.problem.terms[index], len(theta)
         size = self.chunk(members, index, jacobian)
-        if term.mean is None:
+        if not isinstance(term, MeanTerm):
             parts = points.tensor_split(-(-points.shape[1] // size), dim=1)
         else:  # whole slices, and for the row of each a tape of its own
             nodes = points.shape[1] // term.slices
             parts = points.split(nodes if differentiate else nodes * max(1, size // nodes), dim=1)
         # A sample of the data's points serves the Jacobian alone.
-        done, measured = 0, term.points is not None and points.shape[1] == len(term.points)
+        done, measured = 0, isinstance(term, DataTerm) and points.shape[1] == len(term.points)
         for x in parts:
             n = x.shape[1]
             jets, tape = self.network.forward(theta, x, term.keys)
@@ -214,10 +219,9 @@ class Objective:
                 x.flatten(0, 1),
                 unknowns.transpose(0, 1).flatten(1).unbind(0),
             ).unflatten(0, (members, n))
-            values = self.values[index]
-            if values is not None and measured:
-                residual = residual - values[done : done + n]
-            if term.mean is not None:
+            if measured:
+                residual = residual - self.values[index][done : done + n]
+            if isinstance(term, MeanTerm):
                 weights = x[:, :, -1:].unflatten(1, (-1, nodes))
                 weights = weights / weights.sum(2, keepdim=True)
                 residual = (weights * residual.unflatten(1, (-1, nodes))).sum(2)
@@ -252,7 +256,7 @@ class Objective:
         start = 0
         for index, points in enumerate(batch):
             term = self.problem.terms[index]
-            total, done = _rows(term, points), 0
+            total, done = term.rows(points.shape[1]), 0
             for x, residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
                 scaled = residual * (self.scales[index][:, None] / total**0.5)
                 for column, part in enumerate(scaled.unbind(2)):
@@ -261,7 +265,7 @@ class Objective:
                         part = part * self.tempering[:, at : at + part.shape[1]]
                     # Row i depends on point i alone, so the sum's gradient holds every row.
                     cotangent, unknown = gradient(part, leaves)
-                    if term.mean is not None:
+                    if isinstance(term, MeanTerm):
                         unknown = unknown.sum(2, keepdim=True)
                     yield Piece(
                         index,
@@ -291,8 +295,3 @@ class Objective:
             piece.network.pull_back(piece.tape, piece.cotangent * factor[:, None], total)
             total[:, self.network.size :] += (piece.unknown * factor).sum(2)
         return residuals, total
-
-
-def _rows(term: Term, points: Tensor) -> int:
-    """For each column of a term."""
-    return points.shape[1] if term.mean is None else term.slices

@@ -8,6 +8,11 @@ from torch import Tensor
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import spec_of
+from llhd.pinn.problem.terms import (
+    DataTerm,
+    MeanTerm,
+    slices_of,
+)
 
 #: The response to which the first equation is brought, if it is outside. Adam's floor needs that.
 RESPONSE = (1e-2, 1e4)
@@ -28,7 +33,7 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
     strides = [max(1, x.shape[1] // 256) for x in batch]
     # A mean's weights hold for all of its points only.
     sample = [
-        x if t.mean is not None else x[:, ::k]
+        x if isinstance(t, MeanTerm) else x[:, ::k]
         for t, x, k in zip(terms, batch, strides, strict=True)
     ]
     found = _responses(objective, theta, sample)
@@ -38,7 +43,7 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
     inside = found
     if objective.problem.output is not None:
         pairs = zip(terms, sample, strict=True)
-        moved = [x if term.slices > 1 else _moved_inside(x, sample[0]) for term, x in pairs]
+        moved = [x if slices_of(term) > 1 else _moved_inside(x, sample[0]) for term, x in pairs]
         inside = _responses(objective, theta, moved)
     factors = []
     for term, response, usual in zip(terms, found, inside, strict=True):
@@ -58,7 +63,7 @@ def tempering(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
         sizes = objective.plain(theta, index, x).abs().mT * even
         excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
         # Measurements keep their least squares, and so does a term that is mostly met exactly.
-        excess = excess.nan_to_num(0.0, 0.0) * (term.values is None)
+        excess = excess.nan_to_num(0.0, 0.0) * (not isinstance(term, DataTerm))
         factors.append((even * (1 + excess).rsqrt()).flatten(1))
     return torch.cat(factors, 1)
 

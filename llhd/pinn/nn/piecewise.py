@@ -11,8 +11,7 @@ from torch import Tensor
 
 from llhd._containers import is_symbolic
 from llhd.pinn.nn.multi_field import Branches, BuiltIn, describe_branches, rebuild_branches
-from llhd.pinn.problem.problem import Problem
-from llhd.pinn.problem.restriction import on_window
+from llhd.pinn.problem.problem import Problem, on_window
 
 
 class Patch(NamedTuple):

@@ -7,8 +7,11 @@ from torch import Tensor
 
 from llhd.pinn.loss.objective import Batch, Objective, Prior
 from llhd.pinn.loss.weighting import balanced
+from llhd.pinn.optim.base import State
 from llhd.pinn.optim.normal_equations import NormalEquations
-from llhd.pinn.optim.optimizers import State
+from llhd.pinn.problem.terms import (
+    DataTerm,
+)
 
 #: Steps between updates.
 EVERY = 5
@@ -29,7 +32,7 @@ def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step:
     """The factors ``scales`` on the residuals and the ``decay`` of the weights."""
     terms, scales = objective.problem.terms, balanced(objective, theta, batch, rescale=True)
     squares = [objective.plain(theta, k, x).square().mean(1) for k, x in enumerate(batch)]
-    data = [k for k, term in enumerate(terms) if term.values is not None]
+    data = {k: term for k, term in enumerate(terms) if isinstance(term, DataTerm)}
     losses = [(scale**2 * square).sum(1) for scale, square in zip(scales, squares, strict=True)]
     physics = torch.stack([loss for k, loss in enumerate(losses) if k not in data]).sum(0)
     count = sum(batch[k].shape[1] * terms[k].columns for k in data)
@@ -38,11 +41,11 @@ def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step:
     if "variance" in old:
         variance = variance.clamp(min=old["variance"] / 10)
     lead, reached = LEAD ** max(0.0, 1 - step / LEAD_STEPS), torch.zeros_like(variance)
-    for k in data:
+    for k, term in data.items():
         noise, n = squares[k], batch[k].shape[1]
-        if terms[k].noise is not None:
-            noise = noise.maximum(objective.tensor(terms[k].noise) ** 2)
-        likelihood = (terms[k].weight * n * variance[:, None] / noise).sqrt()
+        if term.noise is not None:
+            noise = noise.maximum(objective.tensor(term.noise) ** 2)
+        likelihood = (term.weight * n * variance[:, None] / noise).sqrt()
         scales[k] = likelihood.fmin(lead * scales[k]).fmax(scales[k] / YIELD)
         reached += (scales[k] ** 2 * noise).sum(1) / count
     new = {"scales": torch.cat(scales, 1), "variance": reached}

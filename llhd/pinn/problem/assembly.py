@@ -25,7 +25,9 @@ from llhd.pinn.problem.faces import as_face, face_label, face_normal
 from llhd.pinn.problem.field import Frame
 from llhd.pinn.problem.means import with_rules
 from llhd.pinn.problem.spec import ProblemSpec, input_columns
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.terms import (
+    Term,
+)
 from llhd.pinn.problem.tracing import make_term
 
 #: A region with less of the domain than this gets points of its own for the equation.
@@ -51,13 +53,13 @@ def placed_terms(
         placed = all_but_walls(frame)
     others = [equation, *itertools.chain(*placed.values())]
     require_planned_cuts(spec, others)
-    terms = [
-        term
-        for number, condition in enumerate(conditions)
-        for term in placed.get(number) or _wall_terms(spec, condition, others, frame)
-    ]
-    parameters = roles.parameters(spec, [equation, *terms])
-    terms = [t if t.mean is None else with_rules(spec, t, parameters) for t in terms]
+    every = [placed.get(k) or _wall_terms(spec, c, others, frame) for k, c in enumerate(conditions)]
+    parameters = roles.parameters(spec, [equation, *itertools.chain(*every)])
+    terms: list[Term] = []
+    for condition, own in zip(conditions, every, strict=True):
+        if isinstance(condition, Mean):
+            own = [with_rules(spec, own[0], float(condition.value), parameters)]
+        terms += own
     terms += _region_terms(spec, equation)
     require_joined_regions(spec, terms)
     return terms
@@ -144,7 +146,7 @@ def _on(
         moves = frame and normal.keys() & frame.space and normal.keys() - frame.space
         sides = 1 + selector.interface
         term = make_term(spec, name, condition.residual, normal, sides, frame if moves else None)
-        terms.append(term._replace(face=selector.face, weight=weight, locus=locus))
+        terms.append(replace(term, face=selector.face, weight=weight, locus=locus))
     if not terms:
         raise _nowhere(spec, condition, selectors)
     return terms
@@ -179,7 +181,7 @@ def _mean_term(spec: ProblemSpec, mean: Mean) -> Term:
     if not is_finite_number(mean.value):
         raise ValueError(f"the value of a Mean must be a finite number, not {mean.value!r}")
     term = make_term(spec, mean.name or "mean", mean.expression)
-    return term._replace(mean=float(mean.value), weight=as_positive(mean.weight, "weight"))
+    return replace(term, weight=as_positive(mean.weight, "weight"))
 
 
 def _region_terms(spec: ProblemSpec, equation: Term) -> list[Term]:
@@ -196,5 +198,5 @@ def _region_terms(spec: ProblemSpec, equation: Term) -> list[Term]:
                 "so list inner regions first"
             )
         if locus and locus.measure < SMALL_REGION * whole:
-            extra.append(equation._replace(name=f"residual in {name}", locus=locus))
+            extra.append(replace(Term(**vars(equation)), name=f"residual in {name}", locus=locus))
     return extra

@@ -15,7 +15,8 @@ from llhd.pinn.geometry.sampling import Locus
 from llhd.pinn.geometry.shapes import Shape
 from llhd.pinn.geometry.subdomains import Selector
 from llhd.pinn.problem import roles
-from llhd.pinn.problem.faces import face_label, face_normal, walls
+from llhd.pinn.problem.faces import face_label, face_normal
+from llhd.pinn.problem.roles import walls
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import Term
 

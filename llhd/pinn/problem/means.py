@@ -15,7 +15,10 @@ from llhd.pinn.geometry.sampling import Locus
 from llhd.pinn.geometry.shapes import Combined, Shape, SignedDistance
 from llhd.pinn.geometry.subdomains import Selector
 from llhd.pinn.problem.spec import ProblemSpec
-from llhd.pinn.problem.terms import Term
+from llhd.pinn.problem.terms import (
+    MeanTerm,
+    Term,
+)
 from llhd.space import Space
 
 #: They make the rule for training, and the one for the verdict.
@@ -24,11 +27,11 @@ SHIFTS = (0.2371, 0.1013)
 SLICES, NODES = (21, 55, 144), (144, 610, 987)
 
 
-def with_rules(spec: ProblemSpec, term: Term, parameters: Sequence[int]) -> Term:
+def with_rules(spec: ProblemSpec, term: Term, value: float, parameters: Sequence[int]) -> MeanTerm:
     if not 0 < len(parameters) < spec.space.d:
         domain = spec.interior or Locus(Selector(spec.geometry))
         nodes, spare = (quadrature(domain, shift) for shift in SHIFTS)
-        return term._replace(points=nodes, spare=spare)
+        return MeanTerm(**vars(term), value=value, points=nodes, spare=spare)
     count = SLICES[min(len(parameters), len(SLICES)) - 1]
     lattice = unit_lattice(count, len(parameters))
     # Half a step apart, so that the verdict looks between the values that training has seen.
@@ -36,7 +39,7 @@ def with_rules(spec: ProblemSpec, term: Term, parameters: Sequence[int]) -> Term
         _by_slice(spec, parameters, (lattice + step / count).frac(), shift)
         for step, shift in zip((0.0, 0.5), SHIFTS, strict=True)
     )
-    return term._replace(points=nodes, spare=spare, slices=count)
+    return MeanTerm(**vars(term), value=value, points=nodes, spare=spare, slices=count)
 
 
 def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift: float) -> Tensor:

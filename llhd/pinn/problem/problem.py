@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
-import warnings
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
@@ -21,8 +20,13 @@ from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
 from llhd.pinn.problem.coverage import interior, warn_of_bare_boundary
 from llhd.pinn.problem.faces import face_label
 from llhd.pinn.problem.field import Field
-from llhd.pinn.problem.spec import ProblemSpec, input_columns
-from llhd.pinn.problem.terms import Term, on_some_device
+from llhd.pinn.problem.spec import ProblemSpec, input_columns, transformed
+from llhd.pinn.problem.terms import (
+    DataTerm,
+    EquationTerm,
+    Term,
+    on_some_device,
+)
 from llhd.pinn.problem.tracing import check_output, make_term
 from llhd.space import Range, Space, outside_unit
 
@@ -64,10 +68,7 @@ class Problem:
     unknowns: Mapping[str, float] = field(default_factory=dict)
     output: Callable[..., Any] | None = None
     exact: Callable[..., Any] | None = None
-    terms: tuple[Term, ...] = field(init=False, repr=False)
     geometry: Geometry = field(init=False, repr=False)
-    #: The points of the domain, unless that is the box.
-    interior: Locus | None = field(init=False, repr=False)
     #: For a built-in equation, its name and constants, so that a saved solution can rebuild it.
     recipe: tuple[str, dict[str, float]] | None = field(default=None, init=False, repr=False)
 
@@ -93,40 +94,37 @@ class Problem:
 
         self._lay_out(self.domain, self.regions)
 
-        spec = spec_of(self)
-        terms = [make_term(spec, "residual", self.residual)._replace(locus=self.interior)]
-        terms += placed_terms(spec, terms[0], self.conditions)
+        terms = self.terms
         if not self.data:  # which may stand in for a condition
-            warn_of_bare_boundary(spec, terms)
+            warn_of_bare_boundary(spec_of(self), terms)
+        if self.output is not None:
+            on_some_device(partial(check_output, spec_of(self), terms))
+
+    @cached_property
+    def interior(self) -> Locus | None:
+        """The points of the domain, unless that is the box."""
+        return interior(self.geometry)
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """The equation is first. A pickle's are made late, when the user's objects are whole."""
+        spec = spec_of(self)
+        equation = EquationTerm(**vars(make_term(spec, "residual", self.residual)))
+        terms: list[Term] = [replace(equation, locus=self.interior)]
+        terms += placed_terms(spec, terms[0], self.conditions)
         terms += [self._data_term(data) for data in _several(self.data, Data)]
         for k, term in enumerate(terms):
             if any(term.name == other.name for other in terms[:k]):
-                terms[k] = term._replace(name=f"{term.name} ({k})")
-        put("terms", tuple(terms))
-        if self.output is not None:
-            on_some_device(partial(check_output, spec, terms))
+                terms[k] = replace(term, name=f"{term.name} ({k})")
+        return tuple(terms)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the arguments alone, so that it depends on no inner class."""
-        arguments = {f.name: getattr(self, f.name) for f in dataclasses.fields(Problem) if f.init}
-        if not self.terms:
-            del arguments["residual"]
-        return {"arguments": arguments, "recipe": self.recipe}
+        return _arguments(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "arguments" not in state:  # pickled attribute by attribute
-            vars(self).update(state)
-            return
-        arguments = state["arguments"]
-        if "residual" not in arguments:
-            options = {name: arguments[name] for name in ("fields", "periodic")}
-            shape = arguments["domain"], arguments["regions"]
-            vars(self).update(vars(outline(arguments["space"], *shape, **options)))
-            return
-        with warnings.catch_warnings():  # its author has had them
-            warnings.simplefilter("ignore", UserWarning)
-            Problem.__init__(self, **arguments)
-        vars(self).update(recipe=state["recipe"])
+        vars(self).update(_arguments(state))
+        self._lay_out(self.domain, self.regions)
 
     def __copy__(self) -> Problem:
         twin = object.__new__(type(self))
@@ -147,7 +145,6 @@ class Problem:
             )
         geometry = Geometry(self.space, self.periodic, domain, regions)
         vars(self).update(domain=domain, regions=dict(regions), geometry=geometry)
-        vars(self).update(interior=interior(geometry))
 
     def contains(self, points: Any) -> Tensor:
         """Whether each of the points ``(n, d)`` lies in the domain or on its boundary."""
@@ -162,7 +159,7 @@ class Problem:
 
     def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         """From the network's values ``(n, k)`` to u ``(n, k)``."""
-        return spec_of(self).transform(raw, inputs)
+        return transformed(self.output, raw, inputs)
 
     def inside(self, points: Any, name: str) -> Tensor:
         """A non-empty set of points ``(n, d)`` of the domain."""
@@ -219,9 +216,9 @@ class Problem:
         points = self.inside(data.points, f"the set of points of {name}")
         term = make_term(spec_of(self), name, partial(field_values, data.field))
         values = self.table(data.points, data.values, data.field, name)[1]
-        weight = as_positive(data.weight, "weight")
+        term = replace(term, weight=as_positive(data.weight, "weight"))
         noise = None if data.noise is None else _noise_levels(data.noise, term.columns, name)
-        return term._replace(points=points, values=values.clone(), weight=weight, noise=noise)
+        return DataTerm(**vars(term), points=points, values=values.clone(), noise=noise)
 
 
 def spec_of(problem: Problem) -> ProblemSpec:
@@ -236,13 +233,39 @@ def spec_of(problem: Problem) -> ProblemSpec:
     )
 
 
+def _arguments(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Less what is made from them. An outline keeps its empty terms."""
+    made = "geometry", "interior", "terms"
+    return {name: value for name, value in attributes.items() if name not in made or value == ()}
+
+
+def on_window(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
+    """The problem with input k held to ``span``, for a network. Its terms are not touched."""
+    if k is None:
+        return problem
+    bounds: dict[str, Any] = dict(zip(problem.space.names, problem.space.axes, strict=True))
+    narrowed = copy.copy(problem)
+    vars(narrowed)["space"] = Space.of(bounds | {problem.space.names[k]: tuple(span)})
+    return narrowed
+
+
+def within(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
+    """``on_window``, with each term's points in the span. One that has none there is left out."""
+    narrowed = on_window(problem, k, span)
+    if k is not None:
+        space = narrowed.space
+        moved = [replace(t, locus=t.locus.on(space)) if t.locus else t for t in problem.terms]
+        vars(narrowed)["terms"] = tuple(t for t in moved if t.locus is None or t.locus)
+    return narrowed
+
+
 def outline(
     space: Space, domain: Shape | None, regions: Mapping[str, Shape], **options: Any
 ) -> Problem:
     """A problem with no equation. It describes a stored solution's domain, and cannot be solved."""
     problem = Problem(space, partial(field_values, None), **options)
     problem._lay_out(domain, regions)
-    vars(problem).update(terms=())
+    vars(problem).update(terms=(), interior=interior(problem.geometry))
     return problem
 
 

@@ -43,18 +43,22 @@ class ProblemSpec:
 
     def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         """From the network's values ``(n, k)`` to u ``(n, k)``."""
-        if self.output is None:
-            return raw
-        given = raw.squeeze(1)
-        with explained("output"):
-            u = self.output(given, *inputs)
-        u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
-        if torch.jit.is_tracing():  # shapes are symbols then, and were checked before
-            return u.reshape_as(raw)
-        if not isinstance(u, Tensor) or u.shape not in (given.shape, raw.shape):
-            raise ValueError(
-                f"output must return a tensor shaped like its first argument, {tuple(given.shape)},"
-                f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
-            )
-        require_real(u, "output")
-        return u.reshape(raw.shape)
+        return transformed(self.output, raw, inputs)
+
+
+def transformed(output: Callable[..., Any] | None, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    if output is None:
+        return raw
+    given = raw.squeeze(1)
+    with explained("output"):
+        u = output(given, *inputs)
+    u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
+    if torch.jit.is_tracing():  # shapes are symbols then, and were checked before
+        return u.reshape_as(raw)
+    if not isinstance(u, Tensor) or u.shape not in (given.shape, raw.shape):
+        raise ValueError(
+            f"output must return a tensor shaped like its first argument, {tuple(given.shape)},"
+            f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
+        )
+    require_real(u, "output")
+    return u.reshape(raw.shape)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,56 +15,39 @@ from torch import Tensor
 from llhd._checks import CPU, raise_if_out_of_memory
 from llhd.pinn.geometry.lattices import face_points, unit_lattice
 from llhd.pinn.geometry.sampling import Locus
-from llhd.pinn.problem.field import (
-    Field,
-    Frame,
-    Key,
-    Site,
-    Source,
-    Trail,
-    through_output,
-)
+from llhd.pinn.problem.field import Field, Frame, Key, Site, Source, Trail, through_output
 from llhd.pinn.problem.mistakes import explained, require_real
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.space import Space
 
 T = TypeVar("T")
+Count = TypeVar("Count", int, float)
 #: The name of the term that starts a span of time where the one before has ended.
 HANDOVER = "handover"
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A traced function that must vanish on points drawn from a face or a subdomain."""
+
     name: str
     function: Callable[..., Any]
-    #: The derivatives that the network must supply.
+    #: The derivatives that the network must supply, and the number of residuals at a point.
     keys: tuple[Key, ...]
     columns: int
+    _: KW_ONLY
     weight: float = 1.0
-    #: The inputs that are held fixed, by position.
-    face: Mapping[int, float] = {}
-    #: For measurements: where, and what is subtracted from the function.
-    points: Tensor | None = None
-    values: Tensor | None = None
-    #: Their noise's standard deviation per column, if it is given.
-    noise: tuple[float, ...] | None = None
     #: The derivatives that the function reads, each with its field.
     reads: frozenset[tuple[Key, int]] = frozenset()
     #: The inputs by which the function differentiates an expression.
     tracked: frozenset[int] = frozenset()
-    #: The outward normal's components that are not zero.
-    normal: Mapping[int, float] = {}
-    #: From points to what is subtracted from the function, which then sees no ``output``.
-    target: Callable[[Tensor], Tensor] | None = None
+    #: The inputs that are held fixed, and the outward normal's components that are not zero.
+    face: Mapping[int, float] = field(default_factory=dict)
+    normal: Mapping[int, float] = field(default_factory=dict)
     #: Where its points lie, unless that is the whole box or a whole face.
     locus: Locus | None = None
     #: 2 on an interface, whose derivatives list all fields inside and then all outside.
     sides: int = 1
-    #: The value that the function's mean must have. The last column of ``points`` is their weight.
-    mean: float | None = None
-    #: Another rule for that mean, with which a verdict sees the first one's error.
-    spare: Tensor | None = None
-    #: The number of means, each over an equal share of the points: one for each parameter value.
-    slices: int = 1
     #: Only on a surface that moves with time or with a parameter.
     frame: Frame | None = None
 
@@ -73,13 +57,13 @@ class Term(NamedTuple):
 
     def drawn(self, n: int, d: int, dense: bool = True) -> int:
         """The points drawn at each step beside n in the domain, without the concentrated ones."""
-        if self.points is not None:
-            return 0
-        if self.name == "residual":
-            return n
-        return (
-            sum(self.locus.counts(n)) if self.locus else face_points(n, d - len(self.face), dense)
-        )
+        if self.locus:
+            return sum(self.locus.counts(n))
+        return face_points(n, d - len(self.face), dense)
+
+    def rows(self, points: Count) -> Count | int:
+        """The residuals in each column, from so many points."""
+        return points
 
     def sample(self, space: Space, n: int) -> Tensor:
         """About n lattice points of its own, on the host."""
@@ -100,16 +84,13 @@ class Term(NamedTuple):
         sources = []
         for side in jets.split(fields, 2) if self.sides > 1 else [jets]:
             by_key = dict(zip(self.keys, side.unbind(0), strict=True))
-            if spec.output and self.target is None:
+            if spec.output:
                 sources.append(through_output(spec.transform, by_key, inputs))
             else:
                 sources.append(partial(_column, by_key))
         source: Source = lambda key, field: sources[field // fields](key, field % fields)
         marks = x[:, d:] if self.locus is not None and self.locus.selector.oriented else None
-        residuals = self.apply(spec, source, inputs, unknowns, marks)
-        if self.target is not None:
-            return residuals - self.target(x)
-        return residuals if self.mean is None else residuals - self.mean
+        return self.apply(spec, source, inputs, unknowns, marks)
 
     def apply(
         self,
@@ -147,14 +128,72 @@ class Term(NamedTuple):
             sides = []
             for side in range(self.sides):
                 first = side * len(spec.fields)
-                fields = {field: k for k, field in enumerate(spec.fields, first)}
-                region = (
-                    marks[:, len(names) + side] if marks is not None and self.sides > 1 else None
-                )
+                fields = {name: k for k, name in enumerate(spec.fields, first)}
+                region = None if marks is None or self.sides == 1 else marks[:, len(names) + side]
                 site = Site(spec.geometry, inputs, normal, region, self.frame)
                 sides.append(Field(source, names, fields, named, site, trail))
             result = self.function(*sides, *given)
         return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trail
+
+
+class EquationTerm(Term):
+    """The equation, on the design's points."""
+
+    def drawn(self, n: int, d: int, dense: bool = True) -> int:
+        return n
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FixedTerm(Term):
+    """One that has its points, and draws none."""
+
+    points: Tensor
+
+    def drawn(self, n: int, d: int, dense: bool = True) -> int:
+        return 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DataTerm(FixedTerm):
+    """Measured ``values``, which the objective subtracts, and any given noise per column."""
+
+    values: Tensor
+    noise: tuple[float, ...] | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeanTerm(FixedTerm):
+    """The function's mean must be ``value``. The last column of ``points`` is their weight."""
+
+    value: float
+    #: Another rule, with which the error estimate sees the first one's error.
+    spare: Tensor
+    #: The number of means, each over an equal share of the points: one for each parameter value.
+    slices: int = 1
+
+    def rows(self, points: Count) -> Count | int:
+        return self.slices
+
+    def evaluate(
+        self, spec: ProblemSpec, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
+    ) -> Tensor:
+        return super().evaluate(spec, jets, x, unknowns) - self.value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HandoverTerm(Term):
+    """The network's own state at the start of a time slab must be ``target(points)``."""
+
+    target: Callable[[Tensor], Tensor]
+
+    def evaluate(
+        self, spec: ProblemSpec, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
+    ) -> Tensor:
+        return super().evaluate(replace(spec, output=None), jets, x, unknowns) - self.target(x)
+
+
+def slices_of(term: Term) -> int:
+    return term.slices if isinstance(term, MeanTerm) else 1
 
 
 def _unit_in_space(normal: Mapping[int, Any], frame: Frame) -> dict[int, Any]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,10 @@ from torch import Tensor
 from llhd.pinn.problem.field import Frame, Key, UntrackedError, closure, derivatives, gradient
 from llhd.pinn.problem.mistakes import POINTWISE, REMEDY, OpaqueError, explained
 from llhd.pinn.problem.spec import ProblemSpec
-from llhd.pinn.problem.terms import Term, on_some_device
+from llhd.pinn.problem.terms import (
+    Term,
+    on_some_device,
+)
 
 POINTS = 24
 #: Relative steps. Some pair of them suits a function of any wavelength or precision.
@@ -73,13 +77,13 @@ def make_term(
             few, more = on_some_device(lambda device: (attempt(SOME, device), attempt(ALL, device)))
             break
         except UntrackedError as error:  # the other inputs stay constants, which NumPy may read
-            term = term._replace(tracked=term.tracked | set(error.args))
+            term = replace(term, tracked=term.tracked | set(error.args))
     if few.shape[1] != more.shape[1]:
         raise ValueError(f"{name} has the wrong shape (n, n); do not mix shapes (n,) and (n, 1)")
     if not torch.allclose(few, more[list(SOME)], rtol=1e-4, atol=1e-9, equal_nan=True):
         raise ValueError(f"{name} {POINTWISE}")
     keys = closure(key for key, _ in reads)
-    term = term._replace(keys=keys, columns=few.shape[1], reads=frozenset(reads))
+    term = replace(term, keys=keys, columns=few.shape[1], reads=frozenset(reads))
     on_some_device(partial(check_term, spec, term))
     if term.tracked:
         on_some_device(partial(check_diff, spec, term))

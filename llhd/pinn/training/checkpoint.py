@@ -15,12 +15,18 @@ from llhd.files.archive import parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.optim.optimizers import OPTIMIZERS, GaussNewton
+from llhd.pinn.optim.base import OPTIMIZERS
+from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.problem.problem import Problem
+from llhd.pinn.problem.terms import slices_of
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import PRESETS, Settings, resolve
 
 FORMAT, VERSION = "llhd checkpoint", 3
+#: What a run that began under version 1 goes without.
+VERSION_1: dict[str, Any] = dict.fromkeys(
+    ("finds_scales", "robust", "weighs_data", "dense_conditions", "shifted_lhd"), False
+)
 
 
 class OtherRunError(ValueError):
@@ -61,7 +67,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     }
     if problem.geometry.shaped:
         described["shape"] = problem.geometry.describe()
-    if settings.rescale:
+    if not _began_under_version_1(settings):
         described |= {"preset": settings.preset, "set of options": settings.given}
         described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
         described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
@@ -89,9 +95,11 @@ def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | No
         replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
         for stage in settings.stages
     )
-    return replace(
-        settings, stages=stages, rescale=False, dense_conditions=False, shifted_lhd=False
-    )
+    return replace(settings, stages=stages, **VERSION_1)
+
+
+def _began_under_version_1(settings: Settings) -> bool:
+    return all(getattr(settings, name) == value for name, value in VERSION_1.items())
 
 
 def as_started(settings: Settings, saved: Saved) -> Settings:
@@ -121,7 +129,7 @@ def require_same_run(
 
 def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
     # Before version 3, normals and means ran over time and the parameters too.
-    if saved.version < 3 and any(term.frame or term.slices > 1 for term in problem.terms):
+    if saved.version < 3 and any(term.frame or slices_of(term) > 1 for term in problem.terms):
         saved, probe = saved._replace(probe=saved.probe[:, :1]), probe[:, :1]
     if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
         raise _other_run(path, "equation, conditions or starting weights")

@@ -47,7 +47,7 @@ class Fixed:
             levels = Survey(*map(tuple, saved.course["levels"]))
             network = rebuild_branches(saved.course["branches"])
         elif isinstance(network, MLP):
-            levels = survey(problem, like.device) if settings.rescale else levels
+            levels = survey(problem, like.device) if settings.finds_scales else levels
             network = (
                 earlier[0].branches
                 if earlier

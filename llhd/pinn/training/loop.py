@@ -12,7 +12,8 @@ from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced, is_uneven, tempering
 from llhd.pinn.optim import evidence
-from llhd.pinn.optim.optimizers import GaussNewton, Optimizer, State, Step
+from llhd.pinn.optim.base import Optimizer, State, Step
+from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.training.settings import Settings
 
 #: Until the solution has a shape, large residuals are no outliers.
@@ -63,8 +64,9 @@ class Run:
                 f"{self.names[index]} is NaN or infinite before training; look for a division "
                 "by zero, or a root or logarithm of a negative number"
             )
-        objective = objective.weighted(scales=balanced(objective, theta, batch, settings.rescale))
-        uneven = settings.rescale and is_uneven(objective, theta, batch[0])
+        scales = balanced(objective, theta, batch, settings.finds_scales)
+        objective = objective.weighted(scales=scales)
+        uneven = settings.robust and is_uneven(objective, theta, batch[0])
         self.objective = objective.weighted(uneven=uneven)
         fault = torch.full((len(seeds), 2), -1, device=theta.device)
         history = theta.new_zeros(settings.steps, len(seeds), len(self.names))
@@ -96,7 +98,7 @@ class Run:
                     batch = self._draw(now.step, now.theta)
                 elif batch is None:
                     batch = self._draw(start, now.anchor)
-                if self.objective.problem.data and self.settings.rescale:
+                if self.objective.problem.data and self.settings.weighs_data:
                     now = self._reweighed(now, batch) if isinstance(stage, GaussNewton) else now
                 theta, state, residuals = self._step(stage, batch, now, now.step - start)
                 losses = self.objective.term_losses(residuals, batch)
@@ -108,7 +110,7 @@ class Run:
 
     def _step(self, stage: Optimizer, batch: Batch, now: Progress, t: int) -> Step:
         objective, settings = self.objective, self.settings
-        tempered = settings.rescale and settings.concentrate and isinstance(stage, GaussNewton)
+        tempered = settings.robust and settings.concentrate and isinstance(stage, GaussNewton)
         if not tempered or self.trained + now.step < TEMPER_FROM:
             return stage.step(objective, batch, now.theta, now.state, t)
         factors = tempering(objective, now.theta, batch)

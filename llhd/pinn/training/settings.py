@@ -12,9 +12,12 @@ from llhd._checks import as_count, as_positive, choose
 from llhd.designs import METHODS, LatticeDesign, RepeatedDesign
 from llhd.pinn.loss.collocation import Sampling
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.optim.optimizers import OPTIMIZERS, Adam, GaussNewton, Optimizer
-from llhd.pinn.problem.faces import starts_in, time_input
+from llhd.pinn.optim.adam import Adam
+from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
+from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.roles import starts_in, time_input
+from llhd.pinn.problem.terms import MeanTerm
 from llhd.space import Space
 
 _GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "concentrate": 0.5}
@@ -52,8 +55,11 @@ class Settings(Sampling):
     preset: str = "default"
     #: The options that the user gave.
     given: tuple[str, ...] = ()
-    #: Whether the fields' levels are found, and the weights of data and of outliers.
-    rescale: bool = True
+    #: Whether the fields' scales and features are found, and terms of any size are balanced.
+    finds_scales: bool = True
+    #: Whether outliers and uneven coefficients get robust weights, and data those of their noise.
+    robust: bool = True
+    weighs_data: bool = True
     #: The work that may be spent, or 0 if the steps are fixed.
     work: float = 0.0
     #: More work for polishing, once training would have ended.
@@ -76,7 +82,7 @@ class Settings(Sampling):
     @property
     def own_network(self) -> bool:
         """Whether the network is the solver's to choose."""
-        return self.rescale and "network" not in self.given and self.preset != "cited"
+        return self.finds_scales and "network" not in self.given and self.preset != "cited"
 
 
 def resolve(
@@ -180,7 +186,7 @@ def _marching_input(problem: Problem, march: Any, obstacle: str | None) -> int |
         if isinstance(march, str)
         else time_input(spec_of(problem), problem.terms)
     )
-    averages = any(term.mean is not None for term in problem.terms)
+    averages = any(isinstance(term, MeanTerm) for term in problem.terms)
     if problem.data or problem.unknowns or problem.depends or averages:
         obstacle = "data, unknowns, depends or a Mean, which tie all times together"
     if time is None or not starts_in(spec_of(problem), problem.terms, time):

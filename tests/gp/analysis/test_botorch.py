@@ -5,7 +5,7 @@ import torch
 
 import llhd
 from llhd.gp import Emulator
-from llhd.gp.analysis import joint_posterior as posterior
+from llhd.gp.analysis import joint_posterior
 from llhd.gp.validation import cross_validation
 
 botorch = pytest.importorskip("botorch")
@@ -48,8 +48,8 @@ def test_expected_improvement_finds_the_optimum(q, rounds):
 @pytest.mark.parametrize("windowed", [False, True])
 def test_the_posterior_is_that_of_a_dense_gp(windowed, monkeypatch):
     if windowed:
-        monkeypatch.setattr(posterior, "EXACT_STD", 10)
-        monkeypatch.setattr(posterior, "NEAREST", 20)
+        monkeypatch.setattr(joint_posterior, "EXACT_STD", 10)
+        monkeypatch.setattr(joint_posterior, "NEAREST", 20)
     gp = fitted(lambda x: branin(x) + 50, kernel="matern52", nugget=1e-6)
     x, covariance = llhd.sample("iid", 6, SPACE, seed=0), gp.layer.covariance
     whole = covariance.matrix(gp.encoding(torch.cat([x, gp.plan.points()])) - 0.5)[0]

@@ -12,7 +12,7 @@ from llhd.experiments.functions import BOREHOLE_SPACE, borehole
 from llhd.gp import Emulator
 from llhd.gp.analysis import active_learning
 from llhd.gp.fitting import exact_fit, two_level_fit
-from llhd.gp.predictors import global_gp
+from llhd.gp.predictors import global_solve
 from llhd.gp.validation import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
@@ -110,7 +110,7 @@ def test_other_fits_suggest_too(form, monkeypatch):
     if form == "layered":
         monkeypatch.setattr(exact_fit, "EXACT_MEAN", 200)
         monkeypatch.setattr(two_level_fit, "WINDOWS", (32, 64))
-        monkeypatch.setattr(global_gp, "MAX_CENTRES", 16)
+        monkeypatch.setattr(global_solve, "MAX_CENTRES", 16)
     times = {"layered": [1.0], "series": range(1, 21), "constant": [0.0]}[form]
     more = fitted(lambda x: peaks(x)[:, None] * x.new_tensor(times), 2, 300).suggest(20)
     assert more.unique(dim=0).shape == (20, 2)

@@ -13,7 +13,7 @@ import llhd
 from llhd import _fused
 from llhd.gp import Emulator, WindowGP
 from llhd.gp.backends import dispatch, numba_cpu, reference
-from llhd.gp.kernels.stationary import CODES
+from llhd.gp.kernels.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -31,7 +31,7 @@ def run(code, **environment):
 
 
 @pytest.mark.parametrize("team", [True, False])
-@pytest.mark.parametrize("family", ["windows", *CODES])
+@pytest.mark.parametrize("family", ["windows", *FAMILIES])
 def test_the_cpu_kernel_equals_the_tensor_path(family, team, monkeypatch):
     if family == "windows":
         plan = llhd.repeated_design(900, 3, window=110, seed=0)

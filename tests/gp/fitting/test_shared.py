@@ -11,7 +11,7 @@ from llhd.experiments.series import SERIES
 from llhd.gp import Emulator
 from llhd.gp.fitting import exact_fit, shared_fit
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.predictors import global_gp
+from llhd.gp.predictors import global_solve
 from llhd.gp.validation import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
@@ -49,8 +49,8 @@ def test_gaps_are_left_out_exactly():
     x, y = PLAN.points()[:40] - 0.5, Y[:40, ::30].T.clone()
     y[0, 35:], y[1, [33, 38]] = math.nan, math.nan
     covariance = Covariance(["matern32"], x.new_ones(1, 4), x.new_tensor([1e-6]))
-    found = shared_fit.solve_exactly(covariance, x, y, x.new_ones(40), 30, 10)
-    for own, weights, level in zip(y, found.weights, found.level, strict=True):
+    found = global_solve.exact(covariance, x, y, x.new_ones(40), 10, 30).expansion
+    for own, weights, level in zip(y, found.weights.T, found.level, strict=True):
         kept = ~own.isnan()
         matrix = covariance.matrix(x[kept])[0] + 1e-6 * torch.eye(int(kept.sum()))
         dense = torch.linalg.solve(matrix, own[kept] - level)
@@ -71,7 +71,7 @@ def test_the_basis_loses_next_to_nothing(monkeypatch):
     compressed = Emulator(4).fit(PLAN, Y)
     monkeypatch.setattr(shared_fit, "TRUNCATION", 0)
     whole = Emulator(4).fit(PLAN, Y)
-    sizes = [sum(b.weights.shape[1] for b in gp.overall.bundles) for gp in (compressed, whole)]
+    sizes = [sum(b.weights.shape[1] for b in gp.overall.expansions) for gp in (compressed, whole)]
     assert 2 * sizes[0] < sizes[1] == 70
     assert (errors(compressed, TRUE) < 1.05 * errors(whole, TRUE)).all()
 
@@ -81,7 +81,7 @@ def test_leaving_one_out_matches_a_dense_gp():
     k = int(gp.overall.group[9])
     matrix = gp.overall.covariance[k : k + 1].matrix(PLAN.points() - 0.5)[0] + 1e-4 * torch.eye(150)
     centre, spread, *_ = gp.transform.scalings[9]
-    level = gp.overall.bundles[k].level[int((gp.overall.group[:9] == k).sum())]
+    level = gp.overall.expansions[k].level[int((gp.overall.group[:9] == k).sum())]
     y = gp.y[:, 9] - (centre + spread * level)
     expected = y[0] - matrix[0, 1:] @ torch.linalg.solve(matrix[1:, 1:], y[1:])
     assert gp.loo([0]).errors[0, 9] == pytest.approx(float(expected), rel=1e-5)
@@ -98,7 +98,7 @@ def test_noise_is_found_with_repeats_and_without():
 def test_many_runs_take_a_global_layer(monkeypatch, tmp_path):
     monkeypatch.setattr(exact_fit, "EXACT_MEAN", 200)
     monkeypatch.setattr(shared_fit, "MAX_CHECKS", 150)
-    monkeypatch.setattr(global_gp, "MAX_CENTRES", 200)
+    monkeypatch.setattr(global_solve, "MAX_CENTRES", 200)
     x = llhd.sample("sobol", 512, 4, seed=0)
     gp = Emulator(4).fit(x, SERIES["dose"](x, 70))
     assert (errors(gp, TRUE) < 0.01 * TRUE.std(0)).all() and coverage(gp, TRUE).mean() > 0.9

@@ -5,10 +5,11 @@ import torch
 
 import llhd
 from llhd.gp.hyperparameters.composite_likelihood import FLOOR, Sample, negative_log_likelihood
-from llhd.gp.kernels.stationary import FAMILIES, correlation, make_kernel
+from llhd.gp.kernels.families import BY_SMOOTHNESS
+from llhd.gp.kernels.gpytorch_kernels import correlation, make_kernel
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", BY_SMOOTHNESS.values())
 def test_value_and_slopes_match_autograd_on_the_dense_formula(family):
     x, y = llhd.sample("lhd", 25, 2, seed=0), llhd.sample("iid", 3, 25, seed=1)
     y[1, 3:9] = y[2, 0] = math.nan

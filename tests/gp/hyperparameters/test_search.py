@@ -5,10 +5,10 @@ import torch
 import llhd
 from llhd.gp.hyperparameters.model_selection import first_guess
 from llhd.gp.hyperparameters.profile_likelihood import Data, Likelihood
-from llhd.gp.kernels.stationary import CODES
+from llhd.gp.kernels.families import FAMILIES
 
 
-@pytest.mark.parametrize("family", CODES)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("form", ["repeats", "blocks", "outputs"])
 def test_the_gradient_matches_finite_differences(family, form):
     rng, x = np.random.default_rng(0), 1.1 * llhd.sample("lhd", 40, 3, seed=0) - 0.55

@@ -11,8 +11,8 @@ import torch
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, burgers, solve
 from llhd.pinn.adaptive.state import completed
 from llhd.pinn.nn.piecewise import Patch
-from llhd.pinn.problem.faces import time_input
 from llhd.pinn.problem.problem import spec_of
+from llhd.pinn.problem.roles import time_input
 from llhd.pinn.training import settings as presets
 
 T = torch.linspace(0, 12, 97, dtype=torch.float64)

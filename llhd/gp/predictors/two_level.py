@@ -1,4 +1,4 @@
-"""What an ``Emulator``'s fit makes."""
+"""The predictor that a fit makes: a global trend, and local windows on what it leaves."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.global_gp import Overall
 from llhd.gp.predictors.local_gp import Layer, Moments
-from llhd.gp.predictors.multi_output import Bundles
+from llhd.gp.state import State, with_fields
 
 
 class HeldOut(NamedTuple):
@@ -24,21 +24,25 @@ class HeldOut(NamedTuple):
     optimism: Tensor
 
 
-class Parts(NamedTuple):
+@with_fields
+class Parts(State):
     """z = overall(x) + gain·layer(x). Under an exact global layer, windows give the std alone."""
 
     transform: OutputTransform
-    overall: Overall | Bundles | None
+    overall: Overall | None
     layer: Layer
     gain: Tensor
     exact: bool
+    #: Only until the fit has been assessed.
     held_out: HeldOut | None = None
     #: None where the runs fill the space.
     extrapolation: Extrapolation | None = None
+    #: The exact leave-one-out means ``(K, sites)``, once they are known.
+    left_out: Tensor | None = None
 
     @property
     def shared(self) -> bool:
-        return isinstance(self.overall, Bundles)
+        return self.overall is not None and self.overall.group is not None
 
     def kernel_rows(self) -> list[int]:
         """Each output's row of the covariances."""
@@ -47,7 +51,7 @@ class Parts(NamedTuple):
 
     def by_output(self, rows: Tensor) -> Tensor:
         """From a row per kernel to a row per output."""
-        return rows[self.overall.group] if isinstance(self.overall, Bundles) else rows
+        return rows[self.overall.group] if self.overall and self.shared else rows
 
     def moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
         mean = None if self.overall is None else self.overall(unit)

@@ -1,27 +1,31 @@
-"""An ``Emulator``'s layers as plain data. Every choice of the fit is stored, and no factor."""
+"""A predictor as plain data. Every choice of the fit is stored, and no factor."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd.designs import RepeatedDesign
 from llhd.gp.data.replicates import Sites
 from llhd.gp.data.transforms import OutputTransform, Scaling
+from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.extrapolation import Extrapolation
-from llhd.gp.predictors.global_gp import Overall
+from llhd.gp.predictors.global_gp import Expansion, Overall
 from llhd.gp.predictors.local_gp import Layer
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.multi_output import Bundle, Bundles
-from llhd.gp.predictors.parts import Parts
+from llhd.gp.predictors.two_level import Parts
 from llhd.gp.windows.kdtree import Partition, Tree
 from llhd.gp.windows.lattice import GridWindows, Windows
 
 #: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
 Record = tuple[dict[str, Any], dict[str, Tensor]]
 COVARIANCE = ("rate", "nugget", "bend", "amplitude")
+EXPANSION = ("centres", "weights", "level", "basis")
+SCALES = ("centre", "spread", "nugget", "variance", "calibration")
 ADJUSTMENTS = ("calibration", "shrink", "unresolved")
 
 
@@ -34,17 +38,18 @@ def describe(parts: Parts) -> Record:
         "families": {},
     }
     arrays: dict[str, Any] = {"gain": parts.gain}
-    arrays |= {f"windows.{key}": getattr(layer, key) for key in ("y", "pooled", *ADJUSTMENTS)}
+    arrays |= {"windows.pooled": layer.pooled, "left_out": parts.left_out}
+    arrays |= {f"windows.{key}": getattr(layer, key) for key in ("y", *ADJUSTMENTS)}
     for name, part in (("windows", layer), ("overall", top)):
         if part is not None:
             header["families"][name] = part.covariance.families
             arrays |= {f"{name}.{key}": getattr(part.covariance, key) for key in COVARIANCE}
-    if isinstance(top, Bundles):
+    if top is not None and top.group is not None:
         arrays["group"] = top.group
-        for g, bundle in enumerate(top.bundles):
-            arrays |= {f"bundle{g}.{key}": getattr(bundle, key) for key in Bundle.KEYS}
+        for g, expansion in enumerate(top.expansions):
+            arrays |= {f"bundle{g}.{key}": getattr(expansion, key) for key in EXPANSION}
     elif top is not None:
-        arrays |= {"centres": top.centres, "weights": top.weights, "level": top.solved.level[:, 0]}
+        arrays |= dict(zip(EXPANSION, top.stacked(), strict=False))
     if isinstance(windows, Partition):
         arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
     else:
@@ -69,7 +74,7 @@ def rebuild(
 
     _require_optional_arrays(header, arrays)
     device = sites.unit.device
-    top: Overall | Bundles | None = None
+    top: Overall | None = None
     windows: Windows
     if "overlap" in header and plan is not None:
         windows, noise = GridWindows(plan, device, header["overlap"]), None
@@ -77,10 +82,11 @@ def rebuild(
         windows = Partition(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
         noise = 1 / sites.counts.clamp(min=1)
     if "group" in arrays:
-        top = _bundles(covariance("overall"), arrays)
-        noise = sites.shared_noise.expand(len(top.bundles), -1)
+        top = _shared(covariance("overall"), arrays)
+        noise = sites.shared_noise.expand(len(top.expansions), -1)
     elif "overall" in header["families"]:
-        top = Overall(covariance("overall"), *(arrays[k] for k in ("centres", "weights", "level")))
+        own = arrays["centres"], arrays["weights"][..., None], arrays["level"][:, None]
+        top = Overall(covariance("overall"), list(map(Expansion, *own)))
     runs, exact = Runs(arrays["windows.y"], noise, header["centred"]), header["exact"]
     layer = Layer(
         windows, covariance("windows"), runs, arrays["windows.pooled"], own_variance=not exact
@@ -88,14 +94,13 @@ def rebuild(
     for key in ADJUSTMENTS:
         setattr(layer, key, arrays[f"windows.{key}"])
     scalings = [Scaling(**item) for item in header["scalings"]]
-    transform = OutputTransform(
-        scalings, device, arrays["noise"] if header.get("smeared") else None
-    )
-    extrapolation = None
+    rule = arrays["noise"] if header.get("smeared") else None
+    transform = OutputTransform(scalings, device, rule)
+    parts = Parts(transform, top, layer, arrays["gain"], exact, left_out=arrays.get("left_out"))
     if "extrapolation" in header:
         tensors = (arrays[f"extrapolation.{key}"] for key in Extrapolation.KEYS)
-        extrapolation = Extrapolation(header["extrapolation"], *tensors)
-    return Parts(transform, top, layer, arrays["gain"], exact, extrapolation=extrapolation)
+        parts.extrapolation = Extrapolation(header["extrapolation"], *tensors)
+    return parts
 
 
 def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:
@@ -109,12 +114,34 @@ def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) 
             raise KeyError(f"{name}.bend")
 
 
-def _bundles(covariance: Covariance, arrays: dict[str, Tensor]) -> Bundles:
-    bundles = []
+def _shared(covariance: Covariance, arrays: dict[str, Tensor]) -> Overall:
+    expansions = []
     for g in range(len(covariance)):
-        centres, weights, level = (arrays[f"bundle{g}.{key}"] for key in Bundle.KEYS[:3])
+        centres, weights, level = (arrays[f"bundle{g}.{key}"] for key in EXPANSION[:3])
         basis = arrays.get(f"bundle{g}.basis")
         if basis is None and weights.shape[1] != len(level):
             raise KeyError(f"bundle{g}.basis")
-        bundles.append(Bundle(covariance[g : g + 1], centres, weights, level, basis))
-    return Bundles(covariance, bundles, arrays["group"])
+        expansions.append(Expansion(centres, weights, level, basis))
+    return Overall(covariance, expansions, arrays["group"])
+
+
+def describe_kernels(
+    names: Sequence[str],
+    kernels: Iterable[Kernel],
+    d: int,
+    scalings: Sequence[Scaling],
+    *numbers: Tensor,
+) -> Record:
+    """The outputs of a ``WindowGP``. ``numbers`` are their nuggets, variances and calibrations."""
+    outputs = []
+    arrays = {}
+    for k, (name, kernel) in enumerate(zip(names, kernels, strict=True)):
+        values = *scalings[k][:2], *(float(column[k]) for column in numbers)
+        scales = dict(zip(SCALES, values, strict=True))
+        record = gpytorch_storage.describe_kernel(kernel, d)
+        fixed = gpytorch_storage.fixed_parameters(kernel)
+        outputs.append({"name": name, "kernel": record, "scales": scales, "fixed": fixed})
+        for key, value in gpytorch_storage.kernel_state(kernel).items():
+            arrays[f"kernel{k}.{key}"] = value
+        arrays[f"probe{k}"] = gpytorch_storage.probe(kernel, d)
+    return {"outputs": outputs}, arrays

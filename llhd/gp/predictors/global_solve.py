@@ -1,0 +1,148 @@
+"""The weights of a global expansion: exactly, or by least squares on chosen centres."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._memory import chunk_size
+from llhd.gp import linalg
+from llhd.gp.kernels.covariance import Covariance
+from llhd.gp.predictors.global_gp import Expansion
+
+#: The most centres, how many are added at once, and the most runs that they are chosen from.
+MAX_CENTRES, BLOCK, MAX_CANDIDATES = 2048, 256, 30_000
+#: Further runs join the least squares until runs·centres² reaches this.
+MAX_WORK = 1.3e11
+
+
+class Exact(NamedTuple):
+    expansion: Expansion
+    #: For k outputs: the process variances, and leave-one-out errors ``(k, r)``.
+    variance: Tensor
+    errors: Tensor
+    #: Those errors' variances ``(r,)``, as shares of the process variance.
+    shares: Tensor
+
+
+def exact(
+    covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, last: int, whole: int | None = None
+) -> Exact:
+    """At centred points, for outputs ``(k, n)`` that may be NaN after the first ``whole`` runs.
+
+    The ``last`` of those whole runs are left out in turn.
+    """
+    whole = len(x) if whole is None else whole
+    lower = linalg.cholesky(covariance.matrix(x)[0], covariance.nugget * noise)
+    found = linalg.solve(lower[:whole, :whole], y[:, :whole])
+    weights = found.weights
+    if whole < len(x):
+        centred = _filled(lower, y - found.mean[:, None], whole)
+        weights = linalg.colour(lower, linalg.whiten(lower, centred))
+    precision = linalg.last_precisions(lower, whole - last)[:last]
+    errors = weights[:, whole - last : whole] / precision
+    expansion = Expansion(x, weights.T.contiguous(), found.mean)
+    return Exact(expansion, found.squares / whole, errors, 1 / precision)
+
+
+def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:
+    """Centred outputs with each gap at its prediction from the rest, which tells nothing new."""
+    head, corner = lower[:whole, :whole], lower[whole:, whole:]
+    expected = linalg.whiten(head, y[:, :whole]) @ lower[whole:, :whole].T
+    parts = (y[:, whole:] - expected).split(chunk_size(y.device, corner.numel(), 2**22))
+    weights = torch.cat([linalg.solve(corner, p, len(corner) + 1).weights for p in parts])
+    guesses = torch.cat([y[:, :whole], expected + weights @ corner @ corner.T], 1)
+    return y.where(~y.isnan(), guesses)
+
+
+def least_squares(
+    covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, rng: np.random.Generator
+) -> tuple[Expansion, float]:
+    """Outputs ``(k, n)`` on chosen centres, and the mean leverage.
+
+    The runs come in random order. In the basis of a pivoted Cholesky factor's columns, the normal
+    equations are well conditioned.
+    """
+    first = min(len(x), MAX_CANDIDATES)
+    basis, centres = _pivoted_cholesky(covariance, x[:first], rng)
+    lower, count = basis[:, centres].T.tril(), len(centres)
+    gram, right = basis.new_zeros(count, count), basis.new_zeros(len(y), count)
+    used = min(len(x), max(first, int(MAX_WORK / count**2)))
+    step = chunk_size(x.device, count, 2**23)
+    for rows in (slice(0, first), *(slice(at, at + step) for at in range(first, used, step))):
+        if rows.start:
+            basis = linalg.whiten(lower, covariance.between(x[rows], x[centres])[0]).T
+        root = noise[rows].rsqrt()
+        basis *= root
+        right += (y[:, rows] * root) @ basis.T
+        for at in range(0, count, BLOCK):  # the lower triangle is all that Cholesky reads
+            gram[at:, at : at + BLOCK].addmm_(basis[at:], basis[at : at + BLOCK].T)
+    sizes = gram.diagonal().clone()
+    unit = (sizes + covariance.nugget).rsqrt()
+    gram = gram.tril() + gram.tril(-1).T
+    normal = linalg.cholesky(gram * unit * unit[:, None], covariance.nugget * unit**2)
+    coefficients = unit * linalg.colour(normal, linalg.whiten(normal, unit * right))
+    leverage = float((sizes * unit**2).sum()) / used
+    weights = linalg.colour(lower, coefficients).T.contiguous()
+    return Expansion(x[centres], weights, y.new_zeros(len(y))), leverage
+
+
+def _pivoted_cholesky(
+    covariance: Covariance, x: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The factor's columns ``(M, n)`` and the pivots.
+
+    Each round draws candidates in proportion to the variance that is left, and keeps the best.
+    """
+    z, features = covariance.coordinates(x), covariance.features(x)[0]
+    left = 1 + features.square().sum(1)
+    # What is left below this is rounding, or is drowned by the noise of all runs together.
+    enough = max(2e-14 * float(left.max()), min(0.1, 3 * float(covariance.nugget) / len(x)))
+    basis = x.new_empty(min(MAX_CENTRES, len(x)), len(x))
+    pivots: list[int] = []
+
+    def unexplained(rows: Tensor, columns: Tensor | slice) -> Tensor:
+        block = covariance.correlation(z[:, rows], z[:, columns])[0]
+        block.addmm_(features[rows], features[columns].T)
+        known = basis[: len(pivots)]
+        return block.addmm_(known[:, rows].T, known[:, columns], alpha=-1)
+
+    while len(pivots) < len(basis):
+        clocks = x.new_tensor(rng.standard_exponential(len(x)))
+        candidates = (left / clocks).topk(min(3 * BLOCK, len(x))).indices
+        most = min(BLOCK, len(basis) - len(pivots))
+        order, corner = _best_pivots(unexplained(candidates, candidates).cpu(), most, enough)
+        if not order:
+            break
+        chosen, corner, rank = (
+            candidates[candidates.new_tensor(order)],
+            corner.to(x.device),
+            len(order),
+        )
+        new = basis[len(pivots) : len(pivots) + rank]
+        new[:] = torch.linalg.solve_triangular(
+            corner, unexplained(chosen, slice(None)), upper=False
+        )
+        new[:, chosen] = corner.T
+        left = (left - new.square().sum(0)).clamp_(min=0).index_fill_(0, chosen, 0.0)
+        pivots += chosen.tolist()
+    return basis[: len(pivots)], covariance.codes.new_tensor(pivots)
+
+
+def _best_pivots(block: Tensor, most: int, enough: float) -> tuple[list[int], Tensor]:
+    """Greedy pivots of a small matrix on the host, and their Cholesky factor."""
+    left, columns, order = block.diagonal().clone(), block.new_zeros(most, len(block)), []
+    # Tiny pivots beside large ones would be poor choices that a later round can better.
+    least = max(enough, 1e-6 * float(left.max()))
+    for column in columns:
+        pivot = int(left.argmax())
+        if left[pivot] <= least:
+            break
+        column.copy_((block[pivot] - columns[:, pivot] @ columns) / left[pivot].sqrt())
+        left -= column**2
+        left[pivot] = 0
+        order.append(pivot)
+    return order, columns[: len(order), order].T.tril()

@@ -1,0 +1,37 @@
+"""Adam, of Kingma and Ba."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from llhd._checks import as_positive
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.optim.base import Optimizer, State, Step
+
+
+@dataclass(frozen=True)
+class Adam(Optimizer, name="adam"):
+    """Adam, with the rate falling from ``lr`` to 0 along a cosine unless ``decay`` is off."""
+
+    steps: int = 10_000
+    _: KW_ONLY
+    lr: float = 1e-3
+    decay: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_positive(self.lr, "lr")
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        residuals, half = objective.pull_back(theta, batch)
+        gradient, zero = 2 * half, torch.zeros_like(theta)
+        mean = torch.lerp(state.get("mean", zero), gradient, 0.1)
+        square = torch.lerp(state.get("square", zero), gradient.square(), 0.001)
+        rate = self.lr * ((1 + math.cos(math.pi * t / self.steps)) / 2 if self.decay else 1)
+        spread = (square / (1 - 0.999 ** (t + 1))).sqrt_().add_(1e-8)
+        moved = torch.addcdiv(theta, mean, spread, value=-rate / (1 - 0.9 ** (t + 1)))
+        return moved, {"mean": mean, "square": square}, residuals

@@ -1,0 +1,45 @@
+"""Optimisers that step every member of an ensemble at once.
+
+An optimiser is a frozen set of options. Its state is a dict of tensors that each step replaces
+and never changes, so that a checkpoint can be taken at any moment.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from llhd._checks import as_count
+from llhd.pinn.loss.objective import Batch, Objective
+
+State = dict[str, Tensor]
+#: The new weights, the new state, and the residuals at the old weights.
+Step = tuple[Tensor, State, Tensor]
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    steps: int = 1000
+    #: Whether the method copes with points that change between steps.
+    redraws: ClassVar[bool] = True
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            OPTIMIZERS[name] = cls
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", as_count(self.steps, "steps", 0))
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        """Step number t. The state is empty at t = 0."""
+        raise NotImplementedError
+
+
+#: By the name that ``solve`` takes, which a subclass gives beside its base.
+OPTIMIZERS: dict[str, type[Optimizer]] = {}
+
+
+def squared(a: Tensor) -> Tensor:
+    return a.square().sum(1)

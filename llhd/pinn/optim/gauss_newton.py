@@ -1,0 +1,81 @@
+"""Gauss–Newton steps, damped as by Levenberg and Marquardt."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from llhd._checks import as_count
+from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.optim.base import Optimizer, State, Step, squared
+from llhd.pinn.optim.normal_equations import NormalEquations
+
+#: The first damping is at most this many times the loss.
+WARM_DAMPING = 100
+
+
+@dataclass(frozen=True)
+class GaussNewton(Optimizer, name="gauss-newton"):
+    """Levenberg–Marquardt with geodesic acceleration. A step costs O(nP²) for P weights.
+
+    Up to ``corrections`` cheap solves with the same factor take out what the residuals' curvature
+    still adds, which allows longer steps. The last 15% of the steps shrink to nothing, which
+    averages out the noise of redrawn points.
+    """
+
+    steps: int = 250
+    _: KW_ONLY
+    corrections: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count(self.corrections, "corrections", 0)
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        system = NormalEquations(objective, theta, batch)
+        loss = squared(system.residuals) + objective.penalty(theta)
+        damping = state["damping"] if state else self._first_damping(system, loss)
+        damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
+        length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
+        best, pending = theta, torch.isfinite(loss)
+        for _ in range(8):
+            usable = system.factor(damping)
+            move = length * system.step()
+            # The residuals' second derivative along the step bends it to follow the valley.
+            ahead, behind = objective.residuals_at([theta + move / 4, theta - move / 4], batch)
+            bend = system.step(16 * (ahead + behind - 2 * system.residuals))
+            usable &= pending & (bend.norm(dim=1) <= 0.75 * move.norm(dim=1))
+            trial, reached = self._corrected(system, theta + move + bend / 2, length, usable)
+            better = usable & (reached < loss)
+            best, pending = trial.where(better[:, None], best), pending & ~better
+            damping = (damping / 2).where(
+                better & (length == 1), (3 * damping).where(pending, damping)
+            )
+            if not pending.any():
+                break
+        # Weights that stay put would hide a Jacobian that is not finite.
+        return best + 0 * system.gradient, {"damping": damping}, system.residuals
+
+    def _first_damping(self, system: NormalEquations, loss: Tensor) -> Tensor:
+        """Weights that are good already need little, and would waste the steps in which it fell."""
+        cautious = 0.03 * system.scale
+        return cautious.fmin(WARM_DAMPING * loss) if self.corrections else cautious
+
+    def _corrected(
+        self, system: NormalEquations, trial: Tensor, length: float, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The weights and their loss, after as many corrections as pay for each member."""
+        objective, batch = system.objective, system.batch
+        residuals = objective.residuals(trial, batch)
+        reached = squared(residuals) + objective.penalty(trial)
+        for _ in range(self.corrections):
+            if not active.any():
+                break
+            again = system.corrected(trial, residuals, length)
+            residuals = objective.residuals(again, batch)
+            lower = squared(residuals) + objective.penalty(again)
+            gained, active = active & (lower < reached), active & (lower < 0.8 * reached)
+            trial, reached = again.where(gained[:, None], trial), lower.where(gained, reached)
+        return trial, reached
