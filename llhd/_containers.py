@@ -7,15 +7,27 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from llhd._checks import raise_if_out_of_memory
 
 Columns = dict[Any, Any]
+
+
+class Frame(Protocol):
+    """A table of pandas, polars or Arrow."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+#: Rows or named columns of numbers, in any of the containers that this module reads.
+Table = Tensor | ArrayLike | Sequence[Any] | Mapping[Any, Any] | Frame
 
 
 def default_names(d: int) -> tuple[str, ...]:

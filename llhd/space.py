@@ -218,7 +218,11 @@ class Space:
         return mapped
 
 
-def with_fixed_inputs(space: Any) -> Space:
+#: A count of unit inputs, a list of inputs, or a dict from name to input.
+SpaceLike = Space | int | Sequence[Any] | Mapping[str, Any] | np.ndarray | torch.Tensor
+
+
+def with_fixed_inputs(space: SpaceLike) -> Space:
     """``Space.of``, where equal bounds make a ``Fixed`` input."""
 
     def axis(spec: Any) -> Any:

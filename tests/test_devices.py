@@ -110,8 +110,8 @@ def shapes(device, folder):
     mean = [pinn.Mean(lambda u, x: u.value, 1)]
     inner = pinn.Ball({"x": 0}, 0.1)
     rod = Problem({"x": (-1, 1)}, lambda u, x: u.d("x") - (-400 * x**2).exp(), mean, domain=inner)
-    lensed = pinn.solve(rod, n=34, steps=1, seed=0, device=device)
-    return [Solution.load(folder / "u", problem, device=device)([[0.1, 0.2]]), lensed([0.05])]
+    local = pinn.solve(rod, n=34, steps=1, seed=0, device=device)
+    return [Solution.load(folder / "u", problem, device=device)([[0.1, 0.2]]), local([0.05])]
 
 
 pytestmark = [

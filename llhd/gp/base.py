@@ -10,10 +10,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, overload
 import gpytorch
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd._checks import Device, as_count, as_device, as_positive
-from llhd._containers import as_tensor, is_symbolic
+from llhd._containers import Table, as_tensor, is_symbolic
 from llhd._memory import chunk_size, require_memory
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
@@ -22,13 +23,14 @@ from llhd.gp.analysis.sobol import Sensitivity, analyse
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
-from llhd.gp.predictors.local_gp import Layer
+from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import calibration, leave_one_out
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 
-FORMAT, VERSION = "llhd model", 3
+FORMAT = "llhd model"
+VERSION = 3
 #: Where torch keeps the members of a module, to which a subclass may have added.
 STORES = ("_modules", "_buffers", "_parameters")
 
@@ -45,7 +47,7 @@ class LocalModel(NamedTuple):
     """
 
     rows: Tensor
-    kernel: gpytorch.kernels.Kernel
+    kernel: Kernel
     mean: float
     variance: float
     nugget: float
@@ -63,7 +65,8 @@ class Model(gpytorch.Module, ABC):
         super().__init__()
         # GPyTorch's hook refers back to the module, which would keep its factors alive after use.
         self._load_state_dict_pre_hooks.clear()
-        self.device, self.seed = as_device(device), as_count(seed, "seed", 0)
+        self.device = as_device(device)
+        self.seed = as_count(seed, "seed", 0)
         self.nugget = None if nugget is None else as_positive(nugget, "nugget")
         self._fitted: FittedGP | None = None
         self._assessment: Assessment | None = None
@@ -76,7 +79,9 @@ class Model(gpytorch.Module, ABC):
     def _record(self) -> Record: ...
 
     @abstractmethod
-    def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
+    def _restore(
+        self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Kernel | None
+    ) -> None:
         """Become the fitted model of a record whose tensors are on this model's device."""
 
     @classmethod
@@ -102,8 +107,8 @@ class Model(gpytorch.Module, ABC):
         return self._require_fitted().transform
 
     @property
-    def layer(self) -> Layer:
-        return self._require_fitted().layer
+    def layer(self) -> LocalGP:
+        return self._require_fitted().local_gp
 
     @property
     def held_out(self) -> tuple[Tensor, Tensor]:
@@ -119,17 +124,17 @@ class Model(gpytorch.Module, ABC):
             return super()._apply(lambda tensor: tensor.to(self.device), recurse)
 
     @overload
-    def predict(self, x: Any, return_std: Literal[False] = ..., **options: bool) -> Tensor: ...
+    def predict(self, x: Table, return_std: Literal[False] = ..., **options: bool) -> Tensor: ...
     @overload
     def predict(
-        self, x: Any, return_std: Literal[True], **options: bool
+        self, x: Table, return_std: Literal[True], **options: bool
     ) -> tuple[Tensor, Tensor]: ...
     @overload
-    def predict(self, x: Any, return_std: bool, **options: bool) -> Any: ...
+    def predict(self, x: Table, return_std: bool, **options: bool) -> Any: ...
 
     def predict(  # type: ignore[misc]
         self,
-        x: Any,
+        x: Table,
         return_std: bool = False,
         *,
         noise: bool = True,
@@ -156,7 +161,8 @@ class Model(gpytorch.Module, ABC):
                 "choose its windows; call predict on the whole batch, and store it with save()"
             )
         fitted = self._require_fitted()
-        outputs, points = len(fitted.names), self.encoding.read(x, "x")
+        outputs = len(fitted.names)
+        points = self.encoding.read(x, "x")
         width = (len(self.layer.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
         step = chunk_size(self.device, width, 2**23)
         if return_std and self.layer.has_factors:  # the additive term's features suit the cache
@@ -201,7 +207,7 @@ class Model(gpytorch.Module, ABC):
             done += part[0].shape[1]
         return [result.squeeze(1) for result in results]
 
-    def forward(self, x: Any, **options: bool) -> torch.distributions.Normal:
+    def forward(self, x: Table, **options: bool) -> torch.distributions.Normal:
         """The marginal normal law at each point. ``options`` are those of ``predict``."""
         mean, std = self.predict(x, True, **options)
         return torch.distributions.Normal(mean, std, validate_args=False)
@@ -228,7 +234,7 @@ class Model(gpytorch.Module, ABC):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def loo(self, rows: Any = None) -> LeaveOneOut:
+    def loo(self, rows: Table | None = None) -> LeaveOneOut:
         """Leave-one-out errors in closed form, for all runs or for ``rows``.
 
         The hyperparameters and each window's mean stay as fitted. For the error at new points,
@@ -251,7 +257,7 @@ class Model(gpytorch.Module, ABC):
         parts = errors, std, statistics.rms(errors), calibration.coverage(errors, std)
         return LeaveOneOut(*map(outputs_last, parts))
 
-    def _one_point(self, point: Any) -> Tensor:
+    def _one_point(self, point: Table) -> Tensor:
         self._require_fitted()
         unit = self.encoding(self.encoding.read(point, "point"))
         if len(unit) != 1:
@@ -267,9 +273,7 @@ class Model(gpytorch.Module, ABC):
         write_archive(path, FORMAT, VERSION, header, arrays)
 
     @classmethod
-    def load(
-        cls, path: PathLike, *, kernel: gpytorch.kernels.Kernel | None = None, device: Device = None
-    ) -> Any:
+    def load(cls, path: PathLike, *, kernel: Kernel | None = None, device: Device = None) -> Any:
         """Read a saved ``Emulator`` or ``WindowGP``, whichever the file holds.
 
         For a kernel class of your own, pass one like it as ``kernel``.
@@ -308,7 +312,8 @@ class Model(gpytorch.Module, ABC):
         state = old_pickles.upgraded(state) if "_modules" in state else state
         if state["version"] > VERSION:
             raise ValueError("this model was pickled by a newer llhd; upgrade llhd")
-        arguments, record = state["arguments"], state["record"]
+        arguments = state["arguments"]
+        record = state["record"]
         if record is not None:  # torch.load may have moved its tensors
             arguments = arguments | {"device": record[1]["y"].device}
         self._kind().__init__(self, **arguments)
@@ -341,6 +346,6 @@ class Model(gpytorch.Module, ABC):
             )
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _template(self) -> Any:
+    def _template(self) -> Kernel | None:
         """A kernel like the one that a ``state_dict`` was fitted with, if it needs one."""
         return None

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import importlib.util
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
-import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd._checks import Device, choose
-from llhd._containers import default_names, named_columns, numbered_labels, require_same_rows
+from llhd._containers import Table, default_names, named_columns, numbered_labels, require_same_rows
 from llhd._memory import require_memory
 from llhd.designs.base import Design
 from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
@@ -22,8 +22,8 @@ from llhd.gp.backends.dispatch import without_compilers
 from llhd.gp.base import LocalModel, Model
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.outputs import read_more_outputs, read_outputs
-from llhd.gp.data.replicates import Sites
-from llhd.gp.data.runs import read_runs, warn_of_runs
+from llhd.gp.data.replicates import Replicates
+from llhd.gp.data.runs import Runs, read_runs, warn_of_runs
 from llhd.gp.fitting import route
 from llhd.gp.fitting.context import Options
 from llhd.gp.kernels.families import FAMILIES
@@ -31,12 +31,12 @@ from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
 from llhd.gp.kernels.stationary import stretch
 from llhd.gp.predictors import storage
 from llhd.gp.predictors.fitted import FittedGP, ListedRuns, outputs_last
-from llhd.gp.predictors.global_gp import Overall
+from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import assessment, cross_validation
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.windows.lattice import GridWindows
-from llhd.space import Space, with_fixed_inputs
+from llhd.space import Space, SpaceLike, with_fixed_inputs
 
 #: Up to this many runs, a fit would gain less from the fused kernels than it takes to load them.
 PLAIN_RUNS = 30_000
@@ -70,7 +70,7 @@ class Emulator(Model):
 
     def __init__(
         self,
-        space: Any,
+        space: SpaceLike | Design,
         kernel: str | None = None,
         *,
         nugget: float | None = None,
@@ -79,7 +79,7 @@ class Emulator(Model):
         device: Device = None,
     ) -> None:
         super().__init__(nugget, seed, device)
-        if isinstance(kernel, gpytorch.kernels.Kernel):
+        if isinstance(kernel, Kernel):
             raise TypeError("an Emulator takes a kernel's name; WindowGP takes a GPyTorch kernel")
         self.family = None if kernel is None else choose(kernel, FAMILIES, "kernel")
         if share not in (None, True, False):
@@ -93,8 +93,8 @@ class Emulator(Model):
     @torch.no_grad()
     def fit(
         self,
-        x: Any,
-        y: Any = None,
+        x: Runs,
+        y: Table | None = None,
         *,
         names: Sequence[str] | None = None,
         progress: bool | None = None,
@@ -112,7 +112,7 @@ class Emulator(Model):
         if y is None:
             if self._fitted is None:
                 raise TypeError("give the runs and their outputs, as in fit(plan, y)")
-            y = x
+            y = cast(Table, x)
             runs_before = self._fitted.listed.points.cpu().numpy()
             x = self.plan or as_columns(self.encoding.space, runs_before)
         plan = x if isinstance(x, Design) else None
@@ -132,17 +132,17 @@ class Emulator(Model):
         numeric = len(encoding.numeric)
         options = Options(self.family, self.nugget, numeric, self.seed, progress, share)
         with without_compilers(len(points) <= PLAIN_RUNS):
-            parts = route.compose(sites, options, lattice)
+            predictor = route.compose(sites, options, lattice)
             runs = ListedRuns(points, sites.site, sites.first)
-            fitted = FittedGP(encoding, parts, outputs_last(values.T), labels, plan, runs)
+            fitted = FittedGP(encoding, predictor, outputs_last(values.T), labels, plan, runs)
             found = cross_validation.assess(fitted, sites, options)
-            if not parts.exact:
+            if not predictor.exact:
                 found = assessment.with_extremes(found, fitted, encoding(points))
         self._adopt(fitted, found)
         self._warn_if_doubtful(stacklevel=5)
         return self
 
-    def add(self, x: Any, y: Any, *, progress: bool | None = None) -> Emulator:
+    def add(self, x: Runs, y: Table, *, progress: bool | None = None) -> Emulator:
         """Fit again, to the earlier runs and these. They are given as to ``fit``."""
         earlier = self._require_fitted()
         points = read_runs(self.encoding, x)
@@ -179,7 +179,7 @@ class Emulator(Model):
 
         return BotorchModel(self, self._require_fitted)
 
-    def _named_space(self, x: Any) -> Space:
+    def _named_space(self, x: Runs) -> Space:
         """Inputs that have no names of their own take those of the runs."""
         columns = x.space.names if isinstance(x, Design) else named_columns(x, "x")
         names = tuple(columns or ())
@@ -203,13 +203,13 @@ class Emulator(Model):
         return found
 
     @property
-    def overall(self) -> Overall | None:
-        return self._require_fitted().parts.overall
+    def overall(self) -> GlobalGP | None:
+        return self._require_fitted().predictor.trend
 
     @property
     def shared(self) -> bool:
         """Whether the fitted outputs share kernels."""
-        return self._require_fitted().parts.shared
+        return self._require_fitted().predictor.shared
 
     @property
     def powers(self) -> tuple[float, ...]:
@@ -218,28 +218,30 @@ class Emulator(Model):
     @property
     def families(self) -> tuple[str, ...]:
         """Each output's kernel family."""
-        parts = self._require_fitted().parts
-        families = (parts.overall or parts.layer).covariance.families
-        return tuple(families[k] for k in parts.kernel_rows())
+        predictor = self._require_fitted().predictor
+        families = (predictor.trend or predictor.local_gp).covariance.families
+        return tuple(families[k] for k in predictor.kernel_rows())
 
     @property
-    def kernels(self) -> list[gpytorch.kernels.Kernel]:
+    def kernels(self) -> list[Kernel]:
         """For reading: the stationary part of each output's kernel, with its length scales."""
         if self._fitted is None:
             return []
-        parts = self._fitted.parts
-        covariance = (parts.overall or parts.layer).covariance
+        predictor = self._fitted.predictor
+        covariance = (predictor.trend or predictor.local_gp).covariance
         kernels = list(map(_as_kernel, covariance.families, covariance.rate))
-        return [kernels[k] for k in parts.kernel_rows()]
+        return [kernels[k] for k in predictor.kernel_rows()]
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def local_model(self, point: Any, output: int = 0) -> LocalModel:
+    def local_model(self, point: Table, output: int = 0) -> LocalModel:
         """The window behind one point's std. Its numbers are on the standardised scale."""
         fitted = self._require_fitted()
-        unit, k = self._one_point(point), fitted.parts.kernel_rows()[output]
+        unit = self._one_point(point)
+        k = fitted.predictor.kernel_rows()[output]
         sites, mean, variance = self.layer.window_at(unit, k)
-        covariance, gain = self.layer.covariance, float(fitted.parts.gain[output])
+        covariance = self.layer.covariance
+        gain = float(fitted.predictor.gain[output])
         kernel = _as_kernel(covariance.families[k], covariance.rate[k])
         nugget = float(covariance.nugget[k])
         return LocalModel(
@@ -253,7 +255,7 @@ class Emulator(Model):
 
     def _record(self) -> Record:
         fitted = self._require_fitted()
-        header, arrays = storage.describe(fitted.parts)
+        header, arrays = storage.describe(fitted.predictor)
         header |= {
             "class": "Emulator",
             "options": {key: value for key, value in self._arguments().items() if key != "space"},
@@ -275,30 +277,32 @@ class Emulator(Model):
     def _blank(cls, header: dict[str, Any], device: Device) -> Emulator:
         return cls(rebuild_space(header["inputs"]), device=device)
 
-    def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
+    def _restore(
+        self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Kernel | None
+    ) -> None:
         space = rebuild_space(header["inputs"]) if "inputs" in header else self.space
         plan = self.plan if self._fitted is None else None  # a pickle brings any plan along
         plan = rebuild_plan(header["plan"]) if header.get("plan") else plan
-        encoding, y = Encoding(space, self.device), arrays["y"]
+        encoding = Encoding(space, self.device)
+        y = arrays["y"]
         names = tuple(output["name"] for output in header["outputs"])
-        points = arrays["points"] if "points" in arrays else read_runs(encoding, plan)
+        points = arrays["points"] if "points" in arrays else read_runs(encoding, plan or ())
         if y.numel() != len(points) * len(names):
             raise ValueError("its outputs do not match its runs")
-        sites = Sites(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
-        parts = storage.rebuild(header, arrays, sites, route.lattice_of(plan))
+        sites = Replicates(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
+        predictor = storage.rebuild(header, arrays, sites, route.lattice_of(plan))
         options = header["options"]
-        self.space, self.family = space, options["kernel"]
-        self.nugget, self.seed, self.share = (
-            options["nugget"],
-            options["seed"],
-            options.get("share"),
-        )
+        self.space = space
+        self.family = options["kernel"]
+        self.nugget = options["nugget"]
+        self.seed = options["seed"]
+        self.share = options.get("share")
         runs = ListedRuns(points, sites.site, sites.first)
-        self._adopt(FittedGP(encoding, parts, y, names, plan, runs), assessment.rebuild(header))
+        self._adopt(FittedGP(encoding, predictor, y, names, plan, runs), assessment.rebuild(header))
         encoding.labels = tuple(header.get("labels", ()))
 
 
-def _as_kernel(family: str, rate: Tensor) -> gpytorch.kernels.Kernel:
+def _as_kernel(family: str, rate: Tensor) -> Kernel:
     kernel = make_kernel(family, len(rate), rate.device)
     kernel.lengthscale = stretch(family, rate)
     return freeze(kernel)

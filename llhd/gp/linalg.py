@@ -60,7 +60,8 @@ def colour(lower: Tensor, rows: Tensor) -> Tensor:
 def inverse_transpose(lower: Tensor) -> Tensor:
     """L⁻ᵀ. In strips, each of which skips its zeros, it takes under half of a whole solve."""
     m = lower.shape[-1]
-    result, width = lower.new_zeros(lower.shape), max(128, -(-m // 8))
+    result = lower.new_zeros(lower.shape)
+    width = max(128, -(-m // 8))
     for at in range(0, m, width):
         end = min(at + width, m)
         units = lower.new_zeros(end - at, end)
@@ -100,7 +101,8 @@ def solve(lower: Tensor, y: Tensor, least_runs: int = 0) -> Conditioned:
     ones = whiten(lower, lower.new_ones(1, y.shape[-1])).expand_as(values)
     repairs, log_det = _failure_bases(lower, failed)
     if repairs.numel():
-        basis, both = repairs, torch.stack([values, ones], -2)
+        basis = repairs
+        both = torch.stack([values, ones], -2)
         values, ones = (both - both @ basis.mT @ basis).unbind(-2)
         repairs = colour(lower, basis.flatten(-3, -2)).reshape(basis.shape)
     mean = level + ((values * ones).sum(-1) / ones.square().sum(-1)).where(count > 1, 0.0)

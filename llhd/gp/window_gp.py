@@ -6,11 +6,12 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd._checks import Device, as_count, as_rng, choose
+from llhd._containers import Table
 from llhd._memory import require_memory
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
@@ -26,10 +27,10 @@ from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.kernels.families import BY_SMOOTHNESS
 from llhd.gp.kernels.gpytorch_kernels import adopt
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
-from llhd.gp.predictors.local_gp import Layer, working_bytes
+from llhd.gp.predictors.local_gp import LocalGP, working_bytes
 from llhd.gp.predictors.local_solve import Runs
 from llhd.gp.predictors.storage import Record, describe_kernels
-from llhd.gp.predictors.two_level import Parts
+from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.validation import assessment, lattice_checks
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 from llhd.gp.windows.lattice import (
@@ -65,7 +66,7 @@ class WindowGP(Model):
     def __init__(
         self,
         plan: Plan,
-        kernel: gpytorch.kernels.Kernel | str | None = None,
+        kernel: Kernel | str | None = None,
         *,
         nugget: float | None = None,
         method: str = "cover",
@@ -98,7 +99,8 @@ class WindowGP(Model):
                 f"a window of {self._m:,} runs is beyond the limit of {MAX_WINDOW:,}; "
                 "use llhd.gp.Emulator, or a repeated design with a smaller window"
             )
-        self.plan, self.method = plan, choose(method, ("cover", "paper"), "method")
+        self.plan = plan
+        self.method = choose(method, ("cover", "paper"), "method")
         if self.method == "paper" and self._repeated is None:
             raise ValueError("method='paper' needs a repeated design")
         require_memory(40 * len(plan), f"a fit to {len(plan):,} runs", "use fewer", self.device)
@@ -114,13 +116,15 @@ class WindowGP(Model):
         return GridWindows(self._repeated, self.device, self.overlap)
 
     @torch.inference_mode(False)
-    def fit(self, y: Any, *, names: Sequence[str] | None = None, optimize: bool = True) -> WindowGP:
+    def fit(
+        self, y: Table, *, names: Sequence[str] | None = None, optimize: bool = True
+    ) -> WindowGP:
         """Fit to outputs ``(runs,)`` or ``(runs, k)``, in the order of ``plan.points()``.
 
         NaN marks a failed run, which is left out. ``names`` label the outputs in files.
         ``optimize=False`` keeps the kernel's parameters as given.
         """
-        if not optimize and not isinstance(self.start_kernel, gpytorch.kernels.Kernel):
+        if not optimize and not isinstance(self.start_kernel, Kernel):
             raise ValueError("optimize=False needs a GPyTorch kernel that holds the length scales")
         values, labels = read_outputs(y, len(self.plan), names, self.plan, self.device)
         windows = self._make_windows()
@@ -160,24 +164,26 @@ class WindowGP(Model):
         windows: LatticeWindows,
         y: Tensor,
         names: tuple[str, ...],
-        kernels: list[gpytorch.kernels.Kernel],
+        kernels: list[Kernel],
         scales: list[dict[str, Any]],
     ) -> None:
         """Solve the windows. The model changes only once that has worked."""
         column = lambda key: y.new_tensor([1.0 if s[key] is None else s[key] for s in scales])
         scalings = [Scaling(item["centre"], item["spread"]) for item in scales]
         transform = OutputTransform(scalings, self.device)
-        layer = Layer(
+        local_gp = LocalGP(
             windows,
             Covariance.of(kernels, column("nugget"), self.plan.d),
             Runs(transform(y.view(len(y), -1).T).contiguous()),
             column("variance"),
             own_variance=self.method != "paper",
         )
-        layer.calibration = column("calibration")
-        parts = Parts(transform, None, layer, torch.ones_like(layer.pooled), exact=False)
+        local_gp.calibration = column("calibration")
+        predictor = TwoLevelGP(
+            transform, None, local_gp, torch.ones_like(local_gp.process_variance), exact=False
+        )
         self.kernels = torch.nn.ModuleList(kernels)
-        self._fitted = FittedGP(self.encoding, parts, y, names, self.plan)
+        self._fitted = FittedGP(self.encoding, predictor, y, names, self.plan)
         self._assessment = None
 
     def _assess(self, widen: bool) -> None:
@@ -192,7 +198,7 @@ class WindowGP(Model):
         if self.method == "paper":
             raise ValueError("the paper's windows leave out some runs; use the default method")
 
-    def loo(self, rows: Any = None) -> LeaveOneOut:
+    def loo(self, rows: Table | None = None) -> LeaveOneOut:
         self._require_covered()
         found = super().loo(rows)
         self._warn_if_doubtful()
@@ -209,7 +215,7 @@ class WindowGP(Model):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def local_model(self, point: Any, output: int = 0) -> LocalModel:
+    def local_model(self, point: Table, output: int = 0) -> LocalModel:
         """The window and the numbers that predict one point."""
         unit = self._one_point(point)
         rows, mean, variance = self.layer.window_at(unit, output)
@@ -220,8 +226,8 @@ class WindowGP(Model):
 
     def _record(self) -> Record:
         fitted = self._require_fitted()
-        layer = fitted.layer
-        numbers = layer.covariance.nugget, layer.pooled, layer.calibration
+        local_gp = fitted.local_gp
+        numbers = local_gp.covariance.nugget, local_gp.process_variance, local_gp.calibration
         scalings = self.transform.scalings
         header, arrays = describe_kernels(self.names, self.kernels, self.plan.d, scalings, *numbers)
         arrays["y"] = fitted.y
@@ -245,12 +251,16 @@ class WindowGP(Model):
         options = {"nugget": self.nugget, "method": self.method, "seed": self.seed}
         return {"plan": self.plan, "kernel": self.start_kernel, **options}
 
-    def _template(self) -> Any:
+    def _template(self) -> Kernel | None:
         return self.start_kernel if isinstance(self.start_kernel, torch.nn.Module) else None
 
-    def _restore(self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Any) -> None:
+    def _restore(
+        self, header: dict[str, Any], arrays: dict[str, Tensor], kernel: Kernel | None
+    ) -> None:
         plan = rebuild_plan(header["plan"]) if "plan" in header else self.plan
-        outputs, options, kernels = header["outputs"], header["options"], []
+        outputs = header["outputs"]
+        options = header["options"]
+        kernels = []
         for k, output in enumerate(outputs):
             if kernel is None and output["kernel"] is None:
                 raise ValueError("it was fitted with a custom kernel; build the model with one")
@@ -270,7 +280,8 @@ class WindowGP(Model):
         if arrays["y"].numel() != len(plan) * len(kernels):
             raise ValueError("its outputs do not match its plan")
         self._take_plan(plan, options["method"])
-        self.nugget, self.seed = options["nugget"], as_count(options["seed"], "seed", 0)
+        self.nugget = options["nugget"]
+        self.seed = as_count(options["seed"], "seed", 0)
         self.overlap = as_count(header["overlap"], "overlap", 2)
         if header.get("family", "custom") != "custom":
             self.start_kernel = header["family"]

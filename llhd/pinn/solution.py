@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 import json
 import warnings
-from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from llhd._checks import Device, as_device, raise_if_out_of_memory
-from llhd._containers import as_points, as_tensor, by_name, is_symbolic, stack_columns
+from llhd._containers import Table, as_points, as_tensor, by_name, is_symbolic, stack_columns
 from llhd._memory import chunk_size
 from llhd._moved import OldObject
 from llhd.designs import lattice_design
@@ -21,16 +20,18 @@ from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space, rebuild_space
 from llhd.pinn.equations import EQUATIONS
 from llhd.pinn.geometry.shapes import rebuild_shape
-from llhd.pinn.nn.piecewise import Patch, Patches
-from llhd.pinn.nn.taylor import MLP, Branch
+from llhd.pinn.nn.multi_field import describe_subnets
+from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
+from llhd.pinn.nn.taylor import MLP, Subnetwork
 from llhd.pinn.nn.user_module import module_inputs, module_outputs
 from llhd.pinn.problem.problem import Problem, outline
 from llhd.space import outside_unit
 
-FORMAT, VERSION = "llhd solution", 2
+FORMAT = "llhd solution"
+VERSION = 2
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
 #: The rest of the report, with what stands for it in a file of version 1, which was never judged.
-VERDICT: dict[str, Any] = {
+ESTIMATE: dict[str, Any] = {
     "estimated_error": None,
     "converged": None,
     "standard_errors": {},
@@ -59,7 +60,8 @@ class Solution(torch.nn.Module):
         self, problem: Problem, network: torch.nn.Module, history: dict[str, Tensor], **report: Any
     ) -> None:
         super().__init__()
-        self.problem, self.history = problem, history
+        self.problem = problem
+        self.history = history
         #: The parameters of the user's module that training leaves alone.
         self._frozen = {name for name, p in network.named_parameters() if not p.requires_grad}
         self.network = network.requires_grad_(False).eval()
@@ -68,7 +70,7 @@ class Solution(torch.nn.Module):
         self.training_residual: float = report["training_residual"]
         self.fresh_residual: float = report["fresh_residual"]
         self.stopped: str | None = report["stopped"]
-        judged = VERDICT | report
+        judged = ESTIMATE | report
         self.estimated_error: float | None = judged["estimated_error"]
         self.converged: bool | None = judged["converged"]
         self.standard_errors: dict[str, float] = dict(judged["standard_errors"])
@@ -77,10 +79,10 @@ class Solution(torch.nn.Module):
     @property
     def windows(self) -> list[tuple[float, float]]:
         """The spans of time that were marched through. It is empty if there was no marching."""
-        marched = isinstance(self.network, Patches) and len(self.network.spans) > 1
+        marched = isinstance(self.network, PiecewiseNetwork) and len(self.network.spans) > 1
         return list(self.network.spans) if marched else []  # type: ignore[arg-type]
 
-    def forward(self, points: Any) -> Tensor:
+    def forward(self, points: Table) -> Tensor:
         like = next(self.parameters())
         x = as_points(points, self.problem.space.names, "points", like.device)
         if is_symbolic(x):
@@ -90,7 +92,7 @@ class Solution(torch.nn.Module):
         return torch.cat([self._values(part) for part in parts]).squeeze(1)
 
     def _values(self, x: Tensor) -> Tensor:
-        if isinstance(self.network, Patches):
+        if isinstance(self.network, PiecewiseNetwork):
             raw = self.network(x)
         else:
             raw = self.network(module_inputs(self.problem, x))
@@ -98,7 +100,8 @@ class Solution(torch.nn.Module):
         return self.problem.transform(raw, x.unbind(1))
 
     def _warn_outside(self, x: Tensor) -> None:
-        space, outside = self.problem.space, ~self.problem.contains(x)
+        space = self.problem.space
+        outside = ~self.problem.contains(x)
         if outside.any():
             beyond = zip(space.names, outside_unit(space.to_unit(x)).any(0), strict=True)
             names = [name for name, out in beyond if out and name not in self.problem.periodic]
@@ -109,7 +112,7 @@ class Solution(torch.nn.Module):
                 stacklevel=5,
             )
 
-    def exact(self, points: Any) -> Tensor:
+    def exact(self, points: Table) -> Tensor:
         """The problem's exact solution, shaped like this one's values."""
         if self.problem.exact is None:
             raise ValueError("the problem has no exact solution; give Problem(exact=...)")
@@ -122,7 +125,9 @@ class Solution(torch.nn.Module):
         return truth.reshape(len(x), len(self.problem.fields)).squeeze(1)
 
     @torch.no_grad()
-    def error(self, points: Any = None, values: Any = None, *, field: str | None = None) -> float:
+    def error(
+        self, points: Table | None = None, values: Table | None = None, *, field: str | None = None
+    ) -> float:
         """The relative L2 error of all fields, or of the one named ``field``.
 
         It is against the table ``values`` at ``points``, or else against the problem's ``exact``,
@@ -157,7 +162,8 @@ class Solution(torch.nn.Module):
             return self._values(x.to(like.dtype)).squeeze(1).cpu()
 
     def _header(self) -> dict[str, Any]:
-        problem, network = self.problem, self.network
+        problem = self.problem
+        network = self.network
         return {
             "inputs": describe_space(problem.space),
             "fields": problem.fields,
@@ -165,15 +171,15 @@ class Solution(torch.nn.Module):
             "shape": problem.geometry.describe(),
             "recipe": problem.recipe,
             "output": problem.output is not None,
-            "network": network.describe() if isinstance(network, Patches) else None,
+            "network": network.describe() if isinstance(network, PiecewiseNetwork) else None,
             "history": list(self.history),
-            "report": {name: getattr(self, name) for name in (*REPORT, *VERDICT)},
+            "report": {name: getattr(self, name) for name in (*REPORT, *ESTIMATE)},
         }
 
     def __getstate__(self) -> dict[str, Any]:
         """The built-in network is pickled as a file holds it, so that it names no inner class."""
         state = super().__getstate__()
-        if not isinstance(self.network, Patches):
+        if not isinstance(self.network, PiecewiseNetwork):
             return state
         stored = json.dumps(self.network.describe()), self.network.weights, self.network.tangents
         modules = {name: module for name, module in self._modules.items() if name != "network"}
@@ -202,7 +208,8 @@ class Solution(torch.nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
         if stored is None or history is None:  # weights alone
             return
-        header, own = decode_header(stored), decode_header(encode_header(self._header()))
+        header = decode_header(stored)
+        own = decode_header(encode_header(self._header()))
         weights = state.get(f"{prefix}network.weights")
         if (
             header["network"]
@@ -221,8 +228,8 @@ class Solution(torch.nn.Module):
                 stacklevel=4,
             )
         self.history = dict(zip(header["history"], history.cpu().clone(), strict=True))
-        for name in (*REPORT, *VERDICT):
-            setattr(self, name, (VERDICT | header["report"])[name])
+        for name in (*REPORT, *ESTIMATE):
+            setattr(self, name, (ESTIMATE | header["report"])[name])
 
     def save(self, path: PathLike) -> None:
         """Write the weights and the report. No code is stored."""
@@ -244,12 +251,14 @@ class Solution(torch.nn.Module):
         The file holds no code. So give ``problem`` if it has an ``output`` function or a signed
         distance of your own, and ``network``, a module of the same build, if it had one.
         """
-        (header, arrays), where = read_archive(path, FORMAT, VERSION), as_device(device)
+        header, arrays = read_archive(path, FORMAT, VERSION)
+        where = as_device(device)
         with parsing(path):
-            spec, probe = header["network"], arrays["probe"]
+            spec = header["network"]
+            probe = arrays["probe"]
             state = {k[8:]: v for k, v in arrays.items() if k.startswith("network.")}
             history = dict(zip(header["history"], arrays["history"], strict=True))
-            report = {name: (VERDICT | header["report"])[name] for name in (*REPORT, *VERDICT)}
+            report = {name: (ESTIMATE | header["report"])[name] for name in (*REPORT, *ESTIMATE)}
             problem = problem or _stored_problem(header)
         if problem is None:
             needed = "output function" if header["output"] else "signed distance function"
@@ -284,20 +293,20 @@ class Solution(torch.nn.Module):
 
 def _built_in(
     problem: Problem, described: dict[str, Any], weights: Tensor, tangents: Tensor | None
-) -> Patches:
+) -> PiecewiseNetwork:
     if "patches" in described:
-        return Patches.rebuild(problem, described, weights, tangents)
+        return PiecewiseNetwork.rebuild(problem, described, weights, tangents)
     # Version 1 holds one MLP's options.
-    return Patches(problem, [Patch((Branch.whole(MLP(**described), problem),), weights)], None)
+    return PiecewiseNetwork(
+        problem, [SlabNetwork((Subnetwork.whole(MLP(**described), problem),), weights)], None
+    )
 
 
 def _described(old: OldObject) -> dict[str, Any]:
     """The built-in network of a pickle that has no version, as a file of version 2 holds it."""
-    keys = "spec", "inputs", "fields", "tones", "lenses"
     described = []
     for network, span, anchors in zip(old.networks, old.spans, old.anchors, strict=True):
-        rows = [(asdict(spec), *rest) for spec, *rest in vars(network)["branches"]]
-        parts = [dict(zip(keys, row, strict=True)) for row in rows]
+        parts = describe_subnets(network.branches)
         described.append({"branches": parts, "span": span, "anchors": anchors})
     return {"time": old.time, "patches": described}
 

@@ -12,16 +12,19 @@ from typing import Any
 import torch
 
 from llhd._checks import Device, as_count, as_device, as_positive
+from llhd._containers import Table
+from llhd.designs import LatticeDesign
 from llhd.files.archive import parsing
 from llhd.files.atomic import PathLike
-from llhd.pinn.adaptive.driver import Adaptive
+from llhd.pinn.adaptive.driver import AdaptiveTraining
 from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.optim.base import Optimizer
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.pinn.training import checkpoint as checkpoints
 from llhd.pinn.training import report, warm_start
-from llhd.pinn.training.fixed_steps import Fixed
-from llhd.pinn.training.monitor import Status, Watch
+from llhd.pinn.training.fixed_steps import FixedTraining
+from llhd.pinn.training.monitor import Monitor, Status
 from llhd.pinn.training.settings import Settings
 
 
@@ -33,11 +36,11 @@ def solve(
     problem: Problem,
     *,
     preset: str = "default",
-    design: Any = "llhd",
+    design: str | LatticeDesign | Table = "llhd",
     design_options: Mapping[str, Any] | None = None,
     n: int | None = None,
     network: MLP | torch.nn.Module | None = None,
-    optimizer: Any = None,
+    optimizer: str | Optimizer | Sequence[str | Optimizer] | None = None,
     steps: int | None = None,
     redraw: bool | None = None,
     fold: str | Sequence[str] | None = None,
@@ -120,7 +123,7 @@ def solve_ensemble(
         raise TypeError(f"callback must be a function of the status, not {callback!r}")
     time_limit = None if time_limit is None else as_positive(time_limit, "time_limit")
     like = torch.empty(0, device=as_device(device), dtype=dtype)
-    watch = Watch(like.device, progress, time_limit, callback)
+    monitor = Monitor(like.device, progress, time_limit, callback)
     resuming = checkpoint is not None and Path(checkpoint).exists()
     saved = checkpoints.load(checkpoint, like.device) if checkpoint and resuming else None
     chosen = [secrets.randbits(32) if s is None else as_count(s, "seed", 0) for s in wanted]
@@ -130,8 +133,8 @@ def solve_ensemble(
     refinable = dtype == torch.float64 and not problem.data
     if options.get("refine") is None and refinable and warm_start.was_refined(start):
         options["refine"] = True  # or going on would lose digits
-    beginning = warm_start.beginning(problem, start)
-    settings = _settings(problem, options, beginning, time_limit, saved)
+    warm = warm_start.from_solution(problem, start)
+    settings = _settings(problem, options, warm, time_limit, saved)
     if dtype != torch.float64:
         if options.get("refine"):
             raise ValueError("refinement needs float64; leave refine= or dtype= out")
@@ -144,11 +147,11 @@ def solve_ensemble(
         checkpoints.require_same_run(checkpoint, saved, description, chosen)
 
     with torch.inference_mode(False), torch.enable_grad():
-        training: Adaptive | Fixed
+        training: AdaptiveTraining | FixedTraining
         if settings.work or settings.refine or settings.time is not None:
-            training = Adaptive(problem, settings, chosen, beginning, like)
+            training = AdaptiveTraining(problem, settings, chosen, warm, like)
         else:
-            training = Fixed(problem, settings, chosen, beginning, like, saved)
+            training = FixedTraining(problem, settings, chosen, warm, like, saved)
         if checkpoint and saved:
             checkpoints.require_same_probe(checkpoint, saved, training.probe, problem)
             with parsing(checkpoint):
@@ -159,7 +162,7 @@ def solve_ensemble(
                 state = checkpoints.Saved(chosen, description, training.probe, *training.state())
                 checkpoints.save(checkpoint, state)
 
-        outcomes = list(training.outcomes(watch.follow(training, training.total, save)))
+        outcomes = list(training.outcomes(monitor.follow(training, training.total, save)))
     for outcome in outcomes:
         for complaint in report.complaints(problem, settings, outcome):
             warnings.warn(f"seed {outcome.seed}: {complaint}", TrainingWarning, stacklevel=3)
@@ -169,16 +172,16 @@ def solve_ensemble(
 def _settings(
     problem: Problem,
     options: Mapping[str, Any],
-    beginning: warm_start.Beginning,
+    warm: warm_start.WarmStart,
     time_limit: float | None,
     saved: checkpoints.Saved | None,
 ) -> Settings:
-    if beginning.time is not None:
+    if warm.time is not None:
         if options.get("march") is False:
             raise ValueError(
                 "start was marched in windows, which cannot be joined; leave march= out"
             )
-        options = {**options, "march": problem.space.names[beginning.time]}
+        options = {**options, "march": problem.space.names[warm.time]}
     settings = checkpoints.settings_for(problem, options, saved)
     if settings.work and time_limit:
         settings = replace(settings, work=max(settings.work, time_limit))

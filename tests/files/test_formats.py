@@ -14,7 +14,7 @@ from scipy import stats
 
 import llhd
 from llhd.gp import Emulator, WindowGP
-from llhd.pinn import MLP, Mean, Problem, Solution, TrainingWarning, burgers, solve
+from llhd.pinn import MLP, Condition, Mean, Problem, Solution, TrainingWarning, burgers, solve
 
 X = [[0.25, 0.5], [0.9, 0.1]]
 
@@ -219,3 +219,38 @@ def test_a_pickle_names_no_inner_class(data):
     for item in stored:
         Recorder(io.BytesIO(pickle.dumps(item))).load()
     assert {"Emulator", "Solution"} <= named <= public
+
+
+class Rod:
+    """It owns its problem, whose functions are its methods."""
+
+    def __init__(self):
+        self.rate = 2.0
+        start = Condition({"x": 0}, self.start)
+        self.solution = solve(Problem({"x": (0, 1)}, self.decay, [start]), steps=15, seed=0)
+
+    def decay(self, u, x):
+        return u.d("x") + self.rate * u.value
+
+    def start(self, u, x):
+        return u.value - 1
+
+
+def test_an_object_that_owns_its_problem_pickles():
+    rod = pickle.loads(pickle.dumps(Rod()))
+    again = solve(rod.solution.problem, start=rod.solution, steps=2, seed=0)
+    np.testing.assert_allclose(again([0.5]), np.exp(-1), rtol=1e-2)
+
+
+class WithHead(Emulator):
+    def __init__(self):
+        super().__init__(1)
+        self.head = torch.nn.Linear(1, 1)
+        self.note = "mine"
+
+
+def test_a_subclass_pickles_with_its_own_members():
+    model = WithHead().fit(np.linspace(0, 1, 12), np.linspace(0, 1, 12) ** 2)
+    twin = pickle.loads(pickle.dumps(model))
+    assert twin.note == "mine" and twin.head.weight.equal(model.head.weight)
+    assert twin.predict([0.3]).equal(model.predict([0.3]))

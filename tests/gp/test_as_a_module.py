@@ -113,8 +113,8 @@ def test_outputs_keep_their_names_order_and_masks():
 def test_stored_factors_keep_to_their_limit_over_all_outputs(monkeypatch):
     y = torch.stack([smooth(RUNS), ripple(RUNS), RUNS[:, 0]], 1)
     roomy = WindowGP(PLAN, "matern32").fit(y)
-    monkeypatch.setattr(local_gp, "FACTOR_MEMORY", roomy.layer.solved.factor.nbytes // 2)
+    monkeypatch.setattr(local_gp, "FACTOR_MEMORY", roomy.layer.cache.factor.nbytes // 2)
     lean = copy.deepcopy(roomy)
     lean.load_state_dict(roomy.state_dict())
     torch.testing.assert_close(lean.predict(X, True), roomy.predict(X, True))
-    assert lean.layer.solved.factor is None
+    assert lean.layer.cache.factor is None

@@ -181,7 +181,7 @@ def test_larger_fits_are_accurate_honest_and_stored(small_limits, monkeypatch, t
         assert found.equal(expected)
     line = torch.linspace(0, 1, 5001).double()[:, None] * torch.tensor([0.9, 0.7, 1.0])
     bends = lambda blend: gp.predict(line, True, blend=blend)[1].diff(2).abs().max()
-    assert bends(True) < bends(False) / 5 or route == "std windows"
+    assert bends(True) < bends(False) / (1 if route == "std windows" else 5)
     assert torch.autograd.gradcheck(
         lambda x: gp.predict(x, blend=True), X[:3].clone().requires_grad_(), eps=1e-4, atol=1e-3
     )
@@ -248,7 +248,8 @@ def test_a_lattice_that_hides_its_error_warns_or_owns_up():
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         gp = WindowGP(plan).fit(ramp(plan.points()))
-    assert seen or error(gp, ramp) < 3 * gp.loo().rmse
+    warned = any("may be too small" in str(item.message) for item in seen)
+    assert warned or error(gp, ramp) < 3 * gp.loo().rmse
 
 
 def test_windows_are_calibrated_on_check_runs(small_limits):

@@ -162,7 +162,7 @@ def test_little_memory_and_any_batching_give_the_same(fitted, monkeypatch):
     monkeypatch.setattr(local_gp, "WEIGHT_MEMORY", 1)
     lean = WindowGP(PLAN, "matern52", nugget=1e-6).fit(fitted.y)
     torch.testing.assert_close(list(lean.predict(many[:300], True)), expected)
-    assert lean.layer.solved is None
+    assert lean.layer.cache is None
 
 
 @pytest.mark.parametrize("blend", [False, True])

@@ -26,11 +26,14 @@ from llhd.gp.validation.leave_one_out import errors_at
 from llhd.gp.windows.kdtree import compact_blocks
 
 #: The uniform points that candidates are drawn from, and the candidates for each run asked for.
-POOL, CANDIDATES = 40_000, 8
+POOL = 40_000
+CANDIDATES = 8
 #: The most candidates that are weighed against each other, and the runs that they are given.
-CELL, KNOWN = 2500, 2000
+CELL = 2500
+KNOWN = 2000
 #: The most runs whose leave-one-out errors are looked at, and how many tell a point's roughness.
-CHECKED, NEIGHBOURS = 50_000, 6
+CHECKED = 50_000
+NEIGHBOURS = 6
 #: Roughness is at least this share of the median one, since smooth places can hide detail.
 FLOOR = 0.3
 #: A new run counts as noisy by this share of the typical variance. Without that, one right beside
@@ -57,11 +60,12 @@ class ErrorMap:
     def __init__(self, fitted: FittedGP, rmse: Tensor, rng: np.random.Generator) -> None:
         from scipy.spatial import KDTree
 
-        y, self.parts = fitted.outputs, fitted.parts
+        y = fitted.outputs
+        self.predictor = fitted.predictor
         self.spread = spread(y).clamp(min=1e-300)[:, None]
         hardest = int((rmse / self.spread[:, 0]).argmax())
-        k = self.parts.kernel_rows()[hardest]
-        self.covariance: Covariance = fitted.layer.covariance[k : k + 1]
+        k = self.predictor.kernel_rows()[hardest]
+        self.covariance: Covariance = fitted.local_gp.covariance[k : k + 1]
         self.runs = fitted.encoding(fitted.listed.points[fitted.listed.first])
         self.scaled_runs = self.scaled(self.runs)
 
@@ -90,7 +94,7 @@ class ErrorMap:
         return self.roughness(unit) * torch.cat(list(map(self._variance, unit.split(step))))
 
     def _variance(self, unit: Tensor) -> Tensor:
-        std = self.parts.predict(unit, std=True, noise=False)[1]
+        std = self.predictor.predict(unit, std=True, noise=False)[1]
         assert std is not None
         return (std / self.spread).square().sum(0)
 
@@ -110,7 +114,8 @@ def suggest(fitted: FittedGP, rmse: Tensor, n: int, seed: int) -> Tensor:
     squares = squares / squares.max() if squares.max() > 0 else candidates.mass
     cells = compact_blocks(errors.scaled(candidates.unit), CELL)
     spacing = (candidates.mass / candidates.mass.mean() / n) ** (1 / fitted.encoding.space.d)
-    gains, rows = [], []
+    gains = []
+    rows = []
     for cell in cells:
         share = n if len(cells) == 1 else math.ceil(2 * n * len(cell) / len(squares))
         own = candidates.unit[cell], squares[cell], APART * spacing[cell]
@@ -127,16 +132,18 @@ def _encoded(fitted: FittedGP, cube: Tensor) -> Tensor:
 
 def _candidates(fitted: FittedGP, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
     """New points where runs do not fail, and more of them where the error is large."""
-    count, d = max(CELL, CANDIDATES * n), fitted.encoding.space.d
+    count = max(CELL, CANDIDATES * n)
+    d = fitted.encoding.space.d
     is_safe = safe_places(fitted.encoding, fitted.listed.points, fitted.outputs.isnan().any(0), rng)
     cube = torch.from_numpy(rng.random((max(POOL, 2 * count), d)))
     unit = _encoded(fitted, cube)
     found = pool = Candidates(cube, unit, torch.ones_like(unit[:, 0])).at(is_safe(unit))
-    # In rounds, which home in on a peak that is smaller than the pool's spacing.
+    # In rounds, which home in on a peak or a kink that is smaller than the pool's spacing.
     reach = min(0.05, len(cube) ** (-1 / d) / 2)
     for size in (len(cube) // 3, len(cube) // 3, count):
         found = _resampled(fitted, found, errors(found.unit).sqrt(), size, reach, rng)
-        found, reach = found.at(is_safe(found.unit)), 0.7 * reach
+        found = found.at(is_safe(found.unit))
+        reach = 0.7 * reach
     found = _new(fitted, found)
     if len(found.cube) < n:  # few distinct points, all of which the pool may have
         found = _new(fitted, pool)
@@ -179,7 +186,8 @@ def _new(fitted: FittedGP, candidates: Candidates) -> Candidates:
 
 def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, float]:
     """The covariance of the candidates given the runs nearest to them, and a new run's noise."""
-    covariance, runs = errors.covariance, errors.runs
+    covariance = errors.covariance
+    runs = errors.runs
     if len(runs) > KNOWN:
         runs = runs[nearest_to(errors.scaled(unit), errors.scaled_runs, KNOWN)]
     nugget = max(float(covariance.nugget), ROUNDING)
@@ -197,8 +205,11 @@ def _greedy(
     variance = matrix.diagonal().clamp(min=1e-3 * ROUNDING)
     weights = squares / variance
     reach = matrix.square() @ weights
-    columns, gains, picks = matrix.new_zeros(count, len(unit)), [], []
-    taken, room = torch.zeros_like(variance).bool(), torch.ones_like(variance)
+    columns = matrix.new_zeros(count, len(unit))
+    gains = []
+    picks = []
+    taken = torch.zeros_like(variance).bool()
+    room = torch.ones_like(variance)
     for k in range(count):
         gain, pick = (room * reach.abs() / (variance + nugget)).masked_fill(taken, -math.inf).max(0)
         earlier = columns[:k]
@@ -208,7 +219,8 @@ def _greedy(
         product = matrix @ weighted - (earlier @ weighted) @ earlier
         reach = reach - 2 * new * product + new**2 * (weighted @ new)
         variance = (variance - new**2).clamp(min=0)
-        columns[k], taken[pick] = new, True
+        columns[k] = new
+        taken[pick] = True
         room = room.minimum(((unit - unit[pick]).norm(dim=1) / radius) ** 4)
         gains.append(gain)
         picks.append(pick)

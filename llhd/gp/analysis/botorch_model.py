@@ -39,7 +39,7 @@ class BotorchModel(Model):
         self.emulator = emulator
         ends = [_ends(axis) for axis in space.axes]
         self.register_buffer("bounds", fitted().y.new_tensor(ends).T.contiguous())
-        #: By output, and the layer that they were made for, since ``add`` replaces it.
+        #: By output, and the level that they were made for, since ``add`` replaces it.
         self._correlations: dict[int, Correlation] = {}
         self._made_for: list[Any] = []
 
@@ -65,7 +65,8 @@ class BotorchModel(Model):
         posterior_transform: Any = None,
     ) -> Any:
         """At batches of points ``(…, q, d)``."""
-        emulator, (*batch, q, d) = self.emulator, X.shape
+        emulator = self.emulator
+        *batch, q, d = X.shape
         points = X.reshape(-1, d)
         moments = emulator.predict(points, True, noise=False, blend=True)
         mean, std = (part.view(*batch, q, -1) for part in moments)
@@ -97,9 +98,10 @@ class BotorchModel(Model):
         return posterior_transform(posterior)
 
     def _correlation(self, output: int) -> Correlation:
-        current = [self.emulator.layer, self.emulator.device]
+        current = [self._fitted(), self.emulator.device]
         if self._made_for != current:
-            self._correlations, self._made_for = {}, current
+            self._correlations = {}
+            self._made_for = current
         if output not in self._correlations:
             with torch.no_grad():
                 self._correlations[output] = Correlation(self._fitted(), output)

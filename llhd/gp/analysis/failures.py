@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from llhd.gp.data.encoding import Encoding
-from llhd.gp.data.replicates import Sites
+from llhd.gp.data.replicates import Replicates
 from llhd.gp.fitting import route
 from llhd.gp.fitting.context import Options
 
@@ -26,12 +26,12 @@ def safe_places(
     if failed.all() or not failed.any():
         return lambda unit: torch.ones_like(unit[:, 0]).bool()
     rows = torch.from_numpy(rng.permutation(len(failed))[:MAX_RUNS]).to(failed.device)
-    sites = Sites(encoding(points[rows]), failed[None, rows].double(), merge=True)
+    sites = Replicates(encoding(points[rows]), failed[None, rows].double(), merge=True)
     options = Options("matern32", None, len(encoding.numeric), seed=0, progress=False)
-    parts = route.compose(sites, options, None)
+    predictor = route.compose(sites, options, None)
 
     def risk(unit: Tensor) -> Tensor:
-        return parts.predict(unit, std=False, noise=False)[0][0]
+        return predictor.predict(unit, std=False, noise=False)[0][0]
 
     limit = risk(encoding(encoding.uniform(2000, rng))).quantile(0.1).clamp(min=0) + MARGIN
     return lambda unit: risk(unit) <= limit

@@ -27,11 +27,16 @@ class Correlation:
     """The posterior correlation of one output. It keeps the factor of few runs for later calls."""
 
     def __init__(self, fitted: FittedGP, output: int) -> None:
-        k, layer = fitted.parts.kernel_rows()[output], fitted.layer
-        self.covariance = layer.covariance[k : k + 1]
-        usable = ~layer.y[k].isnan()
+        k = fitted.predictor.kernel_rows()[output]
+        local_gp = fitted.local_gp
+        self.covariance = local_gp.covariance[k : k + 1]
+        usable = ~local_gp.y[k].isnan()
         self.runs = fitted.encoding(fitted.listed.points[fitted.listed.first[usable]]) - 0.5
-        noise = torch.ones_like(self.runs[:, 0]) if layer.noise is None else layer.noise[k, usable]
+        noise = (
+            torch.ones_like(self.runs[:, 0])
+            if local_gp.noise is None
+            else local_gp.noise[k, usable]
+        )
         self.nugget = (self.covariance.nugget * noise).clamp(min=ROUNDING)
         self.scaled = self.covariance.coordinates(self.runs)[0]
 
@@ -45,7 +50,8 @@ class Correlation:
 
     def __call__(self, unit: Tensor) -> Tensor:
         """``(b, q, q)`` for batches of encoded points ``(b, q, D)``."""
-        x, identity = unit - 0.5, torch.eye(unit.shape[1]).to(unit)
+        x = unit - 0.5
+        identity = torch.eye(unit.shape[1]).to(unit)
         if unit.shape[1] == 1:
             return identity.expand(len(x), 1, 1)
         if len(self.runs) > EXACT_STD:

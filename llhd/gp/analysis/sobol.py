@@ -18,9 +18,12 @@ from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
 from llhd.space import Choice, Log
 
 #: The levels of a main effect, and the points that each one is averaged over.
-LEVELS, AVERAGED = 33, 509
+LEVELS = 33
+AVERAGED = 509
 #: The default number of points: many where each takes no more kernel entries than CHEAP.
-FEW_POINTS, MANY_POINTS, CHEAP = 2**15, 2**17, 6000
+FEW_POINTS = 2**15
+MANY_POINTS = 2**17
+CHEAP = 6000
 #: No interval is tighter than this, since a few shifts can agree by chance.
 RESOLUTION = 1e-4
 
@@ -52,9 +55,11 @@ class Sensitivity(NamedTuple):
 
 
 def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensitivity:
-    y, space, rng = fitted.outputs, fitted.encoding.space, as_rng(seed)
+    y = fitted.outputs
+    space = fitted.encoding.space
+    rng = as_rng(seed)
     if n is None:
-        work = (space.d + 2) * min(y.shape[1], 10_000) * len(fitted.layer.covariance)
+        work = (space.d + 2) * min(y.shape[1], 10_000) * len(fitted.local_gp.covariance)
         n = MANY_POINTS if work <= CHEAP else FEW_POINTS
     size = prime_up_to(as_count(n, "n", 8 * SHIFTS) // SHIFTS)
     lattice = rule(size, 2 * space.d, "wd", (min(1.0, 3 / space.d),) * 2 * space.d, CPU)
@@ -104,8 +109,10 @@ def _mean(fitted: FittedGP, points: Tensor) -> Tensor:
 def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     """Sums ``(2 + 2d, K)``: of the output, of its square, and for each first and total variance."""
     value = lambda points: (_mean(fitted, points) - centre) / scale
-    at_a, at_b = value(a), value(b)
-    first, total = [], []
+    at_a = value(a)
+    at_b = value(b)
+    first = []
+    total = []
     for k in range(a.shape[1]):
         mixed = a.clone()
         mixed[:, k] = b[:, k]
@@ -141,7 +148,8 @@ def _effects(fitted: FittedGP, rng: np.random.Generator) -> dict[str, Effect]:
     space = fitted.encoding.space
     lattice = rule(AVERAGED, space.d, "wd", (min(1.0, 3 / space.d),) * space.d, CPU)
     offset = torch.from_numpy(rng.random((1, space.d)))
-    others, effects = fitted.encoding.from_cube(shifted(lattice.points(), offset)[0]), {}
+    others = fitted.encoding.from_cube(shifted(lattice.points(), offset)[0])
+    effects = {}
     for k, (name, axis) in enumerate(zip(space.names, space.axes, strict=True)):
         count = len(axis.values) if isinstance(axis, Choice) else LEVELS
         unit = ((torch.arange(count, device=CPU).double() + 0.5) / count)[:, None].expand(

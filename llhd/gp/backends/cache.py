@@ -28,7 +28,8 @@ def pack(lower: Tensor, features: Tensor) -> Tensor:
     down to its diagonal, and of a last row 1/D. That halves the memory. An inverse in its place
     would be simpler to apply, but its rounding drowns the variance of a smooth simulator.
     """
-    m, diagonal = lower.shape[-1], lower.diagonal(dim1=-2, dim2=-1)
+    m = lower.shape[-1]
+    diagonal = lower.diagonal(dim1=-2, dim2=-1)
     upper = (lower.mT / -diagonal[..., None]).triu_(1)
     upper = pad(upper, (0, padded(m) - m) * 2)
     top, last = (
@@ -58,7 +59,7 @@ def unpack(factor: Tensor, classes: Tensor, m: int, features: int) -> tuple[Tens
 
 
 @with_fields
-class Solved(State):
+class PredictionCache(State):
     """W windows in C classes, for K outputs, with M points each and F features.
 
     A query with the kernel row k and the features φ has the mean ``level + k·weights``. Of its

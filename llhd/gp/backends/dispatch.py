@@ -13,7 +13,7 @@ from torch import Tensor
 from llhd._checks import raise_if_out_of_memory
 from llhd._fused import load_kernels, warn_of_fallback
 from llhd.gp.backends import reference
-from llhd.gp.backends.cache import Solved, pack
+from llhd.gp.backends.cache import PredictionCache, pack
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.kernels.families import FAMILIES
 from llhd.gp.kernels.stationary import carries_derivatives
@@ -26,7 +26,11 @@ _trusted: dict[torch.device, bool] = {}
 
 
 def evaluate(
-    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
+    covariance: Covariance,
+    cache: PredictionCache,
+    queries: Tensor,
+    window: Tensor,
+    features: Tensor | None,
 ) -> tuple[Tensor, Tensor | None]:
     """k·weights ``(K, q)`` and, given ``features`` ``(K, q, F)``, the explained variance.
 
@@ -34,9 +38,9 @@ def evaluate(
     windows, whose numbers ``window`` ``(q,)`` ascend. The back end depends on the job alone, never
     on what ran before, so that the same call always gives the same digits.
     """
-    job = covariance, solved, queries, window, features
+    job = covariance, cache, queries, window, features
     fusible = covariance.fusible and not carries_derivatives(queries) and not _plain.get()
-    if fusible and _work(solved, len(window), features is not None) >= SMALL_JOB:
+    if fusible and _work(cache, len(window), features is not None) >= SMALL_JOB:
         if queries.device.type == "cpu":
             return (load_kernels("llhd.gp.backends.numba_cpu") or reference).evaluate(*job)
         if queries.device.type == "cuda" and torch.cuda.is_available():
@@ -54,8 +58,8 @@ def without_compilers(active: bool = True) -> Iterator[None]:
         _plain.reset(token)
 
 
-def _work(solved: Solved, queries: int, variances: bool) -> float:
-    outputs, classes, _, m = solved.points.shape
+def _work(cache: PredictionCache, queries: int, variances: bool) -> float:
+    outputs, classes, _, m = cache.points.shape
     whitening = m * m * (queries / 80 + min(classes, queries) / 8)
     return outputs * (queries * m + variances * whitening)
 
@@ -86,15 +90,18 @@ def _agrees(fused: ModuleType, device: torch.device) -> bool:
     families = [name for name, family in FAMILIES.items() if family.fused]
     k = len(families)
     queries = made_up(k, 40, 3)
-    covariance, level = Covariance(families, made_up(k, 3), made_up(k)), made_up(k, 4)
+    covariance = Covariance(families, made_up(k, 3), made_up(k))
+    level = made_up(k, 4)
     window = torch.arange(40, device=device) // 10
     lower = (made_up(k, 2, 64, 64) / 20 + torch.eye(64, device=device)).tril()
-    solved = Solved(3 * made_up(k, 2, 3, 64), window[::10] // 2, made_up(k, 4, 64), *[level] * 3)
-    solved.factor = pack(lower, made_up(k, 2, 64, 3))
-    solved.repairs = made_up(k, 4, 1, 64) / 99
+    cache = PredictionCache(
+        3 * made_up(k, 2, 3, 64), window[::10] // 2, made_up(k, 4, 64), *[level] * 3
+    )
+    cache.factor = pack(lower, made_up(k, 2, 64, 3))
+    cache.repairs = made_up(k, 4, 1, 64) / 99
     for features in (None, queries):
         found, expected = (
-            path.evaluate(covariance, solved, queries, window, features)
+            path.evaluate(covariance, cache, queries, window, features)
             for path in (fused, reference)
         )
         for a, b in zip(found, expected, strict=True):

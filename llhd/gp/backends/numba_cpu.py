@@ -23,26 +23,32 @@ from llhd._lanes import (
     store,
     total,
 )
-from llhd.gp.backends.cache import PANEL, Solved
+from llhd.gp.backends.cache import PANEL, PredictionCache
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.kernels.families import LN2, code_of
 
 RBF, MATERN52, MATERN32, IMQ = map(code_of, ("rbf", "matern52", "matern32", "imq"))
 #: The queries whose rows are held together, and the rows of a panel that stay in the L1 cache.
-GROUP, DEPTH = 96, 96
+GROUP = 96
+DEPTH = 96
 
 
 def evaluate(
-    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
+    covariance: Covariance,
+    cache: PredictionCache,
+    queries: Tensor,
+    window: Tensor,
+    features: Tensor | None,
 ) -> tuple[Tensor, Tensor | None]:
     """See ``dispatch.evaluate``."""
     sums = queries.new_empty(queries.shape[:2])
-    explained, extra = None, [queries.new_empty([0] * rank) for rank in (3, 4, 4, 2)]
+    explained = None
+    extra = [queries.new_empty([0] * rank) for rank in (3, 4, 4, 2)]
     if features is not None:
-        assert solved.factor is not None and solved.repairs is not None
+        assert cache.factor is not None and cache.repairs is not None
         explained = torch.empty_like(sums)
-        extra = [features, solved.factor, solved.repairs, explained]
-    state = covariance.codes, solved.classes, solved.points, solved.weights
+        extra = [features, cache.factor, cache.repairs, explained]
+    state = covariance.codes, cache.classes, cache.points, cache.weights
     arrays = [
         part.detach().contiguous().numpy() for part in (*state, queries, window, sums, *extra)
     ]
@@ -87,7 +93,9 @@ def _evaluate(
 ) -> None:
     """The items from ``start`` to ``stop``, which count through the queries of each output."""
     _, kinds, d, m = points.shape
-    count, width, variances = len(window), features.shape[2], explained.size > 0
+    count = len(window)
+    width = features.shape[2]
+    variances = explained.size > 0
     stride = (width + m) // 8 * 8 + 8  # not a power of 2, which would crowd one set of the cache
     memory = np.zeros(variances * (GROUP * stride + 8))
     # The kernel rows start on a line of the cache.
@@ -96,8 +104,10 @@ def _evaluate(
     item = start
     while item < stop:
         output, first = divmod(item, count)
-        family, kind = families[output], classes[window[first]]
-        size, most = 1, min(GROUP, stop - item, count - first)
+        family = families[output]
+        kind = classes[window[first]]
+        size = 1
+        most = min(GROUP, stop - item, count - first)
         while size < most and classes[window[first + size]] == kind:
             size += 1
         own_points = (output * kinds + kind) * d * m
@@ -145,10 +155,12 @@ def _lost(repairs: ndarray, slot: int, rows: ndarray, row: int) -> float:
 @inline
 def _add_features(rows: ndarray, size: int, factor: ndarray, width: int, m: int) -> None:
     """Add the additive term to each kernel row, which follows the query's ``width`` features."""
-    stride, at = rows.shape[1], 0
+    stride = rows.shape[1]
+    at = 0
     for column in range(width, width + m * (width > 0), PANEL):
         for lane in range(0, PANEL, WIDTH):
-            layout, target = (0, size, stride, width, 1), (column + lane, stride)
+            layout = (0, size, stride, width, 1)
+            target = (column + lane, stride)
             product(rows, layout, factor, (at + lane, PANEL), rows, target, True)
         at += (column + PANEL + 1) * PANEL
 
@@ -158,14 +170,16 @@ def _add_explained(
     rows: ndarray, size: int, factor: ndarray, width: int, m: int, explained: ndarray
 ) -> None:
     """Forward substitution in place, one panel of the factor at a time; see ``cache.pack``."""
-    stride, at = rows.shape[1], 0
+    stride = rows.shape[1]
+    at = 0
     for column in range(width, width + m, PANEL):
         top = width
         while top < column + PANEL - 1:
             # Many solved entries at once, but within the panel each waits for the one before.
             depth = min(DEPTH, column - top) if top < column else 1
             for lane in range(0, PANEL, WIDTH):
-                source, target = (at + top * PANEL + lane, PANEL), (column + lane, stride)
+                source = (at + top * PANEL + lane, PANEL)
+                target = (column + lane, stride)
                 product(rows, (top, size, stride, depth, 1), factor, source, rows, target, True)
             top += depth
         at += (column + PANEL) * PANEL

@@ -12,27 +12,31 @@ import torch
 from torch import Tensor
 
 from llhd._memory import chunk_size, total_memory
-from llhd.gp.backends.cache import Solved, unpack
+from llhd.gp.backends.cache import PredictionCache, unpack
 from llhd.gp.kernels.covariance import Covariance
 
 
 def evaluate(
-    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
+    covariance: Covariance,
+    cache: PredictionCache,
+    queries: Tensor,
+    window: Tensor,
+    features: Tensor | None,
 ) -> tuple[Tensor, Tensor | None]:
     """See ``dispatch.evaluate``."""
 
     def rows_and_sums(items: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
-        rows = covariance.correlation(queries[:, items], solved.points[:, kinds].mT)
-        if solved.weights.shape[1] == 1:
-            return rows, (rows.flatten(1, 2) @ solved.weights.mT)[..., 0]
-        return rows, (rows * solved.weights[:, window[items]]).sum(-1).flatten(1)
+        rows = covariance.correlation(queries[:, items], cache.points[:, kinds].mT)
+        if cache.weights.shape[1] == 1:
+            return rows, (rows.flatten(1, 2) @ cache.weights.mT)[..., 0]
+        return rows, (rows * cache.weights[:, window[items]]).sum(-1).flatten(1)
 
-    return by_tiles(rows_and_sums, solved, window, features)
+    return by_tiles(rows_and_sums, cache, window, features)
 
 
 def by_tiles(
     rows_and_sums: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-    solved: Solved,
+    cache: PredictionCache,
     window: Tensor,
     features: Tensor | None,
 ) -> tuple[Tensor, Tensor | None]:
@@ -40,23 +44,22 @@ def by_tiles(
 
     It gives their kernel rows ``(K, B, T, M)``, and each row times its weights ``(K, B·T)``.
     """
-    outputs, _, _, m = solved.points.shape
+    outputs, _, _, m = cache.points.shape
     room = _gpu_entries(window.device)
     # A tile that also streams a factor must be tall enough to pay for that.
     most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19, room)
     most = most if features is None else max(most, 2 * m)
-    index, classes, place = tiles(solved.classes[window], solved.points.shape[1], most)
-    copied = solved.points[0, 0].numel()
+    index, classes, place = tiles(cache.classes[window], cache.points.shape[1], most)
+    copied = cache.points[0, 0].numel()
     copied += 0 if features is None else m * m // 2
     step = chunk_size(window.device, outputs * (index.shape[1] * m + copied), 2**19, room)
-    sums, known = [], []
+    sums = []
+    known = []
     for part, kinds in zip(index.split(step), classes.split(step), strict=True):
         rows, weighted = rows_and_sums(part, kinds)
         sums.append(weighted)
         if features is not None:
-            known.append(
-                _explained(solved, rows, features[:, part], kinds, window[part]).flatten(1)
-            )
+            known.append(_explained(cache, rows, features[:, part], kinds, window[part]).flatten(1))
     return torch.cat(sums, 1)[:, place], torch.cat(known, 1)[:, place] if known else None
 
 
@@ -89,10 +92,10 @@ def tiles(kinds: Tensor, count: int, most: int) -> tuple[Tensor, Tensor, Tensor]
 
 
 def _explained(
-    solved: Solved, rows: Tensor, features: Tensor, classes: Tensor, slots: Tensor
+    cache: PredictionCache, rows: Tensor, features: Tensor, classes: Tensor, slots: Tensor
 ) -> Tensor:
-    assert solved.factor is not None and solved.repairs is not None
-    top, upper, scale = unpack(solved.factor, classes, rows.shape[-1], features.shape[-1])
+    assert cache.factor is not None and cache.repairs is not None
+    top, upper, scale = unpack(cache.factor, classes, rows.shape[-1], features.shape[-1])
     # The solver takes the diagonal for 1, so the matrix that it must see is U. The three share
     # their memory, so this must come before autograd keeps any of them.
     upper.neg_()
@@ -100,9 +103,9 @@ def _explained(
         rows = rows + features @ top
     reduced = torch.linalg.solve_triangular(upper, rows, upper=True, left=False, unitriangular=True)
     known = (reduced.square() @ scale.mT)[..., 0]
-    if not solved.repairs.shape[2]:
+    if not cache.repairs.shape[2]:
         return known
-    lost = _lost_to_failures(solved.repairs, rows.flatten(1, 2), slots.flatten())
+    lost = _lost_to_failures(cache.repairs, rows.flatten(1, 2), slots.flatten())
     return known - lost.view_as(known)
 
 

@@ -8,11 +8,12 @@ import triton.language as tl
 from torch import Tensor
 
 from llhd.gp.backends import reference
-from llhd.gp.backends.cache import PANEL, Solved
+from llhd.gp.backends.cache import PANEL, PredictionCache
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.kernels.families import FAMILIES, LN2, code_of
 
-RBF, IMQ = tl.constexpr(code_of("rbf")), tl.constexpr(code_of("imq"))
+RBF = tl.constexpr(code_of("rbf"))
+IMQ = tl.constexpr(code_of("imq"))
 #: The factors on the distance and on its square in a Matérn kernel, and those of each family.
 MATERN = {"matern52": (LN2, LN2**2 / 3), "matern32": (LN2, 0.0)}
 POLYNOMIALS = [MATERN.get(name, (0.0, 0.0)) for name in FAMILIES]
@@ -22,30 +23,35 @@ _polynomials: dict[torch.device, Tensor] = {}
 
 
 def evaluate(
-    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, features: Tensor | None
+    covariance: Covariance,
+    cache: PredictionCache,
+    queries: Tensor,
+    window: Tensor,
+    features: Tensor | None,
 ) -> tuple[Tensor, Tensor | None]:
     """See ``dispatch.evaluate``."""
     if features is None:
-        return _launch(covariance, solved, queries, window, keep_rows=False)[0], None
+        return _launch(covariance, cache, queries, window, keep_rows=False)[0], None
 
     def rows_and_sums(items: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
         flat = items.flatten()
-        sums, rows = _launch(covariance, solved, queries[:, flat], window[flat], keep_rows=True)
+        sums, rows = _launch(covariance, cache, queries[:, flat], window[flat], keep_rows=True)
         return rows.unflatten(1, tuple(items.shape)), sums
 
-    return reference.by_tiles(rows_and_sums, solved, window, features)
+    return reference.by_tiles(rows_and_sums, cache, window, features)
 
 
 def _launch(
-    covariance: Covariance, solved: Solved, queries: Tensor, window: Tensor, keep_rows: bool
+    covariance: Covariance, cache: PredictionCache, queries: Tensor, window: Tensor, keep_rows: bool
 ) -> tuple[Tensor, Tensor]:
-    (outputs, count, d), (_, kinds, _, m) = queries.shape, solved.points.shape
+    outputs, count, d = queries.shape
+    _, kinds, _, m = cache.points.shape
     device = queries.device
     if device not in _polynomials:  # as a tensor, since Triton takes Python's floats for float32
         _polynomials[device] = queries.new_tensor(POLYNOMIALS)
     sums = queries.new_empty(outputs, count)
     rows = queries.new_empty(outputs, count, m) if keep_rows else sums
-    state = covariance.codes, _polynomials[device], solved.classes, solved.points, solved.weights
+    state = covariance.codes, _polynomials[device], cache.classes, cache.points, cache.weights
     inputs = (part.contiguous() for part in (*state, queries, window))
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         kernel_rows[triton.cdiv(count, BLOCK), outputs](
@@ -54,7 +60,7 @@ def _launch(
             rows,
             count,
             kinds,
-            solved.weights.shape[1],
+            cache.weights.shape[1],
             d,
             m,
             keep_rows,
@@ -88,11 +94,13 @@ def kernel_rows(
     query = tl.program_id(0).to(tl.int64) * QUERIES + tl.arange(0, QUERIES)
     real = query < count
     query = tl.minimum(query, count - 1)
-    item, slot = output * count + query, tl.load(window + query)
+    item = output * count + query
+    slot = tl.load(window + query)
     own_points = points + (output * kinds + tl.load(classes + slot)) * (D * M)
     own_weights = weights + (output * windows + slot) * M
     family = tl.load(families + output)
-    linear, quadratic = tl.load(polynomials + 2 * family), tl.load(polynomials + 2 * family + 1)
+    linear = tl.load(polynomials + 2 * family)
+    quadratic = tl.load(polynomials + 2 * family + 1)
     weighted = tl.zeros((QUERIES, POINTS), tl.float64)
     for first in range(0, M, POINTS):
         j = first + tl.arange(0, POINTS)[None, :]

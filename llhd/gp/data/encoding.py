@@ -31,7 +31,8 @@ class Encoding(State):
     labels: tuple[str, ...] = ()
 
     def __init__(self, space: Space, device: torch.device, by_quantile: bool = False) -> None:
-        self.space, self.by_quantile = space, by_quantile
+        self.space = space
+        self.by_quantile = by_quantile
         self.numeric = [k for k, axis in enumerate(space.axes) if not isinstance(axis, Choice)]
         self.choices = {k: axis for k, axis in enumerate(space.axes) if isinstance(axis, Choice)}
         tensor = lambda values: torch.tensor(values, dtype=torch.float64, device=device)
@@ -55,7 +56,8 @@ class Encoding(State):
 
     def read(self, values: Any, what: str) -> Tensor:
         """Checked points from a tensor, an array, rows, or named columns."""
-        names, device = self.space.names, self.low.device
+        names = self.space.names
+        device = self.low.device
         if self.labels:
             values = relabelled(values, self.labels, names, what)
         if self.choices:
@@ -109,15 +111,19 @@ def _scale(axis: Any) -> tuple[str, float, float, float, float]:
     if isinstance(axis, Integer):
         return "linear", axis.low - 0.5, axis.high - axis.low + 1, 0.0, 1.0
     if isinstance(axis, Range):
-        kind, low, high = "log" if isinstance(axis, Log) else "linear", axis.low, axis.high
-        middle, quartile = 0.0, 1.0
+        kind = "log" if isinstance(axis, Log) else "linear"
+        low = axis.low
+        high = axis.high
+        middle = 0.0
+        quartile = 1.0
     else:
         least, most = map(float, axis.law.support())
         first, below, middle, above, last = axis.quantile(
             np.array([TAIL, 0.25, 0.5, 0.75, 1 - TAIL])
         )
         low, high = least if np.isfinite(least) else first, most if np.isfinite(most) else last
-        kind, quartile = "linear", float(above - below) or 1.0
+        kind = "linear"
+        quartile = float(above - below) or 1.0
         if high - low > HEAVY * quartile:
             continuous = hasattr(axis.law, "pdf")
             kind, low = ("log", first) if least >= 0 < first and continuous else ("asinh", low)
@@ -155,7 +161,8 @@ def _numbers(axis: Choice, column: Any, what: str) -> Any:
     if axis.numeric:
         given = as_tensor(column, what).detach().cpu().numpy()
         gaps = np.abs(given[..., None] - np.array(axis.values, dtype=np.float64))
-        numbers, known = gaps.argmin(-1), gaps.min(-1) <= 1.2e-7 * np.abs(given)
+        numbers = gaps.argmin(-1)
+        known = gaps.min(-1) <= 1.2e-7 * np.abs(given)
     elif isinstance(column, Tensor):
         raise TypeError(f"{what} takes text ({listed}); give a dict of columns or a frame")
     else:

@@ -46,7 +46,8 @@ def read_more_outputs(
 def _read(
     y: Any, runs: int, names: Sequence[str] | None, plan: Design | None, device: torch.device
 ) -> tuple[Tensor, tuple[str, ...]]:
-    columns, index = named_columns(y, "y"), index_of(y)
+    columns = named_columns(y, "y")
+    index = index_of(y)
     if columns is None and index is not None and isinstance(getattr(y, "name", None), str):
         columns = {y.name: y}
     if columns:
@@ -109,7 +110,8 @@ def _require_planned(given: dict[str, Any], plan: Design, rows: np.ndarray | Non
     """Columns of inputs among the outputs show whether the rows are those of the plan."""
     table = plan.table() if given else {}
     for name, column in given.items():
-        planned, found = table[name][slice(None) if rows is None else rows], np.asarray(column)
+        planned = table[name][slice(None) if rows is None else rows]
+        found = np.asarray(column)
         if planned.dtype.kind == "U" or planned.shape != found.shape:
             same = planned.tolist() == found.tolist()
         else:

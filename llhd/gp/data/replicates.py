@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 
-class Sites:
+class Replicates:
     """The distinct points at which some output was found.
 
     Attributes:
@@ -44,7 +44,8 @@ class Sites:
     def _drop_copies(self) -> None:
         runs = torch.arange(len(self.site), device=self.site.device)
         for used, y in zip(self.used, self.y, strict=True):
-            own, place = runs[used], self.site[used]
+            own = runs[used]
+            place = self.site[used]
             leader = torch.full_like(self.first, len(runs)).scatter_reduce(0, place, own, "amin")
             if (y[own] == y[leader[place]]).all():
                 used[own] = own == leader[place]

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from llhd._containers import Table
 from llhd.designs.base import Design
 from llhd.gp.data.encoding import Encoding
 from llhd.space import Axis, Choice, Fixed
 
+#: A plan, points, or a list of plans and points.
+Runs = Design | Table
 FEW_RUNS = 10
 #: Wide intervals say enough, until extrapolation adds this share of the output's spread.
 MUCH_UNKNOWN = 0.8
 
 
-def read_runs(encoding: Encoding, x: Any) -> Tensor:
+def read_runs(encoding: Encoding, x: Runs) -> Tensor:
     if isinstance(x, (list, tuple)) and any(isinstance(part, Design) for part in x):
         return torch.cat([read_runs(encoding, part) for part in x])
     return encoding.read(x.table() if isinstance(x, Design) else x, "x").detach().clone()

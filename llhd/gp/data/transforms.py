@@ -62,7 +62,8 @@ def log_ratio(values: Tensor, size: float | Tensor) -> Tensor:
 
 def _limits(item: Scaling) -> tuple[float, float]:
     """The range of log(y / size) in which the inverse follows the power."""
-    floor, ceiling = item.low - OVERFLOW, item.high + OVERFLOW
+    floor = item.low - OVERFLOW
+    ceiling = item.high + OVERFLOW
     if item.power == 0:
         return floor, ceiling
     end = item.low - math.log(REACH) if item.power > 0 else item.high + math.log(REACH)
@@ -139,7 +140,8 @@ class OutputTransform(State):
         held = value.clamp(box_cox(self.floor, power), box_cox(self.ceiling, power))
         logs = (torch.log1p(power * held) / power.where(power != 0, 1.0)).where(power != 0, held)
         logs = logs.clamp(self.floor, self.ceiling)
-        within, below = logs.exp(), (value - held).clamp(max=0)
+        within = logs.exp()
+        below = (value - held).clamp(max=0)
         base = torch.exp(power * logs).clamp(min=1e-300)
         decayed = within * (below / base).clamp(min=-30).exp()
         ratio = decayed.where((power - 1).abs() > NEARLY_LINEAR, within + below)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.gp.data.replicates import Sites
+from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import (
     OutputTransform,
     Scaling,
@@ -20,14 +20,15 @@ from llhd.gp.data.transforms import (
     standard,
 )
 from llhd.gp.hyperparameters import model_selection
-from llhd.gp.hyperparameters.profile_likelihood import LOWEST, Data, Trial, covariance_of
+from llhd.gp.hyperparameters.profile_likelihood import LOWEST, Candidate, Data, covariance_of
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
-from llhd.gp.windows.kdtree import Partition, grow
+from llhd.gp.windows.kdtree import KDTreeWindows, grow
 
 #: The runs that the global hyperparameters are fitted on.
 SEARCH_RUNS = 1000
-#: Leave-one-out errors are too small by about this many fitted parameters per run.
+#: Leave-one-out errors are too small by about this many fitted parameters per run. Without that
+#: margin, 95% intervals from 320 runs hold as little as 89%.
 OPTIMISM = 2.5
 
 
@@ -48,7 +49,7 @@ def can_take_power(values: Tensor, runs: int) -> bool:
     return size is not None and runs >= 8 and standard(values).spread > 1e-3 * abs(size)
 
 
-class Study:
+class FitContext:
     """The sites in one random order: the first are searched on, and the last serve as checks.
 
     Attributes:
@@ -57,8 +58,10 @@ class Study:
         advance: to call whenever a stage is done for an output.
     """
 
-    def __init__(self, sites: Sites, options: Options, advance: Callable[[], object]) -> None:
-        self.sites, self.options, self.advance = sites, options, advance
+    def __init__(self, sites: Replicates, options: Options, advance: Callable[[], object]) -> None:
+        self.sites = sites
+        self.options = options
+        self.advance = advance
         self.rng = np.random.default_rng(options.seed)
         self.x = sites.unit - 0.5
         self.order = torch.from_numpy(self.rng.permutation(len(self.x))).to(self.x.device)
@@ -68,16 +71,18 @@ class Study:
         fewest = min(SEARCH_RUNS, int((sites.counts > 0).sum(1).min()))
         degree = model_selection.additive_degree(fewest, options.numeric, self.x.shape[1])
         warped = options.numeric if degree or fewest >= 6 * options.numeric else 0
-        trials, scalings = self._find(degree, warped)
-        self.covariance = self.covariance_of(trials, degree)
+        candidates, scalings = self._find(degree, warped)
+        self.covariance = self.covariance_of(candidates, degree)
         self.transform = OutputTransform(scalings, self.x.device)
         self.z = sites.means(self.transform(sites.y))
-        freedom = self.x.new_tensor([trial.freedom for trial in trials])
-        self.optimism = 1 + OPTIMISM * freedom / len(self.x)
+        effective_parameters = self.x.new_tensor(
+            [candidate.effective_parameters for candidate in candidates]
+        )
+        self.optimism = 1 + OPTIMISM * effective_parameters / len(self.x)
 
-    def covariance_of(self, trials: list[Trial], degree: int) -> Covariance:
+    def covariance_of(self, candidates: list[Candidate], degree: int) -> Covariance:
         """It ignores an input that no run has varied, whose rate is still the search's guess."""
-        covariance = covariance_of(trials, degree, self.x)
+        covariance = covariance_of(candidates, degree, self.x)
         covariance.rate.masked_fill_(self.x.amin(0) == self.x.amax(0), math.exp(LOWEST[0]))
         return covariance
 
@@ -92,20 +97,22 @@ class Study:
         runs = self.x[rows], self.z[output, None, rows], self.noise[output, rows]
         return global_solve.exact(self.covariance[output : output + 1], *runs, last)
 
-    def partition(self, cell: int, m: int) -> Partition:
+    def partition(self, cell: int, m: int) -> KDTreeWindows:
         """Windows that are narrow in the inputs that matter to any output."""
         rate = self.covariance.rate
         scale = (rate / rate.amax(1, keepdim=True)).amax(0)
-        return Partition(self.sites.unit, grow(self.sites.unit, scale, cell, m))
+        return KDTreeWindows(self.sites.unit, grow(self.sites.unit, scale, cell, m))
 
-    def _find(self, degree: int, warped: int) -> tuple[list[Trial], list[Scaling]]:
+    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[Scaling]]:
         found = [self._search(k, degree, warped) for k in self.outputs]
-        return [trial for trial, _ in found], [scale for _, scale in found]
+        return [candidate for candidate, _ in found], [scale for _, scale in found]
 
-    def _search(self, output: int, degree: int, warped: int) -> tuple[Trial, Scaling]:
-        options, y = self.options, self.sites.y[output]
+    def _search(self, output: int, degree: int, warped: int) -> tuple[Candidate, Scaling]:
+        options = self.options
+        y = self.sites.y[output]
         values = y[~y.isnan()]
-        size, plain = signed_size(values), standard(values)
+        size = signed_size(values)
+        plain = standard(values)
         chosen = self.searched(output)
         runs, place = self.sites.runs_at(output, chosen)
         if plain.spread and y[runs].min() == y[runs].max():  # the sample has missed a rare event
@@ -124,8 +131,10 @@ class Study:
         data = Data(self.x[chosen][None], means[None], noise[None], degree, repeats)
 
         start = model_selection.first_guess(data, options.nugget, warped, powered)
-        trial = Trial(options.family or "matern52", start, 0.0)
+        candidate = Candidate(options.family or "matern52", start, 0.0)
         if plain.spread and len(chosen) > 1:
-            trial = model_selection.choose(data, start, options.family, options.nugget is not None)
+            candidate = model_selection.choose(
+                data, start, options.family, options.nugget is not None
+            )
         self.advance()
-        return trial, scaling(values, float(trial.hyper.power[0]) if powered else 1.0)
+        return candidate, scaling(values, float(candidate.hyper.power[0]) if powered else 1.0)

@@ -11,29 +11,32 @@ import torch
 from torch import Tensor
 
 from llhd.gp import linalg
-from llhd.gp.data.replicates import Sites
+from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import Scaling, box_cox, scaling
-from llhd.gp.fitting.context import SEARCH_RUNS, Study, can_take_power
+from llhd.gp.fitting.context import SEARCH_RUNS, FitContext, can_take_power
 from llhd.gp.hyperparameters import model_selection
-from llhd.gp.hyperparameters.profile_likelihood import Data, Trial, covariance_of, descend
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of, descend
 from llhd.gp.statistics import spread
 
 #: Up to the first number, outputs never share unasked. From the second they always do.
-FEW_OUTPUTS, MANY_OUTPUTS = 8, 64
+FEW_OUTPUTS = 8
+MANY_OUTPUTS = 64
 #: Between, they share if a quarter as many components leave this share of their variance.
 UNEXPLAINED = 0.01
 #: The stretches of outputs that each propose a kernel, and the outputs that stand for one.
-STRETCHES, DELEGATES = 6, 4
-#: The steps by which a stretch may move on from the best kernel so far.
+STRETCHES = 6
+DELEGATES = 4
+#: The steps by which a stretch moves on from the best kernel so far. A travelling pulse needs them.
 STEPS = 4
 #: A further step or kernel must lower the outputs' typical error by this share.
 GAIN = 0.02
-#: The worst outputs propose a kernel too, if they have this share of the squared error.
+#: The worst outputs, as after a shock, propose a kernel too if they have this share of the error.
 OUTSTANDING = 0.25
 
 
-def should_share(sites: Sites, asked: bool | None) -> bool:
-    outputs, complete = len(sites.y), complete_sites(sites)
+def should_share(sites: Replicates, asked: bool | None) -> bool:
+    outputs = len(sites.y)
+    complete = complete_sites(sites)
     enough = int(complete.sum()) >= max(2, len(complete) / 2)
     if asked and not enough:
         raise ValueError(
@@ -49,7 +52,7 @@ def should_share(sites: Sites, asked: bool | None) -> bool:
     return bool(variances[outputs // 4 :].sum() <= UNEXPLAINED * variances.sum())
 
 
-def complete_sites(sites: Sites) -> Tensor:
+def complete_sites(sites: Replicates) -> Tensor:
     return (sites.counts > 0).all(0)
 
 
@@ -66,21 +69,23 @@ def _standardised(y: Tensor) -> Tensor:
 class Rated(NamedTuple):
     """A kernel, each output's negative log likelihood under it, and the power that gives that."""
 
-    trial: Trial
+    candidate: Candidate
     scores: Tensor
     powers: Tensor
 
 
-class SharedStudy(Study):
+class SharedContext(FitContext):
     """Its covariance has a row per kernel, and ``group`` ``(K,)`` names each output's."""
 
-    def _find(self, degree: int, warped: int) -> tuple[list[Trial], list[Scaling]]:
+    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[Scaling]]:
         sites = self.sites
         chosen = self.order[complete_sites(sites)[self.order]][:SEARCH_RUNS]
         values = [y[~y.isnan()] for y in sites.y]
         y = sites.means(sites.y)[:, chosen]
-        self._x, self._noise = self.x[chosen][None], sites.shared_noise[chosen][None]
-        self._degree, self._plain = degree, _standardised(y)
+        self._x = self.x[chosen][None]
+        self._noise = sites.shared_noise[chosen][None]
+        self._degree = degree
+        self._plain = _standardised(y)
         self._signed = y.new_tensor([can_take_power(own, len(chosen)) for own in values]).bool()
         logs = y.abs().log().where(self._signed[:, None], 0.0)
         self._logs = logs - logs.mean(1, keepdim=True)
@@ -93,7 +98,7 @@ class SharedStudy(Study):
         blame = self._propose_for_worst(varying, spread(y))
         self.advance()
 
-        trials = [rated.trial for rated in self._rated]
+        candidates = [rated.candidate for rated in self._rated]
         scores = torch.stack([rated.scores for rated in self._rated])
         powers = torch.stack([rated.powers for rated in self._rated])
         weights = (blame + 1 / max(1, len(varying))) / (2 * len(chosen))
@@ -101,13 +106,14 @@ class SharedStudy(Study):
         used, self.group = scores[kept].argmin(0).unique(return_inverse=True)
         kept = [kept[k] for k in used.tolist()]
         own = powers[kept].gather(0, self.group[None])[0].tolist()
-        return [trials[k] for k in kept], list(map(scaling, values, own))
+        return [candidates[k] for k in kept], list(map(scaling, values, own))
 
     def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
         """A full search on the hardest stretch, and then a few steps for each, outwards from it."""
-        options, first = self.options, self.order.new_zeros(1)
+        options = self.options
+        first = self.order.new_zeros(1)
         guess = model_selection.first_guess(self._data(first)[0], options.nugget, warped)
-        plain = self._rate(Trial(options.family or "matern52", guess, 0.0))
+        plain = self._rate(Candidate(options.family or "matern52", guess, 0.0))
         if not len(varying):
             self._rated.append(plain)
             return
@@ -143,54 +149,54 @@ class SharedStudy(Study):
         y = (self._logs if powered else self._plain)[delegates]
         return Data(self._x, y, self._noise, self._degree), powered
 
-    def _moved_on(self, outputs: Tensor, most: int) -> Trial:
+    def _moved_on(self, outputs: Tensor, most: int) -> Candidate:
         """From the kernel that suits these outputs best so far, by at most so many steps."""
-        earlier = min(self._rated, key=lambda rated: float(rated.scores[outputs].mean())).trial
+        earlier = min(self._rated, key=lambda rated: float(rated.scores[outputs].mean())).candidate
         data, powered = self._data(outputs)
         power = np.append(earlier.hyper.power, 1.0)[: int(powered)]
-        plain = bool((earlier.hyper.log_amplitude <= -40).all() and not earlier.hyper.bend.any())
-        steps = descend(
-            earlier.family,
-            data,
-            earlier.hyper._replace(power=power),
-            fixed_nugget=self.options.nugget is not None,
-            plain=plain,
-        )
+        start = earlier.hyper._replace(power=power)
+        steps = descend(earlier.family, data, start, self.options.nugget is not None)
         best = next(steps)
-        for trial in itertools.islice(steps, most):
-            gain, best = best.value - trial.value, trial
+        for candidate in itertools.islice(steps, most):
+            gain = best.value - candidate.value
+            best = candidate
             if gain < GAIN * data.runs:
                 break
         return best
 
-    def _rate(self, trial: Trial) -> Rated:
-        covariance, x = covariance_of([trial], self._degree, self._x), self._x[0]
+    def _rate(self, candidate: Candidate) -> Rated:
+        covariance = covariance_of([candidate], self._degree, self._x)
+        x = self._x[0]
         lower = linalg.cholesky(covariance.matrix(x)[0], covariance.nugget * self._noise[0])
 
         def score(values: Tensor) -> Tensor:
             squares = linalg.solve(lower, values).squares.clamp(min=1e-300)
             return len(x) * squares.log() / 2 + lower.diagonal().log().sum()
 
-        best, power = score(self._plain), x.new_ones(len(self._plain))
+        best = score(self._plain)
+        power = x.new_ones(len(self._plain))
         if self._signed.any():
-            margins = {0.0: 1} | {float(p): 2 for p in trial.hyper.power if p not in (0, 1)}
-            for candidate, margin in margins.items():
-                found = score((box_cox(self._logs, candidate) / self._unit).nan_to_num(0.0))
+            margins = {0.0: 1} | {float(p): 2 for p in candidate.hyper.power if p not in (0, 1)}
+            for tried, margin in margins.items():
+                found = score((box_cox(self._logs, tried) / self._unit).nan_to_num(0.0))
                 found += margin * model_selection.POWER_MARGIN
                 better = self._signed & (found < best)
-                best, power = found.where(better, best), power.masked_fill(better, candidate)
-        return Rated(trial, best, power)
+                best = found.where(better, best)
+                power = power.masked_fill(better, tried)
+        return Rated(candidate, best, power)
 
 
 def _best_few(scores: Tensor, most: int) -> list[int]:
     """Rows of ``scores`` ``(kernels, outputs)``, added while each lowers the sum of the least."""
     kept: list[int] = []
-    least, total = torch.full_like(scores[0], math.inf), math.inf
+    least = torch.full_like(scores[0], math.inf)
+    total = math.inf
     while len(kept) < most:
         totals = scores.minimum(least).sum(1)
         best = int(totals.argmin())
         if kept and total - float(totals[best]) < GAIN:
             break
         kept.append(best)
-        least, total = scores[best].minimum(least), float(totals[best])
+        least = scores[best].minimum(least)
+        total = float(totals[best])
     return kept

@@ -10,22 +10,22 @@ from llhd._progress import progress_bar
 from llhd.designs import RepeatedDesign
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
-from llhd.gp.data.replicates import Sites
+from llhd.gp.data.replicates import Replicates
 from llhd.gp.fitting import exact_fit
-from llhd.gp.fitting.context import Options, Study
+from llhd.gp.fitting.context import FitContext, Options
 from llhd.gp.fitting.exact_fit import fit_exact
-from llhd.gp.fitting.grouping import SharedStudy, most_kernels, should_share
+from llhd.gp.fitting.grouping import SharedContext, most_kernels, should_share
 from llhd.gp.fitting.shared_fit import fit_shared
-from llhd.gp.fitting.two_level_fit import fit_layered
+from llhd.gp.fitting.two_level_fit import fit_two_level
 from llhd.gp.kernels.families import BY_SMOOTHNESS
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.local_gp import FACTOR_MEMORY
-from llhd.gp.predictors.two_level import Parts
+from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.space import Space
 
 
 class Route(NamedTuple):
-    sites: Sites
+    sites: Replicates
     #: Whether the outputs share kernels.
     share: bool
     #: The repeated design whose windows are used, if any.
@@ -56,22 +56,22 @@ def choose_route(
 ) -> Route:
     """For encoded runs and their outputs ``(K, runs)``."""
     lattice = shared_lattice(plan, space) if kernel in (None, *BY_SMOOTHNESS.values()) else None
-    sites = Sites(unit, y, merge=lattice is None)
+    sites = Replicates(unit, y, merge=lattice is None)
     share = should_share(sites, share)
     if share and lattice is not None:
-        return Route(Sites(unit, y, merge=True), share, None)
+        return Route(Replicates(unit, y, merge=True), share, None)
     return Route(sites, share, lattice)
 
 
-def compose(sites: Sites, options: Options, plan: RepeatedDesign | None) -> Parts:
+def compose(sites: Replicates, options: Options, plan: RepeatedDesign | None) -> TwoLevelGP:
     stages = most_kernels(len(sites.unit)) if options.share else 2 * len(sites.y)
     with progress_bar("fitting", stages + 1, options.progress) as bar:
         if options.share:
-            return fit_shared(SharedStudy(sites, options, bar.update))
-        study = Study(sites, options, bar.update)
+            return fit_shared(SharedContext(sites, options, bar.update))
+        context = FitContext(sites, options, bar.update)
         if len(sites.unit) <= exact_fit.EXACT_MEAN:
-            return fit_exact(study)
-        return fit_layered(study, plan)
+            return fit_exact(context)
+        return fit_two_level(context, plan)
 
 
 def memory_needed(runs: int, columns: int, outputs: int = 1) -> int:

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from llhd.gp import linalg, statistics
 from llhd.gp.fitting import exact_fit
-from llhd.gp.fitting.exact_fit import HELD_OUT, held_out_mean, layer_for_std
-from llhd.gp.fitting.grouping import SharedStudy, complete_sites
+from llhd.gp.fitting.exact_fit import HELD_OUT, held_out_mean, windows_for_std
+from llhd.gp.fitting.grouping import SharedContext, complete_sites
 from llhd.gp.fitting.two_level_fit import MAX_CHECKS
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
-from llhd.gp.predictors.global_gp import Expansion, Overall
+from llhd.gp.predictors.global_gp import Expansion, GlobalGP
 from llhd.gp.predictors.global_solve import Exact
-from llhd.gp.predictors.two_level import HeldOut, Parts
+from llhd.gp.predictors.two_level import HeldOut, TwoLevelGP
 
 #: The basis may add this share of each output's own error.
 TRUNCATION = 0.05
@@ -23,41 +23,46 @@ TRUNCATION = 0.05
 BASIS_RUNS = 1500
 
 
-def fit_shared(study: SharedStudy) -> Parts:
-    complete = complete_sites(study.sites)[study.order]
-    whole, exact = study.order[complete], len(study.x) <= exact_fit.EXACT_MEAN
+def fit_shared(context: SharedContext) -> TwoLevelGP:
+    complete = complete_sites(context.sites)[context.order]
+    whole = context.order[complete]
+    exact = len(context.x) <= exact_fit.EXACT_MEAN
     last = whole[-(HELD_OUT if exact else MAX_CHECKS) :]
-    rows = torch.cat([whole, study.order[~complete]]) if exact else whole[: -len(last)]
-    noise = study.sites.shared_noise
-    errors, known = torch.empty_like(study.z[:, last]), []
-    expansions, shares = [], []
-    for g in range(len(study.covariance)):
-        covariance, members = study.covariance[g : g + 1], study.group == g
-        z = study.z[members]
-        runs = covariance, study.x[rows], z[:, rows], noise[rows]
+    rows = torch.cat([whole, context.order[~complete]]) if exact else whole[: -len(last)]
+    noise = context.sites.shared_noise
+    errors = torch.empty_like(context.z[:, last])
+    known = []
+    expansions = []
+    shares = []
+    for g in range(len(context.covariance)):
+        covariance = context.covariance[g : g + 1]
+        members = context.group == g
+        z = context.z[members]
+        runs = covariance, context.x[rows], z[:, rows], noise[rows]
         if exact:
             found = global_solve.exact(*runs, len(last), len(whole))
         else:
-            found = _on_centres(*runs, study.x[last], z[:, last], study.rng)
+            found = _on_centres(*runs, context.x[last], z[:, last], context.rng)
         errors[members] = found.errors
         expansions.append(_compressed(found, z[:, whole[:BASIS_RUNS]]))
         known.append(0 * z.sum(0))  # NaN where any of them failed
         shares.append(found.shares)
-        study.advance()
+        context.advance()
 
-    top, ones = Overall(study.covariance, expansions, study.group), noise.new_ones(len(expansions))
+    trend = GlobalGP(context.covariance, expansions, context.group)
+    ones = noise.new_ones(len(expansions))
     variances = torch.stack(shares)
-    layer, std = layer_for_std(
-        study, torch.stack(known), noise.expand(len(ones), -1), ones, last, variances
+    local_gp, std = windows_for_std(
+        context, torch.stack(known), noise.expand(len(ones), -1), ones, last, variances
     )
-    mean = top(study.sites.unit[last])
+    mean = trend(context.sites.unit[last])
     if exact:
-        noise_share = study.covariance.nugget[:, None] * noise[last] / variances
-        mean = held_out_mean(mean, errors, noise_share[study.group])
-    std = std[study.group]
-    gain = statistics.rms((study.z[:, last] - mean) / std).nan_to_num(0.0)
-    held_out = HeldOut(last, mean, gain[:, None] * std, study.optimism[study.group])
-    return Parts(study.transform, top, layer, gain, True, held_out)
+        noise_share = context.covariance.nugget[:, None] * noise[last] / variances
+        mean = held_out_mean(mean, errors, noise_share[context.group])
+    std = std[context.group]
+    gain = statistics.rms((context.z[:, last] - mean) / std).nan_to_num(0.0)
+    held_out = HeldOut(last, mean, gain[:, None] * std, context.optimism[context.group])
+    return TwoLevelGP(context.transform, trend, local_gp, gain, True, held_out)
 
 
 def _on_centres(

@@ -19,9 +19,11 @@ from llhd.gp.kernels.families import FAMILIES
 from llhd.gp.kernels.gpytorch_kernels import correlation, family_of, make_kernel
 from llhd.gp.kernels.stationary import squared_distances, stretch
 
-MIN_NUGGET, MAX_NUGGET = 1e-13, 1e3
+MIN_NUGGET = 1e-13
+MAX_NUGGET = 1e3
 #: The search stops after this many evaluations, or once a step gains less than this per run.
-MAX_EVALUATIONS, TOLERANCE = 60, 2e-4
+MAX_EVALUATIONS = 60
+TOLERANCE = 2e-4
 #: In the likelihood, a window's variance counts as at least this share of the mean variance.
 FLOOR = 1e-4
 #: The factor in expected error by which unresolved length scales must win.
@@ -116,7 +118,8 @@ def fit_custom(
     kernel: Kernel, samples: Sequence[Sample], width: float, nugget: float | None
 ) -> Fit:
     """From the kernel's own length scales and from ones that suit the window, whichever wins."""
-    suited, given = copy.deepcopy(kernel), False
+    suited = copy.deepcopy(kernel)
+    given = False
     for part in suited.modules():
         raw = getattr(part, "raw_lengthscale", None)
         if raw is not None and raw.requires_grad:
@@ -166,7 +169,9 @@ def maximise(
         except linalg.NumericalError:
             if not seen:
                 raise
-            value, slopes, by_nugget = seen[0][0] + 10, np.zeros(len(x) - 1), 0.0
+            value = seen[0][0] + 10
+            slopes = np.zeros(len(x) - 1)
+            by_nugget = 0.0
         seen.append((value, x.copy()))
         return value, np.r_[slopes, unit * present * by_nugget if nugget is None else 0.0]
 
@@ -209,11 +214,14 @@ def negative_log_likelihood(
     lowers = [linalg.cholesky(matrix, nugget) for matrix, _, _ in matrices]
     solved = [linalg.solve(lower, s.y) for lower, s in zip(lowers, samples, strict=True)]
     count = torch.cat([part.usable for part in solved])
-    squares, runs = torch.cat([part.squares for part in solved]), float(count.sum())
+    squares = torch.cat([part.squares for part in solved])
+    runs = float(count.sum())
     variance = squares / count.clamp(min=1) + FLOOR * squares.sum() / runs + 1e-300
     # The slope of Σ count·log(variance) by each window's sum of squares.
     precision = 1 / variance + FLOOR * (count / variance).sum() / runs
-    value, by_nugget, pairing = float((count * variance.log()).sum()), 0.0, -2 * log_prior
+    value = float((count * variance.log()).sum())
+    by_nugget = 0.0
+    pairing = -2 * log_prior
     precisions = precision.split([len(sample.y) for sample in samples])
     for (_, inner, rate), lower, part, sample, own in zip(
         matrices, lowers, solved, samples, precisions, strict=True
@@ -259,7 +267,11 @@ def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor 
 
 @torch.no_grad()
 def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
-    errors, scores, gaps, squares, runs = [], [], [], 0.0, 0
+    errors = []
+    scores = []
+    gaps = []
+    squares = 0.0
+    runs = 0
     for offsets, y in samples:
         lower = linalg.cholesky(correlation(fit.kernel, offsets, offsets), fit.nugget)
         part = linalg.solve(lower, y)
@@ -268,7 +280,8 @@ def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
         errors.append((part.weights / precision)[~y.isnan()])
         scores.append((part.weights / (precision * variance).sqrt())[~y.isnan() & (variance > 0)])
         gaps.append(variance.mean() * _variance_between(fit, offsets, lower))
-        squares, runs = squares + float(part.squares.sum()), runs + int(part.usable.sum())
+        squares = squares + float(part.squares.sum())
+        runs = runs + int(part.usable.sum())
     score = torch.cat(scores).abs()
     # Matched at 90%: further out, a few sharp peaks would widen every interval. With few runs
     # the quantile says less than the normal law does.

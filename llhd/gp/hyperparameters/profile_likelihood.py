@@ -30,7 +30,7 @@ MAX_STEPS = 40
 TOLERANCE = 1e-3
 
 
-class Hyper(NamedTuple):
+class Hyperparameters(NamedTuple):
     """Each part is a vector. The first four have an entry per input, or none if unused."""
 
     log_rate: np.ndarray
@@ -44,8 +44,8 @@ class Hyper(NamedTuple):
     def flat(self) -> np.ndarray:
         return np.concatenate(self)
 
-    def like(self, flat: np.ndarray) -> Hyper:
-        return Hyper(*np.split(flat, np.cumsum([len(part) for part in self[:-1]])))
+    def like(self, flat: np.ndarray) -> Hyperparameters:
+        return Hyperparameters(*np.split(flat, np.cumsum([len(part) for part in self[:-1]])))
 
     def filled(self, *values: float) -> np.ndarray:
         """One value per part, spread over its entries."""
@@ -88,42 +88,42 @@ class Data(NamedTuple):
         return len(self.x) / len(self.y)
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     family: str
-    hyper: Hyper
+    hyper: Hyperparameters
     #: The negative log posterior, less a constant.
     value: float
-    #: What the freedom of the parameters costs in log evidence, by Laplace's approximation.
-    occam: float = 0.0
     #: How many parameters the runs have determined.
-    freedom: float = 0.0
+    effective_parameters: float = 0.0
 
 
-def covariance_of(trials: list[Trial], degree: int, like: Tensor) -> Covariance:
+def covariance_of(candidates: list[Candidate], degree: int, like: Tensor) -> Covariance:
     """The covariance of several outputs, whose searches had the same parts."""
-    hypers = [trial.hyper for trial in trials]
+    hypers = [candidate.hyper for candidate in candidates]
     part = lambda name: like.new_tensor(np.stack([getattr(hyper, name) for hyper in hypers]))
-    rate, bend = part("log_rate").exp(), part("bend")
+    rate = part("log_rate").exp()
+    bend = part("bend")
     orders = torch.arange(degree, device=like.device)
     amplitude = torch.exp(
         (part("log_amplitude")[..., None] - part("decay")[..., None] * orders) / 2
     )
     bends = pad(bend, (0, rate.shape[1] - bend.shape[1])) if bend.numel() else None
-    families = [trial.family for trial in trials]
+    families = [candidate.family for candidate in candidates]
     return Covariance(families, rate, part("log_nugget").exp()[:, 0], bends, amplitude)
 
 
 class Likelihood:
     """The profile likelihood of one family on ``data``, with weak priors."""
 
-    def __init__(self, family: str, data: Data, start: Hyper) -> None:
-        self.family, self.data = family, data
+    def __init__(self, family: str, data: Data, start: Hyperparameters) -> None:
+        self.family = family
+        self.data = data
         self.basis = chebyshev(data.x[..., : len(start.decay)], max(1, data.degree))
         # The priors matter only where the runs are few: little warp, and no transform.
         self.prior_mean = start.filled(0, 0, 0, 1, 0, 1)
         self.prior_precision = start.filled(0, 1, 0, 0.25, 0, 1)
 
-    def __call__(self, hyper: Hyper) -> Evaluation:
+    def __call__(self, hyper: Hyperparameters) -> Evaluation:
         return Evaluation(self, hyper)
 
 
@@ -140,14 +140,16 @@ def _values(data: Data, power: np.ndarray) -> Values:
     y, point = data.repeats or (data.y, None)
     both = y[..., None]
     if len(power):
-        p, values = float(power[0]), box_cox(y, float(power[0]))
+        p = float(power[0])
+        values = box_cox(y, float(power[0]))
         slope = (y * torch.exp(p * y) - values) / p if abs(p) > 1e-6 else y**2 / 2
         both = torch.stack([values, slope], -1)
     scatter = both.new_zeros(0, both.shape[-1])
     if point is not None:
         sums = both.new_zeros(data.y.shape[1], both.shape[1])
         means = sums.index_put((point,), both, accumulate=True) * data.noise.T
-        both, scatter = means[None], both - means[point]
+        scatter = both - means[point]
+        both = means[None]
     centred = both[..., 0] - both[..., 0].mean(1, keepdim=True)
     return Values(centred, both[..., 1:], scatter[:, 0], scatter[:, 1:])
 
@@ -155,13 +157,17 @@ def _values(data: Data, power: np.ndarray) -> Values:
 class Evaluation:
     """The ``value`` ½·(n·log σ² + log det K) at one point, and on request its derivatives."""
 
-    def __init__(self, likelihood: Likelihood, hyper: Hyper) -> None:
-        self.likelihood, self.hyper, self.data = likelihood, hyper, likelihood.data
-        self.nugget, n = math.exp(hyper.log_nugget[0]), self.data.y.shape[1]
+    def __init__(self, likelihood: Likelihood, hyper: Hyperparameters) -> None:
+        self.likelihood = likelihood
+        self.hyper = hyper
+        self.data = likelihood.data
+        self.nugget = math.exp(hyper.log_nugget[0])
+        n = self.data.y.shape[1]
         self.lower = linalg.cholesky(self._matrix(), self.nugget * self.data.noise)
         self.values = _values(self.data, hyper.power)
 
-        means, scatter = self.values.means, self.values.scatter
+        means = self.values.means
+        scatter = self.values.scatter
         both = _by_block(linalg.whiten, self.lower, torch.stack([torch.ones_like(means), means], 1))
         self.ones = _direction(both[:, :1])
         self.white = _without(both[:, 1:], self.ones)
@@ -179,9 +185,13 @@ class Evaluation:
         self.value += (self.extra * math.log(self.nugget) + prior) / 2
 
     def _matrix(self) -> Tensor:
-        x, hyper, basis = self.data.x, self.hyper, self.likelihood.basis
-        tensor, warped = x.new_tensor, len(hyper.bend)
-        self.rate, self.bend = tensor(hyper.log_rate).exp(), nonzero(tensor(hyper.bend))
+        x = self.data.x
+        hyper = self.hyper
+        basis = self.likelihood.basis
+        tensor = x.new_tensor
+        warped = len(hyper.bend)
+        self.rate = tensor(hyper.log_rate).exp()
+        self.bend = nonzero(tensor(hyper.bend))
         z = torch.cat([warp(x[..., :warped], self.bend), x[..., warped:]], -1) * self.rate
         self.z = z - z.mean(1, keepdim=True)
         square = stationary.squared_distances(self.z, self.z)
@@ -235,7 +245,8 @@ class Evaluation:
 
     def _curvature(self, alpha: Tensor, precision: Tensor, moves: Tensor) -> Tensor:
         """The average information, less what the mean and the variance take up."""
-        values, features = self.values, self.features
+        values = self.values
+        features = self.features
         terms = features * (features * alpha[..., None]).sum(1, keepdim=True)
         parts = [  # ∂K·α for each parameter
             _distance_changes(self.slope, alpha, self._per_parameter(self.z), moves),
@@ -278,21 +289,22 @@ def _distance_changes(slope: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> 
 
 
 def descend(
-    family: str, data: Data, start: Hyper, *, fixed_nugget: bool = False, plain: bool = False
-) -> Iterator[Trial]:
-    """The start and then each improvement on it, by steps inside a trusted box.
-
-    With ``plain``, the warps and the additive term stay as they start.
-    """
-    likelihood, hyper = Likelihood(family, data, start), start
+    family: str, data: Data, start: Hyperparameters, fixed_nugget: bool = False
+) -> Iterator[Candidate]:
+    """The start and then each improvement on it, by steps inside a trusted box."""
+    likelihood = Likelihood(family, data, start)
+    hyper = start
     lowest, highest, reach = (start.filled(*part) for part in (LOWEST, HIGHEST, REACH))
-    free = start.filled(1, *[not plain] * 3, not fixed_nugget, 1) > 0
+    free = start.filled(1, 1, 1, 1, not fixed_nugget, 1) > 0
     here = likelihood(hyper)
-    yield Trial(family, hyper, here.value)
-    radius, flat_steps = 1.0, 0
+    yield Candidate(family, hyper, here.value)
+    radius = 1.0
+    flat_steps = 0
     for _ in range(MAX_STEPS):
         gradient, curvature = here.derivatives()
-        gradient, curvature, now = gradient[free], curvature[free][:, free], hyper.flat()
+        gradient = gradient[free]
+        curvature = curvature[free][:, free]
+        now = hyper.flat()
         for _ in range(4):
             below = np.maximum(np.minimum(lowest - now, 0), -radius * reach)[free]
             above = np.minimum(np.maximum(highest - now, 0), radius * reach)[free]
@@ -306,11 +318,13 @@ def descend(
             radius /= 4
         else:
             return
-        gain, hyper, here = here.value - there.value, there.hyper, there
+        gain = here.value - there.value
+        hyper = there.hyper
+        here = there
         # Each parameter's prior is taken to be about as wide as two first steps.
         information = trust_region.information(curvature, 2 * reach[free])
-        freedom = (information / (1 + information)).sum()
-        yield Trial(family, hyper, here.value, np.log1p(information).sum() / 2, freedom)
+        effective_parameters = (information / (1 + information)).sum()
+        yield Candidate(family, hyper, here.value, effective_parameters)
         if gain > expected / 2:
             radius = min(2 * radius, 2.0)
         flat_steps = flat_steps + 1 if gain < TOLERANCE * data.runs else 0

@@ -23,20 +23,25 @@ def bounded_step(
     matrix, slope, low, high = map(
         torch.from_numpy, (scaled, gradient * unit, below / unit, above / unit)
     )
-    step, free = torch.zeros_like(slope), torch.ones_like(slope, dtype=torch.bool)
-    best, least = step, 0.0
+    step = torch.zeros_like(slope)
+    free = torch.ones_like(slope, dtype=torch.bool)
+    best = step
+    least = 0.0
     for _ in range(12):  # primal–dual active sets, which may cycle; so keep the best
-        rows, step = matrix[free], step.where(~free, 0.0)
+        rows = matrix[free]
+        step = step.where(~free, 0.0)
         step[free] = torch.linalg.solve(rows[:, free], -slope[free] - rows @ step)
         inside = step.clamp(low, high)
         value = float(inside @ (slope + matrix @ inside / 2))
         if value < least:
-            best, least = inside, value
+            best = inside
+            least = value
         pull = slope + matrix @ step
         now_free = (inside == step).where(free, pull.where(step >= high, -pull) > 0)
         if now_free.equal(free):
             break
-        step, free = inside, now_free
+        step = inside
+        free = now_free
     found = unit * best.numpy()
     return found, float((damping * found**2).sum()) / 2 - least
 

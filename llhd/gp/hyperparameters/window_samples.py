@@ -10,30 +10,22 @@ from llhd.gp.hyperparameters.composite_likelihood import Sample
 from llhd.gp.windows.kdtree import compact_blocks
 from llhd.gp.windows.lattice import LatticeWindows
 
-MAX_WINDOWS, MAX_CLASSES = 128, 4
+MAX_WINDOWS = 128
 #: A larger window is cut into blocks, since each step of the search costs m³.
 MAX_POINTS = 1000
 
 
 def whole_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) -> list[Sample]:
-    """Tiles of the box, which share one factor; other windows too where the tiles are few."""
+    """Tiles of the box, which share one factor; other translates too where tiles are few."""
     n, m, d = windows.n, windows.m, windows.d
     tiles = np.unique(m * rng.integers(n // m, size=(16 * MAX_WINDOWS, d)), axis=0)
     corners = torch.from_numpy(rng.permutation(tiles)[:MAX_WINDOWS]).to(y.device)
     if len(corners) < 16 and n % m:
         corners = torch.cat([corners, windows.translates(16, m, rng)]).unique(dim=0)
-    classes = [corners]
-    if len(corners) < 8 and n - m > m // 20:
-        sides = np.stack([np.ones(d, np.int64), *[rng.integers(2, size=d)] * 2])
-        sides[2] = 1 - sides[1]
-        classes += list(torch.from_numpy((n - m) * sides).to(y.device)[:, None])
-    samples = []
-    for corners in classes:
-        offsets, outputs = windows.offsets(windows.keys(corners[:1]))[0], y[windows.rows(corners)]
-        blocks = compact_blocks(offsets, MAX_POINTS)
-        blocks = blocks[:: -(-len(blocks) // 2)]
-        samples += [Sample(offsets[block], outputs[:, block]) for block in blocks]
-    return samples[:MAX_CLASSES]
+    offsets = windows.offsets(windows.keys(corners[:1]))[0]
+    outputs = y[windows.rows(corners)]
+    blocks = compact_blocks(offsets, MAX_POINTS)
+    return [Sample(offsets[block], outputs[:, block]) for block in blocks[:: -(-len(blocks) // 2)]]
 
 
 def small_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) -> list[Sample]:

@@ -23,13 +23,15 @@ def warp(x: Tensor, bend: Tensor) -> Tensor:
     It is the logarithm of an input whose bounds have the ratio exp(bend), which makes a power
     law linear. ``bend`` must not be 0; see ``nonzero``.
     """
-    inside, lean = x.clamp(-0.5, 0.5), 2 * torch.tanh(bend / 2)
+    inside = x.clamp(-0.5, 0.5)
+    lean = 2 * torch.tanh(bend / 2)
     return (torch.log1p(lean * inside) + lean * (x - inside) / (1 + lean * inside)) / bend
 
 
 def warp_slope(x: Tensor, bend: Tensor) -> Tensor:
     """The derivative of ``warp`` by ``bend``."""
-    inside, lean = x.clamp(-0.5, 0.5), 2 * torch.tanh(bend / 2)
+    inside = x.clamp(-0.5, 0.5)
+    lean = 2 * torch.tanh(bend / 2)
     by_lean = inside / (1 + lean * inside) + (x - inside) / (1 + lean * inside) ** 2
     return (by_lean * (1 - lean**2 / 4) - warp(x, bend)) / bend
 
@@ -73,7 +75,9 @@ class Covariance(State):
         amplitude: Tensor | None = None,
         custom: Sequence[Kernel] = (),
     ) -> None:
-        self.families, self.rate, self.nugget = tuple(families), rate, nugget
+        self.families = tuple(families)
+        self.rate = rate
+        self.nugget = nugget
         self.bend = None if bend is None else nonzero(bend)
         self.amplitude = rate.new_zeros(len(rate), 0, 0) if amplitude is None else amplitude
         self.custom = tuple(custom)

@@ -18,7 +18,8 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     same = a is b
     # From a point among them, so that the squares cancel as little as they can.
     origin = b[..., : min(32, b.shape[-2]), :].detach().mean(-2, keepdim=True)
-    a, b = a - origin, b - origin
+    a = a - origin
+    b = b - origin
     left, right = (x.square().sum(-1, keepdim=True) for x in (a, b))
     a = torch.cat([a, left, torch.ones_like(left)], -1)
     square = a @ torch.cat([-2 * b, torch.ones_like(right), right], -1).mT

@@ -25,11 +25,13 @@ from llhd.gp.windows.lattice import smoothstep
 #: gaps between the levels of a grid, and the last sees mere distance.
 REFERENCES: tuple[int | str, ...] = (1, 2, 3, "additive", "matern32")
 #: The most runs that stand for all, and the most that they are chosen from.
-ANCHORS, CANDIDATES = 400, 20_000
+ANCHORS = 400
+CANDIDATES = 20_000
 #: An effect is unseen if the runs show less of it than the fit's own error, within these limits.
 NUGGETS = (1e-10, 1e-3)
 #: A query is beyond the runs from this many times the variance that few held-out runs exceed.
-MARGIN, FEW = 3.0, 0.05
+MARGIN = 3.0
+FEW = 0.05
 #: What was never seen may be this many times the output's spread over the runs.
 SURPRISE = 1.5
 

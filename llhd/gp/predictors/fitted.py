@@ -10,8 +10,8 @@ from torch import Tensor
 from llhd.designs.base import Design
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
-from llhd.gp.predictors.local_gp import Layer
-from llhd.gp.predictors.two_level import Parts
+from llhd.gp.predictors.local_gp import LocalGP
+from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.state import State, with_fields
 
 
@@ -34,7 +34,7 @@ class FittedGP(State):
     """Inputs are encoded, a predictor gives a standardised output, and a transform maps it back."""
 
     encoding: Encoding
-    parts: Parts
+    predictor: TwoLevelGP
     #: With the outputs last.
     y: Tensor
     names: tuple[str, ...]
@@ -44,11 +44,11 @@ class FittedGP(State):
 
     @property
     def transform(self) -> OutputTransform:
-        return self.parts.transform
+        return self.predictor.transform
 
     @property
-    def layer(self) -> Layer:
-        return self.parts.layer
+    def local_gp(self) -> LocalGP:
+        return self.predictor.local_gp
 
     @property
     def outputs(self) -> Tensor:
@@ -77,7 +77,7 @@ class FittedGP(State):
         if far:  # far beyond any length scale, and safe to square
             unit = unit.clamp(-1e4, 1e4)
         inverse = self.transform.inverse if noise else self.transform.mean_response
-        return inverse(*self.parts.moments(unit, std=std, noise=noise, blend=blend))
+        return inverse(*self.predictor.moments(unit, std=std, noise=noise, blend=blend))
 
     def errors(self, rows: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """From standardised predictions at runs to errors and stds in the user's units."""

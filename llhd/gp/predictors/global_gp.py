@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from llhd._memory import chunk_size
-from llhd.gp.backends.cache import Solved, padded
+from llhd.gp.backends.cache import PredictionCache, padded
 from llhd.gp.backends.dispatch import evaluate
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.state import State, with_fields
@@ -33,7 +33,7 @@ class Expansion(State):
     series: Tensor = field(init=False)
 
 
-class Overall(State):
+class GlobalGP(State):
     """The means of K outputs, from an expansion for each row of ``covariance``.
 
     Where outputs share kernels, ``group`` ``(K,)`` names each one's row.
@@ -52,7 +52,9 @@ class Overall(State):
         spare = 0, padded(weights.shape[1]) - weights.shape[1]
         weights = pad(weights, spare)[:, None].contiguous()
         points = pad(points.mT, spare)[:, None].contiguous()
-        self.solved = Solved(points, covariance.codes.new_zeros(1), weights, *[level[:, None]] * 3)
+        self.cache = PredictionCache(
+            points, covariance.codes.new_zeros(1), weights, *[level[:, None]] * 3
+        )
         self.series = torch.stack([part.series[:, :1] for part in expansions])
 
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -71,18 +73,18 @@ class Overall(State):
     def _one_output_each(self, x: Tensor) -> Tensor:
         covariance = self.covariance
         window = covariance.codes.new_zeros(len(x))
-        mean = evaluate(covariance, self.solved, covariance.coordinates(x), window, None)[0]
+        mean = evaluate(covariance, self.cache, covariance.coordinates(x), window, None)[0]
         if covariance.width:
             parts = x.split(chunk_size(x.device, len(covariance) * covariance.width, 2**18))
             additive = torch.cat([covariance.features(part) @ self.series for part in parts], 1)
             mean = mean + additive[..., 0]
-        return mean + self.solved.level
+        return mean + self.cache.level
 
     def _of_kernel(self, g: int, x: Tensor) -> Tensor:
         """By matrix products, which serve all of its outputs at once."""
         covariance = self.covariance[g : g + 1]
         part = self.expansions[g]
-        points = self.solved.points[g, :, :, : len(part.centres)].mT
+        points = self.cache.points[g, :, :, : len(part.centres)].mT
         step = max(64, chunk_size(x.device, len(part.centres), 2**17))
         blocks = covariance.coordinates(x).split(step, 1)
         sums = torch.cat([covariance.correlation(z, points)[0] @ part.weights for z in blocks])

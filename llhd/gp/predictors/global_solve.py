@@ -14,7 +14,9 @@ from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.global_gp import Expansion
 
 #: The most centres, how many are added at once, and the most runs that they are chosen from.
-MAX_CENTRES, BLOCK, MAX_CANDIDATES = 2048, 256, 30_000
+MAX_CENTRES = 2048
+BLOCK = 256
+MAX_CANDIDATES = 30_000
 #: Further runs join the least squares until runs·centres² reaches this.
 MAX_WORK = 1.3e11
 
@@ -50,7 +52,8 @@ def exact(
 
 def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:
     """Centred outputs with each gap at its prediction from the rest, which tells nothing new."""
-    head, corner = lower[:whole, :whole], lower[whole:, whole:]
+    head = lower[:whole, :whole]
+    corner = lower[whole:, whole:]
     expected = linalg.whiten(head, y[:, :whole]) @ lower[whole:, :whole].T
     parts = (y[:, whole:] - expected).split(chunk_size(y.device, corner.numel(), 2**22))
     weights = torch.cat([linalg.solve(corner, p, len(corner) + 1).weights for p in parts])
@@ -68,8 +71,10 @@ def least_squares(
     """
     first = min(len(x), MAX_CANDIDATES)
     basis, centres = _pivoted_cholesky(covariance, x[:first], rng)
-    lower, count = basis[:, centres].T.tril(), len(centres)
-    gram, right = basis.new_zeros(count, count), basis.new_zeros(len(y), count)
+    lower = basis[:, centres].T.tril()
+    count = len(centres)
+    gram = basis.new_zeros(count, count)
+    right = basis.new_zeros(len(y), count)
     used = min(len(x), max(first, int(MAX_WORK / count**2)))
     step = chunk_size(x.device, count, 2**23)
     for rows in (slice(0, first), *(slice(at, at + step) for at in range(first, used, step))):
@@ -97,7 +102,8 @@ def _pivoted_cholesky(
 
     Each round draws candidates in proportion to the variance that is left, and keeps the best.
     """
-    z, features = covariance.coordinates(x), covariance.features(x)[0]
+    z = covariance.coordinates(x)
+    features = covariance.features(x)[0]
     left = 1 + features.square().sum(1)
     # What is left below this is rounding, or is drowned by the noise of all runs together.
     enough = max(2e-14 * float(left.max()), min(0.1, 3 * float(covariance.nugget) / len(x)))
@@ -117,11 +123,9 @@ def _pivoted_cholesky(
         order, corner = _best_pivots(unexplained(candidates, candidates).cpu(), most, enough)
         if not order:
             break
-        chosen, corner, rank = (
-            candidates[candidates.new_tensor(order)],
-            corner.to(x.device),
-            len(order),
-        )
+        chosen = candidates[candidates.new_tensor(order)]
+        corner = corner.to(x.device)
+        rank = len(order)
         new = basis[len(pivots) : len(pivots) + rank]
         new[:] = torch.linalg.solve_triangular(
             corner, unexplained(chosen, slice(None)), upper=False
@@ -134,7 +138,9 @@ def _pivoted_cholesky(
 
 def _best_pivots(block: Tensor, most: int, enough: float) -> tuple[list[int], Tensor]:
     """Greedy pivots of a small matrix on the host, and their Cholesky factor."""
-    left, columns, order = block.diagonal().clone(), block.new_zeros(most, len(block)), []
+    left = block.diagonal().clone()
+    columns = block.new_zeros(most, len(block))
+    order = []
     # Tiny pivots beside large ones would be poor choices that a later round can better.
     least = max(enough, 1e-6 * float(left.max()))
     for column in columns:

@@ -1,4 +1,4 @@
-"""A layer of local Gaussian processes: windows, a covariance, and the runs' values."""
+"""A level of local Gaussian processes: windows, a covariance, and the runs' values."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from llhd._progress import progress_bar
 from llhd.gp.backends import reference
-from llhd.gp.backends.cache import PANEL, Solved, padded, panel_rows
+from llhd.gp.backends.cache import PANEL, PredictionCache, padded, panel_rows
 from llhd.gp.backends.dispatch import evaluate
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import local_solve
@@ -20,10 +20,12 @@ from llhd.gp.windows.lattice import Windows
 
 #: Bytes, over all outputs, for the stored weights and for the stored factors. What does not fit
 #: is solved block by block as queries need it.
-WEIGHT_MEMORY, FACTOR_MEMORY = 10**9, 10**9
+WEIGHT_MEMORY = 10**9
+FACTOR_MEMORY = 10**9
 #: Classes·m³ up to which the weights, and up to which the factors too, are made during a fit.
 #: Beyond, they are made once queries have cost as much, since most may never be needed.
-EAGER_WEIGHTS, EAGER_FACTORS = 512 * 500**3, 256 * 500**3
+EAGER_WEIGHTS = 512 * 500**3
+EAGER_FACTORS = 256 * 500**3
 
 
 class Moments(NamedTuple):
@@ -36,7 +38,7 @@ class Moments(NamedTuple):
 class Piece(NamedTuple):
     """Solved windows with the outputs and the sorted queries that they serve."""
 
-    solved: Solved
+    cache: PredictionCache
     outputs: slice
     queries: slice
     window: Tensor
@@ -53,14 +55,14 @@ def stored_bytes(
 
 
 def working_bytes(windows: Windows, outputs: int) -> int:
-    """The most that a layer holds: its stores, and the matrices of one block."""
+    """The most that a level holds: its stores, and the matrices of one block."""
     count = 0 if windows.table is None else len(windows.table)
     weights, factors = stored_bytes(windows.m, windows.d, count, count)
     stores = min(outputs * weights, WEIGHT_MEMORY) + min(outputs * factors, FACTOR_MEMORY)
     return stores + 40 * windows.m**2
 
 
-class Layer(State):
+class LocalGP(State):
     """Predicts standardised outputs at points of the unit cube.
 
     Attributes:
@@ -76,16 +78,18 @@ class Layer(State):
         windows: Windows,
         covariance: Covariance,
         runs: Runs,
-        pooled: Tensor,
+        process_variance: Tensor,
         *,
         own_variance: bool = True,
         progress: bool | None = None,
     ) -> None:
         self.windows, self.covariance, self.y, self.noise, self.centred = windows, covariance, *runs
-        self.pooled, self.own_variance = pooled, own_variance
-        self.calibration, self.shrink = torch.ones_like(pooled), torch.ones_like(pooled)
-        self.unresolved = torch.zeros_like(pooled)
-        self.solved: Solved | None = None
+        self.process_variance = process_variance
+        self.own_variance = own_variance
+        self.calibration = torch.ones_like(process_variance)
+        self.shrink = torch.ones_like(process_variance)
+        self.unresolved = torch.zeros_like(process_variance)
+        self.cache: PredictionCache | None = None
         self._can_store = self._can_store_factors = False
         #: The classes that were factored for queries since the last store.
         self._spent = 0
@@ -93,7 +97,8 @@ class Layer(State):
             self._plan_store(windows.table, progress)
 
     def _plan_store(self, table: Tensor, progress: bool | None) -> None:
-        m, outputs = self.windows.m, len(self.y)
+        m = self.windows.m
+        outputs = len(self.y)
         self._bounds = self.windows.classes(table)
         self._failures = local_solve.most_failures(self.windows, self.y, table)
         classes = len(self._bounds) - 1
@@ -109,7 +114,8 @@ class Layer(State):
 
     @torch.no_grad()
     def _store(self, variances: bool, progress: bool | None = None) -> None:
-        table, m = self.windows.table, self.windows.m
+        table = self.windows.table
+        m = self.windows.m
         assert table is not None
         whole = local_solve.allocate(self.covariance, m, self._bounds, self._failures, variances)
         blocks = list(local_solve.blocks(self._bounds, len(self.y), m, self._failures, table))
@@ -117,11 +123,13 @@ class Layer(State):
             for block in blocks:
                 local_solve.insert(whole, block, self._solve(table, block, variances))
                 bar.update()
-        self.solved, self._spent = whole, 0
+        self.cache = whole
+        self._spent = 0
 
     @torch.no_grad()
-    def _solve(self, corners: Tensor, block: local_solve.Block, variances: bool) -> Solved:
-        covariance, runs = self.covariance[block.outputs], Runs(self.y, self.noise, self.centred)
+    def _solve(self, corners: Tensor, block: local_solve.Block, variances: bool) -> PredictionCache:
+        covariance = self.covariance[block.outputs]
+        runs = Runs(self.y, self.noise, self.centred)
         return local_solve.solve_block(
             self.windows,
             covariance,
@@ -136,7 +144,7 @@ class Layer(State):
         return self._has(True)
 
     def _has(self, variances: bool) -> bool:
-        return self.solved is not None and (not variances or self.solved.factor is not None)
+        return self.cache is not None and (not variances or self.cache.factor is not None)
 
     def _pieces(self, corners: Tensor, variances: bool) -> tuple[Tensor, Iterator[Piece]]:
         """The order that sorts queries by class and window, and the work on them."""
@@ -148,35 +156,37 @@ class Layer(State):
             if not (storable and self._spent >= len(self._bounds) - 1):
                 return group.order, self._on_demand(group.corners, group.counts, bounds, variances)
             self._store(variances)
-        assert self.solved is not None
+        assert self.cache is not None
         window, order = self.windows.slots(corners).sort(stable=True)
-        return order, iter([Piece(self.solved, slice(None), slice(None), window.long())])
+        return order, iter([Piece(self.cache, slice(None), slice(None), window.long())])
 
     def _on_demand(
         self, corners: Tensor, counts: Tensor, bounds: list[int], variances: bool
     ) -> Iterator[Piece]:
         failures = local_solve.most_failures(self.windows, self.y, corners)
-        ends, window = [0, *counts.cumsum(0).tolist()], torch.repeat_interleave(counts)
+        ends = [0, *counts.cumsum(0).tolist()]
+        window = torch.repeat_interleave(counts)
         for block in local_solve.blocks(bounds, len(self.y), self.windows.m, failures, corners):
             queries = slice(ends[block.windows.start], ends[block.windows.stop])
-            solved = self._solve(corners, block, variances)
-            yield Piece(solved, block.outputs, queries, window[queries] - block.windows.start)
+            cache = self._solve(corners, block, variances)
+            yield Piece(cache, block.outputs, queries, window[queries] - block.windows.start)
 
-    def process_variance(self, piece: Piece) -> Tensor:
+    def window_variance(self, piece: Piece) -> Tensor:
         """``(K, q)``, calibrated."""
-        pooled, factor = self.pooled[piece.outputs, None], self.calibration[piece.outputs, None]
-        usable = piece.solved.usable
-        variance = (factor**2 * pooled).expand_as(usable)
+        process_variance = self.process_variance[piece.outputs, None]
+        factor = self.calibration[piece.outputs, None]
+        usable = piece.cache.usable
+        variance = (factor**2 * process_variance).expand_as(usable)
         if self.own_variance:
-            own = factor**2 * piece.solved.squares / usable
-            variance = own.where(usable >= FEW_RUNS, pooled.clamp(min=1))
+            own = factor**2 * piece.cache.squares / usable
+            variance = own.where(usable >= FEW_RUNS, process_variance.clamp(min=1))
         return variance[:, piece.window]
 
     def roughness(self, unit: Tensor) -> Tensor | None:
         """The variance ``(K, q)`` of each point's window, if the windows are stored."""
-        if self.solved is None:
+        if self.cache is None:
             return None
-        variance = self.solved.squares / self.solved.usable.clamp(min=1)
+        variance = self.cache.squares / self.cache.usable.clamp(min=1)
         return variance[:, self.windows.slots(self.windows.locate(unit))]
 
     def predict(self, unit: Tensor, *, std: bool, noise: bool, blend: bool = False) -> Moments:
@@ -193,17 +203,18 @@ class Layer(State):
         local = (unit - self.windows.centres(corners)).index_select(0, order)
         results = unit.new_empty(1 + std, len(self.y), len(unit))
         for piece in pieces:
-            covariance, x = self.covariance[piece.outputs], local[piece.queries]
+            covariance = self.covariance[piece.outputs]
+            x = local[piece.queries]
             features = covariance.features(x) if std else None
             total, explained = evaluate(
-                covariance, piece.solved, covariance.coordinates(x), piece.window, features
+                covariance, piece.cache, covariance.coordinates(x), piece.window, features
             )
-            results[0, piece.outputs, piece.queries] = total + piece.solved.level[:, piece.window]
+            results[0, piece.outputs, piece.queries] = total + piece.cache.level[:, piece.window]
             if features is not None and explained is not None:
                 left = (1 + features.square().sum(-1) - explained).clamp(min=0)
                 nugget = covariance.nugget * (1 if noise else self.unresolved[piece.outputs])
                 left = left * self.shrink[piece.outputs, None] + nugget[:, None]
-                variance = left * self.process_variance(piece)
+                variance = left * self.window_variance(piece)
                 # The floor keeps the root's gradient finite.
                 root = variance.clamp(min=1e-300).sqrt() * (variance > 0)
                 results[1, piece.outputs, piece.queries] = root
@@ -220,7 +231,7 @@ class Layer(State):
         found, column = (torch.cat(part) for part in zip(*matches, strict=True))
         results = unit.new_empty(2, len(self.y), len(runs))
         for piece in pieces:
-            weight = piece.solved.weights[:, piece.window, column[piece.queries]]
+            weight = piece.cache.weights[:, piece.window, column[piece.queries]]
             precision = self._precision(piece, column[piece.queries])
             nugget = self.covariance.nugget[piece.outputs, None]
             if not self.covariance.width:  # no run is less certain than under the prior
@@ -229,7 +240,7 @@ class Layer(State):
                 1 if self.noise is None else self.noise[piece.outputs, runs[order][piece.queries]]
             )
             left = (1 / precision - share * nugget).clamp(min=0) * self.shrink[piece.outputs, None]
-            std = ((left + share * nugget) * self.process_variance(piece)).sqrt()
+            std = ((left + share * nugget) * self.window_variance(piece)).sqrt()
             results[:, piece.outputs, piece.queries] = torch.stack([weight / precision, std])
         results = results.where(found & ~self.y[:, runs[order]].isnan(), torch.nan)
         errors, std = torch.empty_like(results).index_copy_(2, order, results)
@@ -237,7 +248,7 @@ class Layer(State):
 
     def _precision(self, piece: Piece, column: Tensor) -> Tensor:
         """A diagonal entry of K⁻¹ is what a unit kernel row explains."""
-        outputs, _, m = piece.solved.weights.shape
+        outputs, _, m = piece.cache.weights.shape
         places = torch.arange(m, device=column.device)
 
         def unit_rows(items: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
@@ -245,7 +256,7 @@ class Layer(State):
             return rows, rows[..., 0].flatten(1)
 
         features = self.y.new_zeros(outputs, len(column), self.covariance.width)
-        precision = reference.by_tiles(unit_rows, piece.solved, piece.window, features)[1]
+        precision = reference.by_tiles(unit_rows, piece.cache, piece.window, features)[1]
         assert precision is not None
         return precision
 
@@ -257,7 +268,7 @@ class Layer(State):
         piece = Piece(self._solve(corner, block, False), block.outputs, slice(1), corner[0, :1] * 0)
         rows = self.windows.rows(corner)[0]
         usable = rows[~self.y[output, rows].isnan()]
-        return usable, float(piece.solved.level), float(self.process_variance(piece))
+        return usable, float(piece.cache.level), float(self.window_variance(piece))
 
 
 def _sum_by(index: Tensor, values: Tensor, count: int) -> Tensor:

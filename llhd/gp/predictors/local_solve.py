@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from llhd._memory import chunk_size, is_host
 from llhd.gp import linalg
-from llhd.gp.backends.cache import PANEL, Solved, pack, padded, panel_rows
+from llhd.gp.backends.cache import PANEL, PredictionCache, pack, padded, panel_rows
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.windows.lattice import Windows
 
@@ -23,7 +23,7 @@ class Runs(NamedTuple):
     """Per output and run: the value, NaN if it failed, and its multiple of the nugget.
 
     ``noise`` needs windows that are each a class of their own. ``centred`` values, such as the
-    residuals of another layer, have the mean 0 in every window.
+    residuals of another level, have the mean 0 in every window.
     """
 
     y: Tensor
@@ -61,7 +61,9 @@ def blocks(bounds: list[int], outputs: int, m: int, failures: int, like: Tensor)
     most_windows = chunk_size(like.device, together * m * (1 + failures), 2**20)
     on_cpu = is_host(like.device)
     counts: list[int] = []
-    spans, start, first = [], 0, 0
+    spans = []
+    start = 0
+    first = 0
     for number, (low, high) in enumerate(zip(bounds, bounds[1:], strict=False)):
         for at in range(low, high, most_windows):
             count = min(most_windows, high - at)
@@ -70,7 +72,9 @@ def blocks(bounds: list[int], outputs: int, m: int, failures: int, like: Tensor)
             full = size > most_windows or (on_cpu and size > 1.2 * (sum(counts) + count) + 64)
             if counts and (full or len(counts) == most_classes):
                 spans.append((slice(start, at), counts, first))
-                counts, start, first = [], at, number
+                counts = []
+                start = at
+                first = number
             counts.append(count)
     spans.append((slice(start, bounds[-1]), counts, first))
     for at in range(0, outputs, together):
@@ -84,7 +88,7 @@ def solve_block(
     corners: Tensor,
     counts: list[int],
     variances: bool,
-) -> Solved:
+) -> PredictionCache:
     """Solve windows that come class by class, ``counts`` of each."""
     sizes = corners.new_tensor(counts)
     starts = sizes.cumsum(0) - sizes
@@ -102,7 +106,7 @@ def solve_block(
 
     widen = lambda values: pad(values, (0, padded(windows.m) - windows.m))
     own = lambda values: values[:, 0] if len(counts) == 1 else values[:, classes, rank]
-    solved = Solved(
+    cache = PredictionCache(
         widen(covariance.coordinates(offsets).mT).contiguous(),
         classes,
         widen(own(found.weights)).contiguous(),
@@ -111,19 +115,21 @@ def solve_block(
         own(found.usable),
     )
     if variances:
-        solved.factor = pack(lower, covariance.features(offsets))
-        solved.repairs = widen(own(found.repairs)).contiguous()
-    return solved
+        cache.factor = pack(lower, covariance.features(offsets))
+        cache.repairs = widen(own(found.repairs)).contiguous()
+    return cache
 
 
 def allocate(
     covariance: Covariance, m: int, bounds: list[int], failures: int, variances: bool
-) -> Solved:
+) -> PredictionCache:
     """Room for all windows, which ``insert`` fills."""
-    (outputs, d), zeros = covariance.rate.shape, covariance.rate.new_zeros
-    classes, count = len(bounds) - 1, bounds[-1]
+    outputs, d = covariance.rate.shape
+    zeros = covariance.rate.new_zeros
+    classes = len(bounds) - 1
+    count = bounds[-1]
     sizes = covariance.codes.new_tensor(bounds).diff()
-    solved = Solved(
+    cache = PredictionCache(
         zeros(outputs, classes, d, padded(m)),
         torch.repeat_interleave(sizes, output_size=count),
         zeros(outputs, count, padded(m)),
@@ -132,12 +138,12 @@ def allocate(
         zeros(outputs, count, dtype=torch.int64),
     )
     if variances:
-        solved.factor = zeros(outputs, classes, sum(panel_rows(m, covariance.width)), PANEL)
-        solved.repairs = zeros(outputs, count, failures, padded(m))
-    return solved
+        cache.factor = zeros(outputs, classes, sum(panel_rows(m, covariance.width)), PANEL)
+        cache.repairs = zeros(outputs, count, failures, padded(m))
+    return cache
 
 
-def insert(whole: Solved, block: Block, part: Solved) -> None:
+def insert(whole: PredictionCache, block: Block, part: PredictionCache) -> None:
     by_window = block.outputs, block.windows
     by_class = block.outputs, slice(block.first, block.first + len(block.counts))
     whole.points[by_class] = part.points

@@ -9,16 +9,16 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd.designs import RepeatedDesign
-from llhd.gp.data.replicates import Sites
+from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import OutputTransform, Scaling
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.extrapolation import Extrapolation
-from llhd.gp.predictors.global_gp import Expansion, Overall
-from llhd.gp.predictors.local_gp import Layer
+from llhd.gp.predictors.global_gp import Expansion, GlobalGP
+from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.two_level import Parts
-from llhd.gp.windows.kdtree import Partition, Tree
+from llhd.gp.predictors.two_level import TwoLevelGP
+from llhd.gp.windows.kdtree import KDTreeWindows, Tree
 from llhd.gp.windows.lattice import GridWindows, Windows
 
 #: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
@@ -29,43 +29,48 @@ SCALES = ("centre", "spread", "nugget", "variance", "calibration")
 ADJUSTMENTS = ("calibration", "shrink", "unresolved")
 
 
-def describe(parts: Parts) -> Record:
-    layer, top, windows = parts.layer, parts.overall, parts.layer.windows
+def describe(predictor: TwoLevelGP) -> Record:
+    local_gp = predictor.local_gp
+    trend = predictor.trend
+    windows = predictor.local_gp.windows
     header: dict[str, Any] = {
-        "scalings": [item._asdict() for item in parts.transform.scalings],
-        "exact": parts.exact,
-        "centred": layer.centred,
+        "scalings": [item._asdict() for item in predictor.transform.scalings],
+        "exact": predictor.exact,
+        "centred": local_gp.centred,
         "families": {},
     }
-    arrays: dict[str, Any] = {"gain": parts.gain}
-    arrays |= {"windows.pooled": layer.pooled, "left_out": parts.left_out}
-    arrays |= {f"windows.{key}": getattr(layer, key) for key in ("y", *ADJUSTMENTS)}
-    for name, part in (("windows", layer), ("overall", top)):
+    arrays: dict[str, Any] = {"gain": predictor.gain}
+    arrays |= {"windows.pooled": local_gp.process_variance, "left_out": predictor.left_out}
+    arrays |= {f"windows.{key}": getattr(local_gp, key) for key in ("y", *ADJUSTMENTS)}
+    for name, part in (("windows", local_gp), ("overall", trend)):
         if part is not None:
             header["families"][name] = part.covariance.families
             arrays |= {f"{name}.{key}": getattr(part.covariance, key) for key in COVARIANCE}
-    if top is not None and top.group is not None:
-        arrays["group"] = top.group
-        for g, expansion in enumerate(top.expansions):
+    if trend is not None and trend.group is not None:
+        arrays["group"] = trend.group
+        for g, expansion in enumerate(trend.expansions):
             arrays |= {f"bundle{g}.{key}": getattr(expansion, key) for key in EXPANSION}
-    elif top is not None:
-        arrays |= dict(zip(EXPANSION, top.stacked(), strict=False))
-    if isinstance(windows, Partition):
+    elif trend is not None:
+        arrays |= dict(zip(EXPANSION, trend.stacked(), strict=False))
+    if isinstance(windows, KDTreeWindows):
         arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
     else:
         header["overlap"] = windows.overlap
-    arrays["noise"] = parts.transform.noise
-    header["smeared"] = parts.transform.noise is not None
-    if parts.extrapolation is not None:
-        header["extrapolation"] = parts.extrapolation.references
+    arrays["noise"] = predictor.transform.noise
+    header["smeared"] = predictor.transform.noise is not None
+    if predictor.extrapolation is not None:
+        header["extrapolation"] = predictor.extrapolation.references
         for key in Extrapolation.KEYS:
-            arrays[f"extrapolation.{key}"] = getattr(parts.extrapolation, key)
+            arrays[f"extrapolation.{key}"] = getattr(predictor.extrapolation, key)
     return header, {name: value for name, value in arrays.items() if value is not None}
 
 
 def rebuild(
-    header: dict[str, Any], arrays: dict[str, Tensor], sites: Sites, plan: RepeatedDesign | None
-) -> Parts:
+    header: dict[str, Any],
+    arrays: dict[str, Tensor],
+    sites: Replicates,
+    plan: RepeatedDesign | None,
+) -> TwoLevelGP:
     def covariance(name: str) -> Covariance:
         rate, nugget, amplitude = (arrays[f"{name}.{key}"] for key in COVARIANCE if key != "bend")
         return Covariance(
@@ -74,33 +79,37 @@ def rebuild(
 
     _require_optional_arrays(header, arrays)
     device = sites.unit.device
-    top: Overall | None = None
+    trend: GlobalGP | None = None
     windows: Windows
     if "overlap" in header and plan is not None:
-        windows, noise = GridWindows(plan, device, header["overlap"]), None
+        windows = GridWindows(plan, device, header["overlap"])
+        noise = None
     else:
-        windows = Partition(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
+        windows = KDTreeWindows(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
         noise = 1 / sites.counts.clamp(min=1)
     if "group" in arrays:
-        top = _shared(covariance("overall"), arrays)
-        noise = sites.shared_noise.expand(len(top.expansions), -1)
+        trend = _shared(covariance("overall"), arrays)
+        noise = sites.shared_noise.expand(len(trend.expansions), -1)
     elif "overall" in header["families"]:
         own = arrays["centres"], arrays["weights"][..., None], arrays["level"][:, None]
-        top = Overall(covariance("overall"), list(map(Expansion, *own)))
-    runs, exact = Runs(arrays["windows.y"], noise, header["centred"]), header["exact"]
-    layer = Layer(
+        trend = GlobalGP(covariance("overall"), list(map(Expansion, *own)))
+    runs = Runs(arrays["windows.y"], noise, header["centred"])
+    exact = header["exact"]
+    local_gp = LocalGP(
         windows, covariance("windows"), runs, arrays["windows.pooled"], own_variance=not exact
     )
     for key in ADJUSTMENTS:
-        setattr(layer, key, arrays[f"windows.{key}"])
+        setattr(local_gp, key, arrays[f"windows.{key}"])
     scalings = [Scaling(**item) for item in header["scalings"]]
     rule = arrays["noise"] if header.get("smeared") else None
     transform = OutputTransform(scalings, device, rule)
-    parts = Parts(transform, top, layer, arrays["gain"], exact, left_out=arrays.get("left_out"))
+    predictor = TwoLevelGP(
+        transform, trend, local_gp, arrays["gain"], exact, left_out=arrays.get("left_out")
+    )
     if "extrapolation" in header:
         tensors = (arrays[f"extrapolation.{key}"] for key in Extrapolation.KEYS)
-        parts.extrapolation = Extrapolation(header["extrapolation"], *tensors)
-    return parts
+        predictor.extrapolation = Extrapolation(header["extrapolation"], *tensors)
+    return predictor
 
 
 def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:
@@ -114,7 +123,7 @@ def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) 
             raise KeyError(f"{name}.bend")
 
 
-def _shared(covariance: Covariance, arrays: dict[str, Tensor]) -> Overall:
+def _shared(covariance: Covariance, arrays: dict[str, Tensor]) -> GlobalGP:
     expansions = []
     for g in range(len(covariance)):
         centres, weights, level = (arrays[f"bundle{g}.{key}"] for key in EXPANSION[:3])
@@ -122,7 +131,7 @@ def _shared(covariance: Covariance, arrays: dict[str, Tensor]) -> Overall:
         if basis is None and weights.shape[1] != len(level):
             raise KeyError(f"bundle{g}.basis")
         expansions.append(Expansion(centres, weights, level, basis))
-    return Overall(covariance, expansions, arrays["group"])
+    return GlobalGP(covariance, expansions, arrays["group"])
 
 
 def describe_kernels(

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.extrapolation import Extrapolation
-from llhd.gp.predictors.global_gp import Overall
-from llhd.gp.predictors.local_gp import Layer, Moments
+from llhd.gp.predictors.global_gp import GlobalGP
+from llhd.gp.predictors.local_gp import LocalGP, Moments
 from llhd.gp.state import State, with_fields
 
 
@@ -25,12 +25,12 @@ class HeldOut(NamedTuple):
 
 
 @with_fields
-class Parts(State):
-    """z = overall(x) + gain·layer(x). Under an exact global layer, windows give the std alone."""
+class TwoLevelGP(State):
+    """z = overall(x) + gain·level(x). Under an exact global level, windows give the std alone."""
 
     transform: OutputTransform
-    overall: Overall | None
-    layer: Layer
+    trend: GlobalGP | None
+    local_gp: LocalGP
     gain: Tensor
     exact: bool
     #: Only until the fit has been assessed.
@@ -42,28 +42,28 @@ class Parts(State):
 
     @property
     def shared(self) -> bool:
-        return self.overall is not None and self.overall.group is not None
+        return self.trend is not None and self.trend.group is not None
 
     def kernel_rows(self) -> list[int]:
         """Each output's row of the covariances."""
-        rows = torch.arange(len(self.layer.covariance), device=self.gain.device)
+        rows = torch.arange(len(self.local_gp.covariance), device=self.gain.device)
         return self.by_output(rows).tolist()
 
     def by_output(self, rows: Tensor) -> Tensor:
         """From a row per kernel to a row per output."""
-        return rows[self.overall.group] if self.overall and self.shared else rows
+        return rows[self.trend.group] if self.trend and self.shared else rows
 
     def moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
-        mean = None if self.overall is None else self.overall(unit)
+        mean = None if self.trend is None else self.trend(unit)
         if mean is not None and self.exact and not std:
             return Moments(mean, None)
-        local = self.layer.predict(unit, std=std, noise=noise, blend=blend)
+        local = self.local_gp.predict(unit, std=std, noise=noise, blend=blend)
         gain = self.gain[:, None]
         if mean is None or not self.exact:
             mean = local.mean if mean is None else torch.addcmul(mean, gain, local.mean)
         if local.std is None:
             return Moments(mean, None)
-        spread = local.std if self.overall is None else gain * self.by_output(local.std)
+        spread = local.std if self.trend is None else gain * self.by_output(local.std)
         if self.extrapolation is not None:
             # The floor keeps the root's gradient finite.
             spread = (spread**2 + self.extrapolation(unit)).clamp(min=1e-300).sqrt()
@@ -76,7 +76,7 @@ class Parts(State):
     def calibrate(self, factor: Tensor) -> Tensor:
         """Widen each output's std by about its ``factor``, and give the ones that were used."""
         if not self.shared:
-            self.layer.calibration = factor
+            self.local_gp.calibration = factor
             return factor
         # One output's factor can be low by luck, and its neighbours' tell as much about it.
         factor = factor.clamp(min=factor.median())

@@ -13,7 +13,8 @@ from llhd.gp.statistics import rms
 from llhd.gp.validation import calibration, leave_one_out
 
 #: The roughest runs that are all looked at, and how much leaving one out overstates its error.
-EXTREMES, HOLE = 2000, 1.5
+EXTREMES = 2000
+HOLE = 1.5
 #: By how much a std that holds 96% of the errors usually exceeds their root mean square.
 CAUTION = 1.5
 
@@ -69,7 +70,7 @@ def with_extremes(found: Assessment, fitted: FittedGP, unit: Tensor) -> Assessme
 
     Among very many runs, a sample misses the few peaks that make nearly all of the error.
     """
-    roughness = fitted.layer.roughness(unit) if len(unit) > 3 * EXTREMES else None
+    roughness = fitted.local_gp.roughness(unit) if len(unit) > 3 * EXTREMES else None
     if roughness is None:
         return found
     z = fitted.transform(fitted.outputs)

@@ -17,7 +17,8 @@ LINK = 0.5
 #: Leaving out single runs will do, unless this share of them has such a neighbour.
 CROWDED = 0.9
 #: The runs that are asked for their neighbours, and the links that each may have.
-SAMPLE, LINKS = 500, 12
+SAMPLE = 500
+LINKS = 12
 
 
 def find_clusters(runs: np.ndarray, new: np.ndarray, fewest: int) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from llhd._checks import as_rng
 from llhd._progress import progress_bar
 from llhd.gp import statistics
-from llhd.gp.data.replicates import Sites
+from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.runs import FEW_RUNS, doubt_of_runs
 from llhd.gp.data.smearing import gauss_rule
 from llhd.gp.data.transforms import OutputTransform
@@ -21,13 +21,14 @@ from llhd.gp.fitting.grouping import complete_sites
 from llhd.gp.fitting.route import compose
 from llhd.gp.predictors.extrapolation import Extrapolation, find_extrapolation
 from llhd.gp.predictors.fitted import FittedGP
-from llhd.gp.predictors.two_level import Parts
+from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.validation import calibration, lattice_checks, leave_one_out
 from llhd.gp.validation.assessment import Assessment, from_held_out
 from llhd.gp.validation.clusters import find_clusters
 
 #: Up to this many runs, leaving one out is far too hopeful, and fits to other folds replace it.
-REFIT_RUNS, FOLDS = 300, 5
+REFIT_RUNS = 300
+FOLDS = 5
 #: So many held-out clusters tell enough, and each fold costs a whole fit.
 ENOUGH = 300
 #: The most runs that are judged, and that the noise's distribution is read from.
@@ -52,44 +53,45 @@ class Checks(NamedTuple):
     refitted: bool = False
 
 
-def assess(fitted: FittedGP, sites: Sites, options: Options) -> Assessment:
+def assess(fitted: FittedGP, sites: Replicates, options: Options) -> Assessment:
     """Calibrate the intervals of a new fit, which still has its held-out runs."""
-    rng, encoding = as_rng(options.seed), fitted.encoding
-    parts = fitted.parts
-    parts.transform = refined_transform(parts, sites)
-    if parts.held_out is None:
+    rng = as_rng(options.seed)
+    encoding = fitted.encoding
+    predictor = fitted.predictor
+    predictor.transform = refined_transform(predictor, sites)
+    if predictor.held_out is None:
         return lattice_checks.assess(fitted, rng, widen=True)
     points = fitted.listed.points
     new = encoding(encoding.uniform(2000, as_rng(options.seed + 1)))
     # A plan fills its own space.
     planned = fitted.plan is not None and fitted.plan.space.axes == encoding.space.axes
-    clusters = None if planned else clusters_of(parts, sites, new)
-    checks = held_out_runs(parts, sites, options, clusters)
+    clusters = None if planned else clusters_of(predictor, sites, new)
+    checks = held_out_runs(predictor, sites, options, clusters)
     if not planned:
-        parts.extrapolation = extrapolation_of(
-            parts, sites, checks, clusters, encoding(points), new
+        predictor.extrapolation = extrapolation_of(
+            predictor, sites, checks, clusters, encoding(points), new
         )
-    typical = clusters is None and parts.extrapolation is None
-    factor = parts.calibrate(interval_factor(parts, sites, checks, clusters, typical))
-    parts.held_out = None
-    if parts.exact and options.nugget is None and sites.counts.max() <= 1:
-        fitted.layer.unresolved = unresolved_share(parts)
-    elsewhere = 1000 if parts.shared else 2000  # each of its kernels has to be evaluated
+    typical = clusters is None and predictor.extrapolation is None
+    factor = predictor.calibrate(interval_factor(predictor, sites, checks, clusters, typical))
+    predictor.held_out = None
+    if predictor.exact and options.nugget is None and sites.counts.max() <= 1:
+        fitted.local_gp.unresolved = unresolved_share(predictor)
+    elsewhere = 1000 if predictor.shared else 2000  # each of its kernels has to be evaluated
     std = checks.std * factor[:, None]
     found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
-    if parts.extrapolation is None:
+    if predictor.extrapolation is None:
         return found
-    return found._replace(doubt=doubt_of_runs(encoding, points, parts.extrapolation(new)))
+    return found._replace(doubt=doubt_of_runs(encoding, points, predictor.extrapolation(new)))
 
 
-def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
+def refined_transform(predictor: TwoLevelGP, sites: Replicates) -> OutputTransform:
     """With the fit's error, which tells how far to follow a power, and with its noise."""
-    transform = parts.transform
+    transform = predictor.transform
     if transform.linear:
         return transform
     probes = sites.unit[:: 1 + len(sites.unit) // PROBES]
     between = (probes + probes.roll(1, 0)) / 2
-    error = parts.moments(between, std=True, noise=True, blend=False).std
+    error = predictor.moments(between, std=True, noise=True, blend=False).std
     assert error is not None
     errors = statistics.rms(error).tolist()
     scalings = [item._replace(error=e) for item, e in zip(transform.scalings, errors, strict=True)]
@@ -97,7 +99,7 @@ def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
     runs = (sites.site >= 0).nonzero()[:, 0]
     runs = runs[:: 1 + len(runs) // MOST_RUNS]
     where, place = sites.site[runs].unique(return_inverse=True)
-    fitted = parts.moments(sites.unit[where], std=False, noise=False, blend=False).mean
+    fitted = predictor.moments(sites.unit[where], std=False, noise=False, blend=False).mean
     residuals = (transform(sites.y[:, runs]) - fitted[:, place]).where(
         sites.used[:, runs], torch.nan
     )
@@ -107,11 +109,11 @@ def refined_transform(parts: Parts, sites: Sites) -> OutputTransform:
     return OutputTransform(scalings, sites.unit.device, noise)
 
 
-def clusters_of(parts: Parts, sites: Sites, new: Tensor) -> Tensor | None:
+def clusters_of(predictor: TwoLevelGP, sites: Replicates, new: Tensor) -> Tensor | None:
     """Each site's cluster, if sites crowd as the kernels see them, or else as they lie."""
     if len(sites.unit) < FEW_RUNS:
         return None
-    rate = (parts.overall or parts.layer).covariance.rate
+    rate = (predictor.trend or predictor.local_gp).covariance.rate
     relevance = (rate / rate.amax(1, keepdim=True)).amax(0)
     for scale in (torch.ones_like(relevance), relevance):
         runs, others = ((scale * points).cpu().numpy() for points in (sites.unit, new))
@@ -122,71 +124,81 @@ def clusters_of(parts: Parts, sites: Sites, new: Tensor) -> Tensor | None:
 
 
 def extrapolation_of(
-    parts: Parts, sites: Sites, checks: Checks, clusters: Tensor | None, unit: Tensor, new: Tensor
+    predictor: TwoLevelGP,
+    sites: Replicates,
+    checks: Checks,
+    clusters: Tensor | None,
+    unit: Tensor,
+    new: Tensor,
 ) -> Extrapolation | None:
     """From all runs' points ``unit``. Failed ones count: nobody asks for an answer among them."""
     if clusters is not None:
         alone = len(clusters) + torch.arange(len(unit), device=unit.device)
         clusters = clusters[sites.site].where(sites.site >= 0, alone)
-    z = parts.transform(sites.y[:, checks.rows])
-    slope = parts.transform.inverse(z, torch.ones_like(z))[1]
+    z = predictor.transform(sites.y[:, checks.rows])
+    slope = predictor.transform.inverse(z, torch.ones_like(z))[1]
     assert slope is not None
     error = statistics.rms(checks.errors / slope).nan_to_num(0.0).max()
     return find_extrapolation(unit, clusters, new, error)
 
 
 def interval_factor(
-    parts: Parts, sites: Sites, checks: Checks, clusters: Tensor | None, typical: bool
+    predictor: TwoLevelGP, sites: Replicates, checks: Checks, clusters: Tensor | None, typical: bool
 ) -> Tensor:
     """The factor on each output's std. ``typical`` runs lie as new points do."""
     factor = calibration.interval_factor(checks.errors, checks.std)
     if clusters is not None:  # a cluster's errors are all alike, so each counts once
         factor = factor * (1 + 4 / (int(clusters.max()) + 1))
     if checks.refitted:  # other folds may have chosen other kernels than this fit has
-        own = _left_out(parts, sites)
+        own = _left_out(predictor, sites)
         factor = factor.maximum(calibration.interval_factor(own.errors, own.std) / OWN_MARGIN)
     # Small errors beside other runs are no reason to be surer anywhere else.
     return factor if typical else factor.clamp(min=1)
 
 
-def unresolved_share(parts: Parts) -> Tensor:
+def unresolved_share(predictor: TwoLevelGP) -> Tensor:
     """Of each nugget. Without repeats, a small one is more likely detail than noise."""
-    layer = parts.layer
-    variance = layer.calibration**2 * layer.pooled * layer.covariance.nugget
+    local_gp = predictor.local_gp
+    variance = local_gp.calibration**2 * local_gp.process_variance * local_gp.covariance.nugget
     return 1 / (1 + (variance / DETAIL**2) ** 2)
 
 
-def held_out_runs(parts: Parts, sites: Sites, options: Options, clusters: Tensor | None) -> Checks:
+def held_out_runs(
+    predictor: TwoLevelGP, sites: Replicates, options: Options, clusters: Tensor | None
+) -> Checks:
     """Every repeat of a held-out site is judged, so that repeats settle the noise."""
     if clusters is None and FEW_RUNS <= len(sites.unit) <= REFIT_RUNS:
         clusters = torch.arange(len(sites.unit), device=sites.unit.device)
     if clusters is None:
-        return _left_out(parts, sites)
+        return _left_out(predictor, sites)
     found = _at_runs(sites, *cross_validate(sites, options, clusters))
     return found._replace(refitted=True)
 
 
-def _left_out(parts: Parts, sites: Sites) -> Checks:
-    assert parts.held_out is not None
-    held, mean, spread, optimism = parts.held_out
-    mean, std = parts.transform.inverse(mean, leave_one_out.for_one_run(parts, held, spread))
+def _left_out(predictor: TwoLevelGP, sites: Replicates) -> Checks:
+    assert predictor.held_out is not None
+    held, mean, spread, optimism = predictor.held_out
+    mean, std = predictor.transform.inverse(
+        mean, leave_one_out.for_one_run(predictor, held, spread)
+    )
     assert std is not None
     found = _at_runs(sites, held, mean, std)
     return found._replace(errors=found.errors * optimism[:, None])
 
 
-def _at_runs(sites: Sites, held: Tensor, mean: Tensor, std: Tensor) -> Checks:
+def _at_runs(sites: Replicates, held: Tensor, mean: Tensor, std: Tensor) -> Checks:
     rows, place = sites.runs_at(None, held)
     step = 1 + len(rows) // MOST_RUNS
     order = place.argsort(stable=True)[::step]
-    rows, place = rows[order], place[order]
+    rows = rows[order]
+    place = place[order]
     errors = (sites.y[:, rows] - mean[:, place]).where(sites.used[:, rows], torch.nan)
     std = std[:, place].where(~errors.isnan(), torch.nan)
     return Checks(rows, errors, std)
 
 
 def cross_validate(
-    sites: Sites, options: Options, clusters: Tensor
+    sites: Replicates, options: Options, clusters: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Sites, and their means and stds ``(K, r)`` from whole fits without their clusters."""
     count = int(clusters.max()) + 1
@@ -196,15 +208,17 @@ def cross_validate(
     means, stds = (torch.full_like(sites.counts, torch.nan) for _ in range(2))
     with progress_bar("judging", folds, options.progress) as bar:
         for k in range(folds):
-            kept, held = (fold[sites.site] != k) & (sites.site >= 0), fold == k
-            others = Sites(sites.unit[sites.site[kept]], sites.y[:, kept], merge=True)
+            kept = (fold[sites.site] != k) & (sites.site >= 0)
+            held = fold == k
+            others = Replicates(sites.unit[sites.site[kept]], sites.y[:, kept], merge=True)
             usable = complete_sites(others)[None] if options.share else others.counts > 0
             if held.any() and usable.sum(1).min() > 1:
-                parts = compose(others, options._replace(progress=False), None)
-                parts.transform = refined_transform(parts, others)
-                mean, std = parts.predict(sites.unit[held], std=True, noise=True)
+                predictor = compose(others, options._replace(progress=False), None)
+                predictor.transform = refined_transform(predictor, others)
+                mean, std = predictor.predict(sites.unit[held], std=True, noise=True)
                 assert std is not None
-                means[:, held], stds[:, held] = mean, std
+                means[:, held] = mean
+                stds[:, held] = std
             bar.update()
     held = (fold < folds).nonzero()[:, 0]
     return held, means[:, held], stds[:, held]

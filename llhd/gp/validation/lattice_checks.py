@@ -31,10 +31,12 @@ REMEDY = (
 
 def assess(fitted: FittedGP, rng: np.random.Generator, widen: bool) -> Assessment:
     """With ``widen``, the intervals are calibrated first."""
-    layer, plan, usable = fitted.layer, fitted.plan, ~fitted.outputs.isnan()
+    local_gp = fitted.local_gp
+    plan = fitted.plan
+    usable = ~fitted.outputs.isnan()
     assert plan is not None
     # Where factors are not stored, each held-out run costs one.
-    count = 1500 if layer.has_factors or len(plan) > 100 * layer.windows.m else 200
+    count = 1500 if local_gp.has_factors or len(plan) > 100 * local_gp.windows.m else 200
     checks = usable[:, on_lattice(plan) :]
     checked = bool(checks.sum(1).min() >= MIN_CHECKS)
     first = on_lattice(plan) if checked else 0
@@ -43,14 +45,15 @@ def assess(fitted: FittedGP, rng: np.random.Generator, widen: bool) -> Assessmen
     errors, std = errors_at(fitted, rows)
     factor = calibration.interval_factor(errors, std, calibration.AIM if checked else HOLE_AIM)
 
-    others = None if checked else calibration.neighbouring_predictions(layer, rng)
+    others = None if checked else calibration.neighbouring_predictions(local_gp, rng)
     if others is not None:
         means, stds = others
         scores = ((means.amax(1) - means.amin(1)) / stds.amax(1)).nan_to_num(0.0, 0.0)
         factor = factor.maximum(scores.quantile(0.95, dim=1) / 1.96)
     if widen:
         factor = factor if checked else factor.clamp(min=1)
-        layer.calibration, std = layer.calibration * factor, std * factor[:, None]
+        local_gp.calibration = local_gp.calibration * factor
+        std = std * factor[:, None]
     found = from_held_out(fitted, rows, errors, std, rng, count)
     if checked:
         return found
@@ -70,7 +73,7 @@ def _doubt(fitted: FittedGP, expected: Tensor, errors: Tensor, lone_windows: boo
             f"the emulator's error between the runs looks {ratio:.0f} times that at them: the "
             f"output has detail that the lattice misses, {REMEDY}"
         )
-    windows = fitted.layer.windows
+    windows = fitted.local_gp.windows
     assert isinstance(windows, LatticeWindows)
     if windows.n > windows.m:
         unseen = lone_windows or windows.m / windows.n > LOCAL_SIDE

@@ -27,18 +27,22 @@ class Tree(NamedTuple):
     members: Tensor
 
 
-class Partition(Windows):
+class KDTreeWindows(Windows):
     """A window's corner is its number, and each window is a class of its own."""
 
     shares_factors = False
 
     def __init__(self, unit: Tensor, tree: Tree) -> None:
-        self.unit, (count, self.m), self.d = unit, tree.members.shape, unit.shape[1]
+        self.unit = unit
+        count, self.m = tree.members.shape
+        self.d = unit.shape[1]
         self.axis, self.border, self.margin, self.branches, self.leaf, self.members = tree
         self.table = torch.arange(count, device=unit.device)[:, None]
-        self.depth, nodes = 0, self.leaf.new_zeros(1)
+        self.depth = 0
+        nodes = self.leaf.new_zeros(1)
         while len(nodes := nodes[self.leaf[nodes] < 0]):
-            self.depth, nodes = self.depth + 1, self.branches[nodes].flatten()
+            self.depth = self.depth + 1
+            nodes = self.branches[nodes].flatten()
             if self.depth > len(self.leaf):
                 raise ValueError("its tree has a cycle")
 
@@ -54,13 +58,15 @@ class Partition(Windows):
 
     def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         index = torch.arange(len(unit), device=unit.device)
-        node, shares = torch.zeros_like(index), unit.new_ones(len(unit))
+        node = torch.zeros_like(index)
+        shares = unit.new_ones(len(unit))
         for _ in range(self.depth):
             ramp = (unit[index, self.axis[node]] - self.border[node]) / self.margin[node] / 2 + 0.5
             upper = smoothstep(ramp.clamp(0, 1)).where(self.leaf[node] < 0, 0.0)
             both = torch.stack([1 - upper, upper], 1)
             item, side = (both > 0).nonzero().unbind(1)
-            index, node = index[item], self.branches[node[item], side]
+            index = index[item]
+            node = self.branches[node[item], side]
             shares = shares[item] * both[item, side]
         return index, self.leaf[node, None], shares
 
@@ -82,7 +88,8 @@ class Partition(Windows):
 
 def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
     """Cells of at most ``cell`` distinct runs, and windows of m, with inputs times ``scale``."""
-    x, weight = unit.cpu().numpy(), scale.cpu().numpy()
+    x = unit.cpu().numpy()
+    weight = scale.cpu().numpy()
     # An input that hardly matters must still tell runs apart when all the others are alike.
     weight = np.maximum(weight / weight.max(), 1e-6)
     nodes: list[list] = []
@@ -90,7 +97,8 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
 
     def add(rows: np.ndarray) -> tuple[int, np.ndarray]:
         """The node's number, and the mean extent of its cells."""
-        number, points = len(nodes), x[rows]
+        number = len(nodes)
+        points = x[rows]
         nodes.append([0, 0.0, 1.0, [number, number], -1])
         sample = points[:: max(1, len(rows) // 2048)]
         if len(rows) <= cell:
@@ -100,7 +108,8 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
         axis = int(((sample if np.ptp(sample, axis=0).any() else points).std(0) * weight).argmax())
         border, gap = _border(points[:, axis])
         upper = points[:, axis] > border
-        (left, extent), (right, other) = add(rows[~upper]), add(rows[upper])
+        left, extent = add(rows[~upper])
+        right, other = add(rows[upper])
         extent = (extent + other) / 2
         # Between two categories or whole numbers, the hand-over stays inside the gap.
         margin = gap / 2 if gap > extent[axis] / 2 else MARGIN * extent[axis]
@@ -119,7 +128,8 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
 def _border(values: np.ndarray) -> tuple[float, float]:
     """Halfway between two different values, as near the median as ties allow, and their gap."""
     middle = np.partition(values, len(values) // 2)[len(values) // 2]
-    below, through = values < middle, values <= middle
+    below = values < middle
+    through = values <= middle
     lower = min(below, through, key=lambda side: abs(2 * int(side.sum()) - len(values)))
     low, high = values[lower].max(), values[~lower].min()
     halfway = (low + high) / 2

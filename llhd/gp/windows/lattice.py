@@ -83,8 +83,11 @@ class LatticeWindows(Windows):
     """The cubes of a repeated design."""
 
     def __init__(self, plan: RepeatedDesign, device: torch.device) -> None:
-        self.plan, self.table = plan, None
-        self.n, self.m, self.d = plan.n, plan.window, plan.d
+        self.plan = plan
+        self.table = None
+        self.n = plan.n
+        self.m = plan.window
+        self.d = plan.d
         self.generator = torch.tensor(plan.generator, device=device)
         self.shift = torch.tensor(plan.shift, device=device)
         # The lattice vector whose first coordinate is 1.
@@ -143,7 +146,8 @@ class GridWindows(LatticeWindows):
             cells = torch.arange(len(self.stops) ** self.d, device=device)
             corners = self.stops[cells[:, None] // self.powers % len(self.stops)]
             order = _ranks(self.keys(corners), self.m).argsort(stable=True)
-            self.table, self.places = corners[order], order.argsort().int()
+            self.table = corners[order]
+            self.places = order.argsort().int()
             self.cells = torch.zeros(self.n, dtype=torch.int64, device=device)
             self.cells[self.stops] = torch.arange(len(self.stops), device=device)
 
@@ -155,7 +159,8 @@ class GridWindows(LatticeWindows):
 
     def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         index = torch.arange(len(unit), device=self.device)
-        corners, weights = self.locate(unit.detach()), unit.new_ones(len(unit))
+        corners = self.locate(unit.detach())
+        weights = unit.new_ones(len(unit))
         for k in range(self.d if len(self.borders) else 0):
             x = unit[index, k]
             border = torch.bucketize(x.detach(), self.centres(self.stops[1:-1]))
@@ -172,7 +177,8 @@ class GridWindows(LatticeWindows):
                     weights[shared] * upper,
                 ]
             )
-            index, corners = torch.cat([index, index[shared]]), torch.cat([corners, extra])
+            index = torch.cat([index, index[shared]])
+            corners = torch.cat([corners, extra])
         return index, corners, weights
 
 
@@ -234,9 +240,12 @@ def _stops(n: int, m: int, overlap: int) -> np.ndarray:
 
 def _ranks(rows: Tensor, base: int) -> Tensor:
     """Integers that sort as ``rows`` do, whose entries lie below ``base``."""
-    ranks, limit = torch.zeros_like(rows[:, 0]), 1
+    ranks = torch.zeros_like(rows[:, 0])
+    limit = 1
     for column in rows.T:
         if limit * base >= 2**62:
-            ranks, limit = ranks.unique(return_inverse=True)[1], len(rows)
-        ranks, limit = ranks * base + column, limit * base
+            ranks = ranks.unique(return_inverse=True)[1]
+            limit = len(rows)
+        ranks = ranks * base + column
+        limit = limit * base
     return ranks

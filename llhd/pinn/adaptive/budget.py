@@ -8,33 +8,41 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from llhd.pinn.geometry.lattices import fibonacci
-from llhd.pinn.nn.multi_field import Branches, BuiltIn, describe_branches, rebuild_branches
-from llhd.pinn.nn.piecewise import Patch
+from llhd.pinn.nn.multi_field import (
+    MultiFieldNetwork,
+    Subnetworks,
+    describe_subnets,
+    rebuild_subnets,
+)
+from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.terms import FixedTerm, slices_of
+from llhd.pinn.training.checkpoint import as_stored, from_stored
 from llhd.pinn.training.settings import Settings
 
-#: The misfit is looked at so often.
+#: The residual is looked at so often.
 EVERY = 10
-#: Steps for a window that is one of several, and the fewest that are worth taking.
-WINDOW_STEPS, FEWEST_STEPS = 80, 50
+#: Steps for a slab that is one of several, and the fewest that are worth taking.
+SLAB_STEPS = 80
+FEWEST_STEPS = 50
 #: Each sweep widens the network by this factor, up to so many weights.
-GROWTH, MAX_WEIGHTS = 1.4, 4500
+GROWTH = 1.4
+MAX_WEIGHTS = 4500
 #: The most numbers that polishing solves for.
 MAX_POLISHED = 5500
 #: Operations in a unit of work.
 FLOPS = 5.5e10
 
 
-class Leg(NamedTuple):
+class SlabTask(NamedTuple):
     """One run to be made: a network on a span of time, or on the whole box."""
 
     span: tuple[float, float]
-    branches: Branches
+    subnets: Subnetworks
     n: int
     steps: int
-    #: The network to start from, if not the window before or random weights.
-    start: Patch | None = None
+    #: The network to start from, if not the slab before or random weights.
+    start: SlabNetwork | None = None
     #: Whether it is given up for a shorter one if it goes badly.
     on_trial: bool = False
     #: The coefficients that go with ``start``.
@@ -44,48 +52,55 @@ class Leg(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         start = self.start and [self.start.describe(), self.start.weights]
-        return self._asdict() | {"branches": describe_branches(self.branches), "start": start}
+        return as_stored(self._asdict()) | {
+            "branches": describe_subnets(self.subnets),
+            "start": start,
+        }
 
     @classmethod
-    def rebuild(cls, described: dict[str, Any]) -> Leg:
-        start, (low, high) = described["start"], described["span"]
-        return cls(**described)._replace(
+    def rebuild(cls, described: dict[str, Any]) -> SlabTask:
+        start = described["start"]
+        low, high = described["span"]
+        return cls(**from_stored(described))._replace(
             span=(low, high),
-            branches=rebuild_branches(described["branches"]),
-            start=start and Patch.rebuild(*start),
+            subnets=rebuild_subnets(described["branches"]),
+            start=start and SlabNetwork.rebuild(*start),
         )
 
 
-def rounds(problem: Problem, settings: Settings, leg: Leg) -> tuple[int, ...]:
+def rounds(problem: Problem, settings: Settings, task: SlabTask) -> tuple[int, ...]:
     """The number of anchors in each round of refinement."""
-    weights = BuiltIn(leg.branches, problem).size
+    weights = MultiFieldNetwork(task.subnets, problem).size
     counts = [min(2, MAX_WEIGHTS // weights)]
-    if leg.polish:
+    if task.polish:
         counts += [min(4, MAX_POLISHED // weights)] * 2
     return tuple(count for count in counts if count and settings.refine)
 
 
-def refining_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
-    weights, step = BuiltIn(leg.branches, problem).size, step_cost(problem, settings, leg)
+def refining_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
+    weights = MultiFieldNetwork(task.subnets, problem).size
+    step = step_cost(problem, settings, task)
     return sum(
         anchors * 5 * step + 12 * (anchors * weights) ** 3 / FLOPS
-        for anchors in rounds(problem, settings, leg)
+        for anchors in rounds(problem, settings, task)
     )
 
 
-def leg_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
-    training = (leg.steps + EVERY) * step_cost(problem, settings, leg)
-    return training + refining_cost(problem, settings, leg)
+def task_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
+    training = (task.steps + EVERY) * step_cost(problem, settings, task)
+    return training + refining_cost(problem, settings, task)
 
 
-def step_cost(problem: Problem, settings: Settings, leg: Leg) -> float:
+def step_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
     """About the seconds of a Gauss–Newton step on two cores.
 
     It is counted and not timed, so that a seed fixes the result on any machine.
     """
-    weights, cost, rows = BuiltIn(leg.branches, problem).size, 0.003, 0.0
+    weights = MultiFieldNetwork(task.subnets, problem).size
+    cost = 0.003
+    rows = 0.0
     for term in problem.terms:
-        points = term.drawn(leg.n, problem.space.d) * (1 + settings.concentrate)
+        points = term.drawn(task.n, problem.space.d) * (1 + settings.concentrate)
         points = len(term.points) if isinstance(term, FixedTerm) else points
         rows += term.columns * term.rows(points)
         overhead = 1.5e-3 * slices_of(term) ** 0.5
@@ -100,31 +115,33 @@ def span_from(low: float, length: float, end: float) -> tuple[float, float]:
     return low, end if count == 1 else low + (end - low) / count
 
 
-def grown(problem: Problem, settings: Settings, leg: Leg) -> Leg:
+def grown(problem: Problem, settings: Settings, task: SlabTask) -> SlabTask:
     """With a wider network and more points, as far as those are the solver's to choose."""
     if "network" not in settings.given:
         wider = tuple(
-            branch._replace(spec=replace(branch.spec, width=round(GROWTH * branch.spec.width)))
-            for branch in leg.branches
+            subnet._replace(spec=replace(subnet.spec, width=round(GROWTH * subnet.spec.width)))
+            for subnet in task.subnets
         )
-        if BuiltIn(wider, problem).size > MAX_WEIGHTS:
-            return leg
-        leg = leg._replace(branches=wider)
+        if MultiFieldNetwork(wider, problem).size > MAX_WEIGHTS:
+            return task
+        task = task._replace(subnets=wider)
     if "n" not in settings.given:
-        leg = leg._replace(n=fibonacci(1.2 * leg.n))
-    return leg
+        task = task._replace(n=fibonacci(1.2 * task.n))
+    return task
 
 
-def halves(leg: Leg) -> list[Leg]:
-    low, high = leg.span
+def halves(task: SlabTask) -> list[SlabTask]:
+    low, high = task.span
     middle = (low + high) / 2
-    return [leg._replace(span=span, steps=WINDOW_STEPS) for span in ((low, middle), (middle, high))]
+    return [task._replace(span=span, steps=SLAB_STEPS) for span in ((low, middle), (middle, high))]
 
 
-def afford(problem: Problem, settings: Settings, legs: Sequence[Leg], work: float) -> list[Leg]:
-    """The legs with as many of their steps as the work allows, or none if those are too few."""
-    fixed = sum(leg_cost(problem, settings, leg._replace(steps=0)) for leg in legs)
-    training = sum(leg.steps * step_cost(problem, settings, leg) for leg in legs)
+def afford(
+    problem: Problem, settings: Settings, tasks: Sequence[SlabTask], work: float
+) -> list[SlabTask]:
+    """The tasks with as many of their steps as the work allows, or none if those are too few."""
+    fixed = sum(task_cost(problem, settings, task._replace(steps=0)) for task in tasks)
+    training = sum(task.steps * step_cost(problem, settings, task) for task in tasks)
     share = min(1.0, (work - fixed) / training)
-    shortened = [leg._replace(steps=int(leg.steps * share)) for leg in legs]
-    return shortened if max(leg.steps for leg in shortened) >= FEWEST_STEPS else []
+    shortened = [task._replace(steps=int(task.steps * share)) for task in tasks]
+    return shortened if max(task.steps for task in shortened) >= FEWEST_STEPS else []

@@ -1,6 +1,6 @@
 """The decisions of adaptive training, as functions of numbers alone.
 
-A misfit is the worst term's residual over the size of its parts, and an error is the estimated one.
+A residual is the worst term's, over the size of its parts. An error is the estimated one.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from llhd.pinn.estimation.estimate import TRUST
 from llhd.pinn.training.settings import Settings
 
-#: The length and the misfit of a slab that was given up.
+#: The length and the residual of a slab that was given up.
 Attempt = tuple[float, float]
 
 
@@ -23,21 +23,22 @@ class Controller:
     work: float = 0.0
     refines: bool = False
 
-    #: Without a tolerance: the misfit at which a run stops, with and without refinement to follow.
+    #: Without a tolerance: the residual at which a run stops, with and without refinement.
     fine: float = 1e-6
     finer: float = 1e-8
     #: And the errors that end training, and polishing.
     enough: float = 1e-5
     polished: float = 1e-11
 
-    #: A slab whose misfit is above this after so many steps is too long.
+    #: A slab whose residual is above this after so many steps is too long.
     too_long: float = 3e-3
     probation: int = 50
-    #: Above this misfit a solution has no shape yet, and one shortening may well change nothing.
+    #: Above this residual a solution has no shape yet, and one shortening may well change nothing.
+    #: Stiff kinetics are lost without that, and without the free share below.
     shapeless: float = 0.1
     #: The factor by which a slab is shortened.
     shortening: float = 2.5
-    #: The next slab is longer after a misfit below the first, and shorter above the second.
+    #: The next slab is longer after a residual below the first, and shorter above the second.
     easy: float = 1e-5
     hard: float = 3e-4
     #: The share of the work that finding the slabs may take. Within the free share, they may be as
@@ -63,11 +64,11 @@ class Controller:
     pays: float = 1.5
     #: After one that did not, another is tried if the error is still this many times the goal.
     far: float = 10
-    #: A slab is strengthened if its misfit is within this factor of the worst.
+    #: A slab is strengthened if its residual is within this factor of the worst.
     weak: float = 10
-    #: Or all are, if the error is this many times the worst misfit.
+    #: Or all are, if the error is this many times the worst residual.
     amplified: float = 100
-    #: Above this error or misfit a solution is lost, and no start for the next.
+    #: Above this error or residual a solution is lost, and no start for the next.
     lost: float = 0.2
     #: How often training starts again from the mode that an eigenvalue has left.
     restarts: int = 2
@@ -77,14 +78,14 @@ class Controller:
         return min(TRUST, self.tolerance or (self.polished if polishing else self.enough))
 
     def first_aim(self) -> float:
-        """The misfit at which a run of the first sweep stops."""
+        """The residual at which a run of the first sweep stops."""
         if self.tolerance is not None:
             return self.goal()
         return self.fine if self.refines else self.finer
 
-    def trial_steps(self, steps: int, patient: bool) -> int:
+    def trial_steps(self, steps: int) -> int:
         """After how many of its steps a slab is judged."""
-        return min(self.probation * (2 if patient else 1), steps)
+        return min(self.probation, steps)
 
     def shortest(self, whole: float, left: float, spent: float, cost: float) -> float:
         """The length with which slabs of this ``cost`` just cover the time ``left`` in budget."""
@@ -95,32 +96,33 @@ class Controller:
         return left / max(1.0, (self.search_share * self.work - spent) / cost)
 
     def should_shorten(
-        self, misfit: float, tried: Sequence[Attempt], floor: float, spent: float
+        self, residual: float, tried: Sequence[Attempt], floor: float, spent: float
     ) -> bool:
-        """``floor`` is a misfit that is not due to length."""
-        if misfit <= max(self.too_long, 3 * floor):
+        """``floor`` is a residual that is not due to length."""
+        if residual <= max(self.too_long, 3 * floor):
             return False
         may_idle = spent < self.idle_share * self.work
         longer = math.inf if may_idle or not tried else tried[-1][1]
-        return misfit > self.shapeless or self.pays * misfit < longer
+        return residual > self.shapeless or self.pays * residual < longer
 
-    def plateau(self, tried: Sequence[Attempt], misfit: float) -> tuple[float, float]:
-        """If shortening did not cure a slab: the misfit that it left, and the longest as good."""
-        if not tried or not tried[-1][1] < self.shapeless or misfit < self.too_long / 2:
+    def plateau(self, tried: Sequence[Attempt], residual: float) -> tuple[float, float]:
+        """If shortening did not cure a slab: the residual that it left, and the longest as good."""
+        if not tried or not tried[-1][1] < self.shapeless or residual < self.too_long / 2:
             return 0.0, 0.0
         floor = tried[-1][1]
         return floor, max(length for length, reached in tried if reached <= 2 * floor)
 
-    def next_length(self, length: float, misfit: float, aim: float, floor: float) -> float:
-        if misfit <= aim:
+    def next_length(self, length: float, residual: float, aim: float, floor: float) -> float:
+        if residual <= aim:
             return 2 * length
-        if misfit <= self.easy:
+        if residual <= self.easy:
             return 1.5 * length
-        return length / 1.5 if misfit > max(self.hard, floor) else length
+        return length / 1.5 if residual > max(self.hard, floor) else length
 
     def last_step(self, losses: Sequence[float], steps: int) -> int:
         """Where a run of ``steps`` should end, given its losses so far. A stalled one ends soon."""
-        step, stretch = len(losses), self.stall_stretch
+        step = len(losses)
+        stretch = self.stall_stretch
         if step < self.stall_from:
             return steps
         logs = [math.log(loss) if loss else -math.inf for loss in losses[-2 * stretch :]]
@@ -129,9 +131,9 @@ class Controller:
             return min(steps, int(step / self.before_ending) + 2)
         return steps
 
-    def is_worth_refining(self, misfit: float, aim: float) -> bool:
-        needless = self.tolerance is not None and misfit <= aim / 10
-        return misfit < self.lost and not needless
+    def is_worth_refining(self, residual: float, aim: float) -> bool:
+        needless = self.tolerance is not None and residual <= aim / 10
+        return residual < self.lost and not needless
 
     def has_paid(self, error: float, before: float) -> bool:
         return self.pays * error < before
@@ -150,14 +152,14 @@ class Controller:
         patience = 1 if error > self.far * goal else 0
         return bool(self.work) and not error <= goal and idle <= patience
 
-    def next_aim(self, aim: float, misfit: float, error: float, polishing: bool) -> float:
-        """Half the mean ``misfit`` that would just meet the goal."""
-        return min(aim, misfit * self.goal(polishing) / error / 2)
+    def next_aim(self, aim: float, residual: float, error: float, polishing: bool) -> float:
+        """Half the mean ``residual`` that would just meet the goal."""
+        return min(aim, residual * self.goal(polishing) / error / 2)
 
     def strong_below(self, error: float, worst: float) -> float:
-        """The misfit up to which a slab is left as it is.
+        """The residual up to which a slab is left as it is.
 
-        Where errors grow, those of an early slab count for more than its misfit shows.
+        Where errors grow, those of an early slab count for more than its residual shows.
         """
         return 0.0 if error > self.amplified * worst else worst / self.weak
 

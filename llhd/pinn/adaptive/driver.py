@@ -1,6 +1,6 @@
-"""Training that follows the problem: sweeps over windows of time, each better than the last.
+"""Training that follows the problem: sweeps over slabs of time, each better than the last.
 
-The first sweep finds the windows. A problem that is not marched has a single one. Later sweeps go
+The first sweep finds the slabs. A problem that is not marched has a single one. Later sweeps go
 over them again, halving or widening the weak ones, while the error asks for it and that pays.
 """
 
@@ -15,25 +15,25 @@ import numpy as np
 from torch import Tensor
 
 from llhd.pinn.adaptive import budget
-from llhd.pinn.adaptive.budget import Leg
+from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.controller import controller_for
-from llhd.pinn.adaptive.state import Course, completed, longer
+from llhd.pinn.adaptive.state import AdaptiveState, completed, longer
 from llhd.pinn.adaptive.sweeps import after_sweep
-from llhd.pinn.adaptive.time_slabs import Windows
-from llhd.pinn.initialization.scaling import survey
-from llhd.pinn.nn.piecewise import Patches
+from llhd.pinn.adaptive.time_slabs import TimeSlabs
+from llhd.pinn.initialization.scaling import find_scales
+from llhd.pinn.nn.piecewise import PiecewiseNetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.pinn.training import report
 from llhd.pinn.training.checkpoint import Saved
-from llhd.pinn.training.initial_run import first_branches
+from llhd.pinn.training.initial_run import first_subnets
 from llhd.pinn.training.loop import Progress, Run
 from llhd.pinn.training.report import Outcome
 from llhd.pinn.training.settings import Settings
-from llhd.pinn.training.warm_start import Beginning
+from llhd.pinn.training.warm_start import WarmStart
 
 
-class Adaptive:
+class AdaptiveTraining:
     total = None
 
     def __init__(
@@ -41,133 +41,142 @@ class Adaptive:
         problem: Problem,
         settings: Settings,
         seeds: Sequence[int],
-        beginning: Beginning,
+        warm: WarmStart,
         like: Tensor,
     ) -> None:
         """``like`` has the device and the dtype to train in."""
-        self.problem, self.settings, self.seeds = problem, settings, seeds
-        self.windows = Windows(problem, settings, like, beginning.unknowns)
+        self.problem = problem
+        self.settings = settings
+        self.seeds = seeds
+        self.slabs = TimeSlabs(problem, settings, like, warm.unknowns)
         self.controller = controller_for(settings)
-        first = Course(self._first_legs(beginning, like), aim=self.controller.first_aim())
-        self.probe = self.windows.open(first.ahead[0], (), seeds[0]).probe
-        #: The members' courses, and the run of the first one that has a leg ahead.
-        self.now: tuple[tuple[Course, ...], Run | None] = (first,) * len(seeds), None
+        first = AdaptiveState(self._first_tasks(warm, like), aim=self.controller.first_aim())
+        self.probe = self.slabs.open(first.ahead[0], (), seeds[0]).probe
+        #: The members' states, and the run of the first one that has a task ahead.
+        self.now: tuple[tuple[AdaptiveState, ...], Run | None] = (first,) * len(seeds), None
 
-    def _first_legs(self, beginning: Beginning, like: Tensor) -> tuple[Leg, ...]:
-        problem, settings, (low, high) = self.problem, self.settings, self.windows.span
-        if not beginning.networks:
-            branches = first_branches(problem, settings, survey(problem, like.device), like.device)
-            leg = Leg((low, high), branches, settings.n, settings.steps)
+    def _first_tasks(self, warm: WarmStart, like: Tensor) -> tuple[SlabTask, ...]:
+        problem = self.problem
+        settings = self.settings
+        low, high = self.slabs.span
+        if not warm.networks:
+            subnets = first_subnets(
+                problem, settings, find_scales(problem, like.device), like.device
+            )
+            task = SlabTask((low, high), subnets, settings.n, settings.steps)
             if settings.forced:
-                leg = self._window_leg(leg, (low, (low + high) / 2))
-            return (leg._replace(on_trial=settings.time is not None),)
-        starts = [self.windows.transplant(*earlier) for earlier in beginning.networks]
-        if beginning.time is None:
-            return (Leg((low, high), starts[0].branches, settings.n, settings.steps, starts[0]),)
-        # The windows that lie in the domain. The march goes on from the last of them.
+                task = self._slab_task(task, (low, (low + high) / 2))
+            return (task._replace(on_trial=settings.time is not None),)
+        starts = [self.slabs.transplant(*earlier) for earlier in warm.networks]
+        if warm.time is None:
+            return (
+                SlabTask((low, high), starts[0].subnets, settings.n, settings.steps, starts[0]),
+            )
+        # The slabs that lie in the domain. The march goes on from the last of them.
         inside = [p for p in starts if p.span[0] < high and p.span[1] > low] or starts[-1:]
-        ends = [low, *(patch.span[0] for patch in inside[1:]), min(high, inside[-1].span[1])]
+        ends = [low, *(net.span[0] for net in inside[1:]), min(high, inside[-1].span[1])]
         ends[-1] = ends[-1] if ends[-1] > low else high
         return tuple(
-            self._window_leg(Leg((a, b), patch.branches, settings.n, 0, patch), (a, b))
-            for a, b, patch in zip(ends, ends[1:], inside, strict=False)
+            self._slab_task(SlabTask((a, b), net.subnets, settings.n, 0, net), (a, b))
+            for a, b, net in zip(ends, ends[1:], inside, strict=False)
         )
 
-    def _window_leg(self, leg: Leg, span: tuple[float, float]) -> Leg:
-        steps = budget.WINDOW_STEPS if self.settings.work else self.settings.steps
-        return leg._replace(span=span, steps=steps)
+    def _slab_task(self, task: SlabTask, span: tuple[float, float]) -> SlabTask:
+        steps = budget.SLAB_STEPS if self.settings.work else self.settings.steps
+        return task._replace(span=span, steps=steps)
 
     def resume(self, saved: Saved) -> None:
-        courses = list(map(Course.rebuild, saved.course["members"]))
-        for s, course in enumerate(courses):
-            if saved.version < 3 and course.best:  # its verdict knew no doubts
-                courses[s] = replace(course, verdict=self.windows.judge(course.best, self.seeds[s]))
-        self.now = tuple(courses), None
+        states = list(map(AdaptiveState.rebuild, saved.state["members"]))
+        for s, state in enumerate(states):
+            if saved.version < 3 and state.best:  # its error estimate knew no doubts
+                states[s] = replace(state, estimate=self.slabs.judge(state.best, self.seeds[s]))
+        self.now = tuple(states), None
         if saved.progress is not None:
             run = self._open()
-            run.settings = run.settings.with_steps(saved.course["steps"])
+            run.settings = run.settings.with_steps(saved.state["steps"])
             run.restore(saved.progress)
             self.now = self.now[0], run
 
     def state(self) -> tuple[Progress | None, Any]:
-        courses, run = self.now
-        members = [course.describe() for course in courses]
+        states, run = self.now
+        members = [state.describe() for state in states]
         return run.now if run else None, {"members": members, "steps": run and run.settings.steps}
 
     @property
     def _member(self) -> int:
         """The one in training, or the last."""
-        return next((s for s, course in enumerate(self.now[0]) if course.ahead), -1)
+        return next((s for s, state in enumerate(self.now[0]) if state.ahead), -1)
 
     @property
-    def _course(self) -> Course:
+    def _state(self) -> AdaptiveState:
         return self.now[0][self._member]
 
     @property
     def step(self) -> int:
-        courses, run = self.now
-        return sum(course.steps for course in courses) + (run.now.step if run else 0)
+        states, run = self.now
+        return sum(state.steps for state in states) + (run.now.step if run else 0)
 
     def loss(self) -> float:
         run = self.now[1]
         return float(run.now.history[run.now.step - 1].sum()) if run else math.nan
 
     def place(self) -> str:
-        course, time = self._course, self.settings.time
-        if time is None or not course.ahead:
-            return f"sweep {course.sweep + 1}, "
-        name, reached = self.problem.space.names[time], course.ahead[0].span[1]
-        return f"sweep {course.sweep + 1}, {name} up to {reached:.3g}, "
+        state = self._state
+        time = self.settings.time
+        if time is None or not state.ahead:
+            return f"sweep {state.sweep + 1}, "
+        name = self.problem.space.names[time]
+        reached = state.ahead[0].span[1]
+        return f"sweep {state.sweep + 1}, {name} up to {reached:.3g}, "
 
     def failed(self) -> bool:
         return False
 
     def _open(self) -> Run:
-        course = self._course
-        return self.windows.open(
-            course.ahead[0], course.done, self.seeds[self._member], course.sweep
-        )
+        state = self._state
+        return self.slabs.open(state.ahead[0], state.done, self.seeds[self._member], state.sweep)
 
     def steps(self) -> Iterator[None]:
-        while self._course.ahead:
-            courses, run = self.now
+        while self._state.ahead:
+            states, run = self.now
             run = run or self._open()
-            self.now, steps = (courses, run), run.steps()
+            self.now = (states, run)
+            steps = run.steps()
             while not (given_up := self._too_long(run)) and not self._done(run):
                 if next(steps, True) is not None:
                     break
                 yield
-            s, course = self._member, self._after_leg(self._course, run, given_up)
-            if not course.ahead:
-                course = after_sweep(self.controller, self.windows, course, self.seeds[s])
-            # One assignment, so that an interrupt never finds half a leg.
-            self.now = (*courses[:s], course, *courses[s + 1 :]), None
+            s = self._member
+            state = self._after_task(self._state, run, given_up)
+            if not state.ahead:
+                state = after_sweep(self.controller, self.slabs, state, self.seeds[s])
+            # One assignment, so that an interrupt never finds half a task.
+            self.now = (*states[:s], state, *states[s + 1 :]), None
 
     def _too_long(self, run: Run) -> bool:
-        course = self._course
-        leg, (low, high) = course.ahead[0], self.windows.span
-        # Conditions that are built in never lose to the equation, so a slow start is no bad sign.
-        patient = self.problem.output is not None and leg.span == (low, high)
-        due = run.now.step == self.controller.trial_steps(run.settings.steps, patient)
-        if not leg.on_trial or not (due or run.failed()):
+        state = self._state
+        task = state.ahead[0]
+        due = run.now.step == self.controller.trial_steps(run.settings.steps)
+        if not task.on_trial or not (due or run.failed()):
             return False
-        if leg.span[1] - leg.span[0] < 2 * self._shortest(course, leg):
+        if task.span[1] - task.span[0] < 2 * self._shortest(state, task):
             return False
         if run.failed():
             return True
-        misfit = self.windows.misfit(run, course.done)
-        if not misfit > course.aim:
+        residual = self.slabs.residual(run, state.done)
+        if not residual > state.aim:
             return False
-        return self.controller.should_shorten(misfit, course.tried, course.floor, course.work)
+        return self.controller.should_shorten(residual, state.tried, state.floor, state.work)
 
-    def _shortest(self, course: Course, leg: Leg) -> float:
-        low, high = self.windows.span
-        cost = budget.leg_cost(self.problem, self.settings, leg._replace(steps=budget.WINDOW_STEPS))
-        return self.controller.shortest(high - low, high - leg.span[0], course.work, cost)
+    def _shortest(self, state: AdaptiveState, task: SlabTask) -> float:
+        low, high = self.slabs.span
+        cost = budget.task_cost(self.problem, self.settings, task._replace(steps=budget.SLAB_STEPS))
+        return self.controller.shortest(high - low, high - task.span[0], state.work, cost)
 
     def _done(self, run: Run) -> bool:
-        """Whether the leg has reached its aim. One that has stalled is brought to a quick end."""
-        step, course = run.now.step, self._course
+        """Whether the task has reached its aim. One that has stalled is brought to a quick end."""
+        step = run.now.step
+        state = self._state
         if run.failed():
             return True
         if not self.settings.work or not step or step % budget.EVERY:
@@ -178,34 +187,37 @@ class Adaptive:
         run.settings = run.settings.with_steps(
             self.controller.last_step(losses, run.settings.steps)
         )
-        return self.windows.misfit(run, course.done) <= course.aim
+        return self.slabs.residual(run, state.done) <= state.aim
 
-    def _after_leg(self, course: Course, run: Run, given_up: bool) -> Course:
-        (leg, *ahead), settings, end = course.ahead, self.settings, self.windows.span[1]
-        cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, leg)
-        course = replace(course, work=course.work + cost, history=longer(course, run))
-        low, high = leg.span
-        misfit = self.windows.misfit(run, course.done)
+    def _after_task(self, state: AdaptiveState, run: Run, given_up: bool) -> AdaptiveState:
+        task, *ahead = state.ahead
+        settings = self.settings
+        end = self.slabs.span[1]
+        cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, task)
+        state = replace(state, work=state.work + cost, history=longer(state, run))
+        low, high = task.span
+        residual = self.slabs.residual(run, state.done)
         if given_up:
             length = (high - low) / self.controller.shortening
-            shorter = self._window_leg(leg, budget.span_from(low, length, end))
-            tried = (*course.tried, (high - low, misfit))
-            return replace(course, ahead=(shorter._replace(start=None),), tried=tried)
-        floor, roomy = self.controller.plateau(course.tried, misfit)
-        refined = not run.failed() and self.controller.is_worth_refining(misfit, course.aim)
-        rounds = budget.rounds(self.problem, settings, leg) if refined else ()
-        window = self.windows.close(run, leg, course.done, rounds)
-        window = window._replace(content=misfit <= course.aim)
-        cost = budget.refining_cost(self.problem, settings, leg) if rounds else 0.0
-        course = replace(course, work=course.work + cost, tried=(), floor=floor or course.floor)
+            shorter = self._slab_task(task, budget.span_from(low, length, end))
+            tried = (*state.tried, (high - low, residual))
+            return replace(state, ahead=(shorter._replace(start=None),), tried=tried)
+        floor, roomy = self.controller.plateau(state.tried, residual)
+        refined = not run.failed() and self.controller.is_worth_refining(residual, state.aim)
+        rounds = budget.rounds(self.problem, settings, task) if refined else ()
+        slab = self.slabs.close(run, task, state.done, rounds)
+        slab = slab._replace(content=residual <= state.aim)
+        cost = budget.refining_cost(self.problem, settings, task) if rounds else 0.0
+        state = replace(state, work=state.work + cost, tried=(), floor=floor or state.floor)
         if not ahead and high < end:
-            following = leg._replace(span=(high, end), start=None, on_trial=True)
-            length = self.controller.next_length(high - low, misfit, course.aim, course.floor)
-            length = max(length, roomy, self._shortest(course, following))
-            if window.misfit > self.controller.lost:  # nothing that follows can be right
-                length, following = math.inf, following._replace(on_trial=False)
-            ahead = [self._window_leg(following, budget.span_from(high, length, end))]
-        return replace(course, ahead=tuple(ahead), done=(*course.done, window))
+            following = task._replace(span=(high, end), start=None, on_trial=True)
+            length = self.controller.next_length(high - low, residual, state.aim, state.floor)
+            length = max(length, roomy, self._shortest(state, following))
+            if slab.residual > self.controller.lost:  # nothing that follows can be right
+                length = math.inf
+                following = following._replace(on_trial=False)
+            ahead = [self._slab_task(following, budget.span_from(high, length, end))]
+        return replace(state, ahead=tuple(ahead), done=(*state.done, slab))
 
     def snapshot(self) -> Solution:
         return report.solution(self.problem, self.settings, self._outcome(self._member, None))
@@ -214,28 +226,33 @@ class Adaptive:
         return (self._outcome(s, interruption) for s in range(len(self.seeds)))
 
     def _outcome(self, s: int, interruption: str | None) -> Outcome:
-        course, seed = self.now[0][s], self.seeds[s]
-        windows, found, history = course.best, course.verdict, course.history
-        if course.ahead:
+        state = self.now[0][s]
+        seed = self.seeds[s]
+        slabs = state.best
+        found = state.estimate
+        history = state.history
+        if state.ahead:
             run = self.now[1] if s == self._member else None
-            run = run or self.windows.open(course.ahead[0], course.done, seed, course.sweep)
-            last = self.windows.close(run, course.ahead[0], course.done)
-            cut = completed((*course.done, last), course.best)
-            history, judged = longer(course, run), self.windows.judge(cut, seed)
-            if cut[-1].patch.span[1] < self.windows.span[1]:
+            run = run or self.slabs.open(state.ahead[0], state.done, seed, state.sweep)
+            last = self.slabs.close(run, state.ahead[0], state.done)
+            cut = completed((*state.done, last), state.best)
+            history = longer(state, run)
+            judged = self.slabs.judge(cut, seed)
+            if cut[-1].net.span[1] < self.slabs.span[1]:
                 judged = judged._replace(error=math.inf)
             if found is None or judged.error < found.error:
-                windows, found = cut, judged
+                slabs = cut
+                found = judged
         assert found is not None
-        lengths = [window.patch.span[1] - window.patch.span[0] for window in windows]
-        training, fresh = np.sqrt(np.average(np.square([w.residuals for w in windows]), 0, lengths))
+        lengths = [slab.net.span[1] - slab.net.span[0] for slab in slabs]
+        training, fresh = np.sqrt(np.average(np.square([w.rms for w in slabs]), 0, lengths))
         return Outcome(
             seed,
-            Patches(self.problem, [window.patch for window in windows], self.settings.time),
-            windows[-1].unknowns,
+            PiecewiseNetwork(self.problem, [slab.net for slab in slabs], self.settings.time),
+            slabs[-1].unknowns,
             history,
             found,
             (float(training), float(fresh)),
-            next((window.fault for window in windows if window.fault), None),
-            interruption if course.ahead else None,
+            next((slab.fault for slab in slabs if slab.fault), None),
+            interruption if state.ahead else None,
         )

@@ -1,4 +1,4 @@
-"""An initial-value problem, cut into windows of time that each start where the last one ended."""
+"""An initial-value problem, cut into slabs of time that each start where the last one ended."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from llhd.pinn.geometry.sampling import Locus
-from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.geometry.sampling import SubdomainSampler
+from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.problem.field import Field, Key, closure
 from llhd.pinn.problem.problem import Problem, spec_of
 from llhd.pinn.problem.roles import orders
@@ -23,11 +23,11 @@ from llhd.pinn.problem.terms import (
 Jets = Callable[[Tensor, Sequence[Key]], Tensor]
 
 
-def continuing(window: Problem, k: int, before: Jets) -> Problem:
-    """The window's problem, with the state that ``before`` ends in for its initial conditions."""
+def continuing(slab: Problem, k: int, before: Jets) -> Problem:
+    """The slab's problem, with the state that ``before`` ends in for its initial conditions."""
     state = [
         ((k,) * order, field)
-        for field, highest in enumerate(orders(spec_of(window), window.terms[0], k))
+        for field, highest in enumerate(orders(spec_of(slab), slab.terms[0], k))
         for order in range(highest)
     ]
     keys = closure(key for key, _ in state)
@@ -35,26 +35,26 @@ def continuing(window: Problem, k: int, before: Jets) -> Problem:
     last: list[Tensor] = []
 
     def target(x: Tensor) -> Tensor:
-        if last and window.space.d == 1:  # the face is one point
+        if last and slab.space.d == 1:  # the face is one point
             return last[0][:1].to(x)
         jets = before(x, keys)
         last[:] = [torch.stack([jets[field, keys.index(key)] for key, field in state], 1).to(x)]
         return last[0]
 
-    face = {k: window.space.axes[k].low}
+    face = {k: slab.space.axes[k].low}
     handover = HandoverTerm(
         HANDOVER,
-        partial(_read, [([window.space.names[j] for j in key], field) for key, field in state]),
+        partial(_read, [([slab.space.names[j] for j in key], field) for key, field in state]),
         keys,
         len(state),
         face=face,
-        locus=window.interior and Locus(Selector(window.geometry, face), window.space),
+        sampler=slab.interior and SubdomainSampler(Subdomain(slab.geometry, face), slab.space),
         reads=frozenset(state),
         target=target,
     )
-    window = copy.copy(window)
-    object.__setattr__(window, "terms", (*(t for t in window.terms if k not in t.face), handover))
-    return window
+    slab = copy.copy(slab)
+    object.__setattr__(slab, "terms", (*(t for t in slab.terms if k not in t.face), handover))
+    return slab
 
 
 def _read(state: Sequence[tuple[list[str], int]], u: Field, *inputs: Tensor) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""After a sweep over all windows: whether to keep it, and what the next one should be."""
+"""After a sweep over all slabs: whether to keep it, and what the next one should be."""
 
 from __future__ import annotations
 
@@ -8,70 +8,75 @@ from dataclasses import replace
 import numpy as np
 
 from llhd.pinn.adaptive import budget
-from llhd.pinn.adaptive.budget import Leg
+from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.controller import Controller
-from llhd.pinn.adaptive.state import Course
-from llhd.pinn.adaptive.time_slabs import Window, Windows
+from llhd.pinn.adaptive.state import AdaptiveState
+from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 
 
-def after_sweep(controller: Controller, windows: Windows, course: Course, seed: int) -> Course:
+def after_sweep(
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int
+) -> AdaptiveState:
     """Keep the sweep if it is the best, and plan the next if one is called for."""
-    found, last = windows.judge(course.done, seed), course.done[-1]
-    may_restart = found.doubts and windows.settings.work and course.restarts < controller.restarts
-    if may_restart and (mode := windows.nearer_mode(last, seed)):
-        ahead = (windows.leg_from(mode, last, seed, course.restarts),)
-        course = replace(course, done=(), best=(), verdict=None, restarts=course.restarts + 1)
-        return replace(course, ahead=ahead)
-    before = course.verdict.error if course.verdict else math.inf
-    if not course.best or controller.is_better(found.error, before, course.polishing):
-        course = replace(course, best=course.done, verdict=found)
+    found = slabs.judge(state.done, seed)
+    last = state.done[-1]
+    may_restart = found.doubts and slabs.settings.work and state.restarts < controller.restarts
+    if may_restart and (mode := slabs.nearer_mode(last, seed)):
+        ahead = (slabs.task_from(mode, last, seed, state.restarts),)
+        state = replace(state, done=(), best=(), estimate=None, restarts=state.restarts + 1)
+        return replace(state, ahead=ahead)
+    before = state.estimate.error if state.estimate else math.inf
+    if not state.best or controller.is_better(found.error, before, state.polishing):
+        state = replace(state, best=state.done, estimate=found)
     paid = controller.has_paid(found.error, before)
-    widening = controller.widens_next(course.widening, paid)
-    course = replace(course, done=(), sweep=course.sweep + 1, widening=widening)
-    course = _planned(controller, windows, replace(course, idle=0 if paid else course.idle + 1))
-    if course.ahead or course.polishing or not windows.settings.further:
-        return course
-    content = tuple(window._replace(content=True) for window in course.best)
-    return _planned(controller, windows, replace(course, polishing=True, idle=0, best=content))
+    widening = controller.widens_next(state.widening, paid)
+    state = replace(state, done=(), sweep=state.sweep + 1, widening=widening)
+    state = _planned(controller, slabs, replace(state, idle=0 if paid else state.idle + 1))
+    if state.ahead or state.polishing or not slabs.settings.further:
+        return state
+    content = tuple(slab._replace(content=True) for slab in state.best)
+    return _planned(controller, slabs, replace(state, polishing=True, idle=0, best=content))
 
 
-def _planned(controller: Controller, windows: Windows, course: Course) -> Course:
-    best = course.verdict
+def _planned(controller: Controller, slabs: TimeSlabs, state: AdaptiveState) -> AdaptiveState:
+    best = state.estimate
     assert best is not None
-    if best.noisy or not controller.goes_on(best.error, course.idle, course.polishing):
-        return course
-    misfit = float(np.mean([window.misfit for window in course.best]))
-    aim = controller.next_aim(course.aim, misfit, best.error, course.polishing)
-    ahead = _next_sweep(controller, windows, course, best.error)
-    return replace(course, aim=aim, ahead=tuple(ahead))
+    if best.noisy or not controller.goes_on(best.error, state.idle, state.polishing):
+        return state
+    residual = float(np.mean([slab.residual for slab in state.best]))
+    aim = controller.next_aim(state.aim, residual, best.error, state.polishing)
+    ahead = _next_sweep(controller, slabs, state, best.error)
+    return replace(state, aim=aim, ahead=tuple(ahead))
 
 
 def _next_sweep(
-    controller: Controller, windows: Windows, course: Course, error: float
-) -> list[Leg]:
-    problem, settings = windows.problem, windows.settings
-    steps = settings.steps if len(course.best) == 1 else budget.WINDOW_STEPS
-    same = [_again(windows, window, steps, course.polishing) for window in course.best]
-    # Halving a window doubles its cost, and widening it for the same gain costs twice that.
-    halve = settings.time is not None and not course.widening
-    worst = max(window.misfit for window in course.best)
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, error: float
+) -> list[SlabTask]:
+    problem = slabs.problem
+    settings = slabs.settings
+    steps = settings.steps if len(state.best) == 1 else budget.SLAB_STEPS
+    same = [_again(slabs, slab, steps, state.polishing) for slab in state.best]
+    # Halving a slab doubles its cost, and widening it for the same gain costs twice that.
+    halve = settings.time is not None and not state.widening
+    worst = max(slab.residual for slab in state.best)
     strong = controller.strong_below(error, worst)
-    stronger: list[Leg] = []
-    for leg, window in zip(same, course.best, strict=True):
-        if window.content or window.misfit <= strong:
-            stronger.append(leg)
+    stronger: list[SlabTask] = []
+    for task, slab in zip(same, state.best, strict=True):
+        if slab.content or slab.residual <= strong:
+            stronger.append(task)
         else:
-            stronger += budget.halves(leg) if halve else [budget.grown(problem, settings, leg)]
+            stronger += budget.halves(task) if halve else [budget.grown(problem, settings, task)]
     if controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data:
         wider = budget.grown(problem, settings, same[0])
         stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
-    left = settings.work + settings.further * course.polishing - course.work
-    affordable = (budget.afford(problem, settings, legs, left) for legs in (stronger, same))
+    left = settings.work + settings.further * state.polishing - state.work
+    affordable = (budget.afford(problem, settings, tasks, left) for tasks in (stronger, same))
     return next(filter(None, affordable), [])
 
 
-def _again(windows: Windows, window: Window, steps: int, polish: bool) -> Leg:
-    patch, free = window.patch, windows.settings.own_network and not windows.problem.data
-    branches = windows.magnified(window) if free else patch.branches
-    start = patch._replace(tangent=None)
-    return Leg(patch.span, branches, window.n, steps, start, False, window.unknowns, polish)
+def _again(slabs: TimeSlabs, slab: TimeSlab, steps: int, polish: bool) -> SlabTask:
+    net = slab.net
+    free = slabs.settings.own_network and not slabs.problem.data
+    subnets = slabs.magnified(slab) if free else net.subnets
+    start = net._replace(tangent=None)
+    return SlabTask(net.span, subnets, slab.n, steps, start, False, slab.unknowns, polish)

@@ -28,11 +28,13 @@ AMPLIFIED = 3e3
 #: An unknown that is determined moves by less than this many times the misfit.
 DRIFT = 30
 #: The points on which the freest change is sought, and the steps of the power method.
-POINTS, ITERATIONS = 610, 6
+POINTS = 610
+ITERATIONS = 6
 #: A misfit under this share of the data's spread may be the error of whatever computed them.
 NEGLIGIBLE = 1e-3
 #: The most measurements that are tested, and the made-up signs that they are tested against.
-TESTED, SIGNS = 1000, 2000
+TESTED = 1000
+SIGNS = 2000
 #: A misfit may be this many times the noise that was given.
 UNDERSTATED = 2
 
@@ -58,12 +60,14 @@ def _is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
 
 def freedom(correction: Correction, x: Tensor) -> str | None:
     """Whether the fields can change at no cost, by the power method on the linearised problem."""
-    objective, problem = correction.objective, correction.objective.problem
+    objective = correction.objective
+    problem = correction.objective.problem
     if problem.data:  # the network's smoothness is meant to fill what they leave open
         return None
     if problem.unknowns and not _is_met_by_zero(objective, correction.theta):
         return None  # any mode of a repeated eigenvalue will do
-    fields, x = _fixed_fields(problem), x[:: 1 + len(x) // POINTS]
+    fields = _fixed_fields(problem)
+    x = x[:: 1 + len(x) // POINTS]
     effects = [correction.value_rows(x, _slopes(correction, x, field)) for field in fields]
     change = torch.ones_like(correction.change)[:, None]
     for _ in range(ITERATIONS):
@@ -88,9 +92,11 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
 
 def free_unknowns(correction: Correction, misfit: float) -> list[str]:
     """Those that nothing but the network's own error, of this ``misfit``, holds where they are."""
-    objective, found = correction.objective, []
+    objective = correction.objective
+    found = []
     for k, name in enumerate(objective.problem.unknowns):
-        place, pull = correction.unknowns.start + k, torch.zeros_like(correction.change)
+        place = correction.unknowns.start + k
+        pull = torch.zeros_like(correction.change)
         pull[place] = 1
         # The cheapest change that moves it, with the fields and the other unknowns following.
         change = correction.inverse(pull[:, None])[:, 0]
@@ -141,7 +147,8 @@ def lack_of_fit(
         unit = problem.space.to_unit(batch[index][0]).cpu().numpy()
         values = term.values.numpy()
         for column, (_, field) in enumerate(sorted(term.reads)):
-            misfit, spread = misfits[:, column], values[:, column].std()
+            misfit = misfits[:, column]
+            spread = values[:, column].std()
             spread = max(spread, NEGLIGIBLE * abs(values[:, column]).max())
             floor = max(NEGLIGIBLE * spread, 3 * errors[field])
             noise = None if term.noise is None else term.noise[column]
@@ -173,7 +180,9 @@ def shared_by_neighbours(unit: np.ndarray, misfit: np.ndarray) -> float:
     """
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(misfit))[:TESTED]
-    unit, misfit, n = unit[rows], misfit[rows], len(rows)
+    unit = unit[rows]
+    misfit = misfit[rows]
+    n = len(rows)
     if n < 4:
         return 0.0
     flipped = misfit[:, None] * rng.choice([-1.0, 1.0], (n, SIGNS))

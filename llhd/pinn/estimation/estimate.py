@@ -12,21 +12,22 @@ from torch import Tensor
 
 from llhd.pinn.estimation import doubts
 from llhd.pinn.estimation.linearized import Correction
-from llhd.pinn.estimation.residuals import LEAP, misfits
+from llhd.pinn.estimation.residuals import LEAP, relative_residuals
 from llhd.pinn.estimation.standard_errors import uncertainty
 from llhd.pinn.geometry.domain import lengths
-from llhd.pinn.loss.collocation import VERDICT, streams
+from llhd.pinn.loss.collocation import ESTIMATE, streams
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.space import Space
 
 #: A solution whose estimated error is above this is not trusted. The effect of noise is known
 #: more surely, and may be larger.
-TRUST, NOISY_TRUST = 1e-2, 2e-2
-#: The error that is put down to a misfit, beside what the correction finds.
-PER_MISFIT = 0.3
+TRUST = 1e-2
+NOISY_TRUST = 2e-2
+#: The error that is put down to a residual, beside what the correction finds.
+PER_RESIDUAL = 0.3
 
 
-class Finding(NamedTuple):
+class SlabEstimate(NamedTuple):
     """About one network on its box. Arrays have an entry per field."""
 
     volume: float
@@ -34,25 +35,25 @@ class Finding(NamedTuple):
     variance: np.ndarray
     #: The variance with the error taken off.
     true_variance: np.ndarray
-    #: The scale that the survey expected.
+    #: The scale that the search for scales expected.
     expected: np.ndarray
     #: The mean square of the correction, and of the effect of the data's noise.
     correction: np.ndarray
     noise: np.ndarray
     #: By term: its residual as a share of the size of its parts.
-    misfits: dict[str, float]
+    relative_residuals: dict[str, float]
     standard_errors: dict[str, float]
     #: By set of data: its noise per column, as given or estimated.
     noise_levels: dict[str, list[float]]
     doubts: Sequence[str] = ()
 
 
-class Verdict(NamedTuple):
+class ErrorEstimate(NamedTuple):
     error: float
     field: str
-    #: The term that is met worst, and its misfit.
+    #: The term that is met worst, and its residual.
     term: str
-    misfit: float
+    residual: float
     #: Whether the data's noise is most of the error.
     noisy: bool
     standard_errors: dict[str, float]
@@ -60,49 +61,58 @@ class Verdict(NamedTuple):
     #: Why the result cannot be trusted, however small its error is.
     doubts: Sequence[str] = ()
 
-    def with_doubt(self, doubt: str) -> Verdict:
+    def with_doubt(self, doubt: str) -> ErrorEstimate:
         return self._replace(doubts=[*self.doubts, doubt])
 
 
-def verdict(fields: Sequence[str], findings: Sequence[Finding]) -> Verdict:
-    """From all windows' findings."""
-    shares = np.array([found.volume for found in findings])
+def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstimate:
+    """From all slabs' estimates."""
+    shares = np.array([found.volume for found in slabs])
     pooled = lambda values: np.average(list(values), 0, shares)
-    correction, noise = pooled(f.correction for f in findings), pooled(f.noise for f in findings)
-    spread = variation(findings)
+    correction = pooled(f.correction for f in slabs)
+    noise = pooled(f.noise for f in slabs)
+    spread = variation(slabs)
     # A constant field has no variation to be judged by.
-    expected = pooled(found.expected for found in findings)
-    all_error = pooled(found.true_variance for found in findings) < (spread / 2) ** 2
+    expected = pooled(found.expected for found in slabs)
+    all_error = pooled(found.true_variance for found in slabs) < (spread / 2) ** 2
     constant = (spread < 1e-3 * expected) & all_error | (spread < 1e-6 * expected)
     errors = np.nan_to_num(
         np.sqrt(correction + noise) / np.where(constant, expected, spread),
         nan=math.inf,
         posinf=math.inf,
     )
-    misfits: dict[str, float] = {}
-    for number, found in enumerate(findings):
-        for name, misfit in found.misfits.items():
+    relative_residuals: dict[str, float] = {}
+    for number, found in enumerate(slabs):
+        for name, residual in found.relative_residuals.items():
             # What happens at one moment lasts, and the rest counts by its duration.
-            lasting = name == LEAP or not all(name in other.misfits for other in findings)
-            misfits[name] = misfits.get(name, 0.0) + misfit * (
+            lasting = name == LEAP or not all(name in other.relative_residuals for other in slabs)
+            relative_residuals[name] = relative_residuals.get(name, 0.0) + residual * (
                 1 if lasting else shares[number] / shares.sum()
             )
-    worst, term = int(errors.argmax()), max(misfits, key=misfits.__getitem__)
-    error = math.hypot(errors[worst], PER_MISFIT * misfits[term])
+    worst = int(errors.argmax())
+    term = max(relative_residuals, key=relative_residuals.__getitem__)
+    error = math.hypot(errors[worst], PER_RESIDUAL * relative_residuals[term])
     noisy = bool(noise[worst] > (0.5 * error * spread[worst]) ** 2)
-    last = findings[-1]
-    misfit = float(misfits[term])
-    doubted = list(dict.fromkeys(doubt for found in findings for doubt in found.doubts))
-    return Verdict(
-        error, fields[worst], term, misfit, noisy, last.standard_errors, last.noise_levels, doubted
+    last = slabs[-1]
+    residual = float(relative_residuals[term])
+    doubted = list(dict.fromkeys(doubt for found in slabs for doubt in found.doubts))
+    return ErrorEstimate(
+        error,
+        fields[worst],
+        term,
+        residual,
+        noisy,
+        last.standard_errors,
+        last.noise_levels,
+        doubted,
     )
 
 
-def variation(findings: Sequence[Finding]) -> np.ndarray:
-    """Each field's standard deviation over all windows."""
-    shares = [found.volume for found in findings]
-    mean = np.average([found.mean for found in findings], 0, shares)
-    return np.sqrt(np.average([f.variance + (f.mean - mean) ** 2 for f in findings], 0, shares))
+def variation(slabs: Sequence[SlabEstimate]) -> np.ndarray:
+    """Each field's standard deviation over all slabs."""
+    shares = [found.volume for found in slabs]
+    mean = np.average([found.mean for found in slabs], 0, shares)
+    return np.sqrt(np.average([f.variance + (f.mean - mean) ** 2 for f in slabs], 0, shares))
 
 
 def examine(
@@ -112,12 +122,13 @@ def examine(
     whole: Space,
     floor: np.ndarray | None = None,
     carrying: Objective | None = None,
-) -> tuple[Finding, Correction]:
-    """For one member in float64. ``whole`` is the box of which the objective's may be a window.
+) -> tuple[SlabEstimate, Correction]:
+    """For one member in float64. ``whole`` is the box of which the objective's may be a slab.
 
-    ``carrying`` is the same objective, starting from the earlier windows' corrected state.
+    ``carrying`` is the same objective, starting from the earlier slabs' corrected state.
     """
-    problem, (rng,) = objective.problem, streams([seed], VERDICT)
+    problem = objective.problem
+    (rng,) = streams([seed], ESTIMATE)
     correction = Correction(carrying or objective, theta, rng)
     batch, n = correction.fresh_batch()
     correction.balance(batch)
@@ -139,7 +150,7 @@ def examine(
         draws, errors, levels = uncertainty(correction, batch)
         noise = torch.stack([square_effect(changed(draw)) for draw in draws.T[:16]]).mean(0)
     host = lambda tensor: tensor.detach().cpu().numpy()
-    finding = Finding(
+    own = SlabEstimate(
         volume=float(np.prod(lengths(problem.space) / lengths(whole))),
         mean=host(values.mean(0)),
         variance=host(values.var(0)),
@@ -147,14 +158,16 @@ def examine(
         expected=host(square_effect(values_at(raw + 1)).sqrt()),
         correction=host(square_effect(corrected)),
         noise=host(noise),
-        misfits=misfits(objective, theta, [batch[0][:, :n], *batch[1:]], whole, floor),
+        relative_residuals=relative_residuals(
+            objective, theta, [batch[0][:, :n], *batch[1:]], whole, floor
+        ),
         standard_errors=errors,
         noise_levels=levels,
     )
-    if np.isfinite(finding.correction).all():
-        vanishes = _vanishes(values, corrected, finding.expected)
-        finding = _doubted(finding, correction, batch, x, vanishes)
-    return finding, correction
+    if np.isfinite(own.correction).all():
+        vanishes = _vanishes(values, corrected, own.expected)
+        own = _doubted(own, correction, batch, x, vanishes)
+    return own, correction
 
 
 def _vanishes(values: Tensor, corrected: Tensor, expected: np.ndarray) -> bool:
@@ -165,15 +178,16 @@ def _vanishes(values: Tensor, corrected: Tensor, expected: np.ndarray) -> bool:
 
 
 def _doubted(
-    found: Finding,
+    found: SlabEstimate,
     correction: Correction,
     batch: Batch,
     x: Tensor,
     vanishes: bool,
-) -> Finding:
-    objective, theta = correction.objective, correction.theta
+) -> SlabEstimate:
+    objective = correction.objective
+    theta = correction.theta
     problem = objective.problem
-    free = doubts.free_unknowns(correction, found.misfits["residual"])
+    free = doubts.free_unknowns(correction, found.relative_residuals["residual"])
     found = found._replace(standard_errors=found.standard_errors | dict.fromkeys(free, math.inf))
     freedom = doubts.freedom(correction, x)
     if vanishes and (collapse := doubts.collapse(objective, theta, freedom is not None)):

@@ -9,12 +9,14 @@ from torch import Tensor
 from llhd.pinn.loss.objective import Objective
 
 #: The logarithm of the growth that one correction can see, and the most spans to judge apart.
-VISIBLE, MOST = 7.0, 8
+VISIBLE = 7.0
+MOST = 8
 
 
 def pieces_for_growth(objective: Objective, theta: Tensor, time: int) -> int:
     """Into how many spans to cut the time, from the rate a of each u′ = a·u in the equation."""
-    space, keys = objective.problem.space, objective.problem.terms[0].keys
+    space = objective.problem.space
+    keys = objective.problem.terms[0].keys
     x = objective.problem.terms[0].sample(space, 233).to(theta)
     rates = [0.0]
     for piece in objective.pieces(theta, [x[None]], jacobian=False):

@@ -17,7 +17,7 @@ from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective, Piece
 from llhd.pinn.loss.weighting import balanced
-from llhd.pinn.nn.multi_field import BuiltIn, branches_for
+from llhd.pinn.nn.multi_field import MultiFieldNetwork, subnets_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.normal_equations import add_gram
 from llhd.pinn.problem.field import Key
@@ -46,16 +46,24 @@ class Correction:
         alone: MLP | None = None,
     ) -> None:
         """``alone`` is a second network to use without the first."""
-        self.objective, self.theta, self.rng = objective, theta, rng
-        network, problem = objective.network, objective.problem
+        self.objective = objective
+        self.theta = theta
+        self.rng = rng
+        network = objective.network
+        problem = objective.problem
         spec = alone or (MLP(10, 3) if problem.space.d == 1 else MLP())
-        branches, kind = branches_for(problem, spec), None
-        if isinstance(network, BuiltIn):
-            if len(network.branches) > 1:
-                spec = replace(spec, width=spec.width // len(network.branches) if alone else 10)
-            branches = tuple(branch._replace(spec=spec) for branch in network.branches)
+        subnets = subnets_for(problem, spec)
+        kind = None
+        if isinstance(network, MultiFieldNetwork):
+            if len(network.subnets) > 1:
+                spec = replace(spec, width=spec.width // len(network.subnets) if alone else 10)
+            subnets = tuple(subnet._replace(spec=spec) for subnet in network.subnets)
             kind = type(network.parts[0])
-        self.second = BuiltIn(branches, problem, kind) if kind else BuiltIn(branches, problem)
+        self.second = (
+            MultiFieldNetwork(subnets, problem, kind)
+            if kind
+            else MultiFieldNetwork(subnets, problem)
+        )
         self.second_weights = objective.tensor(self.second.initial(rng))[None]
         self.own = network.size if kind and network.size <= MAX_OWN and not alone else 0
         self.unknowns = slice(self.own, self.own + len(problem.unknowns))
@@ -74,19 +82,22 @@ class Correction:
 
     def balance(self, batch: Batch) -> None:
         """Unless data have set the terms' weights."""
-        if self.objective.prior is None:
+        if self.objective.decay is None:
             scales = balanced(self.objective, self.theta, batch, rescale=True)
             self.objective = self.objective.weighted(scales=scales)
 
     def solve(self, batch: Batch) -> None:
         """Set ``change``, and for each column of data ``pulls``: Jᵀ times unit noise."""
-        objective, theta = self.objective, self.theta
-        gram, gradient = theta.new_zeros(1, self.size, self.size).mT, theta.new_zeros(self.size)
+        objective = self.objective
+        theta = self.theta
+        gram = theta.new_zeros(1, self.size, self.size).mT
+        gradient = theta.new_zeros(self.size)
         self.pulls: dict[tuple[int, int], Tensor] = {}
         #: The loss, and the part of it that is not the data's.
         self.total = self.physics = 0.0
         for piece in objective.pieces(theta, batch):
-            term, n = objective.problem.terms[piece.term], piece.residual.shape[1]
+            term = objective.problem.terms[piece.term]
+            n = piece.residual.shape[1]
             rows = self.rows(piece)
             add_gram(gram, rows)
             gradient += rows[0] @ piece.residual[0]
@@ -115,11 +126,12 @@ class Correction:
 
     def _decay(self) -> Tensor:
         """Training's prior on the weights, and the like for the second network."""
-        decay, prior = self.theta.new_zeros(self.size), self.objective.prior
+        decay = self.theta.new_zeros(self.size)
+        prior = self.objective.decay
         if prior is not None and self.objective.is_built_in:
-            decay[: self.own] = prior.decay[0, : self.own]
+            decay[: self.own] = prior[0, : self.own]
             for own, second in zip(self.objective.built_in.spans, self.second.spans, strict=True):
-                decay[self.unknowns.stop :][second] = SECOND_DECAY * prior.decay[0, own.start]
+                decay[self.unknowns.stop :][second] = SECOND_DECAY * prior[0, own.start]
         return decay
 
     def factor(self, gram: Tensor) -> None:
@@ -156,7 +168,8 @@ class Correction:
 
     def value_rows(self, x: Tensor, slopes: Tensor) -> Tensor:
         """``(size, n)``: what each number does to Σ slopes·outputs, for slopes ``(fields, n)``."""
-        rows, cotangent = x.new_zeros(1, self.size, len(x)), slopes[None, :, None].contiguous()
+        rows = x.new_zeros(1, self.size, len(x))
+        cotangent = slopes[None, :, None].contiguous()
         parts = [(self.second, self.second_weights, rows[:, self.unknowns.stop :])]
         if self.own:
             parts.append((self.objective.built_in, self.theta, rows[:, : self.own]))

@@ -32,7 +32,8 @@ from llhd.pinn.problem.terms import (
 #: Another eigenvalue counts if it is within this share of the way that the found one has gone.
 NEARER = 0.5
 #: The shifts that are tried, and the inverse iterations at each.
-SHIFTS, ITERATIONS = 4, 12
+SHIFTS = 4
+ITERATIONS = 12
 #: The conditions' weight over the equation's. A mode that bends them has a false eigenvalue.
 STIFF = 30.0
 #: The most that two modes differ in size under one normalisation.
@@ -83,7 +84,7 @@ def describe(problem: Problem, found: float, mode: Mode) -> str:
 def imitating(problem: Problem, mode: Mode) -> Problem:
     """The problem of giving a network the mode's shape."""
     gap = lambda u, *x: u.value.view(len(x[0]), -1) - mode.outputs(torch.stack(x, 1))
-    term = EquationTerm("residual", gap, ((),), len(problem.fields), locus=problem.interior)
+    term = EquationTerm("residual", gap, ((),), len(problem.fields), sampler=problem.interior)
     imitation = copy.copy(problem)
     vars(imitation).update(terms=(term,), unknowns={}, output=None)
     return imitation
@@ -134,7 +135,8 @@ def _inverse_iteration(
     for _ in range(ITERATIONS):
         vector = basis.inverse(b @ (b.T @ vector))
         vector = vector / (b.T @ vector).norm()
-    av, bv = (a.T @ vector)[:, 0], (b.T @ vector)[:, 0]
+    av = (a.T @ vector)[:, 0]
+    bv = (b.T @ vector)[:, 0]
     step = -float(av @ bv)
     return vector[:, 0], step, float((av + step * bv).norm())
 
@@ -143,8 +145,10 @@ def _normalised(
     basis: Correction, change: Tensor, batch: Batch, norm: tuple[int, int], eigenvalue: float
 ) -> Mode | None:
     """None if no size meets the normalisation, as none of an odd mode has the mean 1."""
-    objective, (index, column) = basis.objective, norm
-    term, x = objective.problem.terms[index], batch[index][0]
+    objective = basis.objective
+    index, column = norm
+    term = objective.problem.terms[index]
+    x = batch[index][0]
     scale = objective.tensor(objective.levels.scale)
 
     def jets(x: Tensor, keys: tuple[Key, ...]) -> Tensor:
@@ -153,7 +157,8 @@ def _normalised(
     def outputs(size: float, x: Tensor) -> Tensor:
         return size * jets(x.double(), ((),))[0].to(x)
 
-    shape, unknowns = jets(x, term.keys), [torch.full_like(x[:, 0], eigenvalue)]
+    shape = jets(x, term.keys)
+    unknowns = [torch.full_like(x[:, 0], eigenvalue)]
     weights = x[:, -1] if isinstance(term, MeanTerm) else torch.ones_like(x[:, 0])
 
     def miss(size: float) -> float:

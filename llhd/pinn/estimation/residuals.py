@@ -23,12 +23,13 @@ from llhd.space import Space
 #: The name under which a leap away from the initial state is reported.
 LEAP = "leap"
 #: A leap is sought on so many points, over so many decades of time below the points' spacing.
-LEAP_POINTS, LEAP_DECADES = 128, 6
+LEAP_POINTS = 128
+LEAP_DECADES = 6
 #: A field that varies by less than this share of its expected scale is judged by that scale.
 CONSTANT = 1e-4
 
 
-def misfits(
+def relative_residuals(
     objective: Objective, theta: Tensor, batch: Batch, whole: Space, floor: np.ndarray | None = None
 ) -> dict[str, float]:
     """Each term's mean residual over the mean size of its parts, in its worst column.
@@ -39,7 +40,8 @@ def misfits(
     """
     problem = objective.problem
     raw = objective.network.forward(theta, batch[0], ((),))[0][0, :, 0]
-    centre, spread = raw.mean(1), raw.std(1).nan_to_num(0.0)
+    centre = raw.mean(1)
+    spread = raw.std(1).nan_to_num(0.0)
     if problem.output is not None:
         spread = spread.hypot(centre)
     elif floor is not None:
@@ -47,7 +49,8 @@ def misfits(
     spread = spread.where(spread > CONSTANT, 1.0)
     sums: dict[tuple[int, int], Any] = defaultdict(float)
     for piece in objective.pieces(theta, batch, jacobian=False):
-        term, jets = problem.terms[piece.term], piece.jets[0].clone()
+        term = problem.terms[piece.term]
+        jets = piece.jets[0].clone()
         slow = term.sizes(2 / lengths(whole))
         jets[:, 0] -= centre.repeat(term.sides)[:, None]
         parts = (
@@ -75,8 +78,10 @@ def _leap(objective: Objective, theta: Tensor, points: Tensor, time: int, spread
 
     A network can meet the initial condition and leave it at once, unseen, for another solution.
     """
-    axis, keys = objective.problem.space.axes[time], objective.problem.terms[0].keys
-    x, duration = points[:, :LEAP_POINTS].clone(), axis.high - axis.low
+    axis = objective.problem.space.axes[time]
+    keys = objective.problem.terms[0].keys
+    x = points[:, :LEAP_POINTS].clone()
+    duration = axis.high - axis.low
     decades = objective.tensor(np.linspace(0, LEAP_DECADES, x.shape[1]))
     x[:, :, time] = axis.low + duration / points.shape[1] * 10**-decades
     rates = [(2 / duration) ** (len(key) - 1) if set(key) == {time} else 0.0 for key in keys]
@@ -97,7 +102,8 @@ def _systematic_share(
     term = objective.problem.terms[index]
     assert isinstance(term, DataTerm)
     misfit = objective.plain(theta, index, points)[0, :, column].cpu().numpy()
-    square, chance = np.square(misfit).mean(), 4 * math.sqrt(2 / len(misfit))
+    square = np.square(misfit).mean()
+    chance = 4 * math.sqrt(2 / len(misfit))
     if term.noise is not None:
         excess = square - term.noise[column] ** 2 * (1 + chance + chance**2 / 2)
     elif len(misfit) > 1 and square < math.inf:

@@ -24,12 +24,16 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(correction: Correction, batch: Batch) -> Uncertainty:
-    objective, theta = correction.objective, correction.theta
-    problem, pull, known = objective.problem, theta.new_zeros(correction.size, 1), True
+    objective = correction.objective
+    theta = correction.theta
+    problem = objective.problem
+    pull = theta.new_zeros(correction.size, 1)
+    known = True
     variances: list[float] = []
     levels: dict[str, list[float]] = {}
     for (index, column), unit_pull in correction.pulls.items():
-        term, n = problem.terms[index], batch[index].shape[1]
+        term = problem.terms[index]
+        n = batch[index].shape[1]
         if isinstance(term, DataTerm) and term.noise is not None:
             level = term.noise[column]
         else:
@@ -39,7 +43,8 @@ def uncertainty(correction: Correction, batch: Batch) -> Uncertainty:
             known &= free > 0.5
         levels.setdefault(term.name, []).append(level)
         scaled = level * float(objective.scales[index][0, column]) / math.sqrt(n)
-        pull, variances = pull + scaled * unit_pull, [*variances, scaled**2]
+        pull = pull + scaled * unit_pull
+        variances = [*variances, scaled**2]
     # Where the data say nothing, the prior's own spread stands.
     variance = max(min(variances, default=0.0), 1e-30 * correction.total)
     guesses = objective.tensor(correction.rng.standard_normal(pull.shape))

@@ -42,9 +42,12 @@ class Geometry:
         domain: Shape | None,
         regions: Mapping[str, Shape],
     ) -> None:
-        self.space, self.periodic, self.domain = space, periodic, domain
+        self.space = space
+        self.periodic = periodic
+        self.domain = domain
         self.low, self.high = ends(space)
-        self.width, self.regions = self.high - self.low, list(regions.values())
+        self.width = self.high - self.low
+        self.regions = list(regions.values())
         self.region_names = (*regions, REST)
         self.shapes = self.regions + ([domain] if domain else [])
         #: The inputs that no shape runs through.

@@ -21,7 +21,8 @@ def face_points(n: int, free: int, dense: bool = True) -> int:
 
 def fibonacci(least: float) -> int:
     """These sizes have the best lattices in two inputs."""
-    small, large = 233, 377
+    small = 233
+    large = 377
     while large < least:
         small, large = large, small + large
     return large

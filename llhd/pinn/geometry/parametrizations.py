@@ -18,7 +18,8 @@ from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.shapes import Ball, Box, Combined, Polygon, Shape
 
 #: A cover has about this many cells, which are no narrower than this share of the box.
-CELLS, NARROWEST = 2**14, 1e-5
+CELLS = 2**14
+NARROWEST = 1e-5
 #: A polygon with more edges than this has several on each chart.
 MOST_EDGES = 16
 
@@ -50,7 +51,8 @@ def surfaces(shape: Shape, geometry: Geometry) -> list[list[Chart]]:
     if isinstance(shape, Box):
         return [_sides(columns, list(shape.bounds.values()), geometry)]
     if isinstance(shape, Ball):
-        centre, k = geometry.low.new_tensor(list(shape.centre.values())), len(columns)
+        centre = geometry.low.new_tensor(list(shape.centre.values()))
+        k = len(columns)
         if k == 1:
             ends = float(centre) - shape.radius, float(centre) + shape.radius
             return [_sides(columns, [ends], geometry)]
@@ -68,16 +70,20 @@ def surfaces(shape: Shape, geometry: Geometry) -> list[list[Chart]]:
 
 def volumes(shape: Shape, geometry: Geometry) -> list[Chart]:
     """Charts that each hold all of a shape that is too thin or small to be found in the box."""
-    columns, hull = tuple(geometry.columns(shape)), shape
+    columns = tuple(geometry.columns(shape))
+    hull = shape
     centres, half = _cover(shape, geometry, surface=False)
-    centres, half = centres[:, columns], half[list(columns)]
+    centres = centres[:, columns]
+    half = half[list(columns)]
     volume = len(centres) * float((2 * half).prod())
     charts = [Chart(columns, len(columns), volume, partial(_cells, centres, half))] * bool(volume)
     while isinstance(hull, Combined) and hull.operator != "|":
         hull = hull.parts[0]
     if isinstance(hull, Ball) and len(hull.inputs) > 3:  # it fills little of any cell
-        centre, k = geometry.low.new_tensor(list(hull.centre.values())), len(hull.inputs)
-        volume, place = _ball_volume(k) * hull.radius**k, partial(_ball, centre, hull.radius)
+        centre = geometry.low.new_tensor(list(hull.centre.values()))
+        k = len(hull.inputs)
+        volume = _ball_volume(k) * hull.radius**k
+        place = partial(_ball, centre, hull.radius)
         charts.append(Chart(tuple(geometry.columns(hull)), k, volume, place))
     return charts
 
@@ -128,7 +134,8 @@ def _outline(vertices: Tensor, edges: Tensor, unit: Tensor) -> tuple[Tensor, Ten
     ends = lengths.cumsum(0)
     walked = unit[:, 0] * ends[-1]
     edge = torch.searchsorted(ends, walked).clamp(max=len(ends) - 1)
-    direction, along = (edges / lengths[:, None])[edge], walked - (ends - lengths)[edge]
+    direction = (edges / lengths[:, None])[edge]
+    along = walked - (ends - lengths)[edge]
     normals = torch.stack([direction[:, 1], -direction[:, 0]], 1)
     return vertices[edge] + along[:, None] * direction, normals
 
@@ -140,10 +147,8 @@ def _cover(shape: Shape, geometry: Geometry, *, surface: bool) -> tuple[Tensor, 
     the box's faces, so its cells begin a little beyond.
     """
     steepest = geometry.steepest(shape)
-    centres, half = (
-        (geometry.low + geometry.width / 2)[None],
-        geometry.width * (0.5 + 1e-3 * surface),
-    )
+    centres = (geometry.low + geometry.width / 2)[None]
+    half = geometry.width * (0.5 + 1e-3 * surface)
     while 0 < len(centres) < CELLS:
         k = int((steepest * half).argmax())
         if half[k] < NARROWEST * geometry.width[k]:
@@ -167,10 +172,12 @@ def _cells(centres: Tensor, half: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]
 
 def _level_sets(shape: Shape, geometry: Geometry) -> list[Chart]:
     """Points in a thin band around the surface are moved onto it."""
-    columns, (centres, half) = geometry.columns(shape), _cover(shape, geometry, surface=True)
+    columns = geometry.columns(shape)
+    centres, half = _cover(shape, geometry, surface=True)
     if not len(centres):
         return []
-    centres, half = centres[:, columns], half[columns]
+    centres = centres[:, columns]
+    half = half[columns]
     pairs = KDTree((centres / half).numpy()).query_pairs(2.1, math.inf, output_type="ndarray")
     touching = coo_array(([1] * len(pairs), tuple(pairs.T)), (len(centres),) * 2)
     count, labels = connected_components(touching, directed=False)
@@ -185,15 +192,19 @@ def _level_sets(shape: Shape, geometry: Geometry) -> list[Chart]:
 def _level_set(
     shape: Shape, geometry: Geometry, centres: Tensor, half: Tensor, unit: Tensor
 ) -> tuple[Tensor, Tensor]:
-    columns, x = geometry.columns(shape), geometry.low.repeat(len(unit), 1)
+    columns = geometry.columns(shape)
+    x = geometry.low.repeat(len(unit), 1)
     x[:, columns] = _cells(centres, half, unit)[0]
     slopes = geometry.slopes(shape, x)
     in_band = geometry.distance(shape, x).abs() < slopes.norm(dim=1) * half.min() / 2
-    near, slopes = x[in_band], slopes[in_band]
+    near = x[in_band]
+    slopes = slopes[in_band]
     for _ in range(4):  # Newton
         squares = slopes.square().sum(1).clamp(min=1e-300)
         near = near - (geometry.distance(shape, near) / squares)[:, None] * slopes
         slopes = geometry.slopes(shape, near)
-    points, normals = torch.full_like(x, torch.nan), torch.full_like(x, torch.nan)
-    points[in_band], normals[in_band] = near, slopes / slopes.norm(dim=1, keepdim=True)
+    points = torch.full_like(x, torch.nan)
+    normals = torch.full_like(x, torch.nan)
+    points[in_band] = near
+    normals[in_band] = slopes / slopes.norm(dim=1, keepdim=True)
     return points[:, columns], normals[:, columns]

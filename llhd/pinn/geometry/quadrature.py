@@ -16,23 +16,29 @@ from torch import Tensor
 
 from llhd.integration import tent
 from llhd.pinn.geometry.lattices import fibonacci, unit_lattice
-from llhd.pinn.geometry.sampling import Locus
-from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.geometry.sampling import SubdomainSampler
+from llhd.pinn.geometry.subdomains import Subdomain
 
 #: The points of the rule, and those on the boundary.
-NODES, FINE = 2584, 2**18
+NODES = 2584
+FINE = 2**18
 #: The rays that cross the domain, and the points at which each looks for its boundary.
-RAYS, LOOKS = 610, 257
+RAYS = 610
+LOOKS = 257
 #: The most polynomials that the rule is exact for, and their highest degree.
-POLYNOMIALS, DEGREE = 200, 30
+POLYNOMIALS = 200
+DEGREE = 30
 
 
-def quadrature(domain: Locus, shift: float, count: int = NODES, *, by_rays: bool = False) -> Tensor:
+def quadrature(
+    domain: SubdomainSampler, shift: float, count: int = NODES, *, by_rays: bool = False
+) -> Tensor:
     """Rows of a point and its weight. The weights add up to 1. Each shift gives another rule.
 
     ``by_rays`` suits a boundary that is known only as a level set, unless it has thin parts.
     """
-    d, geometry = domain.space.d, domain.geometry
+    d = domain.space.d
+    geometry = domain.geometry
     unit = unit_lattice(domain.candidates_for(count), d)
     nodes = domain.kept([tent((unit + shift).frac())])
     degree = max(p for p in range(DEGREE + 1) if math.comb(p + d, d) <= max(POLYNOMIALS, d + 1))
@@ -47,22 +53,27 @@ def quadrature(domain: Locus, shift: float, count: int = NODES, *, by_rays: bool
     return torch.cat([nodes, 1 / len(nodes) + change], 1)
 
 
-def _boundary(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
+def _boundary(domain: SubdomainSampler, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
     """Blocks of points, with each one's area times the normal's component along input k."""
-    geometry, d = domain.geometry, domain.space.d
-    loci = [Locus(Selector(geometry, {k: float(end[k])})) for end in (geometry.low, geometry.high)]
+    geometry = domain.geometry
+    d = domain.space.d
+    samplers = [
+        SubdomainSampler(Subdomain(geometry, {k: float(end[k])}))
+        for end in (geometry.low, geometry.high)
+    ]
     if geometry.domain is not None:
-        loci.append(Locus(Selector(geometry, surface=geometry.domain, inner=True)))
-    sheets = sum(len(locus.sheets) for locus in loci)
-    for locus, sign in zip(loci, (-1, 1, 0), strict=False):
-        for points, area in locus.evenly(fibonacci(FINE / sheets), shift):
+        samplers.append(SubdomainSampler(Subdomain(geometry, surface=geometry.domain, inner=True)))
+    pieces = sum(len(sampler.pieces) for sampler in samplers)
+    for sampler, sign in zip(samplers, (-1, 1, 0), strict=False):
+        for points, area in sampler.evenly(fibonacci(FINE / pieces), shift):
             outflow = torch.full_like(points[:, 0], sign) if sign else points[:, d + k]
             yield from zip(points[:, :d].split(2**12), (area * outflow).split(2**12), strict=True)
 
 
-def _crossings(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
+def _crossings(domain: SubdomainSampler, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
     """Where rays along input k enter the domain, with −1, and where they leave it, with 1."""
-    geometry, d = domain.geometry, domain.space.d
+    geometry = domain.geometry
+    d = domain.space.d
     rays = geometry.low.new_zeros(RAYS if d > 1 else 1, LOOKS + 2, d)
     if d > 1:
         across = [j for j in range(d) if j != k]
@@ -73,7 +84,9 @@ def _crossings(domain: Locus, k: int, shift: float) -> Iterator[tuple[Tensor, Te
     holds = geometry.holds(rays.flatten(0, 1)).view(len(rays), -1)
     holds[:, [0, -1]] = False  # the box ends there
     changes = holds[:, :-1] != holds[:, 1:]
-    behind, ahead, leaves = rays[:, :-1][changes], rays[:, 1:][changes], holds[:, :-1][changes]
+    behind = rays[:, :-1][changes]
+    ahead = rays[:, 1:][changes]
+    leaves = holds[:, :-1][changes]
     for _ in range(35):
         middle = (behind + ahead) / 2
         is_behind = (geometry.holds(middle) == leaves)[:, None]

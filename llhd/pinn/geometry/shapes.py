@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd._checks import CPU, as_positive, is_finite_number
-from llhd._containers import as_points, as_tensor
+from llhd._containers import Table, as_points, as_tensor
 from llhd._memory import chunk_size
 
 #: Points, as a vector ``(n,)`` for each input by name.
@@ -56,7 +56,8 @@ class Ball(Shape):
     def __init__(self, centre: Mapping[str, float], radius: float) -> None:
         if not isinstance(centre, Mapping) or not all(map(is_finite_number, centre.values())):
             raise ValueError(f"a Ball needs a centre such as {{'x': 0, 'y': 1}}, not {centre!r}")
-        self.inputs, self.radius = _names(list(centre)), as_positive(radius, "radius")
+        self.inputs = _names(list(centre))
+        self.radius = as_positive(radius, "radius")
         self.centre = {name: float(value) for name, value in centre.items()}
 
     def distance(self, at: Columns) -> Tensor:
@@ -100,7 +101,7 @@ class Polygon(Shape):
     It may be concave, but may not cross or touch itself.
     """
 
-    def __init__(self, inputs: Sequence[str], vertices: Any) -> None:
+    def __init__(self, inputs: Sequence[str], vertices: Table) -> None:
         self.inputs = _names(inputs)
         if len(self.inputs) != 2:
             raise ValueError(f"a Polygon lies in two inputs, such as ('x', 'y'), not {inputs!r}")
@@ -123,8 +124,10 @@ class Polygon(Shape):
         return torch.cat(list(map(self._distance, x.split(size), y.split(size))))
 
     def _distance(self, x: Tensor, y: Tensor) -> Tensor:
-        (x0, y0), (run, rise) = self.vertices.to(x).T, self.edges.to(x).T
-        dx, dy = x[:, None] - x0, y[:, None] - y0
+        x0, y0 = self.vertices.to(x).T
+        run, rise = self.edges.to(x).T
+        dx = x[:, None] - x0
+        dy = y[:, None] - y0
         along = ((dx * run + dy * rise) / (run**2 + rise**2)).clamp(0, 1)
         nearest = ((dx - along * run) ** 2 + (dy - along * rise) ** 2).amin(1).sqrt()
         # A ray to the right crosses an odd number of edges from inside.
@@ -147,7 +150,8 @@ class SignedDistance(Shape):
     """
 
     def __init__(self, inputs: Sequence[str], function: Callable[..., Any]) -> None:
-        self.inputs, self.function = _names(inputs), function
+        self.inputs = _names(inputs)
+        self.function = function
         if not callable(function):
             raise TypeError(f"SignedDistance needs a function of {self.inputs}, not {function!r}")
 
@@ -171,7 +175,8 @@ class SignedDistance(Shape):
 
 class Combined(Shape):
     def __init__(self, operator: str, parts: Sequence[Shape]) -> None:
-        self.operator, self.parts = operator, tuple(parts)
+        self.operator = operator
+        self.parts = tuple(parts)
         self.inputs = tuple(dict.fromkeys(name for part in parts for name in part.inputs))
 
     def distance(self, at: Columns) -> Tensor:
@@ -195,11 +200,15 @@ class Combined(Shape):
         return f"({self.parts[0]} {self.operator} {self.parts[1]})"
 
 
+#: Those that a file can name. Without a chart of its own, a surface is sampled as a level set.
+SHAPES: dict[str, Callable[..., Shape]] = {"Ball": Ball, "Box": Box, "Polygon": Polygon}
+
+
 def rebuild_shape(described: Sequence[Any]) -> Shape:
     kind, *arguments = described
     if kind in ("|", "&", "-"):
         return Combined(kind, list(map(rebuild_shape, arguments)))
-    return {"Ball": Ball, "Box": Box, "Polygon": Polygon}[kind](*arguments)
+    return SHAPES[kind](*arguments)
 
 
 def _is_range(ends: Any) -> bool:
@@ -217,7 +226,8 @@ def _names(inputs: Any) -> tuple[str, ...]:
 
 def _require_simple(starts: np.ndarray, edges: np.ndarray) -> None:
     cross = lambda a, b: a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-    count, ends = len(starts), np.roll(starts, -1, 0)
+    count = len(starts)
+    ends = np.roll(starts, -1, 0)
     low, high = np.minimum(starts, ends), np.maximum(starts, ends)
     for i, (start, edge) in enumerate(zip(starts, edges, strict=True)):
         straddled = cross(edge, starts - start) * cross(edge, ends - start) <= 0

@@ -14,7 +14,7 @@ from llhd.pinn.geometry.shapes import Shape
 
 
 @dataclass(frozen=True)
-class Selector:
+class Subdomain:
     """With nothing but a geometry, it selects the whole domain.
 
     ``sign`` is 0 for a point that is not selected. On a surface it is ±1, and turns the normal
@@ -75,7 +75,8 @@ class Selector:
 
     def _chosen(self, x: Tensor, asked: Tensor) -> Tensor:
         assert self.part is not None
-        chosen, names = torch.zeros_like(asked), ", ".join(self.geometry.space.names)
+        chosen = torch.zeros_like(asked)
+        names = ", ".join(self.geometry.space.names)
         try:
             answer = torch.as_tensor(self.part(*x[asked].unbind(1)), device=x.device)
         except TypeError as error:

@@ -1,4 +1,4 @@
-"""Where to put lenses: on holes, on re-entrant corners, and where a residual is concentrated."""
+"""Where to put local features: on holes, re-entrant corners and the peaks of a residual."""
 
 from __future__ import annotations
 
@@ -11,38 +11,48 @@ from torch import Tensor
 
 from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.shapes import Ball, Box, Polygon, Shape
-from llhd.pinn.nn.features import Lens
+from llhd.pinn.nn.features import LocalFeature
 from llhd.pinn.problem.problem import Problem
 
-#: The most lenses on holes and on corners. Each feature adds a column to the first layer.
-HOLES, CORNERS = 32, 6
-#: As shares of the box: a corner lens's radius, and the radii that a peak may have.
-CORNER, PEAKS = 0.03, (0.01, 0.02, 0.04, 0.08, 0.16)
+#: The most local features on holes and on corners. Each feature adds a column to the first layer.
+HOLES = 32
+CORNERS = 6
+#: As shares of the box: a corner feature's radius, and the radii that a peak may have.
+CORNER = 0.03
+PEAKS = (0.01, 0.02, 0.04, 0.08, 0.16)
 #: A peak has this share of the weight, on at most this share of the points.
-HEAVY, NARROW = 0.3, 0.04
+HEAVY = 0.3
+NARROW = 0.04
 
 
-def of_shape(problem: Problem) -> tuple[Lens, ...]:
-    geometry, holes, corners = problem.geometry, [], []
+def of_shape(problem: Problem) -> tuple[LocalFeature, ...]:
+    geometry = problem.geometry
+    holes = []
+    corners = []
     for shape in dict.fromkeys(part for whole in geometry.shapes for part in whole.primitives()):
-        columns, outline = tuple(geometry.columns(shape)), _outline(shape)
+        columns = tuple(geometry.columns(shape))
+        outline = _outline(shape)
         if outline is None or len(columns) == 1:
             continue
         low, high = outline.aminmax(dim=0)
         widths = geometry.width[list(columns)]
         if (high - low < widths / 2).all():
-            holes.append(_lens(columns, (low + high) / 2, (high - low) / 2, dipoles=False))
+            holes.append(_local_feature(columns, (low + high) / 2, (high - low) / 2, dipoles=False))
         if len(columns) == 2 and not isinstance(shape, Ball):
             radii = (CORNER * widths.min()).expand(2)
             corners += [
-                _lens(columns, v, radii) for v in outline if _reentrant(geometry, columns, v)
+                _local_feature(columns, v, radii)
+                for v in outline
+                if _reentrant(geometry, columns, v)
             ]
-    holes.sort(key=lambda lens: lens.radii)
+    holes.sort(key=lambda local: local.radii)
     return (*holes[:HOLES], *corners[:CORNERS])
 
 
-def _lens(inputs: Sequence[int], centre: Tensor, radii: Tensor, dipoles: bool = True) -> Lens:
-    return Lens(tuple(inputs), tuple(centre.tolist()), tuple(radii.tolist()), dipoles)
+def _local_feature(
+    inputs: Sequence[int], centre: Tensor, radii: Tensor, dipoles: bool = True
+) -> LocalFeature:
+    return LocalFeature(tuple(inputs), tuple(centre.tolist()), tuple(radii.tolist()), dipoles)
 
 
 def _outline(shape: Shape) -> Tensor | None:
@@ -65,14 +75,15 @@ def _reentrant(geometry: Geometry, columns: Sequence[int], vertex: Tensor) -> bo
     return 0.62 < float(geometry.holds(x).double().mean()) < 1
 
 
-def peaks(problem: Problem, x: Tensor, weights: Tensor, inputs: Sequence[int]) -> Iterator[Lens]:
+def peaks(
+    problem: Problem, x: Tensor, weights: Tensor, inputs: Sequence[int]
+) -> Iterator[LocalFeature]:
     """Up to two narrow places, in those inputs, that hold much of the even points' weight."""
-    geometry, columns = problem.geometry, list(inputs)
-    x, weights, widths = (
-        x[:, columns].cpu(),
-        weights.cpu().nan_to_num(0, 0),
-        geometry.width[columns],
-    )
+    geometry = problem.geometry
+    columns = list(inputs)
+    x = x[:, columns].cpu()
+    weights = weights.cpu().nan_to_num(0, 0)
+    widths = geometry.width[columns]
     periodic = x.new_tensor([problem.space.names[k] in problem.periodic for k in inputs])
 
     def gaps(centre: Tensor) -> Tensor:
@@ -87,7 +98,7 @@ def peaks(problem: Problem, x: Tensor, weights: Tensor, inputs: Sequence[int]) -
             centre = centre + widths * (weights[near] @ gaps(centre)[near]) / weights[near].sum()
             near = gaps(centre).norm(dim=1) < radius
             if weights[near].sum() > HEAVY * total and near.double().mean() < NARROW:
-                yield _lens(inputs, centre, 2 * radius * widths)
+                yield _local_feature(inputs, centre, 2 * radius * widths)
                 weights = weights.where(gaps(centre).norm(dim=1) > 3 * radius, 0.0)
                 break
         else:

@@ -9,32 +9,35 @@ import numpy as np
 from scipy.fft import dct
 from scipy.optimize import minimize_scalar
 
-from llhd.pinn.nn.taylor import Tone
+from llhd.pinn.nn.taylor import FourierFeature
 from llhd.pinn.problem.problem import Problem
 
-#: A tone has at least this many cycles along its input, and this share of the variance.
-MIN_CYCLES, MIN_SHARE = 1.75, 0.2
-MAX_TONES = 3
+#: A wave has at least this many cycles along its input, and this share of the variance.
+MIN_CYCLES = 1.75
+MIN_SHARE = 0.2
+MAX_WAVES = 3
 
 
-def listen(lines: np.ndarray, periodic: bool) -> tuple[float, list[tuple[float, float]]]:
-    """The median number of cycles in evenly sampled ``lines``, and each tone's with its share."""
+def find_waves(lines: np.ndarray, periodic: bool) -> tuple[float, list[tuple[float, float]]]:
+    """The median number of cycles in evenly sampled ``lines``, and each wave's with its share."""
     size = np.abs(lines).max()
     if not 0 < size < math.inf or lines.std(1).max() < 1e-9 * size:
         return 0.0, []
     rest = (lines - lines.mean(1, keepdims=True)) / size
     power = np.square(dct(rest)).sum(0).cumsum()
-    typical, total, tones = np.searchsorted(power, power[-1] / 2) / 2, np.square(rest).sum(), []
-    for _ in range(MAX_TONES):
+    typical = np.searchsorted(power, power[-1] / 2) / 2
+    total = np.square(rest).sum()
+    waves = []
+    for _ in range(MAX_WAVES):
         cycles = _strongest(rest, periodic)
         left = _without(rest, cycles)
         share = (np.square(rest).sum() - np.square(left).sum()) / total
         if share < MIN_SHARE:
             break
         if cycles >= MIN_CYCLES:
-            tones.append((cycles, share))
+            waves.append((cycles, share))
         rest = left
-    return typical, tones
+    return typical, waves
 
 
 def _strongest(lines: np.ndarray, periodic: bool) -> float:
@@ -55,14 +58,16 @@ def _without(lines: np.ndarray, cycles: float) -> np.ndarray:
     return lines - lines @ basis @ basis.T
 
 
-def distinct_tones(problem: Problem, heard: Iterable[tuple[float, Tone]]) -> tuple[Tone, ...]:
+def distinct_waves(
+    problem: Problem, found_waves: Iterable[tuple[float, FourierFeature]]
+) -> tuple[FourierFeature, ...]:
     """The strongest few of each input, if they drift apart by a quarter of a cycle along it."""
-    kept: list[Tone] = []
-    for _, tone in sorted(heard, reverse=True):
-        axis = problem.space.axes[tone.input]
-        gaps = [abs(tone.rate - other.rate) for other in kept if other.input == tone.input]
-        if len(gaps) < MAX_TONES and all(
+    kept: list[FourierFeature] = []
+    for _, wave in sorted(found_waves, reverse=True):
+        axis = problem.space.axes[wave.input]
+        gaps = [abs(wave.rate - other.rate) for other in kept if other.input == wave.input]
+        if len(gaps) < MAX_WAVES and all(
             gap * (axis.high - axis.low) > math.pi / 2 for gap in gaps
         ):
-            kept.append(tone)
+            kept.append(wave)
     return tuple(sorted(kept))

@@ -12,9 +12,9 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from llhd.pinn.initialization.feature_placement import peaks
-from llhd.pinn.initialization.frequencies import distinct_tones, listen
-from llhd.pinn.nn.features import Lens
-from llhd.pinn.nn.taylor import Tone
+from llhd.pinn.initialization.frequencies import distinct_waves, find_waves
+from llhd.pinn.nn.features import LocalFeature
+from llhd.pinn.nn.taylor import FourierFeature
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import Problem, spec_of
 from llhd.pinn.problem.roles import time_input
@@ -27,24 +27,25 @@ from llhd.pinn.problem.terms import (
 
 POINTS = 233
 #: The lines along each input on which sources and boundary values are sampled, and their length.
-LINES, SAMPLES = 5, 512
+LINES = 5
+SAMPLES = 512
 #: Differences below this share of a level are rounding.
 ROUNDING = 1e-12
 
 
-class Survey(NamedTuple):
-    """Each field is about offset ± scale. ``tones`` are the strong waves in what is given."""
+class FieldScales(NamedTuple):
+    """Each field is about offset ± scale. ``waves`` are the strong waves in what is given."""
 
     offset: tuple[float, ...]
     scale: tuple[float, ...]
-    tones: tuple[Tone, ...] = ()
+    waves: tuple[FourierFeature, ...] = ()
 
     @classmethod
-    def plain(cls, problem: Problem) -> Survey:
+    def plain(cls, problem: Problem) -> FieldScales:
         return cls((0.0,) * len(problem.fields), (1.0,) * len(problem.fields))
 
 
-def survey(problem: Problem, device: torch.device) -> Survey:
+def find_scales(problem: Problem, device: torch.device) -> FieldScales:
     """Values that are given fix a field's level. Sources and couplings may widen its scale."""
     probes = [_Probe(problem, term, device) for term in problem.terms]
     offset, spread = np.zeros((2, len(problem.fields)))
@@ -52,8 +53,8 @@ def survey(problem: Problem, device: torch.device) -> Survey:
         offset, spread = _levels(probes)
     finite_at = lambda level: all(probe.given(level).isfinite().all() for probe in probes)
     if not finite_at(offset) and finite_at(0 * offset):
-        return Survey.plain(problem)
-    tones = [tone for probe in probes for tone in probe.listen(offset)]
+        return FieldScales.plain(problem)
+    waves = [wave for probe in probes for wave in probe.find_waves(offset)]
     measured = {
         f for probe in probes if isinstance(probe.term, DataTerm) for _, f in probe.term.reads
     }
@@ -66,11 +67,15 @@ def survey(problem: Problem, device: torch.device) -> Survey:
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
     if problem.output is not None:  # its author has scaled u, unless this is far off
         scale = np.where((scale > 1 / 30) & (scale < 30), 1.0, scale)
-    return Survey(tuple(offset.tolist()), tuple(scale.tolist()), distinct_tones(problem, tones))
+    return FieldScales(
+        tuple(offset.tolist()), tuple(scale.tolist()), distinct_waves(problem, waves)
+    )
 
 
-def narrow_sources(problem: Problem, levels: Survey, device: torch.device) -> Iterator[Lens]:
-    """Lenses on the peaks in the equation's source and in the initial state."""
+def narrow_sources(
+    problem: Problem, levels: FieldScales, device: torch.device
+) -> Iterator[LocalFeature]:
+    """Local features on the peaks in the equation's source and in the initial state."""
     time = time_input(spec_of(problem), problem.terms)
     for term in problem.terms:
         if term is problem.terms[0] or term.face.keys() == {time}:
@@ -88,7 +93,9 @@ class _Probe:
     """One term on points of its own, for fields that are constant or random."""
 
     def __init__(self, problem: Problem, term: Term, device: torch.device, n: int = POINTS) -> None:
-        self.problem, self.term, self.device = problem, term, device
+        self.problem = problem
+        self.term = term
+        self.device = device
         if isinstance(term, FixedTerm):
             self.x = term.points[:: 1 + len(term.points) // 4096].to(device)
         else:
@@ -125,37 +132,31 @@ class _Probe:
         """Of each derivative ``(keys, 1, 1)``, for a field of scale 1."""
         return self.x.new_tensor(self.term.sizes(rates))[:, None, None]
 
-    def listen(self, offset: np.ndarray) -> list[tuple[float, Tone]]:
-        """Note how fast what the term gives varies, and return its tones with their shares."""
-        tones: list[tuple[float, Tone]] = []
+    def find_waves(self, offset: np.ndarray) -> list[tuple[float, FourierFeature]]:
+        """Note how fast what the term gives varies, and return its waves with their shares."""
+        waves: list[tuple[float, FourierFeature]] = []
         if isinstance(self.term, FixedTerm | HandoverTerm):
-            return tones
+            return waves
         along = (torch.arange(SAMPLES, dtype=self.x.dtype, device=self.device) + 0.5) / SAMPLES
         for k, axis in enumerate(self.problem.space.axes):
             if k not in self.term.face and k not in self.term.normal:
                 x = self.x[:: POINTS // LINES][1 : LINES + 1, None].repeat(1, SAMPLES, 1)
                 x[:, :, k] = axis.from_unit(along)
                 given = self._residuals(self.constant(offset, LINES * SAMPLES), x.flatten(0, 1))
-                given = self._tamed(given.detach(), x.flatten(0, 1))
                 periodic = self.problem.space.names[k] in self.problem.periodic
                 for lines in given.detach().T.reshape(-1, LINES, SAMPLES).cpu().numpy():
-                    typical, strong = listen(lines, periodic)
+                    typical, strong = find_waves(lines, periodic)
                     self.rates[k] = max(self.rates[k], 2 * typical * self.slow[k])
-                    tones += [
-                        (share, Tone(k, 2 * cycles * self.slow[k])) for cycles, share in strong
+                    waves += [
+                        (share, FourierFeature(k, 2 * cycles * self.slow[k]))
+                        for cycles, share in strong
                     ]
-        return tones
-
-    def _tamed(self, given: Tensor, x: Tensor) -> Tensor:
-        """What a term gives on lines that cross holes, unless it runs wild in them."""
-        in_a_hole = self.problem.geometry.in_a_hole(x[:, : self.problem.space.d])[:, None]
-        if self.problem.domain is None:
-            return given
-        return given * (given.abs().amax(0) <= 3 * given.masked_fill(in_a_hole, 0).abs().amax(0))
+        return waves
 
     def roots(self, offset: np.ndarray, field: int, robin: bool) -> list[np.ndarray]:
         """The values of a field that meet each column that involves no other, by Newton."""
-        jets, found = self.constant(offset), []
+        jets = self.constant(offset)
+        found = []
         jets[0, :, field] += offset[field] == 0  # u⁴ has no slope at 0
         involved = self.linearised(jets)[1].nan_to_num(0.0).ne(0).any(2)
         for column, uses in enumerate(involved):
@@ -184,7 +185,8 @@ def _levels(probes: Sequence[_Probe]) -> tuple[np.ndarray, np.ndarray]:
             roots = [values for probe in group for values in probe.roots(offset, field, robin)]
             if roots:
                 low, high = np.quantile(np.concatenate(roots), [0, 1])
-                offset[field], spread[field] = (high + low) / 2, (high - low) / 2 * (not robin)
+                offset[field] = (high + low) / 2
+                spread[field] = (high - low) / 2 * (not robin)
                 break
     return offset, np.where(spread > ROUNDING * abs(offset), spread, 0.0)
 
@@ -197,7 +199,8 @@ def _scales(
     settled: Sequence[int],
 ) -> np.ndarray:
     """The scales at which each field can offset its term's source and the other fields."""
-    rng, scale = np.random.default_rng(0), least.copy()
+    rng = np.random.default_rng(0)
+    scale = least.copy()
     free = np.array([field for field in range(len(scale)) if field not in settled], dtype=int)
     terms = [
         _strengths(probe, offset, guess, rng)
@@ -217,7 +220,8 @@ def _scales(
     spread_through_equations()
     for sources_on_face, sensitivities, _ in terms[1:]:
         for source, sensitivity in zip(sources_on_face, sensitivities, strict=True):
-            involved, met = free[sensitivity[free] > 0], sensitivity @ scale
+            involved = free[sensitivity[free] > 0]
+            met = sensitivity @ scale
             if source > 2 * met:
                 scale[involved] = (
                     scale[involved] * source / met if met else source / sensitivity[involved]

@@ -18,7 +18,7 @@ from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.integration import tent
 from llhd.pinn.geometry.lattices import unit_lattice
-from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.problem.terms import (
     FixedTerm,
@@ -29,12 +29,13 @@ from llhd.pinn.problem.terms import (
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
 #: How many candidates are rated for each concentrated point.
 POOL = 4
-#: A lens is broad from this share of the box. Candidates reach so many radii from its centre.
-BROAD, REACH = 0.05, 2.0
+#: A local feature is broad from this share of the box. Candidates reach so many of its radii.
+BROAD = 0.05
+REACH = 2.0
 #: The most steps whose random numbers go to a GPU together.
 PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
-WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, VERDICT, REFINEMENT, MODES = range(8)
+WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, ESTIMATE, REFINEMENT, MODES = range(8)
 
 
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
@@ -46,7 +47,7 @@ def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random
 class Sampling:
     """How the points are drawn. The first six are options of ``solve``."""
 
-    design: Any
+    design: str | LatticeDesign | Tensor
     design_options: Mapping[str, Any]
     n: int
     redraw: bool
@@ -69,12 +70,13 @@ class Prefetch:
     """Each step's random numbers. A GPU gets those of many steps in one copy, to spare it waits."""
 
     def __init__(self, draw: Callable[[int], list[np.ndarray]], objective: Objective) -> None:
-        self.draw, self.objective = draw, objective
+        self.draw = draw
+        self.objective = objective
         self.steps = range(0)
 
     def __call__(self, step: int) -> list[Tensor]:
         # A shape's points are too dear to find ahead of need.
-        if is_host(self.objective.device) or any(t.locus for t in self.objective.problem.terms):
+        if is_host(self.objective.device) or any(t.sampler for t in self.objective.problem.terms):
             return [self.objective.tensor(part) for part in self.draw(step)]
         if step not in self.steps:
             self.shapes = [part.shape for part in self.draw(step)]
@@ -94,7 +96,10 @@ class Collocation:
     def __init__(
         self, objective: Objective, sampling: Sampling, seeds: Sequence[int], pool: int = POOL
     ) -> None:
-        self.objective, self.sampling, self.seeds, self.pool = objective, sampling, seeds, pool
+        self.objective = objective
+        self.sampling = sampling
+        self.seeds = seeds
+        self.pool = pool
         problem = objective.problem
         self.d = problem.space.d
         require_distinct_levels(problem.space, min(sampling.n, 2**12), objective.dtype)
@@ -109,29 +114,34 @@ class Collocation:
         else:
             self.base = self._design(streams(seeds, DESIGN))
         #: By term: the shaped places whose points are found on the host.
-        self.loci = {index: term.locus for index, term in enumerate(problem.terms) if term.locus}
+        self.samplers = {
+            index: term.sampler for index, term in enumerate(problem.terms) if term.sampler
+        }
         if isinstance(sampling.design, Tensor):
-            self.loci.pop(0, None)
-        self.base = self.base if 0 in self.loci else objective.tensor(self.base)
+            self.samplers.pop(0, None)
+        self.base = self.base if 0 in self.samplers else objective.tensor(self.base)
         self.faces = [self._face(term) for term in problem.terms[1:]]
         self._fixed: Batch | None = None
-        #: By term: the candidates for its concentrated points, as a lattice or as a locus's counts.
+        #: By term: the candidates for its concentrated points, as a lattice or a sampler's counts.
         self._pools: dict[int, Tensor | list[int]] = {}
         for index, term in enumerate(
             problem.terms if sampling.dense_conditions else problem.terms[:1]
         ):
             if sampling.concentrate and (not index or self._count(term) > 1):
                 counts = (
-                    term.locus.counts(sampling.n) if index and term.locus else [self._count(term)]
+                    term.sampler.counts(sampling.n)
+                    if index and term.sampler
+                    else [self._count(term)]
                 )
                 counts = [pool * max(1, round(sampling.concentrate * count)) for count in counts]
-                self._pools[index] = counts if term.locus else self._lattice(term, counts[0])
+                self._pools[index] = counts if term.sampler else self._lattice(term, counts[0])
         self._uniform_draws = Prefetch(self._draw_uniform, objective)
         self._focus_draws = Prefetch(self._draw_focus, objective)
 
     def _design(self, rngs: list[np.random.Generator]) -> Tensor:
         """The unit points ``(S, n, d)`` of the design, on the host."""
-        design, n = self.sampling.design, self.size
+        design = self.sampling.design
+        n = self.size
         if isinstance(design, str):
             options = self.sampling.design_options
             parts = [sample(design, n, self.d, seed=rng, **options) for rng in rngs]
@@ -149,7 +159,7 @@ class Collocation:
             return tensor(term.points), tensor([True]).bool(), tensor(term.points)
         held = tensor([k in term.face for k in range(self.d)]).bool()
         values = tensor([term.face.get(k, 0.0) for k in range(self.d)])
-        return self._lattice(term, 1 if term.locus else self._count(term)), held, values
+        return self._lattice(term, 1 if term.sampler else self._count(term)), held, values
 
     def _count(self, term: Term) -> int:
         """The points that a term draws at each step, without the concentrated ones."""
@@ -203,8 +213,9 @@ class Collocation:
         return bool(self.sampling.fold) and (self._centred or not self._resampled)
 
     def _draw_uniform(self, step: int) -> list[np.ndarray]:
-        """For each term a shift. But for a locus its points, and for some designs a new one."""
-        rngs, drawn = streams(self.seeds, DRAW, step), np.empty(0)
+        """For each term a shift. But for a sampler its points, and for some designs a new one."""
+        rngs = streams(self.seeds, DRAW, step)
+        drawn = np.empty(0)
         if self._resampled and self.sampling.redraw:
             drawn = self._design(rngs if step else streams(self.seeds, DESIGN)).numpy()
             if self._centred:
@@ -212,12 +223,12 @@ class Collocation:
         elif self._shifted:
             drawn = self._shifts(rngs)
         found = [drawn, *(self._shifts(rngs) for _ in self.faces)]
-        for index, locus in self.loci.items():
+        for index, sampler in self.samplers.items():
             if index:
-                found[index] = _points(locus, locus.counts(self.sampling.n), found[index])
+                found[index] = _points(sampler, sampler.counts(self.sampling.n), found[index])
             else:
                 units = self._moved(torch.from_numpy(drawn))
-                found[0] = np.stack([self._inside(locus, unit) for unit in units])
+                found[0] = np.stack([self._inside(sampler, unit) for unit in units])
         return found
 
     def _moved(self, drawn: Tensor) -> Tensor:
@@ -229,19 +240,26 @@ class Collocation:
     def _folded(self, unit: Tensor) -> Tensor:
         return tent(unit).where(self.fold.to(unit.device), unit) if self.sampling.fold else unit
 
-    def _inside(self, domain: Locus, unit: Tensor) -> np.ndarray:
+    def _inside(self, domain: SubdomainSampler, unit: Tensor) -> np.ndarray:
         candidates = lambda more: [self._folded((unit + more).frac())]
         return domain.filled(self.sampling.n, candidates).numpy()
 
     def _crowded(self, unit: Tensor) -> Tensor:
-        """With every other candidate moved under a broad lens, where most is happening."""
-        objective, problem = self.objective, self.objective.problem
-        lenses = objective.built_in.branches[0].lenses if objective.is_built_in else ()
-        low, width = problem.geometry.low.tolist(), problem.geometry.width.tolist()
-        broad = [x for x in lenses if x.dipoles and x.radii[0] > BROAD * width[x.inputs[0]]]
-        for number, lens in enumerate(broad):
+        """With every other candidate moved under a broad local feature, where most is happening.
+
+        On a spreading spot of heat that gains nearly a digit.
+        """
+        objective = self.objective
+        problem = self.objective.problem
+        local_features = (
+            objective.built_in.subnets[0].local_features if objective.is_built_in else ()
+        )
+        low = problem.geometry.low.tolist()
+        width = problem.geometry.width.tolist()
+        broad = [x for x in local_features if x.dipoles and x.radii[0] > BROAD * width[x.inputs[0]]]
+        for number, local in enumerate(broad):
             own = unit[:, 2 * number :: 2 * len(broad)]
-            for k, centre, radius in zip(lens.inputs, lens.centre, lens.radii, strict=True):
+            for k, centre, radius in zip(local.inputs, local.centre, local.radii, strict=True):
                 moved = (centre - low[k] + REACH * radius * (2 * own[:, :, k] - 1)) / width[k]
                 periodic = problem.space.names[k] in problem.periodic
                 own[:, :, k] = moved % 1 if periodic else 1 - (1 - moved.abs()).abs()
@@ -265,21 +283,23 @@ class Collocation:
     def uniform(self, step: int) -> Batch:
         """The points for this step, without the concentrated ones."""
         batch = self._uniform_draws(step)
-        if 0 not in self.loci:
+        if 0 not in self.samplers:
             batch[0] = self._place(self._folded(self._moved(batch[0])))
         for index, (points, _, _) in enumerate(self.faces, 1):
             if isinstance(self.objective.problem.terms[index], FixedTerm):
                 batch[index] = points.expand(len(self.seeds), -1, -1)
-            elif index not in self.loci:
+            elif index not in self.samplers:
                 batch[index] = self._on_face(index, (points + batch[index]).frac_())
         return batch
 
     def _draw_focus(self, step: int) -> list[np.ndarray]:
-        rngs, drawn = streams(self.seeds, FOCUS, step), []
+        rngs = streams(self.seeds, FOCUS, step)
+        drawn = []
         for index, pool in self._pools.items():
-            found, locus = self._shifts(rngs), self.objective.problem.terms[index].locus
-            if isinstance(pool, list) and locus is not None:
-                found = _points(locus, pool, found)
+            found = self._shifts(rngs)
+            sampler = self.objective.problem.terms[index].sampler
+            if isinstance(pool, list) and sampler is not None:
+                found = _points(sampler, pool, found)
                 found = found if index else self._crowded_in_domain(torch.from_numpy(found)).numpy()
             size = sum(pool) if isinstance(pool, list) else len(pool)
             drawn += [found, np.stack([rng.standard_exponential(size) for rng in rngs])]
@@ -296,21 +316,19 @@ class Collocation:
 
     def fresh(self) -> Tensor:
         """Points that training has not seen."""
-        shifts, domain = (
-            self._shifts(streams(self.seeds, FRESH)),
-            self.objective.problem.terms[0].locus,
-        )
+        shifts = self._shifts(streams(self.seeds, FRESH))
+        domain = self.objective.problem.terms[0].sampler
         if domain is not None:
             return self.objective.tensor(_points(domain, [4181], shifts))
         lattice = self.objective.tensor(unit_lattice(16381, self.d))
         return self._place((lattice + self.objective.tensor(shifts)).frac_())
 
 
-def _points(locus: Locus, counts: Sequence[int], shifts: np.ndarray) -> np.ndarray:
-    return np.stack([locus.draw(counts, torch.from_numpy(shift)).numpy() for shift in shifts])
+def _points(sampler: SubdomainSampler, counts: Sequence[int], shifts: np.ndarray) -> np.ndarray:
+    return np.stack([sampler.draw(counts, torch.from_numpy(shift)).numpy() for shift in shifts])
 
 
 @lru_cache(maxsize=16)
 def _plain_design(design: str, n: int, d: int, seed: int) -> Tensor:
-    """Kept, since every window of a march asks for it again."""
+    """Kept, since every slab of a march asks for it again."""
     return sample(design, n, d, seed=streams([seed], DESIGN)[0])

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from llhd._fused import load_kernels
 from llhd._memory import chunk_size
-from llhd.pinn.initialization.scaling import Survey
+from llhd.pinn.initialization.scaling import FieldScales
 from llhd.pinn.nn.base import Network
-from llhd.pinn.nn.multi_field import Branches, BuiltIn, branches_for
+from llhd.pinn.nn.multi_field import MultiFieldNetwork, Subnetworks, subnets_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.nn.user_module import ModuleNetwork
 from llhd.pinn.nn.workspace import Workspace
@@ -54,7 +54,7 @@ class Piece(NamedTuple):
         self._rows(self.network, self.tape, out)
         out[:, self.network.size :] = self.unknown
 
-    def jacobian_at(self, network: BuiltIn, weights: Tensor, out: Tensor) -> None:
+    def jacobian_at(self, network: MultiFieldNetwork, weights: Tensor, out: Tensor) -> None:
         """By the weights ``(1, P)`` of another network, were it added to the solution."""
         self._rows(network, network.bare_forward(weights, self.x, self.keys)[1], out)
 
@@ -63,15 +63,6 @@ class Piece(NamedTuple):
             network.jacobian(tape, self.cotangent, out)
         else:  # a mean, whose one row draws on all points
             network.pull_back(tape, self.cotangent, out[:, : network.size, 0].zero_())
-
-
-class Prior(NamedTuple):
-    """What Gauss–Newton needs beyond the residuals in a problem with data."""
-
-    #: The factor ``(S, P)`` on each weight's square in the loss.
-    decay: Tensor
-    #: How strongly the unknowns are damped, against their own curvature.
-    stiffness: float
 
 
 class Objective:
@@ -85,37 +76,41 @@ class Objective:
     def __init__(
         self,
         problem: Problem,
-        network: MLP | Branches | torch.nn.Module,
+        network: MLP | Subnetworks | torch.nn.Module,
         device: torch.device,
         dtype: torch.dtype,
         visits: int = 0,
-        levels: Survey | None = None,
+        levels: FieldScales | None = None,
     ) -> None:
         """``visits`` is the number of points, over all steps, that training will evaluate."""
-        self.problem, self.device, self.dtype, self.visits = problem, device, dtype, visits
-        self.network: BuiltIn | ModuleNetwork
+        self.problem = problem
+        self.device = device
+        self.dtype = dtype
+        self.visits = visits
+        self.network: MultiFieldNetwork | ModuleNetwork
         if isinstance(network, torch.nn.Module):
             self.network = ModuleNetwork(network, problem, device, dtype)
         else:
-            branches = branches_for(problem, network) if isinstance(network, MLP) else network
-            self.network = BuiltIn(branches, problem)
+            subnets = subnets_for(problem, network) if isinstance(network, MLP) else network
+            self.network = MultiFieldNetwork(subnets, problem)
             large = visits * self.network.size >= SMALL_JOB
             on_cpu = device.type == "cpu" and dtype == torch.float64
             if large and on_cpu and (fused := load_kernels("llhd.pinn.nn.taylor_numba")):
-                self.network = BuiltIn(branches, problem, fused.FusedNetwork)
+                self.network = MultiFieldNetwork(subnets, problem, fused.FusedNetwork)
         self.size = self.network.size + len(problem.unknowns)
-        self.levels = levels or Survey.plain(problem)
-        self._scaled = self.levels[:2] != Survey.plain(problem)[:2]
+        self.levels = levels or FieldScales.plain(problem)
+        self._scaled = self.levels[:2] != FieldScales.plain(problem)[:2]
         self._offset, self._scale = (self.tensor(part) for part in self.levels[:2])
         self.units = self.tensor([abs(value) or 1.0 for value in problem.unknowns.values()])
         terms = enumerate(problem.terms)
         self.values = {k: self.tensor(t.values) for k, t in terms if isinstance(t, DataTerm)}
         #: The factor ``(S, columns)`` on each term's residuals.
         self.scales = [self.tensor([[t.weight**0.5] * t.columns]) for t in problem.terms]
-        self.prior: Prior | None = None
+        #: In a problem with data: the factor ``(S, P)`` on each weight's square in the loss.
+        self.decay: Tensor | None = None
         #: A further factor ``(S, rows)`` on each residual of the batch in hand.
-        self.tempering: Tensor | None = None
-        #: Whether tempering also evens out the equation's coefficients.
+        self.robust_weights: Tensor | None = None
+        #: Whether robust weights also evens out the equation's coefficients.
         self.uneven = False
         self.workspace = Workspace()
 
@@ -123,15 +118,15 @@ class Objective:
         self,
         *,
         scales: Sequence[Tensor] | None = None,
-        prior: Prior | None = None,
-        tempering: Tensor | None = None,
+        decay: Tensor | None = None,
+        robust_weights: Tensor | None = None,
         uneven: bool | None = None,
     ) -> Objective:
         """What is left at None stays as it is."""
         other = copy.copy(self)
         other.scales = self.scales if scales is None else list(scales)
-        other.prior = self.prior if prior is None else prior
-        other.tempering = self.tempering if tempering is None else tempering
+        other.decay = self.decay if decay is None else decay
+        other.robust_weights = self.robust_weights if robust_weights is None else robust_weights
         other.uneven = self.uneven if uneven is None else uneven
         return other
 
@@ -143,11 +138,11 @@ class Objective:
     @property
     def is_built_in(self) -> bool:
         """False for the user's module, which cannot be rescaled, grown or refined."""
-        return isinstance(self.network, BuiltIn)
+        return isinstance(self.network, MultiFieldNetwork)
 
     @property
-    def built_in(self) -> BuiltIn:
-        assert isinstance(self.network, BuiltIn)
+    def built_in(self) -> MultiFieldNetwork:
+        assert isinstance(self.network, MultiFieldNetwork)
         return self.network
 
     def tensor(self, values: Any) -> Tensor:
@@ -160,13 +155,15 @@ class Objective:
     def member(self, s: int) -> Objective:
         """For one member of the ensemble, in float64."""
         network = (
-            self.network.branches if isinstance(self.network, BuiltIn) else self.network.module
+            self.network.subnets
+            if isinstance(self.network, MultiFieldNetwork)
+            else self.network.module
         )
         alone = Objective(
             self.problem, network, self.device, torch.float64, self.visits, self.levels
         )
-        prior = self.prior and self.prior._replace(decay=self.prior.decay[s : s + 1].double())
-        return alone.weighted(scales=[own[s : s + 1].double() for own in self.scales], prior=prior)
+        decay = None if self.decay is None else self.decay[s : s + 1].double()
+        return alone.weighted(scales=[own[s : s + 1].double() for own in self.scales], decay=decay)
 
     def unknowns(self, theta: Tensor) -> Tensor:
         return theta[:, self.network.size :] * self.units
@@ -181,7 +178,7 @@ class Objective:
         return jets
 
     def penalty(self, theta: Tensor) -> Tensor | float:
-        return 0.0 if self.prior is None else (self.prior.decay * theta.square()).sum(1)
+        return 0.0 if self.decay is None else (self.decay * theta.square()).sum(1)
 
     def lengths(self, batch: Batch) -> list[int]:
         pairs = zip(self.problem.terms, batch, strict=True)
@@ -199,7 +196,8 @@ class Objective:
         self, theta: Tensor, index: int, points: Tensor, differentiate: bool, jacobian: bool = False
     ) -> Iterator[tuple[Tensor, Tensor, Any, list[Tensor]]]:
         """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves."""
-        term, members = self.problem.terms[index], len(theta)
+        term = self.problem.terms[index]
+        members = len(theta)
         size = self.chunk(members, index, jacobian)
         if not isinstance(term, MeanTerm):
             parts = points.tensor_split(-(-points.shape[1] // size), dim=1)
@@ -207,7 +205,8 @@ class Objective:
             nodes = points.shape[1] // term.slices
             parts = points.split(nodes if differentiate else nodes * max(1, size // nodes), dim=1)
         # A sample of the data's points serves the Jacobian alone.
-        done, measured = 0, isinstance(term, DataTerm) and points.shape[1] == len(term.points)
+        done = 0
+        measured = isinstance(term, DataTerm) and points.shape[1] == len(term.points)
         for x in parts:
             n = x.shape[1]
             jets, tape = self.network.forward(theta, x, term.keys)
@@ -239,13 +238,14 @@ class Objective:
 
     def residuals_at(self, thetas: Sequence[Tensor], batch: Batch) -> Sequence[Tensor]:
         """``residuals`` for several sets of weights, with one call of the user's functions."""
-        copies, parts = len(thetas), []
+        copies = len(thetas)
+        parts = []
         for index, points in enumerate(batch):
             plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
             scale = self.scales[index][:, None] / plain.shape[1] ** 0.5
             parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
         joined = torch.cat(parts, 2)
-        return (joined if self.tempering is None else joined * self.tempering).unbind(0)
+        return (joined if self.robust_weights is None else joined * self.robust_weights).unbind(0)
 
     def term_losses(self, residuals: Tensor, batch: Batch) -> Tensor:
         """Each term's share ``(S, terms)`` of the loss."""
@@ -256,13 +256,14 @@ class Objective:
         start = 0
         for index, points in enumerate(batch):
             term = self.problem.terms[index]
-            total, done = term.rows(points.shape[1]), 0
+            total = term.rows(points.shape[1])
+            done = 0
             for x, residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
                 scaled = residual * (self.scales[index][:, None] / total**0.5)
                 for column, part in enumerate(scaled.unbind(2)):
                     at = start + column * total + done
-                    if self.tempering is not None:
-                        part = part * self.tempering[:, at : at + part.shape[1]]
+                    if self.robust_weights is not None:
+                        part = part * self.robust_weights[:, at : at + part.shape[1]]
                     # Row i depends on point i alone, so the sum's gradient holds every row.
                     cotangent, unknown = gradient(part, leaves)
                     if isinstance(term, MeanTerm):

@@ -20,7 +20,7 @@ RESPONSE = (1e-2, 1e4)
 BUILT_IN = 1e-10
 #: A residual this many times the median counts by its size, and no longer by its square.
 OUTLIER = 5
-#: Coefficients that differ by more than this factor are evened out.
+#: Coefficients that differ by more than this factor are evened out, which can gain two digits.
 UNEVEN = 10
 
 
@@ -55,7 +55,7 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
     return factors
 
 
-def tempering(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
+def robust_weights(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
     """Factors ``(S, rows)`` that keep a kink or a corner from spoiling the fit elsewhere."""
     factors = []
     for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
@@ -81,7 +81,9 @@ def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
 
     Where its coefficients are small, the same residual means a larger error.
     """
-    problem, term, points = objective.problem, objective.problem.terms[0], x.flatten(0, 1)
+    problem = objective.problem
+    term = objective.problem.terms[0]
+    points = x.flatten(0, 1)
     jets = x.new_zeros(len(term.keys), len(points), len(problem.fields)).requires_grad_()
     unknowns = objective.unknowns(theta).repeat_interleave(x.shape[1], 0).unbind(1)
     residuals = term.evaluate(spec_of(problem), objective.in_units(jets), points, unknowns)

@@ -47,7 +47,8 @@ def _splits(key: Key) -> Iterator[list[Key]]:
 @cache
 def tanh_ratio(order: int) -> tuple[float, ...]:
     """tanh⁽ᵒʳᵈᵉʳ⁾/tanh′ as a polynomial in tanh, from the constant term up."""
-    ratio, slope = Polynomial([1]), Polynomial([1, 0, -1])
+    ratio = Polynomial([1])
+    slope = Polynomial([1, 0, -1])
     for _ in range(order - 1):
         ratio = (ratio * slope).deriv()
     return tuple(map(float, ratio.coef))

@@ -1,6 +1,6 @@
 """First-layer features that magnify one place: a hole, a corner or a narrow source.
 
-With s = (x − centre)/radii, a lens gives 2/(1 + |s|²), and its dipoles 2sₖ/(1 + |s|²). Together
+With s = (x − centre)/radii, one gives 2/(1 + |s|²), and its dipoles 2sₖ/(1 + |s|²). Together
 they are the stereographic map, which spreads that place over half a sphere.
 """
 
@@ -16,24 +16,27 @@ from torch import Tensor
 from llhd.pinn.problem.field import Key
 
 
-class Lens(NamedTuple):
+class LocalFeature(NamedTuple):
     inputs: tuple[int, ...]
     centre: tuple[float, ...]
     radii: tuple[float, ...]
     dipoles: bool = True
 
 
-class Lenses:
+class LocalFeatures:
     """``periods`` has an entry per input, which is 0 unless that input is periodic."""
 
-    def __init__(self, lenses: Sequence[Lens], periods: Sequence[float]) -> None:
+    def __init__(self, local_features: Sequence[LocalFeature], periods: Sequence[float]) -> None:
         self.periods = periods
-        features = [(lens, k) for lens in lenses for k in (None, *lens.inputs * lens.dipoles)]
-        self.count, self.inputs = len(features), sorted({k for x in lenses for k in x.inputs})
+        rows = [
+            (local, k) for local in local_features for k in (None, *local.inputs * local.dipoles)
+        ]
+        self.count = len(rows)
+        self.inputs = sorted({k for x in local_features for k in x.inputs})
         #: By input and feature: the centre, 1/radius, and whether it is that input's dipole.
         self.table = torch.zeros(3, len(periods), self.count, 1, dtype=torch.float64, device="cpu")
-        for row, (lens, dipole) in enumerate(features):
-            for k, centre, radius in zip(lens.inputs, lens.centre, lens.radii, strict=True):
+        for row, (local, dipole) in enumerate(rows):
+            for k, centre, radius in zip(local.inputs, local.centre, local.radii, strict=True):
                 self.table[:, k, row, 0] = self.table.new_tensor([centre, 1 / radius, k == dipole])
         self._placed = self.table
 
@@ -42,7 +45,8 @@ class Lenses:
         if (self._placed.device, self._placed.dtype) != (x.device, x.dtype):
             self._placed = self.table.to(x)
         centres, rates, dipoles = self._placed
-        order, parts = max(map(len, keys)), {}
+        order = max(map(len, keys))
+        parts = {}
         for k in self.inputs:
             parts[k] = _offsets(x[..., None, :, k] - centres[k], rates[k], self.periods[k], order)
         bottom = sum((squares[0] for _, squares in parts.values()), x.new_ones(()))
@@ -74,16 +78,18 @@ def _offsets(
     return offsets, squares
 
 
-def distinct(known: Sequence[Lens], found: Iterable[Lens]) -> tuple[Lens, ...]:
-    """The known lenses, and then those that magnify another place or by another factor."""
+def distinct(
+    known: Sequence[LocalFeature], found: Iterable[LocalFeature]
+) -> tuple[LocalFeature, ...]:
+    """The known local features, and then those that magnify another place or by another factor."""
     kept = list(known)
-    for lens in found:
-        if not any(other.inputs == lens.inputs and _alike(lens, other) for other in kept):
-            kept.append(lens)
+    for local in found:
+        if not any(other.inputs == local.inputs and _alike(local, other) for other in kept):
+            kept.append(local)
     return tuple(kept)
 
 
-def _alike(lens: Lens, other: Lens) -> bool:
-    pairs = zip(lens.centre, other.centre, other.radii, strict=True)
+def _alike(local: LocalFeature, other: LocalFeature) -> bool:
+    pairs = zip(local.centre, other.centre, other.radii, strict=True)
     near = all(abs(own - theirs) < radius for own, theirs, radius in pairs)
-    return near and 0.4 < lens.radii[0] / other.radii[0] < 2.5
+    return near and 0.4 < local.radii[0] / other.radii[0] < 2.5

@@ -13,48 +13,51 @@ import torch
 from torch import Tensor
 
 from llhd._memory import chunk_size
-from llhd.pinn.nn.features import Lens, distinct
-from llhd.pinn.nn.taylor import MLP, Branch, TaylorNetwork, Tone
+from llhd.pinn.nn.features import LocalFeature, distinct
+from llhd.pinn.nn.taylor import MLP, FourierFeature, Subnetwork, TaylorNetwork
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
 
-Branches = tuple[Branch, ...]
+Subnetworks = tuple[Subnetwork, ...]
+#: What files call the fields of a ``Subnetwork``.
+STORED = ("spec", "inputs", "fields", "tones", "lenses")
 
 
-def branches_for(problem: Problem, spec: MLP, *, apart: bool = False) -> Branches:
-    """Fields with the same inputs share a branch, unless they are to be kept ``apart``."""
+def subnets_for(problem: Problem, spec: MLP, *, apart: bool = False) -> Subnetworks:
+    """Fields with the same inputs share a subnetwork, unless they are to be kept ``apart``."""
     groups: dict[Any, list[int]] = {}
     for number, name in enumerate(problem.fields):
         inputs = tuple(problem.columns(problem.depends.get(name, problem.space.names)))
         groups.setdefault((inputs, apart and name), []).append(number)
-    return tuple(Branch(spec, inputs, tuple(fields)) for (inputs, _), fields in groups.items())
+    return tuple(Subnetwork(spec, inputs, tuple(fields)) for (inputs, _), fields in groups.items())
 
 
-def with_lenses(branches: Branches, lenses: Sequence[Lens]) -> Branches:
-    """Each branch with those of the lenses that lie in its inputs and are new to it."""
-    own = lambda branch: (lens for lens in lenses if set(lens.inputs) <= set(branch.inputs))
+def with_local_features(
+    subnets: Subnetworks, local_features: Sequence[LocalFeature]
+) -> Subnetworks:
+    """Each subnetwork with those of the local features that lie in its inputs and are new to it."""
+    own = lambda subnet: (
+        local for local in local_features if set(local.inputs) <= set(subnet.inputs)
+    )
     return tuple(
-        branch._replace(lenses=distinct(branch.lenses, own(branch))) for branch in branches
+        subnet._replace(local_features=distinct(subnet.local_features, own(subnet)))
+        for subnet in subnets
     )
 
 
-def describe_branches(branches: Branches) -> list[dict[str, Any]]:
-    return [branch._asdict() | {"spec": asdict(branch.spec)} for branch in branches]
+def describe_subnets(subnets: Subnetworks) -> list[dict[str, Any]]:
+    return [dict(zip(STORED, (asdict(spec), *rest), strict=True)) for spec, *rest in subnets]
 
 
-def rebuild_branches(described: list[dict[str, Any]]) -> Branches:
-    return tuple(
-        Branch(
-            MLP(**item["spec"]),
-            tuple(item["inputs"]),
-            tuple(item["fields"]),
-            tuple(Tone(*tone) for tone in item["tones"]),
-            tuple(
-                Lens(tuple(k), tuple(c), tuple(r), more) for k, c, r, more in item.get("lenses", ())
-            ),
-        )
-        for item in described
-    )
+def rebuild_subnets(described: list[dict[str, Any]]) -> Subnetworks:
+    return tuple(map(_rebuild_subnet, described))
+
+
+def _rebuild_subnet(item: dict[str, Any]) -> Subnetwork:
+    spec, inputs, fields, waves, places = (item.get(key, ()) for key in STORED)
+    waves = tuple(FourierFeature(*wave) for wave in waves)
+    local = tuple(LocalFeature(tuple(k), tuple(c), tuple(r), more) for k, c, r, more in places)
+    return Subnetwork(MLP(**spec), tuple(inputs), tuple(fields), waves, local)
 
 
 def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
@@ -62,26 +65,29 @@ def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
     return torch.stack([change(row) for row in tangent.flatten(0, 1)]).view_as(tangent)
 
 
-class BuiltIn:
-    """A ``Network`` with the branches' weights end to end."""
+class MultiFieldNetwork:
+    """A ``Network`` with the subnetworks' weights end to end."""
 
     def __init__(
-        self, branches: Branches, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
+        self, subnets: Subnetworks, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
     ) -> None:
-        self.branches, self.parts = branches, [kind(branch, problem) for branch in branches]
+        self.subnets = subnets
+        self.parts = [kind(subnet, problem) for subnet in subnets]
         ends = [0, *itertools.accumulate(part.size for part in self.parts)]
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self.size, self.width = ends[-1], sum(part.width for part in self.parts)
+        self.size = ends[-1]
+        self.width = sum(part.width for part in self.parts)
         #: What refinement adds: anchors and directions ``(2, k, P)``.
         self.tangent: Tensor | None = None
-        self.geometry, self.fields = problem.geometry, len(problem.fields)
+        self.geometry = problem.geometry
+        self.fields = len(problem.fields)
         self.regions = len(self.geometry.region_names)
-        #: Each branch's outputs. They are numbered by region, and within that by field.
+        #: Each subnetwork's outputs. They are numbered by region, and within that by field.
         self.outputs = [
             [region * self.fields + field for region in range(self.regions) for field in b.fields]
-            for b in branches
+            for b in subnets
         ]
-        #: For each output, the branch and the row of its last layer.
+        #: For each output, the subnetwork and the row of its last layer.
         self.places = [
             place
             for _, place in sorted(
@@ -91,7 +97,7 @@ class BuiltIn:
             )
         ]
 
-    def with_tangent(self, tangent: Tensor | None) -> BuiltIn:
+    def with_tangent(self, tangent: Tensor | None) -> MultiFieldNetwork:
         refined = copy.copy(self)
         refined.tangent = tangent
         return refined
@@ -153,35 +159,38 @@ class BuiltIn:
     def bare_forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
         pairs = zip(self.parts, self.spans, strict=True)
         found = [part.forward(theta[:, span], x, keys) for part, span in pairs]
-        masks, jets = self._masks(x), self._joined([jets for jets, _ in found])
+        masks = self._masks(x)
+        jets = self._joined([jets for jets, _ in found])
         return self._selected(jets, masks), ([tape for _, tape in found], masks)
 
     def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """For one member, in blocks that stay in cache."""
 
-        def of_branch(part: TaylorNetwork, span: slice, block: Tensor) -> Tensor:
+        def of_subnet(part: TaylorNetwork, span: slice, block: Tensor) -> Tensor:
             pairs = tangent[:, :, None, span].unbind(1)
             changes = [part.forward_change(pair[0], pair[1], block, keys) for pair in pairs]
             return torch.stack(changes).sum(0)
 
-        branches = list(zip(self.parts, self.spans, strict=True))
+        subnets = list(zip(self.parts, self.spans, strict=True))
         blocks = x.split(chunk_size(x.device, self.width * len(keys), 2**17), 1)
         return torch.cat(
-            [self._joined([of_branch(*b, block) for b in branches]) for block in blocks], 3
+            [self._joined([of_subnet(*b, block) for b in subnets]) for block in blocks], 3
         )
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        tapes, cotangent = tape[0], self._scattered(cotangent, tape[1])
+        tapes = tape[0]
+        cotangent = self._scattered(cotangent, tape[1])
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
             part.pull_back(tapes[k], self._own(k, cotangent), out[:, span])
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        tapes, cotangent = tape[0], self._scattered(cotangent, tape[1])
+        tapes = tape[0]
+        cotangent = self._scattered(cotangent, tape[1])
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
             part.jacobian(tapes[k], self._own(k, cotangent), out[:, span])
 
     def layers(self, weights: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
-        """Views of each branch's weights and biases, by layer, in one member's ``(P,)``."""
+        """Views of each subnetwork's weights and biases, by layer, in one member's ``(P,)``."""
         return [
             [(weight[0], bias[0]) for weight, bias in part.layers(weights[None, span])]
             for part, span in zip(self.parts, self.spans, strict=True)
@@ -202,24 +211,27 @@ class BuiltIn:
         """The tangent that goes with ``affine``."""
         return by_row(lambda row: self.affine(row, scale, [0.0] * len(scale)), tangent)
 
-    def adopt(self, old: BuiltIn, weights: Tensor, fresh: Tensor) -> Tensor:
+    def adopt(self, old: MultiFieldNetwork, weights: Tensor, fresh: Tensor) -> Tensor:
         """The weights ``(P,)`` that give what ``weights`` gave in ``old``.
 
-        This network may be wider, have more lenses and lie on another box. New units take their
+        This network may be wider, have more features and lie on another box. New units take their
         incoming weights from ``fresh``, and feed nothing yet.
         """
         adopted = fresh[: self.size].clone()
-        ours, theirs = self.layers(adopted), old.layers(weights.to(fresh))
+        ours = self.layers(adopted)
+        theirs = old.layers(weights.to(fresh))
         for part, old_part, layers, old_layers in zip(
             self.parts, old.parts, ours, theirs, strict=True
         ):
             for (weight, bias), (old_weight, old_bias) in zip(layers, old_layers, strict=True):
                 rows, columns = old_weight.shape
                 weight[:rows] = 0
-                weight[:rows, :columns], bias[:rows] = old_weight, old_bias
+                weight[:rows, :columns] = old_weight
+                bias[:rows] = old_bias
             weight, bias = (item[: old_part.width] for item in layers[0])
             for column, k in enumerate(part.columns):
-                now, before = part.axes[k], old_part.axes[k]
+                now = part.axes[k]
+                before = old_part.axes[k]
                 if k not in part.periodic and now != before:
                     width = before.high - before.low
                     bias += (

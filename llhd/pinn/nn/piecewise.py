@@ -1,4 +1,4 @@
-"""The built-in network as a module: one set of weights, or one for each window of time."""
+"""The built-in network as a module: one set of weights, or one for each slab of time."""
 
 from __future__ import annotations
 
@@ -10,74 +10,82 @@ import torch
 from torch import Tensor
 
 from llhd._containers import is_symbolic
-from llhd.pinn.nn.multi_field import Branches, BuiltIn, describe_branches, rebuild_branches
-from llhd.pinn.problem.problem import Problem, on_window
+from llhd.pinn.nn.multi_field import (
+    MultiFieldNetwork,
+    Subnetworks,
+    describe_subnets,
+    rebuild_subnets,
+)
+from llhd.pinn.problem.problem import Problem, on_span
 
 
-class Patch(NamedTuple):
+class SlabNetwork(NamedTuple):
     """A network whose ``weights`` give the fields in their own units, over a ``span`` of time."""
 
-    branches: Branches
+    subnets: Subnetworks
     weights: Tensor
     span: tuple[float, float] = (0.0, 1.0)
-    #: What refinement has added, as ``BuiltIn.tangent``.
+    #: What refinement has added, as ``MultiFieldNetwork.tangent``.
     tangent: Tensor | None = None
 
     def describe(self) -> dict[str, Any]:
         anchors = 0 if self.tangent is None else self.tangent.shape[1]
-        return {"branches": describe_branches(self.branches), "span": self.span, "anchors": anchors}
+        return {"branches": describe_subnets(self.subnets), "span": self.span, "anchors": anchors}
 
     @classmethod
     def rebuild(
         cls, described: dict[str, Any], weights: Tensor, tangent: Tensor | None = None
-    ) -> Patch:
+    ) -> SlabNetwork:
         low, high = described["span"]
-        return cls(rebuild_branches(described["branches"]), weights, (low, high), tangent)
+        return cls(rebuild_subnets(described["branches"]), weights, (low, high), tangent)
 
-    def network(self, problem: Problem, time: int | None) -> BuiltIn:
-        return BuiltIn(self.branches, on_window(problem, time, self.span))
+    def build(self, problem: Problem, time: int | None) -> MultiFieldNetwork:
+        return MultiFieldNetwork(self.subnets, on_span(problem, time, self.span))
 
 
-class Patches(torch.nn.Module):
-    """``time`` is the position of the input that the spans divide, or None for a single patch."""
+class PiecewiseNetwork(torch.nn.Module):
+    """``time`` is the position of the input that the spans divide, or None for a single network."""
 
-    def __init__(self, problem: Problem, patches: Sequence[Patch], time: int | None) -> None:
+    def __init__(self, problem: Problem, nets: Sequence[SlabNetwork], time: int | None) -> None:
         super().__init__()
-        self.time, self.spans = time, [patch.span for patch in patches]
-        self.networks = [patch.network(problem, time) for patch in patches]
-        self.weights = torch.nn.Parameter(torch.cat([patch.weights for patch in patches]))
-        self.anchors = [patch.describe()["anchors"] for patch in patches]
-        tangents = [patch.tangent.flatten() for patch in patches if patch.tangent is not None]
+        self.time = time
+        self.spans = [net.span for net in nets]
+        self.networks = [net.build(problem, time) for net in nets]
+        self.weights = torch.nn.Parameter(torch.cat([net.weights for net in nets]))
+        self.anchors = [net.describe()["anchors"] for net in nets]
+        tangents = [net.tangent.flatten() for net in nets if net.tangent is not None]
         self.tangents: Tensor | None
         self.register_buffer("tangents", torch.cat(tangents) if tangents else None)
 
     def describe(self) -> dict[str, Any]:
-        return {"time": self.time, "patches": [patch.describe() for patch in self.patches()]}
+        return {"time": self.time, "patches": [net.describe() for net in self.nets()]}
 
     @classmethod
     def rebuild(
         cls, problem: Problem, described: dict[str, Any], weights: Tensor, tangents: Tensor | None
-    ) -> Patches:
-        items, time = described["patches"], described["time"]
-        sizes = [Patch.rebuild(item, weights).network(problem, time).size for item in items]
+    ) -> PiecewiseNetwork:
+        items = described["patches"]
+        time = described["time"]
+        sizes = [SlabNetwork.rebuild(item, weights).build(problem, time).size for item in items]
         split = _split(tangents, [item.get("anchors", 0) for item in items], sizes)
         parts = zip(items, weights.split(sizes), split, strict=True)
-        return cls(problem, [Patch.rebuild(*part) for part in parts], time)
+        return cls(problem, [SlabNetwork.rebuild(*part) for part in parts], time)
 
-    def patches(self) -> list[Patch]:
+    def nets(self) -> list[SlabNetwork]:
         sizes = [network.size for network in self.networks]
         tangents = _split(self.tangents, self.anchors, sizes)
-        branches = [network.branches for network in self.networks]
-        return list(map(Patch, branches, self.weights.split(sizes), self.spans, tangents))
+        subnets = [network.subnets for network in self.networks]
+        return list(map(SlabNetwork, subnets, self.weights.split(sizes), self.spans, tangents))
 
     def forward(self, x: Tensor) -> Tensor:
         first, *later = (
-            partial(network.values, patch.weights, tangent=patch.tangent)
-            for network, patch in zip(self.networks, self.patches(), strict=True)
+            partial(network.values, net.weights, tangent=net.tangent)
+            for network, net in zip(self.networks, self.nets(), strict=True)
         )
         if not later:
             return first(x)
-        time, starts = x[:, self.time], [low for low, _ in self.spans[1:]]
+        time = x[:, self.time]
+        starts = [low for low, _ in self.spans[1:]]
         if is_symbolic(x):  # a trace cannot depend on where the points lie
             values = first(x)
             for function, start in zip(later, starts, strict=True):

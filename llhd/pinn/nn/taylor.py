@@ -17,7 +17,7 @@ from torch import Tensor
 
 from llhd._checks import as_count, as_positive
 from llhd.pinn.nn.faa_di_bruno import products, tanh_ratio
-from llhd.pinn.nn.features import Lens, Lenses
+from llhd.pinn.nn.features import LocalFeature, LocalFeatures
 from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
@@ -42,7 +42,7 @@ class MLP:
         object.__setattr__(self, "sharpness", as_positive(self.sharpness, "sharpness"))
 
 
-class Tone(NamedTuple):
+class FourierFeature(NamedTuple):
     """A sine and a cosine of one input, as two more features of the first layer."""
 
     input: int
@@ -50,17 +50,17 @@ class Tone(NamedTuple):
     rate: float
 
 
-class Branch(NamedTuple):
+class Subnetwork(NamedTuple):
     """An ``MLP`` from some of a problem's inputs to some of its fields, both by position."""
 
     spec: MLP
     inputs: tuple[int, ...]
     fields: tuple[int, ...]
-    tones: tuple[Tone, ...] = ()
-    lenses: tuple[Lens, ...] = ()
+    waves: tuple[FourierFeature, ...] = ()
+    local_features: tuple[LocalFeature, ...] = ()
 
     @classmethod
-    def whole(cls, spec: MLP, problem: Problem) -> Branch:
+    def whole(cls, spec: MLP, problem: Problem) -> Subnetwork:
         return cls(spec, tuple(range(problem.space.d)), tuple(range(len(problem.fields))))
 
 
@@ -74,21 +74,24 @@ class _Tape(NamedTuple):
 
 
 class TaylorNetwork:
-    """One branch on a problem's box. Derivatives of any order, and their exact adjoints."""
+    """One subnetwork on a problem's box. Derivatives of any order, and their exact adjoints."""
 
-    def __init__(self, branch: Branch, problem: Problem) -> None:
-        self.branch, self.spec, self.axes = branch, branch.spec, problem.space.axes
+    def __init__(self, subnet: Subnetwork, problem: Problem) -> None:
+        self.subnet = subnet
+        self.spec = subnet.spec
+        self.axes = problem.space.axes
         self.periodic = problem.columns(problem.periodic)
-        #: The input behind each feature of the first layer, without the tones and lenses.
-        self.columns = [k for k in branch.inputs for _ in range(1 + (k in self.periodic))]
+        #: The input behind each feature of the first layer, without the waves and local features.
+        self.columns = [k for k in subnet.inputs for _ in range(1 + (k in self.periodic))]
         periods = [(a.high - a.low) * (k in self.periodic) for k, a in enumerate(self.axes)]
-        self.lenses = Lenses(branch.lenses, periods)
-        features = len(self.columns) + 2 * len(branch.tones) + self.lenses.count
-        outputs = len(branch.fields) * len(problem.geometry.region_names)
+        self.local_features = LocalFeatures(subnet.local_features, periods)
+        features = len(self.columns) + 2 * len(subnet.waves) + self.local_features.count
+        outputs = len(subnet.fields) * len(problem.geometry.region_names)
         widths = [features, *[self.spec.width] * self.spec.depth, outputs]
         self.shapes = list(zip(widths[1:], widths, strict=False))
         self.size = sum(rows * (columns + 1) for rows, columns in self.shapes)
-        self.width, self.workspace = self.spec.width, Workspace()
+        self.width = self.spec.width
+        self.workspace = Workspace()
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         parts = []
@@ -96,8 +99,8 @@ class TaylorNetwork:
             weight = rng.normal(0, math.sqrt(2 / (rows + columns)), (rows, columns))
             bias = np.zeros(rows)
             if layer == 0:
-                # A lens is near 0 in most of the box, so it does not count towards a unit's inputs.
-                plain = columns - self.lenses.count
+                # A local feature is near 0 in most of the box, so it does not count as an input.
+                plain = columns - self.local_features.count
                 weight *= math.sqrt((rows + columns) / (rows + plain))
                 weight[:, : len(self.columns)] *= self.spec.sharpness
                 # Each unit switches at a random place in the box, not all at its centre.
@@ -125,7 +128,8 @@ class TaylorNetwork:
         linear = torch.nn.functional.linear
         h = self._plain_features(x)
         (weight, bias), *layers = self.layers(torch.stack([theta, direction]))
-        z, change = linear(h, weight[0], bias[0]), linear(h, weight[1], bias[1])
+        z = linear(h, weight[0], bias[0])
+        change = linear(h, weight[1], bias[1])
         for weight, bias in layers:
             h = torch.tanh(z)
             change = linear((1 - h * h) * change, weight[0]) + linear(h, weight[1], bias[1])
@@ -134,22 +138,26 @@ class TaylorNetwork:
 
     def _plain_features(self, x: Tensor) -> Tensor:
         h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
-        return torch.cat([h, self.lenses.jets(x, [()])[0].T], 1) if self.lenses.count else h
+        return (
+            torch.cat([h, self.local_features.jets(x, [()])[0].T], 1)
+            if self.local_features.count
+            else h
+        )
 
     def _features(self, x: Tensor, order: int) -> Iterator[tuple[int, Any]]:
         """Each feature's input, and its derivative of that order."""
-        for k in self.branch.inputs:
+        for k in self.subnet.inputs:
             axis = self.axes[k]
             rate = 2 / (axis.high - axis.low)
             if k in self.periodic:
                 angle = math.pi * ((x[..., k] - axis.low) * rate - 1)
-                yield from ((k, wave) for wave in _waves(angle, math.pi * rate, order))
+                yield from ((k, value) for value in _sine_and_cosine(angle, math.pi * rate, order))
             elif order == 0:
                 yield k, (x[..., k] - axis.low) * rate - 1
             else:
                 yield k, rate if order == 1 else 0.0
-        for k, rate in self.branch.tones:
-            yield from ((k, wave) for wave in _waves(rate * x[..., k], rate, order))
+        for k, rate in self.subnet.waves:
+            yield from ((k, value) for value in _sine_and_cosine(rate * x[..., k], rate, order))
 
     def first_layer_inputs(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """The features and their derivatives ``(S, features, keys, n)``."""
@@ -158,8 +166,8 @@ class TaylorNetwork:
             for row, (k, part) in enumerate(self._features(x, order)):
                 if (k,) * order in keys:
                     h[:, row, keys.index((k,) * order)] = part
-        if self.lenses.count:
-            h[:, -self.lenses.count :] = torch.stack(self.lenses.jets(x, keys), 2)
+        if self.local_features.count:
+            h[:, -self.local_features.count :] = torch.stack(self.local_features.jets(x, keys), 2)
         return h
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
@@ -176,7 +184,8 @@ class TaylorNetwork:
 
         The distance along it counts as one more input, which no feature depends on.
         """
-        h, along = self.first_layer_inputs(x, keys), len(self.axes)
+        h = self.first_layer_inputs(x, keys)
+        along = len(self.axes)
         both = [*keys, *((*key, along) for key in keys)]
         jets = self._taylor(theta, torch.cat([h, torch.zeros_like(h)], 2), both, direction)[0]
         return jets[:, :, len(keys) :]
@@ -184,10 +193,12 @@ class TaylorNetwork:
     def _taylor(
         self, theta: Tensor, h: Tensor, keys: Sequence[Key], direction: Tensor | None = None
     ) -> tuple[Tensor, Any]:
-        (members, _, _, n), half = h.shape, len(keys) // 2
+        members, _, _, n = h.shape
+        half = len(keys) // 2
         moves = [] if direction is None else list(self.layers(direction))
         tape = _Tape(tuple(keys), [], [], [])
-        wide, narrow = (members, self.width, len(keys), n), (members, self.width, n)
+        wide = (members, self.width, len(keys), n)
+        narrow = (members, self.width, n)
         take = self.workspace.take
         for layer, (weight, bias) in enumerate(self.layers(theta)):
             tape.weights.append(weight)
@@ -206,7 +217,8 @@ class TaylorNetwork:
                 z[:, :, half] += moves[layer][1][:, :, None]
             if last:
                 break
-            h, slope = take(("h", layer), theta, *wide), take(("slope", layer), theta, *narrow)
+            h = take(("h", layer), theta, *wide)
+            slope = take(("slope", layer), theta, *narrow)
             # tanh by way of the sigmoid, which is three times faster on a CPU.
             torch.mul(z[:, :, 0], 2, out=slope).sigmoid_()
             a = torch.add(theta.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
@@ -226,10 +238,8 @@ class TaylorNetwork:
         for layer in range(self.spec.depth, 0, -1):
             yield g, tape.inputs[layer]
             z, a, slope = tape.activations[layer - 1]
-            below, spare = (
-                self.workspace.take(("g", layer % 2), z, *z.shape),
-                self.workspace.take("spare", z, *a.shape),
-            )
+            below = self.workspace.take(("g", layer % 2), z, *z.shape)
+            spare = self.workspace.take("spare", z, *a.shape)
             _product(tape.weights[layer].mT, g, below)
             g = below.mul_(slope[:, :, None])
             value = g[:, :, 0]
@@ -272,7 +282,7 @@ def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:
         torch.bmm(weight, h.flatten(2), out=out.flatten(2))
 
 
-def _waves(angle: Tensor, rate: float, order: int) -> tuple[Tensor, Tensor]:
+def _sine_and_cosine(angle: Tensor, rate: float, order: int) -> tuple[Tensor, Tensor]:
     """That derivative of the sine and of the cosine of an angle that grows at ``rate``."""
     sin, cos = torch.sin(angle), torch.cos(angle)
     for _ in range(order):

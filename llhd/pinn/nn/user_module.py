@@ -21,7 +21,8 @@ class AutogradNetwork:
     """Derivatives by autograd, for a function ``values(weights (P,), x (n, d))``."""
 
     def __init__(self, values: Callable[[Tensor, Tensor], Tensor], size: int) -> None:
-        self.values, self.size = values, size
+        self.values = values
+        self.size = size
         self.width = math.isqrt(size) + 1
         self.vectorise = True
 

@@ -28,7 +28,8 @@ class Adam(Optimizer, name="adam"):
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
         residuals, half = objective.pull_back(theta, batch)
-        gradient, zero = 2 * half, torch.zeros_like(theta)
+        gradient = 2 * half
+        zero = torch.zeros_like(theta)
         mean = torch.lerp(state.get("mean", zero), gradient, 0.1)
         square = torch.lerp(state.get("square", zero), gradient.square(), 0.001)
         rate = self.lr * ((1 + math.cos(math.pi * t / self.steps)) / 2 if self.decay else 1)

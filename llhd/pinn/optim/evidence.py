@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from llhd.pinn.loss.objective import Batch, Objective, Prior
+from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced
 from llhd.pinn.optim.base import State
 from llhd.pinn.optim.normal_equations import NormalEquations
@@ -15,9 +15,10 @@ from llhd.pinn.problem.terms import (
 
 #: Steps between updates.
 EVERY = 5
-#: The data lead by this factor at first, and the lead is gone after so many steps.
-LEAD, LEAD_STEPS = 1e3, 30
-#: The unknowns wait until the fields have a shape.
+#: The data lead by this factor for at most so many steps, or the fields settle on zero.
+LEAD = 1e3
+LEAD_STEPS = 30
+#: The weights do not decay until the fields have a shape.
 WAIT = 10
 #: Noisy data are given at most this many times the loss of the equation and its conditions.
 SHARE = 10
@@ -30,7 +31,8 @@ MIN_FOR_DECAY = 50
 
 def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step: int) -> State:
     """The factors ``scales`` on the residuals and the ``decay`` of the weights."""
-    terms, scales = objective.problem.terms, balanced(objective, theta, batch, rescale=True)
+    terms = objective.problem.terms
+    scales = balanced(objective, theta, batch, rescale=True)
     squares = [objective.plain(theta, k, x).square().mean(1) for k, x in enumerate(batch)]
     data = {k: term for k, term in enumerate(terms) if isinstance(term, DataTerm)}
     losses = [(scale**2 * square).sum(1) for scale, square in zip(scales, squares, strict=True)]
@@ -40,9 +42,11 @@ def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step:
     variance = SHARE * physics / count
     if "variance" in old:
         variance = variance.clamp(min=old["variance"] / 10)
-    lead, reached = LEAD ** max(0.0, 1 - step / LEAD_STEPS), torch.zeros_like(variance)
+    lead = LEAD ** max(0.0, 1 - step / LEAD_STEPS)
+    reached = torch.zeros_like(variance)
     for k, term in data.items():
-        noise, n = squares[k], batch[k].shape[1]
+        noise = squares[k]
+        n = batch[k].shape[1]
         if term.noise is not None:
             noise = noise.maximum(objective.tensor(term.noise) ** 2)
         likelihood = (term.weight * n * variance[:, None] / noise).sqrt()
@@ -51,14 +55,13 @@ def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step:
     new = {"scales": torch.cat(scales, 1), "variance": reached}
     new["decay"] = old.get("decay", torch.zeros_like(theta))
     if count >= MIN_FOR_DECAY and step >= WAIT and objective.is_built_in:
-        new["decay"] = _decay(weighted(objective, new, step), theta, batch, reached, count)
+        new["decay"] = _decay(weighted(objective, new), theta, batch, reached, count)
     return new
 
 
-def weighted(objective: Objective, weights: State, step: int) -> Objective:
+def weighted(objective: Objective, weights: State) -> Objective:
     scales = weights["scales"].split([term.columns for term in objective.problem.terms], 1)
-    prior = Prior(weights["decay"], 1e12 if step < WAIT else 1.0)
-    return objective.weighted(scales=scales, prior=prior)
+    return objective.weighted(scales=scales, decay=weights["decay"])
 
 
 def _decay(
@@ -68,9 +71,10 @@ def _decay(
     variance: Tensor,
     count: int,
 ) -> Tensor:
-    """MacKay's update for each branch: variance · (weights that are determined) / ‖weights‖²."""
-    assert objective.prior is not None
-    system, decay = NormalEquations(objective, theta, batch), objective.prior.decay.clone()
+    """MacKay's update by subnetwork: variance · (weights that are determined) / ‖weights‖²."""
+    assert objective.decay is not None
+    system = NormalEquations(objective, theta, batch)
+    decay = objective.decay.clone()
     ridge = (variance / 1e3).maximum(1e3 * torch.finfo(theta.dtype).eps * system.scale)
     usable = system.factor(ridge)
     determined = 1 - (decay + ridge[:, None]) * system.inverse_diagonal()

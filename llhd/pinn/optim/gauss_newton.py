@@ -39,7 +39,8 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         damping = state["damping"] if state else self._first_damping(system, loss)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
         length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
-        best, pending = theta, torch.isfinite(loss)
+        best = theta
+        pending = torch.isfinite(loss)
         for _ in range(8):
             usable = system.factor(damping)
             move = length * system.step()
@@ -49,7 +50,8 @@ class GaussNewton(Optimizer, name="gauss-newton"):
             usable &= pending & (bend.norm(dim=1) <= 0.75 * move.norm(dim=1))
             trial, reached = self._corrected(system, theta + move + bend / 2, length, usable)
             better = usable & (reached < loss)
-            best, pending = trial.where(better[:, None], best), pending & ~better
+            best = trial.where(better[:, None], best)
+            pending = pending & ~better
             damping = (damping / 2).where(
                 better & (length == 1), (3 * damping).where(pending, damping)
             )
@@ -67,7 +69,8 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         self, system: NormalEquations, trial: Tensor, length: float, active: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The weights and their loss, after as many corrections as pay for each member."""
-        objective, batch = system.objective, system.batch
+        objective = system.objective
+        batch = system.batch
         residuals = objective.residuals(trial, batch)
         reached = squared(residuals) + objective.penalty(trial)
         for _ in range(self.corrections):
@@ -76,6 +79,8 @@ class GaussNewton(Optimizer, name="gauss-newton"):
             again = system.corrected(trial, residuals, length)
             residuals = objective.residuals(again, batch)
             lower = squared(residuals) + objective.penalty(again)
-            gained, active = active & (lower < reached), active & (lower < 0.8 * reached)
-            trial, reached = again.where(gained[:, None], trial), lower.where(gained, reached)
+            gained = active & (lower < reached)
+            active = active & (lower < 0.8 * reached)
+            trial = again.where(gained[:, None], trial)
+            reached = lower.where(gained, reached)
         return trial, reached

@@ -33,19 +33,26 @@ class LBFGS(Optimizer, name="lbfgs"):
             gain = 0.01 / gradient.norm(dim=1).clamp(min=1e-30)
             state = {"r": residuals, "g": gradient, "s": empty, "y": empty, "gain": gain}
         direction = -self._inverse_hessian(state)
-        slope, loss = 2 * _dot(direction, state["g"]), squared(state["r"])
-        best, residuals, gradient = theta, state["r"], state["g"]
-        pending, length = slope < 0, 1.0
+        slope = 2 * _dot(direction, state["g"])
+        loss = squared(state["r"])
+        best = theta
+        residuals = state["r"]
+        gradient = state["g"]
+        pending = slope < 0
+        length = 1.0
         for _ in range(12):
             trial = theta + length * direction
             r, g = objective.pull_back(trial, batch)
             better = (pending & (squared(r) <= loss + 1e-4 * length * slope))[:, None]
             best = trial.where(better, best)
-            residuals, gradient = r.where(better, residuals), g.where(better, gradient)
-            pending, length = pending & ~better[:, 0], length / 3
+            residuals = r.where(better, residuals)
+            gradient = g.where(better, gradient)
+            pending = pending & ~better[:, 0]
+            length = length / 3
             if not pending.any():
                 break
-        s, y = best - theta, gradient - state["g"]
+        s = best - theta
+        y = gradient - state["g"]
         curved = _dot(s, y) > 1e-10 * s.norm(dim=1) * y.norm(dim=1)
         # A zero pair has no effect. A member that could not move forgets all its pairs.
         moved = (s != 0).any(1)[:, None, None]
@@ -60,7 +67,9 @@ class LBFGS(Optimizer, name="lbfgs"):
 
     def _inverse_hessian(self, state: State) -> Tensor:
         """The two-loop recursion, with each loop written as one triangular solve."""
-        s, y, g = state["s"], state["y"], state["g"][:, :, None]
+        s = state["s"]
+        y = state["y"]
+        g = state["g"][:, :, None]
         products = (s @ y.mT).triu()
         curvature = products.diagonal(dim1=1, dim2=2)
         curvature += curvature == 0

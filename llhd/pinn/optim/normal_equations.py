@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from llhd._memory import require_memory
-from llhd.pinn.loss.objective import Batch, Objective, Prior
+from llhd.pinn.loss.objective import Batch, Objective
 
 #: A Jacobian with more entries than this is never held whole.
 KEEP = 2**24
@@ -17,16 +17,20 @@ class NormalEquations:
     """Solves (JᵀJ + λ)δ = −Jᵀr. With fewer rows than weights it factors JJᵀ + λ instead."""
 
     def __init__(self, objective: Objective, theta: Tensor, batch: Batch) -> None:
-        self.objective, self.theta, self.batch = objective, theta, batch
-        (members, size), rows = theta.shape, sum(objective.lengths(batch))
-        self.dual = rows < size and objective.prior is None
+        self.objective = objective
+        self.theta = theta
+        self.batch = batch
+        members, size = theta.shape
+        rows = sum(objective.lengths(batch))
+        self.dual = rows < size and objective.decay is None
         require_memory(
             4 * members * size * (rows if self.dual else size) * theta.element_size(),
             f"Gauss–Newton with {size:,} weights",
             "use a smaller network, or optimizer='adam'",
             theta.device,
         )
-        take, side = objective.workspace.take, rows if self.dual else size
+        take = objective.workspace.take
+        side = rows if self.dual else size
         self.residuals = theta.new_empty(members, rows)
         whole = self.dual or members * size * rows <= KEEP
         self.transposed = take("J", theta, members, size, rows) if whole else None
@@ -50,19 +54,17 @@ class NormalEquations:
         #: The mean diagonal of JᵀJ.
         self.scale = self._diagonal.sum(1) / size
         self._metric: Tensor | float = 1.0
-        if objective.prior is not None:
-            self._add_prior(objective.prior)
+        if objective.decay is not None:
+            self._add_decay(objective.decay)
 
-    def _add_prior(self, prior: Prior) -> None:
+    def _add_decay(self, decay: Tensor) -> None:
         weights = self.objective.network.size
         self.scale = self._diagonal[:, :weights].mean(1)
         # An unknown is damped by its own curvature, so that its starting size does not matter.
         own = (self._diagonal[:, weights:] / self.scale[:, None]).clamp(min=1e-30)
-        self._metric = torch.cat(
-            [torch.ones_like(self.theta[:, :weights]), prior.stiffness * own], 1
-        )
-        self._diagonal += prior.decay
-        self.gradient += prior.decay * self.theta
+        self._metric = torch.cat([torch.ones_like(self.theta[:, :weights]), own], 1)
+        self._diagonal += decay
+        self.gradient += decay * self.theta
 
     def factor(self, damping: Tensor) -> Tensor:
         """Factor for the damping λ ``(S,)``, and tell for each member whether that worked."""
@@ -85,12 +87,13 @@ class NormalEquations:
 
         ``length`` is the share of the whole step that is wanted.
         """
-        move, wanted = trial - self.theta, residuals - (1 - length) * self.residuals
+        move = trial - self.theta
+        wanted = residuals - (1 - length) * self.residuals
         if self.dual and self.transposed is not None:
             return self.theta + self.step(wanted - _apply(self.transposed.mT, move))
         slope = self._pull_back(wanted) + self._damping * move
-        if self.objective.prior is not None:
-            slope += self.objective.prior.decay * (move + length * self.theta)
+        if self.objective.decay is not None:
+            slope += self.objective.decay * (move + length * self.theta)
         return trial - self._solve(slope)
 
     def _pull_back(self, vector: Tensor) -> Tensor:

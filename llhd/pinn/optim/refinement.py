@@ -18,16 +18,19 @@ from torch import Tensor
 from llhd._memory import require_memory
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced, tempering
+from llhd.pinn.loss.weighting import balanced, robust_weights
 
 #: A copy's weights are disturbed by this share of their median size.
 DISTURBANCE = 0.03
 #: The damping is this many times the loss, which keeps the directions of modest length.
 DAMPING = 1e-8
 #: Points per number that is solved for, even and concentrated, and candidates for each of those.
-FIRST_POINTS, MORE_POINTS = (1.0, 0.6, 4), (0.4, 0.4, 16)
+FIRST_POINTS = (1.0, 0.6, 4)
+MORE_POINTS = (0.4, 0.4, 16)
 #: Points are added until new ones are met within this factor of the old, or so many times.
-SETTLED, STAGES = 2.0, 4
+#: A front needs that: Burgers' equation gains three digits by it.
+SETTLED = 2.0
+STAGES = 4
 #: It must leave less than this of the residuals. Beside a kink it gains little, and may ring.
 WORTH = 0.5
 
@@ -75,7 +78,8 @@ def _step(
     objective = objective.weighted(scales=balanced(at_start, start.theta, first.batch, True))
     before = [_residuals(objective, start, sample)]
     system = _GrowingQR(float(before[0].square().sum()) * DAMPING)
-    best, least = start, WORTH
+    best = start
+    least = WORTH
     for _ in range(STAGES):
         system.add(_jacobian(objective, start, anchors, sample))
         now = _moved(start, anchors, system.solve(before))
@@ -84,7 +88,8 @@ def _step(
         left = float(_residuals(objective, now, sample).abs().sum() / before[-1].abs().sum())
         fitted = float(_residuals(objective, now, first).abs().sum() / before[0].abs().sum())
         if left < least:
-            best, least = now, left
+            best = now
+            least = left
         if not left > SETTLED * fitted:
             break
     return best, objective
@@ -105,17 +110,18 @@ def _sample(
     concentrated: float,
     pool: int,
 ) -> _Sample:
-    """Concentrated where ``at`` misses the problem, and tempered as at the ``start``."""
+    """Concentrated where ``at`` misses the problem, and weighted as at the ``start``."""
     n = int(even * size / objective.problem.terms[0].columns) | 1
     fresh = fresh_lattice(n, concentrated / even)
     collocation = Collocation(objective.with_tangent(at.tangent), fresh, [0], pool)
     batch = collocation.draw(int(rng.integers(2**20, 2**40)), at.theta)
-    return _Sample(batch, tempering(objective.with_tangent(start.tangent), start.theta, batch))
+    return _Sample(batch, robust_weights(objective.with_tangent(start.tangent), start.theta, batch))
 
 
 def _jacobian(objective: Objective, at: Refined, anchors: Tensor, sample: _Sample) -> Tensor:
     """By the directions and then the unknowns ``(rows, size)``."""
-    network, rows = objective.built_in, sample.factors.shape[1]
+    network = objective.built_in
+    rows = sample.factors.shape[1]
     size = anchors.numel() + len(objective.problem.unknowns)
     needed = 8 * (STAGES + 2) * size * (rows + size)
     require_memory(needed, "refinement", "pass refine=False", anchors.device)
@@ -131,7 +137,8 @@ def _jacobian(objective: Objective, at: Refined, anchors: Tensor, sample: _Sampl
 
 
 def _moved(start: Refined, anchors: Tensor, change: Tensor) -> Refined:
-    directions, theta = change[: anchors.numel()].view_as(anchors).clone(), start.theta.clone()
+    directions = change[: anchors.numel()].view_as(anchors).clone()
+    theta = start.theta.clone()
     if start.tangent is not None:
         directions[: start.tangent.shape[1]] += start.tangent[1]
     theta[0, anchors.shape[1] :] += change[anchors.numel() :]
@@ -160,7 +167,8 @@ class _GrowingQR:
     def solve(self, residuals: Sequence[Tensor]) -> Tensor:
         """``residuals`` has a part for each set of rows."""
         factors, scales = self.stages[-1]
-        size, turned = len(scales), torch.zeros_like(scales)[:, None]
+        size = len(scales)
+        turned = torch.zeros_like(scales)[:, None]
         for stage, part in zip(self.stages, residuals, strict=True):
             turned = torch.ormqr(*stage, torch.cat([turned, part[:, None]]), transpose=True)[:size]
         return -torch.linalg.solve_triangular(factors[:size], turned, upper=True)[:, 0]

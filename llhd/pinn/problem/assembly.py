@@ -11,18 +11,18 @@ from dataclasses import replace
 from typing import Any
 
 from llhd._checks import as_positive, is_finite_number
-from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
-from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.problem import roles
 from llhd.pinn.problem.conditions import Condition, Interface, Mean
 from llhd.pinn.problem.coverage import (
     require_joined_regions,
     require_planned_cuts,
-    wall_selectors,
+    wall_subdomains,
 )
 from llhd.pinn.problem.faces import as_face, face_label, face_normal
-from llhd.pinn.problem.field import Frame
+from llhd.pinn.problem.field import InputRoles
 from llhd.pinn.problem.means import with_rules
 from llhd.pinn.problem.spec import ProblemSpec, input_columns
 from llhd.pinn.problem.terms import (
@@ -30,7 +30,7 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.pinn.problem.tracing import make_term
 
-#: A region with less of the domain than this gets points of its own for the equation.
+#: A region with less of the domain than this gets points of its own, or it is met ten times worse.
 SMALL_REGION = 0.15
 
 
@@ -42,7 +42,7 @@ def placed_terms(
         isinstance(c, Condition) and isinstance(c.where, str) and c.where == "walls"
     )
 
-    def all_but_walls(frame: Frame | None) -> dict[int, list[Term]]:
+    def all_but_walls(frame: InputRoles | None) -> dict[int, list[Term]]:
         numbered = enumerate(conditions)
         return {k: _terms(spec, c, frame, conditions) for k, c in numbered if not on_walls(c)}
 
@@ -68,7 +68,7 @@ def placed_terms(
 def _terms(
     spec: ProblemSpec,
     condition: Condition | Interface | Mean,
-    frame: Frame | None,
+    frame: InputRoles | None,
     conditions: Sequence[Any],
 ) -> list[Term]:
     if isinstance(condition, Mean):
@@ -82,26 +82,26 @@ def _terms(
                 f"problem has {known}, not {condition.region!r}"
             )
         number = geometry.region_names.index(condition.region)
-        selectors = [Selector(geometry, region=number, interface=True)]
+        subdomains = [Subdomain(geometry, region=number, interface=True)]
     else:
         where = condition.where
         places = where if isinstance(where, (list, tuple)) and where else [where]
         shapes = [place for place in places if isinstance(place, Shape)]
         faces = [as_face(spec, place) for place in places if not isinstance(place, Shape)]
-        selectors = [Selector(geometry, face) for face in faces]
+        subdomains = [Subdomain(geometry, face) for face in faces]
         if shapes:
             surface = functools.reduce(operator.or_, shapes)
             across = _across(spec, surface, frame, conditions)
-            selectors.append(Selector(geometry, surface=surface, across=across))
-    found = _on(spec, condition, selectors, frame)
-    for selector in selectors if condition.part is None else ():
-        if not any(term.locus is None or term.locus.selector == selector for term in found):
-            raise _nowhere(spec, condition, [selector])
+            subdomains.append(Subdomain(geometry, surface=surface, across=across))
+    found = _on(spec, condition, subdomains, frame)
+    for subdomain in subdomains if condition.part is None else ():
+        if not any(term.sampler is None or term.sampler.subdomain == subdomain for term in found):
+            raise _nowhere(spec, condition, [subdomain])
     return found
 
 
 def _across(
-    spec: ProblemSpec, surface: Shape, frame: Frame | None, conditions: Sequence[Any]
+    spec: ProblemSpec, surface: Shape, frame: InputRoles | None, conditions: Sequence[Any]
 ) -> frozenset[int] | None:
     """A shape's ends along a parameter are no boundary, nor are those in time if it has a start."""
     if frame is None or frame.space.isdisjoint(spec.geometry.columns(surface)):
@@ -112,67 +112,72 @@ def _across(
 
 
 def _wall_terms(
-    spec: ProblemSpec, condition: Any, others: Sequence[Term], frame: Frame | None
+    spec: ProblemSpec, condition: Any, others: Sequence[Term], frame: InputRoles | None
 ) -> list[Term]:
-    selectors = wall_selectors(spec, others)
-    if not selectors:
+    subdomains = wall_subdomains(spec, others)
+    if not subdomains:
         raise ValueError(
             "the problem has no walls: each input is time, periodic or never differentiated by; "
             "name the face, as in {'t': 0}"
         )
-    return _on(spec, condition, selectors, frame)
+    return _on(spec, condition, subdomains, frame)
 
 
 def _on(
     spec: ProblemSpec,
     condition: Condition | Interface,
-    selectors: list[Selector],
-    frame: Frame | None,
+    subdomains: list[Subdomain],
+    frame: InputRoles | None,
 ) -> list[Term]:
     """A term for each of the places that has any points."""
-    terms, weight = [], as_positive(condition.weight, "weight")
+    terms = []
+    weight = as_positive(condition.weight, "weight")
     if condition.part is not None and not callable(condition.part):
         raise TypeError(f"part must be a function of the inputs, not {condition.part!r}")
-    for selector in selectors:
-        plain = selector.face and spec.geometry.domain is None and condition.part is None
-        locus = None if plain else Locus(replace(selector, part=condition.part))
-        if locus is not None and not locus:
+    for subdomain in subdomains:
+        plain = subdomain.face and spec.geometry.domain is None and condition.part is None
+        sampler = None if plain else SubdomainSampler(replace(subdomain, part=condition.part))
+        if sampler is not None and not sampler:
             continue
-        kind = "interface" if selector.interface else "condition"
-        name = f"{condition.name or kind} {_label(spec, selector)}"
-        if condition.name and len(selectors) == 1:
+        kind = "interface" if subdomain.interface else "condition"
+        name = f"{condition.name or kind} {_label(spec, subdomain)}"
+        if condition.name and len(subdomains) == 1:
             name = condition.name
-        normal = _normal(spec, selector.face, locus)
+        normal = _normal(spec, subdomain.face, sampler)
         moves = frame and normal.keys() & frame.space and normal.keys() - frame.space
-        sides = 1 + selector.interface
+        sides = 1 + subdomain.interface
         term = make_term(spec, name, condition.residual, normal, sides, frame if moves else None)
-        terms.append(replace(term, face=selector.face, weight=weight, locus=locus))
+        terms.append(replace(term, face=subdomain.face, weight=weight, sampler=sampler))
     if not terms:
-        raise _nowhere(spec, condition, selectors)
+        raise _nowhere(spec, condition, subdomains)
     return terms
 
 
-def _label(spec: ProblemSpec, selector: Selector) -> str:
-    if selector.region is not None:
-        return f"of {spec.geometry.region_names[selector.region]}"
-    if selector.surface is None:
-        return face_label(spec, selector.face)
-    return "on the inner walls" if selector.inner else f"on {selector.surface}"
+def _label(spec: ProblemSpec, subdomain: Subdomain) -> str:
+    if subdomain.region is not None:
+        return f"of {spec.geometry.region_names[subdomain.region]}"
+    if subdomain.surface is None:
+        return face_label(spec, subdomain.face)
+    return "on the inner walls" if subdomain.inner else f"on {subdomain.surface}"
 
 
-def _nowhere(spec: ProblemSpec, condition: Any, selectors: Sequence[Selector]) -> ValueError:
-    kind, missed = "condition", "no boundary of the domain"
-    if selectors[0].interface:
-        kind, missed = "interface", "no other region"
-    where = ", ".join(_label(spec, selector) for selector in selectors)
+def _nowhere(spec: ProblemSpec, condition: Any, subdomains: Sequence[Subdomain]) -> ValueError:
+    kind = "condition"
+    missed = "no boundary of the domain"
+    if subdomains[0].interface:
+        kind = "interface"
+        missed = "no other region"
+    where = ", ".join(_label(spec, subdomain) for subdomain in subdomains)
     remedy = "check its part" if condition.part else "check its place against the domain"
     return ValueError(f"the {condition.name or kind} {where} touches {missed}; {remedy}")
 
 
-def _normal(spec: ProblemSpec, face: Mapping[int, float], locus: Locus | None) -> dict[int, float]:
+def _normal(
+    spec: ProblemSpec, face: Mapping[int, float], sampler: SubdomainSampler | None
+) -> dict[int, float]:
     """On a curved surface, a made-up normal that has all the components of the true ones."""
-    if locus is not None and locus.selector.oriented:
-        columns = sorted({k for sheet in locus.sheets for k in sheet.chart.columns})
+    if sampler is not None and sampler.subdomain.oriented:
+        columns = sorted({k for piece in sampler.pieces for k in piece.chart.columns})
         return dict.fromkeys(columns, 1 / math.sqrt(len(columns)))
     return face_normal(spec, face) if len(face) == 1 else {}
 
@@ -186,17 +191,20 @@ def _mean_term(spec: ProblemSpec, mean: Mean) -> Term:
 
 def _region_terms(spec: ProblemSpec, equation: Term) -> list[Term]:
     """The equation again, with points of its own in each small region."""
-    geometry, extra = spec.geometry, []
+    geometry = spec.geometry
+    extra = []
     if not geometry.regions:
         return []
-    whole = (spec.interior or Locus(Selector(geometry))).measure
+    whole = (spec.interior or SubdomainSampler(Subdomain(geometry))).measure
     for number, name in enumerate(geometry.region_names):
-        locus = Locus(Selector(geometry, region=number))
-        if not locus and number < len(geometry.regions):
+        sampler = SubdomainSampler(Subdomain(geometry, region=number))
+        if not sampler and number < len(geometry.regions):
             raise ValueError(
                 f"the region {name} is empty; a point belongs to the first region that holds it, "
                 "so list inner regions first"
             )
-        if locus and locus.measure < SMALL_REGION * whole:
-            extra.append(replace(Term(**vars(equation)), name=f"residual in {name}", locus=locus))
+        if sampler and sampler.measure < SMALL_REGION * whole:
+            extra.append(
+                replace(Term(**vars(equation)), name=f"residual in {name}", sampler=sampler)
+            )
     return extra

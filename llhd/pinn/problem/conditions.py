@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from llhd._containers import Table
 from llhd.pinn.geometry.shapes import Shape
 
 
@@ -68,8 +69,8 @@ class Data:
     out, it is estimated.
     """
 
-    points: Any
-    values: Any
+    points: Table
+    values: Table
     _: KW_ONLY
     field: str | None = None
     noise: float | Sequence[float] | None = None

@@ -11,9 +11,9 @@ from torch import Tensor
 from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.geometry.parametrizations import surfaces
-from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
-from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.problem import roles
 from llhd.pinn.problem.faces import face_label, face_normal
 from llhd.pinn.problem.roles import walls
@@ -21,27 +21,28 @@ from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import Term
 
 
-def interior(geometry: Geometry) -> Locus | None:
+def interior(geometry: Geometry) -> SubdomainSampler | None:
     """The domain's own points, unless it is the box."""
     for shape in geometry.shapes:
         for part in shape.primitives():
             _require_in_space(geometry, part)
     if geometry.domain is None:
         return None
-    locus = Locus(Selector(geometry))
-    if not locus:
+    sampler = SubdomainSampler(Subdomain(geometry))
+    if not sampler:
         raise ValueError(
             f"the domain {geometry.domain} is empty; check the order around each '-', and that the "
             "shapes around each '&' overlap"
         )
-    return locus
+    return sampler
 
 
 def _require_in_space(geometry: Geometry, shape: Shape) -> None:
     x = geometry.low + geometry.width * unit_lattice(233, geometry.space.d)
     found = [x]
     for chart in (chart for charts in surfaces(shape, geometry) for chart in charts):
-        on_surface, columns = x.clone(), list(chart.columns)
+        on_surface = x.clone()
+        columns = list(chart.columns)
         on_surface[:, columns] = chart.place(unit_lattice(233, len(x.T))[:, : chart.dims])[0]
         found.append(on_surface[on_surface.isfinite().all(1)].clamp(geometry.low, geometry.high))
     rounding = 1e-9 * geometry.steepest(shape) @ geometry.width
@@ -49,37 +50,41 @@ def _require_in_space(geometry: Geometry, shape: Shape) -> None:
         raise ValueError(f"{shape} lies outside the space; move it, or widen the space")
 
 
-def wall_selectors(spec: ProblemSpec, terms: Sequence[Term]) -> list[Selector]:
+def wall_subdomains(spec: ProblemSpec, terms: Sequence[Term]) -> list[Subdomain]:
     geometry = spec.geometry
-    selectors = [Selector(geometry, face) for face in walls(spec, terms)]
+    subdomains = [Subdomain(geometry, face) for face in walls(spec, terms)]
     if geometry.domain:
         frame = roles.frame(spec, terms)
         across = frame.space if frame else None
-        selectors.append(Selector(geometry, surface=geometry.domain, inner=True, across=across))
-    return selectors
+        subdomains.append(Subdomain(geometry, surface=geometry.domain, inner=True, across=across))
+    return subdomains
 
 
 def covered(terms: Sequence[Term], x: Tensor, nudge: Tensor) -> Tensor:
     """Whether one of the terms holds at each point of a surface. ``nudge`` steps out across it."""
     found = torch.zeros_like(x[:, 0], dtype=torch.bool)
     for term in terms:
-        on_a_surface = len(term.face) == 1 or bool(term.locus and term.locus.selector.oriented)
+        on_a_surface = len(term.face) == 1 or bool(term.sampler and term.sampler.subdomain.oriented)
         holds = torch.full_like(found, on_a_surface)
         for k, at in term.face.items():
             holds &= (x[:, k] - at).abs() < nudge[:, k].abs()
-        found |= holds & (term.locus.selector.sign(x, nudge) != 0) if term.locus else holds
+        found |= holds & (term.sampler.subdomain.sign(x, nudge) != 0) if term.sampler else holds
     return found
 
 
-def _bare_place(spec: ProblemSpec, terms: Sequence[Term], places: Sequence[Selector]) -> str | None:
+def _bare_place(
+    spec: ProblemSpec, terms: Sequence[Term], places: Sequence[Subdomain]
+) -> str | None:
     """A point of these surfaces at which none of the terms holds."""
-    geometry, d = spec.geometry, spec.space.d
-    for locus in filter(None, map(Locus, places)):
-        points = locus.draw(locus.counts(4000), 0.318)
-        x, normals = points[:, :d], points[:, d : 2 * d]
-        if not locus.selector.oriented:
+    geometry = spec.geometry
+    d = spec.space.d
+    for sampler in filter(None, map(SubdomainSampler, places)):
+        points = sampler.draw(sampler.counts(4000), 0.318)
+        x = points[:, :d]
+        normals = points[:, d : 2 * d]
+        if not sampler.subdomain.oriented:
             normals = torch.zeros_like(x)
-            for k, sign in face_normal(spec, locus.selector.face).items():
+            for k, sign in face_normal(spec, sampler.subdomain.face).items():
                 normals[:, k] = sign
         bare = x[~covered(terms, x, geometry.nudge(normals))]
         if len(bare) > (d > 1):  # one point may lie on a corner
@@ -94,11 +99,11 @@ def _shaped_space(spec: ProblemSpec, terms: Sequence[Term]) -> set[int]:
 
 
 def warn_of_bare_boundary(spec: ProblemSpec, terms: Sequence[Term]) -> None:
-    """No verdict can see a missing condition, and finite elements would have assumed one."""
+    """No error estimate can see a missing condition, and finite elements would have assumed one."""
     diffuses = all((k, k) in terms[0].keys for k in _shaped_space(spec, terms))
     if spec.geometry.domain is None or spec.output or not diffuses:
         return
-    if place := _bare_place(spec, terms, wall_selectors(spec, terms)):
+    if place := _bare_place(spec, terms, wall_subdomains(spec, terms)):
         warnings.warn(
             f"the boundary has no condition near {place}, so the solution may not be unique; "
             "none is assumed, so write u.dn() for an insulated wall",
@@ -108,7 +113,7 @@ def warn_of_bare_boundary(spec: ProblemSpec, terms: Sequence[Term]) -> None:
 
 def require_joined_regions(spec: ProblemSpec, terms: Sequence[Term]) -> None:
     geometry = spec.geometry
-    seams = [Selector(geometry, region=k, interface=True) for k in range(len(geometry.regions))]
+    seams = [Subdomain(geometry, region=k, interface=True) for k in range(len(geometry.regions))]
     if place := _bare_place(spec, [term for term in terms if term.sides == 2], seams):
         raise ValueError(
             f"nothing joins the regions that meet near {place}; add an Interface with the "
@@ -118,7 +123,8 @@ def require_joined_regions(spec: ProblemSpec, terms: Sequence[Term]) -> None:
 
 def require_planned_cuts(spec: ProblemSpec, terms: Sequence[Term]) -> None:
     """The box may cut the domain only at a face that is periodic or that a condition names."""
-    geometry, named = spec.geometry, [term.face for term in terms]
+    geometry = spec.geometry
+    named = [term.face for term in terms]
     cut = geometry.columns(geometry.domain) if geometry.domain else []
     for k in filter(_shaped_space(spec, terms).__contains__, cut):
         for sign, at in ((-1, spec.ranges[k].low), (1, spec.ranges[k].high)):

@@ -26,7 +26,7 @@ class UntrackedError(Exception):
 
 
 @dataclass
-class Trail:
+class DiffTrace:
     """What ``Field.diff`` needs to know of one call of a term."""
 
     #: The inputs that autograd follows, by position.
@@ -37,14 +37,14 @@ class Trail:
     results: list[tuple[Tensor, int, Tensor]] = dataclasses.field(default_factory=list)
 
 
-class Frame(NamedTuple):
+class InputRoles(NamedTuple):
     """The inputs that are space, and those that are time. The rest are parameters."""
 
     space: frozenset[int]
     time: frozenset[int]
 
 
-class Site(NamedTuple):
+class CallPoints(NamedTuple):
     """The points at which a term is called."""
 
     geometry: Geometry
@@ -53,7 +53,7 @@ class Site(NamedTuple):
     normal: Mapping[int, float | Tensor]
     #: Each point's region, where the point alone does not tell.
     region: Tensor | None = None
-    frame: Frame | None = None
+    frame: InputRoles | None = None
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class Field:
     _inputs: tuple[str, ...]
     _fields: Mapping[str, int]
     _unknowns: Mapping[str, Tensor]
-    _site: Site | None = None
-    _trail: Trail | None = None
+    _site: CallPoints | None = None
+    _trace: DiffTrace | None = None
 
     @property
     def value(self) -> Tensor:
@@ -139,21 +139,22 @@ class Field:
         if expression.ndim == 2:
             return torch.stack([self.diff(part, *inputs) for part in expression.unbind(1)], 1)
         for k in map(self._position, inputs):
-            if self._trail is None or k not in self._trail.inputs:
+            if self._trace is None or k not in self._trace.inputs:
                 raise UntrackedError(k)
-            result = self._total_derivative(expression, k, self._trail)
-            self._trail.results.append((expression, k, result))
+            result = self._total_derivative(expression, k, self._trace)
+            self._trace.results.append((expression, k, result))
             expression = result
         return expression
 
-    def _total_derivative(self, expression: Tensor, k: int, trail: Trail) -> Tensor:
+    def _total_derivative(self, expression: Tensor, k: int, trace: DiffTrace) -> Tensor:
         """∂f/∂x + Σ ∂f/∂(a derivative of u) · (that derivative's own by x)."""
-        total, read = torch.zeros_like(expression), dict(trail.read)
+        total = torch.zeros_like(expression)
+        read = dict(trace.read)
         if not expression.requires_grad:
             return total
         direct, *through = torch.autograd.grad(
             expression,
-            [trail.inputs[k], *read.values()],
+            [trace.inputs[k], *read.values()],
             torch.ones_like(expression),
             create_graph=True,
             allow_unused=True,
@@ -167,11 +168,11 @@ class Field:
         return self._inputs.index(_known(name, self._inputs, "input"))
 
     def _read(self, key: Key, number: int) -> Tensor:
-        if self._trail is None:
+        if self._trace is None:
             return self._source(key, number)
-        if (key, number) not in self._trail.read:
-            self._trail.read[key, number] = self._source(key, number).clone().requires_grad_()
-        return self._trail.read[key, number]
+        if (key, number) not in self._trace.read:
+            self._trace.read[key, number] = self._source(key, number).clone().requires_grad_()
+        return self._trace.read[key, number]
 
     def __getitem__(self, field: str | int) -> Field:
         name = list(self._fields)[field] if isinstance(field, int) else field

@@ -11,9 +11,9 @@ from torch import Tensor
 from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.geometry.quadrature import quadrature
-from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Combined, Shape, SignedDistance
-from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import (
     MeanTerm,
@@ -21,20 +21,21 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.space import Space
 
-#: They make the rule for training, and the one for the verdict.
+#: They make the rule for training, and the one for the error estimate.
 SHIFTS = (0.2371, 0.1013)
 #: The values of one, two and more parameters, and the points of a slice with as many inputs.
-SLICES, NODES = (21, 55, 144), (144, 610, 987)
+SLICES = (21, 55, 144)
+NODES = (144, 610, 987)
 
 
 def with_rules(spec: ProblemSpec, term: Term, value: float, parameters: Sequence[int]) -> MeanTerm:
     if not 0 < len(parameters) < spec.space.d:
-        domain = spec.interior or Locus(Selector(spec.geometry))
+        domain = spec.interior or SubdomainSampler(Subdomain(spec.geometry))
         nodes, spare = (quadrature(domain, shift) for shift in SHIFTS)
         return MeanTerm(**vars(term), value=value, points=nodes, spare=spare)
     count = SLICES[min(len(parameters), len(SLICES)) - 1]
     lattice = unit_lattice(count, len(parameters))
-    # Half a step apart, so that the verdict looks between the values that training has seen.
+    # Half a step apart, so that the error estimate looks between the values that training has seen.
     nodes, spare = (
         _by_slice(spec, parameters, (lattice + step / count).frac(), shift)
         for step, shift in zip((0.0, 0.5), SHIFTS, strict=True)
@@ -78,7 +79,7 @@ def _rule(
     space = Space(names, tuple(spec.space.axes[k] for k in inputs))
     periodic = [name for name in spec.periodic if name in names]
     shape = spec.geometry.domain and _slice(spec.geometry.domain, held, names[0])
-    domain = Locus(Selector(Geometry(space, periodic, shape, {})))
+    domain = SubdomainSampler(Subdomain(Geometry(space, periodic, shape, {})))
     nodes = NODES[min(space.d, len(NODES)) - 1]
     return quadrature(domain, shift, nodes, by_rays=is_moving) if domain else None
 

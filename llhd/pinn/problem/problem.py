@@ -11,9 +11,9 @@ from typing import Any
 from torch import Tensor
 
 from llhd._checks import CPU, as_positive, is_finite_number
-from llhd._containers import as_points, named_columns, require_same_rows
+from llhd._containers import Table, as_points, named_columns, require_same_rows
 from llhd.pinn.geometry.domain import REST, Geometry
-from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
 from llhd.pinn.problem.assembly import placed_terms
 from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
@@ -101,7 +101,7 @@ class Problem:
             on_some_device(partial(check_output, spec_of(self), terms))
 
     @cached_property
-    def interior(self) -> Locus | None:
+    def interior(self) -> SubdomainSampler | None:
         """The points of the domain, unless that is the box."""
         return interior(self.geometry)
 
@@ -110,7 +110,7 @@ class Problem:
         """The equation is first. A pickle's are made late, when the user's objects are whole."""
         spec = spec_of(self)
         equation = EquationTerm(**vars(make_term(spec, "residual", self.residual)))
-        terms: list[Term] = [replace(equation, locus=self.interior)]
+        terms: list[Term] = [replace(equation, sampler=self.interior)]
         terms += placed_terms(spec, terms[0], self.conditions)
         terms += [self._data_term(data) for data in _several(self.data, Data)]
         for k, term in enumerate(terms):
@@ -146,7 +146,7 @@ class Problem:
         geometry = Geometry(self.space, self.periodic, domain, regions)
         vars(self).update(domain=domain, regions=dict(regions), geometry=geometry)
 
-    def contains(self, points: Any) -> Tensor:
+    def contains(self, points: Table) -> Tensor:
         """Whether each of the points ``(n, d)`` lies in the domain or on its boundary."""
         x = as_points(points, self.space.names, "points").detach()
         outside = outside_unit(self.space.to_unit(x))
@@ -161,7 +161,7 @@ class Problem:
         """From the network's values ``(n, k)`` to u ``(n, k)``."""
         return transformed(self.output, raw, inputs)
 
-    def inside(self, points: Any, name: str) -> Tensor:
+    def inside(self, points: Table, name: str) -> Tensor:
         """A non-empty set of points ``(n, d)`` of the domain."""
         x = as_points(points, self.space.names, name, CPU).detach().clone()
         if not len(x):
@@ -197,7 +197,7 @@ class Problem:
         return {name: tuple(self.space.names[k] for k in found[name]) for name in found}
 
     def table(
-        self, points: Any, values: Any, field: str | None, name: str
+        self, points: Table, values: Any, field: str | None, name: str
     ) -> tuple[Tensor, Tensor]:
         """Points ``(n, d)`` and the values ``(n, k)`` at them of all fields, or of one."""
         require_same_rows(points, values, f"the points and values of {name}")
@@ -239,7 +239,7 @@ def _arguments(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in attributes.items() if name not in made or value == ()}
 
 
-def on_window(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
+def on_span(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
     """The problem with input k held to ``span``, for a network. Its terms are not touched."""
     if k is None:
         return problem
@@ -250,12 +250,12 @@ def on_window(problem: Problem, k: int | None, span: Sequence[float]) -> Problem
 
 
 def within(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
-    """``on_window``, with each term's points in the span. One that has none there is left out."""
-    narrowed = on_window(problem, k, span)
+    """``on_span``, with each term's points in the span. One that has none there is left out."""
+    narrowed = on_span(problem, k, span)
     if k is not None:
         space = narrowed.space
-        moved = [replace(t, locus=t.locus.on(space)) if t.locus else t for t in problem.terms]
-        vars(narrowed)["terms"] = tuple(t for t in moved if t.locus is None or t.locus)
+        moved = [replace(t, sampler=t.sampler.on(space)) if t.sampler else t for t in problem.terms]
+        vars(narrowed)["terms"] = tuple(t for t in moved if t.sampler is None or t.sampler)
     return narrowed
 
 

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from llhd.pinn.problem.faces import Face
-from llhd.pinn.problem.field import Frame
+from llhd.pinn.problem.field import InputRoles
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import Term, on_some_device
 
@@ -32,7 +32,8 @@ def time_input(spec: ProblemSpec, terms: Sequence[Term]) -> int | None:
 
 def starts_in(spec: ProblemSpec, terms: Sequence[Term], k: int) -> bool:
     """Whether all that is given about input k is given at its low end, and is enough."""
-    low, needed = spec.ranges[k].low, sum(orders(spec, terms[0], k))
+    low = spec.ranges[k].low
+    needed = sum(orders(spec, terms[0], k))
     if not needed or spec.space.names[k] in spec.periodic or k in spec.geometry.shaped:
         return False
     if any(k in term.normal for term in terms if not term.face):
@@ -49,8 +50,10 @@ def starts_in(spec: ProblemSpec, terms: Sequence[Term], k: int) -> bool:
 def _built_in(spec: ProblemSpec, k: int, device: torch.device) -> list[bool]:
     """Whether ``output`` fixes some field at the low and at the high end of input k."""
     ramp = torch.linspace(0.13, 0.81, 7, dtype=torch.float64, device=device)
-    inputs, raw = [axis.from_unit(ramp) for axis in spec.ranges], ramp[:, None]
-    raw, responses = raw.expand(-1, len(spec.fields)), []
+    inputs = [axis.from_unit(ramp) for axis in spec.ranges]
+    raw = ramp[:, None]
+    raw = raw.expand(-1, len(spec.fields))
+    responses = []
     for at in (0.0, 1.0, 0.37):
         inputs[k] = spec.ranges[k].from_unit(torch.full_like(ramp, at))
         change = spec.transform(raw, inputs) - spec.transform(raw / 2, inputs)
@@ -59,7 +62,8 @@ def _built_in(spec: ProblemSpec, k: int, device: torch.device) -> list[bool]:
 
 
 def walls(spec: ProblemSpec, terms: Sequence[Term]) -> list[Face]:
-    time, found = time_input(spec, terms), []
+    time = time_input(spec, terms)
+    found = []
     for k, (name, axis) in enumerate(zip(spec.space.names, spec.ranges, strict=True)):
         differentiated = any(k in key for key in terms[0].keys)
         if differentiated and k != time and name not in (*TIME_NAMES, *spec.periodic):
@@ -77,15 +81,16 @@ def parameters(spec: ProblemSpec, terms: Sequence[Term]) -> list[int]:
     return [k for k in range(spec.space.d) if k not in used]
 
 
-def frame(spec: ProblemSpec, terms: Sequence[Term]) -> Frame | None:
+def frame(spec: ProblemSpec, terms: Sequence[Term]) -> InputRoles | None:
     """Space is what the equation differentiates by, but for time.
 
     None unless the shapes lie in space and in some other input.
     """
-    inputs, shaped = differentiated(terms[0]), spec.geometry.shaped
+    inputs = differentiated(terms[0])
+    shaped = spec.geometry.shaped
     time = frozenset(k for k in inputs if _is_time(spec, terms, k))
     space = frozenset(inputs - time)
-    return Frame(space, time) if shaped & space and shaped - space else None
+    return InputRoles(space, time) if shaped & space and shaped - space else None
 
 
 def _is_time(spec: ProblemSpec, terms: Sequence[Term], k: int) -> bool:

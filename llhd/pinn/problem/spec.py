@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.geometry.domain import Geometry
-from llhd.pinn.geometry.sampling import Locus
+from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.problem.mistakes import explained, require_real
 from llhd.space import Range, Space
 
@@ -34,7 +34,7 @@ class ProblemSpec:
     output: Callable[..., Any] | None
     geometry: Geometry
     #: The points of the domain, unless that is the box.
-    interior: Locus | None
+    interior: SubdomainSampler | None
 
     @property
     def ranges(self) -> tuple[Range, ...]:

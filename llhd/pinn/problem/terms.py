@@ -14,8 +14,16 @@ from torch import Tensor
 
 from llhd._checks import CPU, raise_if_out_of_memory
 from llhd.pinn.geometry.lattices import face_points, unit_lattice
-from llhd.pinn.geometry.sampling import Locus
-from llhd.pinn.problem.field import Field, Frame, Key, Site, Source, Trail, through_output
+from llhd.pinn.geometry.sampling import SubdomainSampler
+from llhd.pinn.problem.field import (
+    CallPoints,
+    DiffTrace,
+    Field,
+    InputRoles,
+    Key,
+    Source,
+    through_output,
+)
 from llhd.pinn.problem.mistakes import explained, require_real
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.space import Space
@@ -45,11 +53,11 @@ class Term:
     face: Mapping[int, float] = field(default_factory=dict)
     normal: Mapping[int, float] = field(default_factory=dict)
     #: Where its points lie, unless that is the whole box or a whole face.
-    locus: Locus | None = None
+    sampler: SubdomainSampler | None = None
     #: 2 on an interface, whose derivatives list all fields inside and then all outside.
     sides: int = 1
     #: Only on a surface that moves with time or with a parameter.
-    frame: Frame | None = None
+    frame: InputRoles | None = None
 
     def sizes(self, rates: np.ndarray) -> list[float]:
         """Of each derivative, for a wave of height 1 with these radians per unit of each input."""
@@ -57,8 +65,8 @@ class Term:
 
     def drawn(self, n: int, d: int, dense: bool = True) -> int:
         """The points drawn at each step beside n in the domain, without the concentrated ones."""
-        if self.locus:
-            return sum(self.locus.counts(n))
+        if self.sampler:
+            return sum(self.sampler.counts(n))
         return face_points(n, d - len(self.face), dense)
 
     def rows(self, points: Count) -> Count | int:
@@ -67,9 +75,9 @@ class Term:
 
     def sample(self, space: Space, n: int) -> Tensor:
         """About n lattice points of its own, on the host."""
-        if self.locus is not None:
-            sheets = len(self.locus.sheets)
-            return self.locus.draw([math.ceil(n / sheets)] * sheets)
+        if self.sampler is not None:
+            pieces = len(self.sampler.pieces)
+            return self.sampler.draw([math.ceil(n / pieces)] * pieces)
         x = space.from_unit(unit_lattice(n, space.d))
         for k, at in self.face.items():
             x[:, k] = at
@@ -79,7 +87,8 @@ class Term:
         self, spec: ProblemSpec, jets: Tensor, x: Tensor, unknowns: Sequence[Tensor]
     ) -> Tensor:
         """The residuals ``(n, columns)`` from the network's derivatives ``(keys, n, fields)``."""
-        d, fields = spec.space.d, len(spec.fields)
+        d = spec.space.d
+        fields = len(spec.fields)
         inputs = list(x[:, :d].T.clone(memory_format=torch.contiguous_format))
         sources = []
         for side in jets.split(fields, 2) if self.sides > 1 else [jets]:
@@ -89,7 +98,7 @@ class Term:
             else:
                 sources.append(partial(_column, by_key))
         source: Source = lambda key, field: sources[field // fields](key, field % fields)
-        marks = x[:, d:] if self.locus is not None and self.locus.selector.oriented else None
+        marks = x[:, d:] if self.sampler is not None and self.sampler.subdomain.oriented else None
         return self.apply(spec, source, inputs, unknowns, marks)
 
     def apply(
@@ -100,7 +109,7 @@ class Term:
         unknowns: Sequence[Tensor],
         marks: Tensor | None = None,
     ) -> Tensor:
-        """The residuals from the derivatives of u itself, and a locus's further columns."""
+        """The residuals from the derivatives of u itself, and a sampler's further columns."""
 
         def known(key: Key, field: int) -> Tensor:
             if key not in self.keys:
@@ -116,24 +125,25 @@ class Term:
         inputs: Sequence[Tensor],
         unknowns: Sequence[Tensor],
         marks: Tensor | None = None,
-    ) -> tuple[Tensor, Trail | None]:
-        named, names = dict(zip(spec.unknowns, unknowns, strict=True)), spec.space.names
+    ) -> tuple[Tensor, DiffTrace | None]:
+        named = dict(zip(spec.unknowns, unknowns, strict=True))
+        names = spec.space.names
         normal = self.normal if marks is None else {k: marks[:, k] for k in self.normal}
         if self.frame is not None:
             normal = _unit_in_space(normal, self.frame)
         with explained(self.name), torch.enable_grad():
             leaves = {k: inputs[k].clone().requires_grad_() for k in self.tracked}
-            trail = Trail(leaves) if leaves else None
+            trace = DiffTrace(leaves) if leaves else None
             given = [leaves[k].clone() if k in leaves else x for k, x in enumerate(inputs)]
             sides = []
             for side in range(self.sides):
                 first = side * len(spec.fields)
                 fields = {name: k for k, name in enumerate(spec.fields, first)}
                 region = None if marks is None or self.sides == 1 else marks[:, len(names) + side]
-                site = Site(spec.geometry, inputs, normal, region, self.frame)
-                sides.append(Field(source, names, fields, named, site, trail))
+                site = CallPoints(spec.geometry, inputs, normal, region, self.frame)
+                sides.append(Field(source, names, fields, named, site, trace))
             result = self.function(*sides, *given)
-        return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trail
+        return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trace
 
 
 class EquationTerm(Term):
@@ -196,7 +206,7 @@ def slices_of(term: Term) -> int:
     return term.slices if isinstance(term, MeanTerm) else 1
 
 
-def _unit_in_space(normal: Mapping[int, Any], frame: Frame) -> dict[int, Any]:
+def _unit_in_space(normal: Mapping[int, Any], frame: InputRoles) -> dict[int, Any]:
     """Of length 1 in space. Along time it is then minus the speed at which the surface moves."""
     length = (sum(part**2 for k, part in normal.items() if k in frame.space) + 1e-30) ** 0.5
     return {k: part / length for k, part in normal.items() if k in frame.space | frame.time}

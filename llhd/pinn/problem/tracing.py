@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.pinn.problem.field import Frame, Key, UntrackedError, closure, derivatives, gradient
+from llhd.pinn.problem.field import InputRoles, Key, UntrackedError, closure, derivatives, gradient
 from llhd.pinn.problem.mistakes import POINTWISE, REMEDY, OpaqueError, explained
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import (
@@ -29,7 +29,8 @@ POINTS = 24
 #: Relative steps. Some pair of them suits a function of any wavelength or precision.
 STEPS = (1e-3, 1e-4, 1e-6, 1e-7)
 #: Made-up points, and some of them in another order, on which a function must give the same.
-ALL, SOME = range(17), (16, 3, 9, 13, 12, 5, 14, 7, 2, 11, 8, 15, 6)
+ALL = range(17)
+SOME = (16, 3, 9, 13, 12, 5, 14, 7, 2, 11, 8, 15, 6)
 #: From vectors ``(n,)`` to values ``(n, k)``, point by point.
 Pointwise = Callable[[Sequence[Tensor]], Tensor]
 
@@ -41,7 +42,7 @@ def make_term(
     function: Callable[..., Any],
     normal: Mapping[int, float] | None = None,
     sides: int = 1,
-    frame: Frame | None = None,
+    frame: InputRoles | None = None,
 ) -> Term:
     """Try ``function`` on made-up values, to learn its derivatives and check its shape."""
     call = f"({'u' if sides == 1 else 'inside, outside'}, {', '.join(spec.space.names)})"
@@ -115,7 +116,8 @@ def check_term(spec: ProblemSpec, term: Term, device: torch.device) -> None:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def check_output(spec: ProblemSpec, terms: Sequence[Term], device: torch.device) -> None:
-    rng, d = np.random.default_rng(0), spec.space.d
+    rng = np.random.default_rng(0)
+    d = spec.space.d
     values = _inputs(spec, rng, device)
     values += [values[0].new_tensor(rng.uniform(0.1, 0.9, POINTS)) for _ in spec.fields]
     output: Pointwise = lambda v: spec.transform(torch.stack(list(v[d:]), 1), v[:d])
@@ -131,7 +133,8 @@ def check_output(spec: ProblemSpec, terms: Sequence[Term], device: torch.device)
 @torch.inference_mode(False)
 def check_diff(spec: ProblemSpec, term: Term, device: torch.device) -> None:
     """Each ``u.diff`` against differences of its expression, for made-up exponential fields."""
-    inputs, axes = _inputs(spec, np.random.default_rng(0), device), spec.ranges
+    inputs = _inputs(spec, np.random.default_rng(0), device)
+    axes = spec.ranges
     unknowns = [torch.full_like(inputs[0], value) for value in spec.unknowns.values()]
 
     def results(x: Sequence[Tensor]) -> list[tuple[Tensor, int, Tensor]]:
@@ -142,8 +145,8 @@ def check_diff(spec: ProblemSpec, term: Term, device: torch.device) -> None:
             rates = math.prod(growth / (axes[k].high - axes[k].low) for k in key)
             return rates * torch.exp(growth * torch.as_tensor(exponent)) / 3
 
-        trail = term.call(spec, source, [column.clone() for column in x], unknowns)[1]
-        return trail.results if trail else []
+        trace = term.call(spec, source, [column.clone() for column in x], unknowns)[1]
+        return trace.results if trace else []
 
     for number, (_, k, claimed) in enumerate(results(inputs)):
         expression: Pointwise = lambda x, number=number: results(x)[number][0][:, None]  # type: ignore[misc]
@@ -215,8 +218,10 @@ def _disagrees(
 
     estimates = []
     for step in STEPS:
-        (ahead, high), (behind, low) = at(step), at(-step)
-        change, rounding = ahead - behind, 1e4 * torch.finfo(ahead.dtype).eps * ahead.abs()
+        ahead, high = at(step)
+        behind, low = at(-step)
+        change = ahead - behind
+        rounding = 1e4 * torch.finfo(ahead.dtype).eps * ahead.abs()
         estimates.append((change / (high - low)[:, None]).where(change.abs() > rounding, torch.nan))
     slopes = torch.stack(estimates)
     steady = ((slopes[1:] - slopes[:-1]).abs() < 1e-4 * slopes[1:].abs()).any(0)

@@ -22,11 +22,29 @@ from llhd.pinn.problem.terms import slices_of
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import PRESETS, Settings, resolve
 
-FORMAT, VERSION = "llhd checkpoint", 3
+FORMAT = "llhd checkpoint"
+VERSION = 3
 #: What a run that began under version 1 goes without.
 VERSION_1: dict[str, Any] = dict.fromkeys(
     ("finds_scales", "robust", "weighs_data", "dense_conditions", "shifted_lhd"), False
 )
+#: What the file calls some fields of adaptive training's state.
+STORED = {
+    "subnets": "branches",
+    "net": "patch",
+    "residual": "misfit",
+    "rms": "residuals",
+    "estimate": "verdict",
+}
+
+
+def as_stored(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {STORED.get(name, name): value for name, value in fields.items()}
+
+
+def from_stored(entries: Mapping[str, Any]) -> dict[str, Any]:
+    fields = {key: name for name, key in STORED.items()}
+    return {fields.get(key, key): value for key, value in entries.items()}
 
 
 class OtherRunError(ValueError):
@@ -42,7 +60,7 @@ class Saved(NamedTuple):
     #: Of the network in training, if there is one.
     progress: Progress | None
     #: What else training has settled, as dicts and lists of plain values and tensors.
-    course: Any = None
+    state: Any = None
     version: int = VERSION
 
 
@@ -130,7 +148,8 @@ def require_same_run(
 def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
     # Before version 3, normals and means ran over time and the parameters too.
     if saved.version < 3 and any(term.frame or slices_of(term) > 1 for term in problem.terms):
-        saved, probe = saved._replace(probe=saved.probe[:, :1]), probe[:, :1]
+        saved = saved._replace(probe=saved.probe[:, :1])
+        probe = probe[:, :1]
     if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
         raise _other_run(path, "equation, conditions or starting weights")
 
@@ -156,7 +175,7 @@ def save(path: PathLike, saved: Saved) -> None:
     now = saved.progress
     progress = now and now._replace(history=now.history[: now.step])._asdict()
     header = {"seeds": list(saved.seeds), "run": saved.run}
-    header["state"] = pack([saved.probe, progress, saved.course])
+    header["state"] = pack([saved.probe, progress, saved.state])
     write_archive(path, FORMAT, VERSION, header, arrays)
 
 
@@ -175,9 +194,9 @@ def load(path: PathLike, device: torch.device) -> Saved:
         if header["version"] == 1:
             progress = _first_progress(found)
             return Saved(header["seeds"], header["run"], found["probe"], progress, version=1)
-        probe, progress, course = unpack(header["state"])
+        probe, progress, state = unpack(header["state"])
         progress = progress and Progress(**progress)
-        return Saved(header["seeds"], header["run"], probe, progress, course, header["version"])
+        return Saved(header["seeds"], header["run"], probe, progress, state, header["version"])
 
 
 def _first_progress(found: dict[str, Tensor]) -> Progress:

@@ -9,66 +9,71 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.estimation import modes
-from llhd.pinn.estimation.estimate import Verdict, examine, verdict
-from llhd.pinn.initialization.scaling import Survey, survey
+from llhd.pinn.estimation.estimate import ErrorEstimate, combine, examine
+from llhd.pinn.initialization.scaling import FieldScales, find_scales
 from llhd.pinn.loss.objective import Objective
-from llhd.pinn.nn.multi_field import BuiltIn, describe_branches, rebuild_branches
-from llhd.pinn.nn.piecewise import Patches
+from llhd.pinn.nn.multi_field import MultiFieldNetwork, describe_subnets, rebuild_subnets
+from llhd.pinn.nn.piecewise import PiecewiseNetwork
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.pinn.training import report
 from llhd.pinn.training.checkpoint import Saved
-from llhd.pinn.training.initial_run import TRAINED, first_branches, in_own_units, open_run
+from llhd.pinn.training.initial_run import TRAINED, first_subnets, in_own_units, open_run
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.report import Outcome
 from llhd.pinn.training.settings import Settings
-from llhd.pinn.training.warm_start import Beginning
+from llhd.pinn.training.warm_start import WarmStart
 
 #: With a tolerance, the error is estimated at these steps, so that it costs a small share.
 CHECKS = frozenset(round(20 * 1.3**k) for k in range(60))
 
 
-class Fixed:
+class FixedTraining:
     def __init__(
         self,
         problem: Problem,
         settings: Settings,
         seeds: Sequence[int],
-        beginning: Beginning,
+        warm: WarmStart,
         like: Tensor,
         saved: Saved | None,
     ) -> None:
         """``like`` has the device and the dtype to train in."""
-        self.problem, self.settings, self.seeds = problem, settings, seeds
+        self.problem = problem
+        self.settings = settings
+        self.seeds = seeds
         network: Any = settings.network
-        levels, earlier = Survey.plain(problem), next(iter(beginning.networks), None)
-        if saved and saved.course:
-            levels = Survey(*map(tuple, saved.course["levels"]))
-            network = rebuild_branches(saved.course["branches"])
+        levels = FieldScales.plain(problem)
+        earlier = next(iter(warm.networks), None)
+        if saved and saved.state:
+            levels = FieldScales(*map(tuple, saved.state["levels"]))
+            network = rebuild_subnets(saved.state["branches"])
         elif isinstance(network, MLP):
-            levels = survey(problem, like.device) if settings.finds_scales else levels
+            levels = find_scales(problem, like.device) if settings.finds_scales else levels
             network = (
-                earlier[0].branches
+                earlier[0].subnets
                 if earlier
-                else first_branches(problem, settings, levels, like.device)
+                else first_subnets(problem, settings, levels, like.device)
             )
         visits = settings.n * settings.steps
         objective = Objective(problem, network, like.device, like.dtype, visits, levels)
-        self.goes_on = bool(earlier or beginning.unknowns)
+        self.goes_on = bool(earlier or warm.unknowns)
         trained = TRAINED if self.goes_on else 0
-        self.run = open_run(objective, settings, seeds, earlier, beginning.unknowns, trained)
-        self.probe, self.total = self.run.probe, settings.steps
+        self.run = open_run(objective, settings, seeds, earlier, warm.unknowns, trained)
+        self.probe = self.run.probe
+        self.total = settings.steps
 
     def resume(self, saved: Saved) -> None:
         assert saved.progress is not None
         self.run.restore(saved.progress)
 
     def state(self) -> tuple[Progress, Any]:
-        network, levels = self.run.objective.network, self.run.objective.levels
-        if not isinstance(network, BuiltIn):
+        network = self.run.objective.network
+        levels = self.run.objective.levels
+        if not isinstance(network, MultiFieldNetwork):
             return self.run.now, None
-        return self.run.now, {"levels": levels[:2], "branches": describe_branches(network.branches)}
+        return self.run.now, {"levels": levels[:2], "branches": describe_subnets(network.subnets)}
 
     @property
     def step(self) -> int:
@@ -91,13 +96,14 @@ class Fixed:
     def _within_tolerance(self) -> bool:
         if self.settings.tolerance is None or self.step not in CHECKS:
             return False
-        verdicts = (self._verdict(self.run.now.theta, s) for s in range(len(self.seeds)))
-        return all(report.is_accurate(self.settings, found) for found in verdicts)
+        estimates = (self._estimate(self.run.now.theta, s) for s in range(len(self.seeds)))
+        return all(report.is_accurate(self.settings, found) for found in estimates)
 
-    def _verdict(self, theta: Tensor, s: int) -> Verdict:
-        objective, own = self.run.objective.member(s), theta[s : s + 1].double()
-        finding, _ = examine(objective, own, self.seeds[s], self.problem.space)
-        found = verdict(self.problem.fields, [finding])
+    def _estimate(self, theta: Tensor, s: int) -> ErrorEstimate:
+        objective = self.run.objective.member(s)
+        own = theta[s : s + 1].double()
+        whole, _ = examine(objective, own, self.seeds[s], self.problem.space)
+        found = combine(self.problem.fields, [whole])
         if self.goes_on:  # from an earlier solution, whose mode it should follow
             return found
         mode = modes.nearer_mode(objective, own, self.seeds[s])
@@ -109,13 +115,17 @@ class Fixed:
         return report.solution(self.problem, self.settings, next(self.outcomes(None)))
 
     def outcomes(self, interruption: str | None) -> Iterator[Outcome]:
-        run, objective, network = self.run, self.run.objective, self.run.objective.network
+        run = self.run
+        objective = self.run.objective
+        network = self.run.objective.network
         now = run.checked()
         residuals = run.equation_residuals(now.theta, objective)
         for s, seed in enumerate(self.seeds):
             module: torch.nn.Module
-            if isinstance(network, BuiltIn):
-                module = Patches(self.problem, [in_own_units(objective, now.theta[s])], None)
+            if isinstance(network, MultiFieldNetwork):
+                module = PiecewiseNetwork(
+                    self.problem, [in_own_units(objective, now.theta[s])], None
+                )
             else:
                 module = network.holding(now.theta[s, : network.size])
             fault = run.fault(now, s)
@@ -126,7 +136,7 @@ class Fixed:
                 module,
                 dict(zip(self.problem.unknowns, unknowns, strict=True)),
                 dict(zip(run.names, shares.T, strict=True)),
-                self._verdict(now.theta, s),
+                self._estimate(now.theta, s),
                 residuals[s],
                 fault,
                 interruption if now.step < self.total else None,

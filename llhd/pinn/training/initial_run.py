@@ -9,11 +9,16 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.initialization import feature_placement
-from llhd.pinn.initialization.scaling import Survey, narrow_sources
+from llhd.pinn.initialization.scaling import FieldScales, narrow_sources
 from llhd.pinn.loss.collocation import WEIGHTS, streams
 from llhd.pinn.loss.objective import Objective
-from llhd.pinn.nn.multi_field import Branches, BuiltIn, branches_for, with_lenses
-from llhd.pinn.nn.piecewise import Patch
+from llhd.pinn.nn.multi_field import (
+    MultiFieldNetwork,
+    Subnetworks,
+    subnets_for,
+    with_local_features,
+)
+from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.loop import NotFiniteError, Run
@@ -23,19 +28,19 @@ from llhd.pinn.training.settings import Settings, infers_a_field
 TRAINED = 1000
 
 
-def first_branches(
-    problem: Problem, settings: Settings, levels: Survey, device: torch.device
-) -> Branches:
+def first_subnets(
+    problem: Problem, settings: Settings, levels: FieldScales, device: torch.device
+) -> Subnetworks:
     assert isinstance(settings.network, MLP)
     if not settings.own_network:
-        return branches_for(problem, settings.network)
+        return subnets_for(problem, settings.network)
     if infers_a_field(problem):  # apart, so that each is kept as smooth as its own evidence says
-        return branches_for(problem, settings.network, apart=True)
+        return subnets_for(problem, settings.network, apart=True)
     tuned = tuple(
-        branch._replace(tones=tuple(tone for tone in levels.tones if tone.input in branch.inputs))
-        for branch in branches_for(problem, settings.network)
+        subnet._replace(waves=tuple(wave for wave in levels.waves if wave.input in subnet.inputs))
+        for subnet in subnets_for(problem, settings.network)
     )
-    return with_lenses(
+    return with_local_features(
         tuned, [*feature_placement.of_shape(problem), *narrow_sources(problem, levels, device)]
     )
 
@@ -44,17 +49,18 @@ def open_run(
     objective: Objective,
     settings: Settings,
     seeds: Sequence[int],
-    earlier: tuple[BuiltIn, Tensor] | None,
+    earlier: tuple[MultiFieldNetwork, Tensor] | None,
     unknowns: Mapping[str, float],
     trained: int = 0,
     draw: int = 0,
 ) -> Run:
     """From random weights, or from an ``earlier`` network's in the fields' own units."""
-    theta, network = objective.initial(streams(seeds, WEIGHTS, draw)), objective.network
+    theta = objective.initial(streams(seeds, WEIGHTS, draw))
+    network = objective.network
     for k, name in enumerate(objective.problem.unknowns):
         if name in unknowns:
             theta[:, network.size + k] = unknowns[name] / objective.units[k]
-    if not isinstance(network, BuiltIn):
+    if not isinstance(network, MultiFieldNetwork):
         return Run(objective, settings, seeds, theta)
     offset, scale = (np.array(part) for part in objective.levels[:2])
     if earlier is not None:
@@ -71,10 +77,10 @@ def open_run(
     return Run(objective, settings, seeds, theta, trained)
 
 
-def in_own_units(objective: Objective, theta: Tensor, tangent: Tensor | None = None) -> Patch:
+def in_own_units(objective: Objective, theta: Tensor, tangent: Tensor | None = None) -> SlabNetwork:
     """One member's built-in network, with the fields' levels folded into the last layers."""
     network = objective.built_in
     offset, scale, _ = objective.levels
     weights = network.affine(theta[: network.size], scale, offset)
     tangent = None if tangent is None else network.scaled_tangent(tangent, scale)
-    return Patch(network.branches, weights, tangent=tangent)
+    return SlabNetwork(network.subnets, weights, tangent=tangent)

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced, is_uneven, tempering
+from llhd.pinn.loss.weighting import balanced, is_uneven, robust_weights
 from llhd.pinn.optim import evidence
 from llhd.pinn.optim.base import Optimizer, State, Step
 from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.training.settings import Settings
 
 #: Until the solution has a shape, large residuals are no outliers.
-TEMPER_FROM = 35
+ROBUST_FROM = 35
 
 
 class Progress(NamedTuple):
@@ -52,8 +52,11 @@ class Run:
         trained: int = 0,
     ) -> None:
         """``trained`` is the number of steps that ``theta`` has had already."""
-        self.objective, self.settings, self.seeds = objective, settings, seeds
-        self.names, self.trained = [term.name for term in objective.problem.terms], trained
+        self.objective = objective
+        self.settings = settings
+        self.seeds = seeds
+        self.names = [term.name for term in objective.problem.terms]
+        self.trained = trained
         self.collocation = Collocation(objective, settings, seeds)
         batch = self.collocation.draw(0, theta)
         #: The starting losses, which also identify the problem in a checkpoint.
@@ -76,8 +79,7 @@ class Run:
         self.now.history[: saved.step] = saved.history[: saved.step]
         self.now = saved._replace(history=self.now.history)
         if saved.weights:
-            step = self.trained + saved.step
-            self.objective = evidence.weighted(self.objective, saved.weights, step)
+            self.objective = evidence.weighted(self.objective, saved.weights)
 
     def _draw(self, step: int, theta: Tensor) -> Batch:
         return self.collocation.draw(step, theta, self.objective)
@@ -109,12 +111,13 @@ class Run:
             start += self.settings.stages[number].steps
 
     def _step(self, stage: Optimizer, batch: Batch, now: Progress, t: int) -> Step:
-        objective, settings = self.objective, self.settings
-        tempered = settings.robust and settings.concentrate and isinstance(stage, GaussNewton)
-        if not tempered or self.trained + now.step < TEMPER_FROM:
+        objective = self.objective
+        settings = self.settings
+        robust = settings.robust and settings.concentrate and isinstance(stage, GaussNewton)
+        if not robust or self.trained + now.step < ROBUST_FROM:
             return stage.step(objective, batch, now.theta, now.state, t)
-        factors = tempering(objective, now.theta, batch)
-        objective = objective.weighted(tempering=factors)
+        factors = robust_weights(objective, now.theta, batch)
+        objective = objective.weighted(robust_weights=factors)
         theta, state, residuals = stage.step(objective, batch, now.theta, now.state, t)
         return theta, state, residuals / factors
 
@@ -124,11 +127,12 @@ class Run:
             now = now._replace(
                 weights=evidence.reweigh(self.objective, now.theta, batch, now.weights, step)
             )
-        self.objective = evidence.weighted(self.objective, now.weights, step)
+        self.objective = evidence.weighted(self.objective, now.weights)
         return now
 
     def last_batch(self, objective: Objective) -> Batch:
-        start, step = 0, max(self.now.step - 1, 0)
+        start = 0
+        step = max(self.now.step - 1, 0)
         for stage in self.settings.stages:
             if start <= step < start + stage.steps and not stage.redraws:
                 return self.collocation.draw(start, self.now.anchor, objective)
@@ -137,7 +141,8 @@ class Run:
 
     def checked(self) -> Progress:
         """The progress, with the last step's weights checked as well."""
-        objective, batch = self.objective, self.last_batch(self.objective)
+        objective = self.objective
+        batch = self.last_batch(self.objective)
         losses = objective.term_losses(objective.residuals(self.now.theta, batch), batch)
         return _guard(self.now, self.now.theta, losses)
 
@@ -169,7 +174,8 @@ class Run:
 
 def _guard(now: Progress, theta: Tensor, losses: Tensor) -> Progress:
     """Move to ``theta``, except for members whose loss at ``now.theta`` or step is not finite."""
-    bad_terms, running = ~losses.isfinite(), now.fault[:, :1] < 0
+    bad_terms = ~losses.isfinite()
+    running = now.fault[:, :1] < 0
     bad_loss = bad_terms.any(1, keepdim=True)
     failing = running & (bad_loss | ~theta.sum(1, keepdim=True).isfinite())
     term = bad_terms.long().argmax(1, keepdim=True).where(bad_loss, -1)

@@ -14,7 +14,8 @@ from llhd._memory import is_host
 from llhd.pinn.solution import Solution
 
 #: Seconds between looks at the loss, which on a GPU stall the queue, and between checkpoints.
-LOOK_EVERY, SAVE_EVERY = 0.25, 5.0
+LOOK_EVERY = 0.25
+SAVE_EVERY = 5.0
 #: With no bar to draw, a GPU is only asked now and then whether every member has failed.
 UNWATCHED_LOOK = 60.0
 
@@ -30,7 +31,7 @@ class Status(NamedTuple):
 
 
 class Training(Protocol):
-    """A way to train: ``Fixed`` or ``Adaptive``."""
+    """A way to train: ``FixedTraining`` or ``AdaptiveTraining``."""
 
     @property
     def step(self) -> int: ...
@@ -46,7 +47,7 @@ class Training(Protocol):
     def snapshot(self) -> Solution: ...
 
 
-class Watch:
+class Monitor:
     def __init__(
         self,
         device: torch.device,
@@ -54,8 +55,11 @@ class Watch:
         time_limit: float | None,
         callback: Callable[[Status], bool | None] | None,
     ) -> None:
-        self.device, self.show, self.callback = device, show, callback
-        self.began, self.time_limit = time.monotonic(), time_limit or math.inf
+        self.device = device
+        self.show = show
+        self.callback = callback
+        self.began = time.monotonic()
+        self.time_limit = time_limit or math.inf
 
     def follow(self, training: Training, total: int | None, save: Callable[[], None]) -> str | None:
         """Take the training's steps. If it is cut short, say by what."""

@@ -1,4 +1,4 @@
-"""From trained weights and their verdict to a ``Solution``, and to warnings in plain words."""
+"""From trained weights and their error estimate to a ``Solution``, and to warnings."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.pinn.estimation.estimate import NOISY_TRUST, TRUST, Verdict
+from llhd.pinn.estimation.estimate import NOISY_TRUST, TRUST, ErrorEstimate
 from llhd.pinn.estimation.residuals import LEAP
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.terms import HANDOVER
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     unknowns: dict[str, float]
     #: Each term's loss before each step.
     history: Mapping[str, Tensor]
-    verdict: Verdict
+    estimate: ErrorEstimate
     #: The equation's root mean square residual on the last points used, and on fresh ones.
     residuals: tuple[float, float]
     #: What turned NaN, and what else ended training early.
@@ -36,9 +36,9 @@ class Outcome(NamedTuple):
     interruption: str | None = None
 
 
-def is_accurate(settings: Settings, verdict: Verdict) -> bool:
-    trusted = NOISY_TRUST if verdict.noisy else TRUST
-    return verdict.error <= min(trusted, settings.tolerance or trusted)
+def is_accurate(settings: Settings, estimate: ErrorEstimate) -> bool:
+    trusted = NOISY_TRUST if estimate.noisy else TRUST
+    return estimate.error <= min(trusted, settings.tolerance or trusted)
 
 
 def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution:
@@ -52,27 +52,28 @@ def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution
         training_residual=outcome.residuals[0],
         fresh_residual=outcome.residuals[1],
         stopped=outcome.fault or outcome.interruption,
-        estimated_error=outcome.verdict.error,
-        converged=is_accurate(settings, outcome.verdict)
-        and not (outcome.fault or outcome.verdict.doubts),
-        standard_errors=outcome.verdict.standard_errors,
-        noise=outcome.verdict.noise_levels,
+        estimated_error=outcome.estimate.error,
+        converged=is_accurate(settings, outcome.estimate)
+        and not (outcome.fault or outcome.estimate.doubts),
+        standard_errors=outcome.estimate.standard_errors,
+        noise=outcome.estimate.noise_levels,
     )
 
 
 def complaints(problem: Problem, settings: Settings, outcome: Outcome) -> Iterator[str]:
-    verdict, (training, fresh) = outcome.verdict, outcome.residuals
+    estimate = outcome.estimate
+    training, fresh = outcome.residuals
     if outcome.fault:
         yield f"{outcome.fault}; training stopped with the last good weights"
-    yield from verdict.doubts
-    if not is_accurate(settings, verdict):
+    yield from estimate.doubts
+    if not is_accurate(settings, estimate):
         if not outcome.fault and not fresh <= OVERFIT * training + 1e-12:
             yield (
                 f"the residual is {fresh:.1e} on fresh points and {training:.1e} on the training "
                 "points, so the network overfits; use redraw=True or more points"
             )
         yield _not_converged(problem, settings, outcome)
-    for name, error in verdict.standard_errors.items():
+    for name, error in estimate.standard_errors.items():
         if math.inf > error > max(abs(outcome.unknowns[name]), abs(problem.unknowns[name])):
             yield (
                 f"the data do not determine {name} = {outcome.unknowns[name]:.3g} ± {error:.1g}; "
@@ -81,25 +82,26 @@ def complaints(problem: Problem, settings: Settings, outcome: Outcome) -> Iterat
 
 
 def _not_converged(problem: Problem, settings: Settings, outcome: Outcome) -> str:
-    verdict = outcome.verdict
-    if verdict.error == math.inf and outcome.interruption:
+    estimate = outcome.estimate
+    if estimate.error == math.inf and outcome.interruption:
         return (
             f"not converged: {outcome.interruption}, before the end of the domain; allow more time"
         )
-    size = f"{verdict.error:.0%}" if 0.01 <= verdict.error < 10 else f"{verdict.error:.1e}"
-    opening = f"not converged: the error of {verdict.field} is estimated at {size} of its variation"
-    if settings.tolerance and verdict.error > settings.tolerance:
+    size = f"{estimate.error:.0%}" if 0.01 <= estimate.error < 10 else f"{estimate.error:.1e}"
+    opening = (
+        f"not converged: the error of {estimate.field} is estimated at {size} of its variation"
+    )
+    if settings.tolerance and estimate.error > settings.tolerance:
         opening += f", above the tolerance of {settings.tolerance:g}"
-    if verdict.noisy:
+    if estimate.noisy:
         return f"{opening}, mostly from the noise in the data; add measurements or conditions"
     term = {
         "residual": "the equation (residual)",
         HANDOVER: "the handover between windows",
         LEAP: "the equation just after the start",
     }
-    unmet = (
-        f"{term.get(verdict.term, verdict.term)} is met worst, to {verdict.misfit:.1e} of its size"
-    )
+    worst = term.get(estimate.term, estimate.term)
+    unmet = f"{worst} is met worst, to {estimate.residual:.1e} of its size"
     return f"{opening}, and {unmet}; {_remedy(problem, settings, outcome)}"
 
 

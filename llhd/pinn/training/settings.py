@@ -40,7 +40,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "concentrate": 0.0,
     },
 }
-#: What the presets that adapt start with in one input.
+#: What the presets that adapt start with in one input, where the usual size is far too slow.
 ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
 #: And for an inferred field. Weight decay keeps it smooth, and width evens out the seed's luck.
 INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
@@ -65,7 +65,7 @@ class Settings(Sampling):
     #: More work for polishing, once training would have ended.
     further: float = 0.0
     tolerance: float | None = None
-    #: The input to march in, and whether one window over all of it is ruled out.
+    #: The input to march in, and whether one slab over all of it is ruled out.
     time: int | None = None
     forced: bool = False
     #: Whether each network is refined after training.
@@ -76,7 +76,7 @@ class Settings(Sampling):
         return sum(stage.steps for stage in self.stages)
 
     def with_steps(self, steps: int) -> Settings:
-        """For one leg of a budget. Steps that the user has fixed stay as they are."""
+        """For one task of a budget. Steps that the user has fixed stay as they are."""
         return replace(self, stages=(replace(self.stages[0], steps=steps),)) if self.work else self
 
     @property
@@ -118,7 +118,8 @@ def resolve(
         design = _own_design(problem, design)
         if design_options or (n is not None and n != len(design)):
             raise ValueError("n and design_options go with a design's name, not with given points")
-        n, given = _points_inside(problem, design), [*given, "n"]
+        n = _points_inside(problem, design)
+        given = [*given, "n"]
     given_points = isinstance(design, torch.Tensor)
     redraw = not given_points if redraw is None else bool(redraw)
     if fold is None:
@@ -190,13 +191,11 @@ def _marching_input(problem: Problem, march: Any, obstacle: str | None) -> int |
     if problem.data or problem.unknowns or problem.depends or averages:
         obstacle = "data, unknowns, depends or a Mean, which tie all times together"
     if time is None or not starts_in(spec_of(problem), problem.terms, time):
-        time, obstacle = (
-            None,
-            (
-                "a problem that is not an initial-value problem: one input, which march= may name, "
-                "needs its initial conditions at its low end and none at its high end, and no "
-                "shape may name it"
-            ),
+        time = None
+        obstacle = (
+            "a problem that is not an initial-value problem: one input, which march= may name, "
+            "needs its initial conditions at its low end and none at its high end, and no "
+            "shape may name it"
         )
     if obstacle and march:
         raise ValueError(f"cannot march with {obstacle}; leave march= out")

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.pinn.nn.multi_field import BuiltIn
-from llhd.pinn.nn.piecewise import Patch, Patches
+from llhd.pinn.nn.multi_field import MultiFieldNetwork
+from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 
 
-class Beginning(NamedTuple):
+class WarmStart(NamedTuple):
     """What an earlier solution hands on: its networks with their weights, in order of time."""
 
-    networks: Sequence[tuple[BuiltIn, Tensor]] = ()
+    networks: Sequence[tuple[MultiFieldNetwork, Tensor]] = ()
     unknowns: Mapping[str, float] = {}
     #: The input in which it marched.
     time: int | None = None
@@ -50,11 +50,11 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
             "its weights but not at its values",
             stacklevel=4,
         )
-    spec = _patches(start)[0].branches[0].spec if isinstance(start.network, Patches) else None
+    spec = _nets(start)[0].subnets[0].spec if isinstance(start.network, PiecewiseNetwork) else None
     if network is not None and network != spec:
         raise ValueError("start brings its own network; leave network= out")
     if spec is not None:
-        _require_same_dependence(problem, _patches(start)[0])
+        _require_same_dependence(problem, _nets(start)[0])
         return network
     module = copy.deepcopy(start.network)
     for name, parameter in module.named_parameters():
@@ -63,38 +63,41 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
 
 
 def was_refined(start: Solution | None) -> bool:
-    return start is not None and isinstance(start.network, Patches) and any(start.network.anchors)
-
-
-def beginning(problem: Problem, start: Solution | None) -> Beginning:
-    if start is None:
-        return Beginning()
-    unknowns = {name: start.unknowns[name] for name in problem.unknowns if name in start.unknowns}
-    if not isinstance(start.network, Patches):
-        return Beginning(unknowns=unknowns)
-    networks = zip(start.network.networks, _patches(start), strict=True)
-    time = start.network.time if start.windows else None
-    return Beginning(
-        [(network, patch.weights.detach()) for network, patch in networks], unknowns, time
+    return (
+        start is not None
+        and isinstance(start.network, PiecewiseNetwork)
+        and any(start.network.anchors)
     )
 
 
-def _patches(start: Solution) -> list[Patch]:
-    assert isinstance(start.network, Patches)
-    return start.network.patches()
+def from_solution(problem: Problem, start: Solution | None) -> WarmStart:
+    if start is None:
+        return WarmStart()
+    unknowns = {name: start.unknowns[name] for name in problem.unknowns if name in start.unknowns}
+    if not isinstance(start.network, PiecewiseNetwork):
+        return WarmStart(unknowns=unknowns)
+    networks = zip(start.network.networks, _nets(start), strict=True)
+    time = start.network.time if start.windows else None
+    return WarmStart([(network, net.weights.detach()) for network, net in networks], unknowns, time)
 
 
-def _require_same_dependence(problem: Problem, patch: Patch) -> None:
-    for branch in patch.branches:
-        for name in (problem.fields[field] for field in branch.fields):
-            if branch.inputs != tuple(
+def _nets(start: Solution) -> list[SlabNetwork]:
+    assert isinstance(start.network, PiecewiseNetwork)
+    return start.network.nets()
+
+
+def _require_same_dependence(problem: Problem, net: SlabNetwork) -> None:
+    for subnet in net.subnets:
+        for name in (problem.fields[field] for field in subnet.fields):
+            if subnet.inputs != tuple(
                 problem.columns(problem.depends.get(name, problem.space.names))
             ):
                 raise ValueError(f"in start, {name} depends on other inputs; make them the same")
 
 
 def _same_output(problem: Problem, start: Solution) -> bool:
-    like, old = next(start.parameters()), start.problem
+    like = next(start.parameters())
+    old = start.problem
     ramp = torch.linspace(0.1, 0.9, 7, dtype=torch.float64, device=like.device)
     inputs = [axis.from_unit(ramp) for axis in old.space.axes]
     raw = ramp[:, None].expand(-1, len(old.fields))

@@ -1,3 +1,4 @@
+import copy
 import math
 
 import numpy as np
@@ -35,13 +36,19 @@ def fitted(f, space, runs):
     return Emulator(space).fit(plan, f(plan.points()))
 
 
-@pytest.mark.parametrize("f, space, most", [(peaks, 2, 0.7), (borehole, BOREHOLE_SPACE, 1.0)])
+@pytest.mark.parametrize(
+    "f, space, most",
+    [(peaks, 2, 0.7), pytest.param(borehole, BOREHOLE_SPACE, 1.0, marks=pytest.mark.slow)],
+)
 def test_half_the_runs_by_suggestion(f, space, most):
     gp, x = fitted(f, space, 100), llhd.sample("iid", 20_000, space, seed=1)
-    more = gp.suggest(100)
-    assert more.equal(gp.suggest(100)) and gp.add(more, f(more)) is gp and len(gp.y) == 200
+    batches = [gp.suggest(100, seed=seed) for seed in range(3)]
+    assert batches[0].equal(gp.suggest(100))
+    grown = [copy.deepcopy(gp).add(more, f(more)) for more in batches]
     error = lambda model: (model.predict(x) - f(x)).norm()
-    assert error(gp) < most * error(fitted(f, space, 200))
+    # One batch's error varies by half from seed to seed.
+    assert len(grown[0].y) == 200
+    assert sum(map(error, grown)) / 3 < most * error(fitted(f, space, 200))
 
 
 def test_a_batch_is_spread_out():

@@ -10,7 +10,7 @@ import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, burgers, solve
 from llhd.pinn.adaptive.state import completed
-from llhd.pinn.nn.piecewise import Patch
+from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.problem.problem import spec_of
 from llhd.pinn.problem.roles import time_input
 from llhd.pinn.training import settings as presets
@@ -132,11 +132,11 @@ def test_a_time_limit_and_a_callback_stop_training():
         assert "time limit was reached at step 1" in solve(spring(), time_limit=1e-9).stopped
     seen = []
 
-    def watch(status):
+    def monitor(status):
         seen.append((status.step, status.loss, status.solution().estimated_error))
         return status.step == 4
 
-    solution = solve(spring(2), callback=watch, **SMALL)
+    solution = solve(spring(2), callback=monitor, **SMALL)
     assert [step for step, *_ in seen] == [1, 2, 3, 4] and "callback" in solution.stopped
     assert seen[-1][1] == pytest.approx(float(solution.history["loss"][-1]))
     assert seen[-1][2] == solution.estimated_error
@@ -154,6 +154,6 @@ def test_a_march_that_is_cut_short_is_not_trusted():
 )
 def test_a_sweep_that_is_cut_after_halving_still_tiles_the_span(begun, joined):
     def windows(ends):
-        return tuple(SimpleNamespace(patch=Patch((), None, span)) for span in pairwise(ends))
+        return tuple(SimpleNamespace(net=SlabNetwork((), None, span)) for span in pairwise(ends))
 
     assert completed(windows(begun), windows([0, 2, 4])) == windows(joined)

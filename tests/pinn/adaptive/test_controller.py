@@ -41,7 +41,9 @@ def test_the_shortest_slabs_keep_to_the_budget():
 
 @given(MISFITS, MISFITS)
 def test_a_worse_misfit_never_makes_the_next_slab_longer(first, second):
-    better, worse = (RULES.next_length(1, misfit, 1e-6, 0) for misfit in sorted((first, second)))
+    better, worse = (
+        RULES.next_length(1, residual, 1e-6, 0) for residual in sorted((first, second))
+    )
     assert better >= worse
 
 

@@ -13,8 +13,8 @@ from matplotlib.path import Path
 import llhd
 from llhd.pinn import Ball, Box, Condition, Data, Mean, Polygon, Problem, SignedDistance
 from llhd.pinn.geometry.domain import Geometry
-from llhd.pinn.geometry.sampling import Locus
-from llhd.pinn.geometry.subdomains import Selector
+from llhd.pinn.geometry.sampling import SubdomainSampler
+from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.training.settings import resolve
@@ -40,9 +40,11 @@ def laplace(u, x, y, *others):
     return u.laplacian("x", "y")
 
 
-def loci(domain, space=SQUARE):
+def samplers(domain, space=SQUARE):
     geometry = Geometry(llhd.Space.of(space), (), domain, {})
-    return Locus(Selector(geometry)), Locus(Selector(geometry, surface=domain))
+    return SubdomainSampler(Subdomain(geometry)), SubdomainSampler(
+        Subdomain(geometry, surface=domain)
+    )
 
 
 def ball(k):
@@ -71,11 +73,11 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_measures_and_normals(name):
     domain, space, volume, area = CLOSED_FORMS[name]
-    inside, boundary = loci(domain, space)
+    inside, boundary = samplers(domain, space)
     assert inside.measure == pytest.approx(volume, rel=0.04)
     assert boundary.measure == pytest.approx(area, rel=0.02)
     assert inside.geometry.holds(inside.draw([500], 0.3)).sum() == 500
-    counts = [math.ceil(20_000 * sheet.measure / area) for sheet in boundary.sheets]
+    counts = [math.ceil(20_000 * piece.measure / area) for piece in boundary.pieces]
     x, normals = boundary.draw(counts, 0.3).chunk(2, 1)
     assert inside.geometry.distance(domain, x).abs().max() < 1e-10
     torch.testing.assert_close(normals.norm(dim=1), torch.ones_like(x[:, 0]))
@@ -85,7 +87,7 @@ def test_measures_and_normals(name):
 
 
 def test_normals_point_out_of_the_domain_and_so_into_a_hole():
-    x, normals = loci(disc(1) - disc(0.5))[1].draw([50, 50]).chunk(2, 1)
+    x, normals = samplers(disc(1) - disc(0.5))[1].draw([50, 50]).chunk(2, 1)
     radius = x.norm(dim=1, keepdim=True)
     torch.testing.assert_close(normals, x / radius * (radius - 0.75).sign())
 
@@ -148,7 +150,7 @@ def test_a_part_narrows_a_face_or_a_surface():
     _, slit, arc, *_ = batch(problem)
     assert len(slit) > 20 and (slit - slit.new_tensor([1, 0.3])).abs().max() < 1e-3
     assert arc[:, 1].min() > 0 and arc[:, 0].min() < -0.49 and arc[:, 0].max() > 0.49
-    assert problem.terms[2].locus.measure == pytest.approx(pi / 2, rel=1e-3)
+    assert problem.terms[2].sampler.measure == pytest.approx(pi / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import torch
 
 from llhd.pinn import MLP, Problem
 from llhd.pinn.nn import taylor_numba
-from llhd.pinn.nn.taylor import Branch, TaylorNetwork, Tone
+from llhd.pinn.nn.taylor import FourierFeature, Subnetwork, TaylorNetwork
 from llhd.pinn.problem.field import closure
 
 PROBLEM = Problem(
@@ -24,7 +24,7 @@ def test_values_gradients_and_jacobians(spec, n, keys, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     networks, keys = (
         [
-            kind(Branch.whole(spec, PROBLEM)._replace(tones=(Tone(0, 7.0),)), PROBLEM)
+            kind(Subnetwork.whole(spec, PROBLEM)._replace(waves=(FourierFeature(0, 7.0),)), PROBLEM)
             for kind in (TaylorNetwork, taylor_numba.FusedNetwork)
         ],
         closure(keys),

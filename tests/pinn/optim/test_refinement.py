@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, solve
-from llhd.pinn.nn.multi_field import BuiltIn, branches_for
+from llhd.pinn.nn.multi_field import MultiFieldNetwork, subnets_for
 from llhd.pinn.optim.refinement import _GrowingQR
 from llhd.pinn.problem.field import closure, derivatives
 from llhd.pinn.training.settings import ONE_INPUT, PRESETS
@@ -55,7 +55,10 @@ def test_a_refined_solution_is_one_module(refined, tmp_path):
 
 
 def test_the_tangent_and_its_derivatives_are_those_of_autograd():
-    network, keys = BuiltIn(branches_for(PLATE, MLP(5, 3)), PLATE), closure([(0, 0, 1), (1, 1)])
+    network, keys = (
+        MultiFieldNetwork(subnets_for(PLATE, MLP(5, 3)), PLATE),
+        closure([(0, 0, 1), (1, 1)]),
+    )
     random = torch.Generator().manual_seed(0)
     theta, *rows = torch.randn(5, network.size, dtype=torch.float64, generator=random)
     network.tangent = tangent = torch.stack(rows).view(2, 2, -1)

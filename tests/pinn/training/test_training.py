@@ -25,7 +25,7 @@ from llhd.pinn import (
     solve_ensemble,
 )
 from llhd.pinn.loss.objective import Objective
-from llhd.pinn.loss.weighting import is_uneven, tempering
+from llhd.pinn.loss.weighting import is_uneven, robust_weights
 from llhd.pinn.training import checkpoint
 
 pi, sin = math.pi, torch.sin
@@ -215,7 +215,7 @@ def test_loading_asks_for_the_code_it_lacks(tmp_path):
         (lambda: replace(HEAT, output=lambda raw, x, t: raw[:, None] * x), "output must"),
         (lambda: solve(HEAT, design=X[:0]), "empty"),
         (lambda: solve(HEAT, design=X + 1), "outside the domain"),
-        (lambda: solve(HEAT, optimizer="sgd"), "choose from gauss-newton"),
+        (lambda: solve(HEAT, optimizer="sgd"), "choose from .*gauss-newton"),
         (lambda: solve(HEAT, network=torch.nn.Linear(2, 3)), "one column per field"),
         (
             lambda: solve(Problem(BOX, lambda u, x, t: u.value + torch.log(x - 2))),
@@ -235,7 +235,7 @@ def test_widely_varying_coefficients_are_evened_out():
         objective = Objective(problem, MLP(4, 1), torch.device("cpu"), torch.float64)
         theta, x = torch.zeros(1, objective.size).double(), torch.linspace(0, 1, 21).double()
         objective.uneven = is_uneven(objective, theta, x.view(1, -1, 1))
-        return tempering(objective, theta, [x.view(1, -1, 1)] * 3)[0, :21], x
+        return robust_weights(objective, theta, [x.view(1, -1, 1)] * 3)[0, :21], x
 
     found, x = factors(5)
     torch.testing.assert_close(found, torch.exp(5 * (0.5 - x)))
