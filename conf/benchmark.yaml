@@ -4,9 +4,9 @@ defaults:
   - _self_
 
 name: benchmark
-# audit, exact_gp, simulators_large, scattered, pinn_accurate, pinn_precise, pinn_boxes,
-# pinn_everyday, pinn_shapes, pinn_hard and pinn_yardstick take from ten minutes to two hours each,
-# and run only when named.
+# device checks a GPU in a few minutes. audit, exact_gp, frozen, frozen_tuned, predict_folder,
+# simulators_large, scattered, pinn_accurate, pinn_precise, pinn_boxes, pinn_everyday, pinn_shapes,
+# pinn_hard and pinn_yardstick take from five minutes to two hours each. They run only when named.
 jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator,
        simulators, small_plans, many_inputs, many_outputs, predict_file,
        sensitivity, suggestion, series,

@@ -24,6 +24,17 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return result, time.perf_counter() - start
 
 
+def fastest(work: Callable[[], object], repeats: int = 3) -> float:
+    return min(timed(work)[1] for _ in range(repeats))
+
+
+def multiply_adds(dtype: torch.dtype, device: torch.device) -> float:
+    """The device's rate in a large matrix product."""
+    side = 768 if device.type == "cpu" else 4096
+    square = torch.ones(side, side, dtype=dtype, device=device)
+    return side**3 / fastest(lambda: square @ square, 10)
+
+
 def peak_gb() -> float:
     """The most memory that this process has held. NaN on Windows, which does not say."""
     status = Path("/proc/self/status")

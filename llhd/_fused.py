@@ -13,6 +13,8 @@ from typing import Any
 
 import torch
 
+from llhd._checks import raise_if_out_of_memory
+
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -23,6 +25,23 @@ def load_kernels(name: str) -> ModuleType | None:
     except (ImportError, OSError) as error:
         warn_of_fallback(f"{name} cannot be loaded ({error})")
         return None
+
+
+@cache
+def trusted_kernels(
+    name: str, device: torch.device, agrees: Callable[[ModuleType, torch.device], bool]
+) -> ModuleType | None:
+    """A Triton kernel, if at its first use on this device it gives the tensor path's numbers."""
+    fused = load_kernels(name)
+    try:
+        if fused is None or agrees(fused, device):
+            return fused
+        cause = "gave other numbers"
+    except Exception as error:  # compilers and drivers have errors of their own
+        raise_if_out_of_memory(error)
+        cause = f"failed ({type(error).__name__}: {error})"
+    warn_of_fallback(f"the Triton kernel {cause} on {device}")
+    return None
 
 
 def warn_of_fallback(cause: str) -> None:

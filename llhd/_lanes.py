@@ -1,4 +1,4 @@
-"""A Numba type for a vector of float64, so that kernels keep their work in SIMD registers.
+"""A Numba type for a vector of floats, so that kernels keep their work in SIMD registers.
 
 LLVM's own vectoriser neither blocks a matrix product nor inlines an exponential.
 """
@@ -10,6 +10,7 @@ import math
 import operator
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numba
@@ -23,9 +24,11 @@ _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
 _AVX512 = "+avx512f" in _FEATURES and numba.config.ENABLE_AVX
+_FMA = {"+avx2", "+fma"} <= set(_FEATURES.split(",")) and numba.config.ENABLE_AVX
 #: Six vectors of this many numbers, and one more, fit the registers.
 WIDTH = 32 if _AVX512 else 8
-_VECTOR, _WHOLE = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+#: By bits: the lanes for a long formula. Four registers of them hide each step's latency.
+WIDE = {64: 32 if _AVX512 else 16, 32: 32}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -41,17 +44,25 @@ inline = numba.njit(inline="always", error_model="numpy")
 
 
 class Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(f"Lanes{WIDTH}")
+    def __init__(self, number: Any, width: int) -> None:
+        self.number = number
+        self.vector = ir.VectorType(
+            ir.DoubleType() if number.bitwidth == 64 else ir.FloatType(), width
+        )
+        super().__init__(f"Lanes{width}x{number}")
 
 
-LANES = Lanes()
+LANES = Lanes(types.float64, WIDTH)
+
+
+def _wide(array: Any) -> Lanes:
+    return Lanes(array.dtype, WIDE[array.dtype.bitwidth])
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
 def _numbers(values: Any) -> ir.Constant:
@@ -59,12 +70,16 @@ def _numbers(values: Any) -> ir.Constant:
     return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
 
 
-def _spread(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+def _spread(builder: ir.IRBuilder, value: ir.Value, vector: ir.VectorType) -> ir.Value:
     """A number in every lane."""
-    if value.type == _VECTOR:
+    if value.type == vector:
         return value
-    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _numbers([0] * WIDTH))
+    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _numbers([0] * vector.count))
+
+
+def _bits(x: ir.Value) -> int:
+    return 64 if x.type.element == ir.DoubleType() else 32
 
 
 def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
@@ -73,25 +88,27 @@ def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
 
 
 def _fma(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
-    return _call(builder, f"llvm.fmuladd.v{WIDTH}f64", *values)
+    return _call(builder, f"llvm.fmuladd.v{values[0].type.count}f{_bits(values[0])}", *values)
 
 
-def _constant(value: float) -> ir.Constant:
-    return _VECTOR([value] * WIDTH)
+def _constant(like: ir.Value, value: float) -> ir.Constant:
+    return like.type([value] * like.type.count)
 
 
 def _signature(emit: Callable[..., ir.Value], *kinds: Any) -> tuple[Any, Any]:
     """Of an operation on lanes and numbers, for which ``emit`` writes the instructions."""
+    lanes = next((kind for kind in kinds if isinstance(kind, Lanes)), LANES)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return emit(builder, *(_spread(builder, value) for value in values))
+        return emit(builder, *(_spread(builder, value, lanes.vector) for value in values))
 
-    return LANES(*(kind if kind == LANES else types.float64 for kind in kinds)), generate
+    return lanes(*(kind if kind == lanes else lanes.number for kind in kinds)), generate
 
 
 def _define(operation: Any, emit: Callable[..., ir.Value]) -> None:
     both = intrinsic(lambda context, a, b: _signature(emit, a, b))
-    overload(operation)(lambda a, b: (lambda a, b: both(a, b)) if LANES in (a, b) else None)
+    has_lanes = lambda a, b: isinstance(a, Lanes) or isinstance(b, Lanes)
+    overload(operation)(lambda a, b: (lambda a, b: both(a, b)) if has_lanes(a, b) else None)
 
 
 _define(operator.add, ir.IRBuilder.fadd)
@@ -118,36 +135,65 @@ def at_most(context: Any, a: Any, limit: Any) -> Any:
     return _signature(emit, a, limit)
 
 
-def _rsqrt(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+@intrinsic
+def at_least(context: Any, a: Any, limit: Any) -> Any:
+    emit = lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a)
+    return _signature(emit, a, limit)
+
+
+def _estimate(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """1/√x to 14 bits or to 12, by the processor's own instruction for eight numbers."""
+    narrow = x
     if not _AVX512:
-        return builder.fdiv(_constant(1.0), _call(builder, f"llvm.sqrt.v{WIDTH}f64", x))
-    # The 14-bit estimate and one step of fourth order are twice as fast as a root.
-    parts = [builder.shuffle_vector(x, x, _numbers(range(k, k + 8))) for k in range(0, WIDTH, 8)]
-    parts = [
-        _call(builder, "llvm.x86.avx512.rsqrt14.pd.512", p, p, ir.IntType(8)(-1)) for p in parts
-    ]
+        narrow = builder.fptrunc(x, ir.VectorType(ir.FloatType(), x.type.count))
+    eights = (_numbers(range(k, k + 8)) for k in range(0, x.type.count, 8))
+    parts = [builder.shuffle_vector(narrow, narrow, places) for places in eights]
+    if _AVX512:
+        name = "llvm.x86.avx512.rsqrt14.pd.512"
+        parts = [_call(builder, name, part, part, ir.IntType(8)(-1)) for part in parts]
+    else:
+        parts = [_call(builder, "llvm.x86.avx.rsqrt.ps.256", part) for part in parts]
     while len(parts) > 1:
         joined = _numbers(range(2 * parts[0].type.count))
-        parts = [
-            builder.shuffle_vector(a, b, joined)
-            for a, b in zip(parts[::2], parts[1::2], strict=True)
-        ]
-    (y,) = parts
-    miss = _fma(builder, builder.fneg(builder.fmul(x, y)), y, _constant(1.0))
-    series = _fma(
-        builder, _fma(builder, miss, _constant(5 / 16), _constant(3 / 8)), miss, _constant(0.5)
-    )
-    return _fma(builder, builder.fmul(y, miss), series, y)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(a, b, joined) for a, b in pairs]
+    return parts[0] if _AVX512 else builder.fpext(parts[0], x.type)
+
+
+def _root(builder: ir.IRBuilder, x: ir.Value, inverse: bool) -> ir.Value:
+    """In float64, an estimate and one step of high order are faster than the divider."""
+    if not _FMA or _bits(x) == 32:
+        root = _call(builder, f"llvm.sqrt.v{x.type.count}f{_bits(x)}", x)
+        return builder.fdiv(_constant(x, 1.0), root) if inverse else root
+    y = _estimate(builder, x)
+    root = builder.fmul(x, y)
+    miss = _fma(builder, builder.fneg(root), y, _constant(x, 1.0))
+    series = _polynomial(builder, [1 / 2, 3 / 8, 5 / 16, 35 / 128][: 3 if _AVX512 else 4], miss)
+    start = y if inverse else root
+    return _fma(builder, builder.fmul(start, miss), series, start)
+
+
+def _polynomial(builder: ir.IRBuilder, coefficients: list[float], x: ir.Value) -> ir.Value:
+    value, *lower = (_constant(x, term) for term in reversed(coefficients))
+    for term in lower:
+        value = _fma(builder, value, x, term)
+    return value
 
 
 @intrinsic
 def rsqrt(context: Any, x: Any) -> Any:
-    """1/√x for x > 0."""
-    return _signature(_rsqrt, x)
+    """1/√x for x from 10⁻³⁰ to 10³⁰."""
+    return _signature(partial(_root, inverse=True), x)
 
 
-def _power_series(degree: int = 11) -> list[float]:
-    """2⁻ˣ on [−½, ½], good to 2e-17: its Taylor series, shortened by Chebyshev's polynomials."""
+@intrinsic
+def sqrt(context: Any, x: Any) -> Any:
+    """For the same x."""
+    return _signature(partial(_root, inverse=False), x)
+
+
+def _power_series(degree: int) -> list[float]:
+    """2⁻ˣ on [−½, ½]: its Taylor series, shortened by Chebyshev's polynomials."""
     ln2 = sum(Fraction(1, k * 2**k) for k in range(1, 80))
     series = [(-ln2) ** k / math.factorial(k) for k in range(degree + 6)]
     shapes = [[1], [0, 2]]  # Tₖ(2x)
@@ -162,43 +208,70 @@ def _power_series(degree: int = 11) -> list[float]:
 
 
 def _halvings(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    # The degrees are good to 2e-17 and to 1e-7.
+    mantissa, degree = (52, 11) if _bits(x) == 64 else (23, 5)
+    whole = ir.VectorType(ir.IntType(_bits(x)), x.type.count)
     # Adding this leaves round(x) in the lowest bits.
-    shifted = builder.fadd(x, _constant(1.5 * 2**52))
-    rest = builder.fsub(x, builder.fsub(shifted, _constant(1.5 * 2**52)))
-    value, *lower = map(_constant, reversed(_power_series()))
-    for term in lower:
-        value = _fma(builder, value, rest, term)
-    exponent = builder.shl(builder.bitcast(shifted, _WHOLE), _WHOLE([52] * WIDTH))
-    return builder.bitcast(builder.sub(builder.bitcast(value, _WHOLE), exponent), _VECTOR)
+    magic = _constant(x, 1.5 * 2**mantissa)
+    shifted = builder.fadd(x, magic)
+    rest = builder.fsub(x, builder.fsub(shifted, magic))
+    # As even and odd terms, two chains that run side by side. The constant is added last.
+    first, *series = _power_series(degree)
+    square = builder.fmul(rest, rest)
+    odd, even = (_polynomial(builder, series[k::2], square) for k in (0, 1))
+    value = _fma(builder, _fma(builder, even, rest, odd), rest, _constant(x, first))
+    exponent = builder.shl(builder.bitcast(shifted, whole), whole([mantissa] * whole.count))
+    return builder.bitcast(builder.sub(builder.bitcast(value, whole), exponent), x.type)
 
 
 @intrinsic
 def halvings(context: Any, x: Any) -> Any:
-    """2⁻ˣ for |x| < 1000."""
+    """2⁻ˣ, where that is far from overflow and from denormal numbers."""
     return _signature(_halvings, x)
 
 
-def _address(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, at: Any) -> ir.Value:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
+def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: Any, lanes: Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), lanes.vector.as_pointer())
+
+
+def _loading(array: Any, lanes: Lanes) -> tuple[Any, Any]:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        address = _address(context, builder, signature, values, lanes)
+        return builder.load(address, align=4, typ=lanes.vector)
+
+    return lanes(array, types.intp), generate
 
 
 @intrinsic
 def load(context: Any, array: Any, at: Any) -> Any:
     """From a contiguous array, at a flat position that is not checked."""
+    return _loading(array, LANES)
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.load(_address(context, builder, array, *values), align=8, typ=_VECTOR)
 
-    return LANES(array, types.intp), generate
+@intrinsic
+def load_wide(context: Any, array: Any, at: Any) -> Any:
+    """The same for ``wide(array)`` lanes of float64 or float32."""
+    return _loading(array, _wide(array))
+
+
+@intrinsic
+def wide(context: Any, array: Any) -> Any:
+    count = _wide(array).vector.count
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def wide_zeros(context: Any, array: Any) -> Any:
+    return _wide(array)(array), lambda *_: _wide(array).vector(None)
 
 
 @intrinsic
 def store(context: Any, array: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
+        builder.store(values[2], _address(context, builder, signature, values, value), align=4)
 
-    return types.void(array, types.intp, LANES), generate
+    return types.void(array, types.intp, value), generate
 
 
 @intrinsic
@@ -223,7 +296,7 @@ def total(context: Any, value: Any) -> Any:
             x = builder.fadd(*(builder.shuffle_vector(x, x, part) for part in parts))
         return builder.extract_element(x, ir.IntType(32)(0))
 
-    return types.float64(LANES), generate
+    return value.number(value), generate
 
 
 @kernel

@@ -57,7 +57,10 @@ def emulator(device, folder):
     llhd.gp.Emulator(space, "matern12", device=device).fit(auto, points.prod(1).cos() + 2).save(
         folder / "e"
     )
-    found += llhd.gp.Emulator.load(folder / "e", device=device).predict(points[:5], True)
+    loaded = llhd.gp.Emulator.load(folder / "e", device=device)
+    loaded.freeze().save(folder / "f")
+    for model in (loaded, llhd.gp.FrozenEmulator.load(folder / "f", device=device)):
+        found += model.predict(points[:5].cpu(), True)
     return [*found, gp.loo().rmse]
 
 

@@ -43,6 +43,18 @@ def test_a_large_prediction(d, monkeypatch):
     assert (mean - x.sum(1).sin()).abs().mean() < 0.01
 
 
+@pytest.mark.parametrize("power", [False, True])
+def test_a_frozen_prediction(power, monkeypatch):
+    plan = llhd.auto_design(320, 3, seed=0)
+    y = torch.sin(3 * plan.points().prod(1) + plan.points()[:, 0])
+    gp = llhd.gp.Emulator(3, "rbf").fit(plan, (2 + y) ** 3 if power else y - 0.5)
+    frozen, x = gp.freeze(), llhd.sample("iid", 10**5, 3, seed=1)
+    monkeypatch.setattr(_memory, "HOSTS", ())
+    with Count() as count:
+        frozen.predict(x, True)
+    assert (gp.powers != (1,)) == power and count.operations <= 30 and count.waits == 1
+
+
 @pytest.mark.parametrize("design", ["llhd", "sobol"])
 def test_adam_steps_never_wait(design, monkeypatch):
     start = Condition({"t": 0}, lambda u, x, t: u.value - x)

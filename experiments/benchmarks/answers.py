@@ -36,8 +36,9 @@ PEAKED: dict[str, tuple[Callable[[Tensor], Tensor], Any]] = {
 }
 
 
-def _case(name: str) -> tuple[Callable[[Tensor], Tensor], llhd.Space]:
-    own = PEAKED | {"ishigami": (ishigami, [(-math.pi, math.pi)] * 3)}
+def named_simulator(name: str) -> tuple[Callable[[Tensor], Tensor], llhd.Space]:
+    own = {key: item[:2] for key, item in FUNCTIONS.items()} | PEAKED
+    own |= {"ishigami": (ishigami, [(-math.pi, math.pi)] * 3)}
     f, space = own[name] if name in own else simulator(name)[:2]
     return f, llhd.Space.of(space)
 
@@ -51,7 +52,7 @@ def _fitted(
 
 def sensitivity(name: str, runs: int, seeds: list[int], device: str) -> Row:
     """Against SciPy's indices of the simulator itself, from 2¹⁷ points and from as many runs."""
-    f, space = _case(name)
+    f, space = named_simulator(name)
 
     def by_scipy(n: int, seed: int) -> np.ndarray:
         call = lambda u: f(space.from_unit(torch.tensor(u.T))).numpy()
@@ -75,7 +76,7 @@ def sensitivity(name: str, runs: int, seeds: list[int], device: str) -> Row:
 
 def suggestion(name: str, runs: int, tests: int, seeds: list[int], device: str) -> Row:
     """Half the runs by plan and half by one suggestion, against all by plan."""
-    f, space = _case(name)
+    f, space = named_simulator(name)
     found = []
     for seed in seeds:
         x, model = (

@@ -105,15 +105,19 @@ def shekel(
             lambda: PEERS[who](plan.points(unit=True), f(plan.points()), device)
         )
         x = plan.space.to_unit(x[:tests])
-    elif who == "Emulator":
+    elif who in ("Emulator", "frozen"):
         plan = llhd.repeated_design(runs, space, window=window, seed=seed)
         y = f(plan.points(device=device))
         model, fit_seconds = timed(lambda: Emulator(space, device=device).fit(plan, y))
-        predict = model.predict
+        if who == "frozen":
+            frozen, freeze_seconds = timed(model.freeze)
+            fit_seconds += freeze_seconds
+        predict = frozen.predict if who == "frozen" else model.predict
     else:
         _fitted("shekel", 2 * window, window, seed, device)
         model, fit_seconds = _fitted("shekel", runs, window, seed, device)
         predict = model.predict
+    x = x[: 2 * tests] if who == "Emulator" else x
     mean, first = timed(lambda: predict(x, False))
     # The machine's own rates are timed in turn with ours, so that both see the same load.
     found = []

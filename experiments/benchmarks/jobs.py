@@ -11,7 +11,7 @@ from ..equations import references
 from ..integrands import INTEGRANDS
 from ..records import Row
 from ..series import SERIES
-from . import audit, emulator_peers, equations, simulators
+from . import audit, emulator_peers, equations, frozen, simulators
 from .answers import PEAKED
 
 #: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
@@ -91,7 +91,8 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     )
     yield from _emulator_jobs(size, seeds, work)
     yield from _answer_jobs(size, seeds)
-    for who in ("Emulator", "WindowGP", *emulator_peers.PEERS):
+    yield from _frozen_jobs(config, size)
+    for who in ("Emulator", "frozen", "WindowGP", *emulator_peers.PEERS):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
 
@@ -131,6 +132,24 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
         yield "pinn_orders", f"order {order}", "llhd", "pinns.order_step", newton | {"order": order}
     recipe = {"steps": size(2, 15_000), "seed": config.seed}
     yield "pinn_yardstick", "burgers", "DeepXDE", "pinns.deepxde_solve", recipe
+
+
+def _frozen_jobs(config: Benchmark, size: Callable[[Any, Any], Any]) -> Iterator[Measurement]:
+    seed = {"seed": config.seed}
+    sizes = seed | {"most_runs": size(60, 8000), "tests": size(100, TESTS)}
+    for job, names in (("frozen_tuned", frozen.TUNED), ("frozen", frozen.UNSEEN)):
+        for name in size(["shekel"], names):
+            yield job, name, "llhd", "frozen.measure", sizes | {"name": name, "who": "llhd"}
+    for name in size([], frozen.UNSEEN[:5]):
+        who = frozen.FAST_MEAN
+        yield "frozen", name, who, "frozen.measure", sizes | {"name": name, "who": who}
+    rows = {"rows": size(200, 10**8), "files": size(2, 20), "runs": size(40, 8000)}
+    yield "predict_folder", "Shekel", "llhd", "frozen.folder", seed | rows
+    yield "device", "made-up numbers", "llhd", "device.kernels", {}
+    for who in size(["frozen"], ("frozen", "frozen, float64", "WindowGP", "Emulator")):
+        work = {"who": who, "runs": size(200, 4000), "queries": size(100, 200_000)}
+        yield "device", who, "llhd", "device.model", seed | work
+    yield "device", "Burgers", "llhd", "device.pinn", seed | {"steps": size(2, 30)}
 
 
 def _equation_jobs(

@@ -21,6 +21,7 @@ from ..config import Benchmark
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
 from . import audit, equations, simulators
+from .device import machine
 from .jobs import measurements
 
 #: The module that each peer needs.
@@ -48,7 +49,7 @@ def cells(config: Benchmark) -> list[Row]:
     for job, case, who, function, arguments in found:
         if job not in jobs:
             continue
-        outside = "label" in arguments or arguments.get("name") in simulators.ALL
+        outside = "label" in arguments or arguments.get("name", "")[:1].isupper()  # as uqtestfuns
         needed = PEERS.keys() & {who.partition(",")[0], "uqtestfuns" if outside else ""}
         absent = [p for p in needed if not (config.peers and importlib.util.find_spec(PEERS[p]))]
         if absent:
@@ -104,6 +105,8 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
                 texts[row["metric"]] = f"{row['value']:.4g}{ratio}"
             lines.append([case, who, *(texts.get(metric, "") for metric in metrics)])
         tables.append(f"### {job}\n\n" + markdown(["case", "who", *metrics], lines))
+        if job == "device":
+            tables.append(f"{machine()}\n")
         if job.startswith("simulators"):
             tables.append(simulators.summary(group))
     return _figure(rows), "\n".join(tables)

@@ -96,12 +96,31 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("-o", "--output", default="model.llhd", help="a .png is written beside it")
 
     predict = command("predict", "add predictions and their standard deviations to a table")
-    predict.add_argument("model", help="from llhd fit")
-    predict.add_argument("queries", help="a table with a column for each input")
+    predict.add_argument("model", help="from llhd fit or llhd freeze")
+    predict.add_argument(
+        "queries", help="a table with a column for each input, or a folder of such tables"
+    )
     predict.add_argument("--blend", action="store_true", help="make the mean continuous")
     predict.add_argument(
-        "-o", "--output", default="predictions.csv", help=".csv, .tsv, .xlsx, .parquet or .npy"
+        "--freeze", action="store_true", help="much faster, at up to 1.1 times the model's RMSE"
     )
+    predict.add_argument(
+        "-o",
+        "--output",
+        help=".csv, .tsv, .xlsx, .parquet or .npy (default: predictions.csv), or for a folder "
+        "another folder (default: predictions)",
+    )
+
+    freeze = command("freeze", "write a much faster model for prediction alone", False)
+    freeze.add_argument("model", help="from llhd fit")
+    freeze.add_argument(
+        "--tolerance",
+        type=float,
+        default=0.1,
+        help="how much the RMSE may grow (default: 0.1)",
+    )
+    freeze.add_argument("--seed", type=_count, default=0, help="another one gives other cells")
+    freeze.add_argument("-o", "--output", default="frozen.llhd", help=".llhd or .onnx")
 
     sensitivity = command("sensitivity", "tell which inputs matter, with a chart", False)
     sensitivity.add_argument("-o", "--output", default="sensitivity.csv", help=".csv or .xlsx")

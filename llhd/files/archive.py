@@ -81,6 +81,13 @@ def write_archive(
                 np.lib.format.write_array(file, tensor.detach().cpu().numpy(), allow_pickle=False)
 
 
+def format_of(path: PathLike) -> str | None:
+    """What a file says it is. None if it cannot be read, which ``read_archive`` explains."""
+    with contextlib.suppress(*DAMAGE), zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("header.json"))["format"]
+    return None
+
+
 def read_archive(
     path: PathLike, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:

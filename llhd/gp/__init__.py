@@ -4,6 +4,7 @@ from llhd._moved import keep_old_names
 from llhd.gp.analysis.sobol import Effect, Sensitivity
 from llhd.gp.base import LocalModel, NotFittedError
 from llhd.gp.emulator import Emulator
+from llhd.gp.frozen.model import FreezeReport, FrozenEmulator
 from llhd.gp.linalg import NumericalError
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 from llhd.gp.window_gp import WindowGP
@@ -12,6 +13,8 @@ __all__ = [
     "Accuracy",
     "Effect",
     "Emulator",
+    "FreezeReport",
+    "FrozenEmulator",
     "LeaveOneOut",
     "LocalModel",
     "NotFittedError",

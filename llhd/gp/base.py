@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self, overload
 
 import gpytorch
@@ -15,15 +15,19 @@ from torch import Tensor
 
 from llhd._checks import Device, as_count, as_device, as_positive
 from llhd._containers import Table, as_tensor, is_symbolic
-from llhd._memory import chunk_size, require_memory
+from llhd._memory import chunk_size
+from llhd._streaming import streamed
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.gp import old_pickles, statistics
 from llhd.gp.analysis.sobol import Sensitivity, analyse
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.frozen.copying import can_copy
+from llhd.gp.frozen.model import FrozenEmulator, freeze
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP
+from llhd.gp.predictors.results import gathered, warn_of_outside
 from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import calibration, leave_one_out
 from llhd.gp.validation.assessment import Assessment
@@ -158,11 +162,11 @@ class Model(gpytorch.Module, ABC):
         if exporting or torch.jit.is_tracing() or (isinstance(x, Tensor) and is_symbolic(x)):
             raise RuntimeError(
                 "an emulator cannot be traced, exported or vmapped, because the queries' values "
-                "choose its windows; call predict on the whole batch, and store it with save()"
+                "choose its windows; call predict on the whole batch, or export gp.freeze()"
             )
         fitted = self._require_fitted()
         outputs = len(fitted.names)
-        points = self.encoding.read(x, "x")
+        points = self.encoding.read(x, "x", move=False)
         width = (len(self.layer.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
         step = chunk_size(self.device, width, 2**23)
         if return_std and self.layer.has_factors:  # the additive term's features suit the cache
@@ -173,39 +177,11 @@ class Model(gpytorch.Module, ABC):
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
             outside = self.encoding.count_outside(points.detach())
             options = {"std": return_std, "noise": noise, "blend": blend, "far": bool(outside)}
-            parts = (
-                fitted.predict(part, **options)[: 1 + return_std] for part in points.split(step)
-            )
-            if tracked or len(points) <= step:
-                results = [outputs_last(torch.cat(own, 1)) for own in zip(*parts, strict=True)]
-            else:
-                results = self._gathered(parts, len(points), 1 + return_std)
-        if outside:
-            warnings.warn(
-                f"{outside} of {len(points)} queries lie outside the plan's bounds; "
-                "those predictions are extrapolations",
-                stacklevel=2,
-            )
+            chunks = streamed(points, step, self.device)
+            parts = (fitted.predict(chunk, **options)[: 1 + return_std] for chunk in chunks)
+            results = gathered(parts, len(points), tracked or len(points) <= step)
+        warn_of_outside(outside, len(points), stacklevel=3)
         return (results[0], results[1]) if return_std else results[0]
-
-    def _gathered(
-        self, parts: Iterable[Sequence[Tensor]], queries: int, count: int
-    ) -> list[Tensor]:
-        """Chunks ``(K, q)`` of ``count`` results, each put in its place as soon as it is made."""
-        like = self._require_fitted().outputs
-        require_memory(
-            8 * count * queries * len(like),
-            f"a prediction of {len(like):,} outputs at {queries:,} points",
-            "predict them in parts",
-            self.device,
-        )
-        results = [like.new_empty(queries, len(like)) for _ in range(count)]
-        done = 0
-        for part in parts:
-            for result, values in zip(results, part, strict=True):
-                result[done : done + values.shape[1]] = values.T
-            done += part[0].shape[1]
-        return [result.squeeze(1) for result in results]
 
     def forward(self, x: Table, **options: bool) -> torch.distributions.Normal:
         """The marginal normal law at each point. ``options`` are those of ``predict``."""
@@ -227,6 +203,32 @@ class Model(gpytorch.Module, ABC):
         intervals hold as far as ``accuracy().rmse`` does.
         """
         return analyse(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def freeze(
+        self, tolerance: float = 0.1, *, seed: int = 0, progress: bool | None = None
+    ) -> FrozenEmulator:
+        """A much faster module for prediction alone, which also exports to ONNX.
+
+        Args:
+            tolerance: its RMSE against the simulator is at most 1 + tolerance times this model's,
+                as far as ``accuracy().rmse`` holds. Its ``report`` says what was measured.
+            seed: chooses the points that it is fitted and checked on.
+            progress: show a bar. By default, only on a terminal.
+        """
+        tolerance = as_positive(tolerance, "tolerance")
+        seed = as_count(seed, "seed", 0)
+        rmse = self.accuracy().rmse.view(-1)
+        fitted = self._require_fitted()
+        if not can_copy(fitted):
+            return self._freeze_stand_in(rmse, tolerance, seed, progress)
+        return freeze(fitted, rmse, tolerance, seed, progress)
+
+    def _freeze_stand_in(
+        self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+    ) -> FrozenEmulator:
+        raise ValueError("the model has too many windows to freeze; fit fewer outputs at a time")
 
     def _warn_if_doubtful(self, stacklevel: int = 4) -> None:
         if self._assessment is not None and self._assessment.doubt:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ from llhd.gp.base import LocalModel, Model
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.outputs import read_outputs
 from llhd.gp.data.transforms import OutputTransform, Scaling, standard
+from llhd.gp.emulator import Emulator
+from llhd.gp.frozen.model import FrozenEmulator
 from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
@@ -223,6 +226,30 @@ class WindowGP(Model):
         nugget = float(self.layer.covariance.nugget[output])
         kernel = self.kernels[output]
         return LocalModel(rows, kernel, centre + spread * mean, spread**2 * variance, nugget)
+
+    def _freeze_stand_in(
+        self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+    ) -> FrozenEmulator:
+        """Cells can hold neither the user's kernel nor countless windows, so fit the runs anew."""
+        stand_in = Emulator(self.plan.space, seed=self.seed, device=self.device)
+        with warnings.catch_warnings():  # this model's fit has given them
+            warnings.simplefilter("ignore", UserWarning)
+            # Centred, so that it takes no power, whose pole a lattice can hide.
+            centres = self.transform.centre[:, 0]
+            centred = self._require_fitted().outputs.T - centres
+            stand_in.fit(self.plan, centred, names=self.names, progress=progress)
+        ratio = float((stand_in.accuracy().rmse.view(-1) / rmse).nan_to_num(0.0).max())
+        if ratio >= 1 + tolerance:
+            raise ValueError(
+                "this model is frozen by way of an Emulator of the same runs, whose RMSE is "
+                f"{ratio:.2g} times its own; raise the tolerance, or use the model itself"
+            )
+        fitted = stand_in._require_fitted()
+        pairs = zip(fitted.transform.scalings, centres.tolist(), strict=True)
+        scalings = [item._replace(centre=item.centre + centre) for item, centre in pairs]
+        fitted.predictor.transform = OutputTransform(scalings, self.device)
+        fitted.y = self._require_fitted().y
+        return stand_in.freeze((1 + tolerance) / max(1, ratio) - 1, seed=seed, progress=progress)
 
     def _record(self) -> Record:
         fitted = self._require_fitted()

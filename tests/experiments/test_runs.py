@@ -111,6 +111,7 @@ def test_the_benchmark_at_smoke_scale(cli):
 def test_each_kind_of_measurement_gives_finite_numbers():
     """In this process, which spares each one its imports."""
     jobs = ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step"]
+    jobs += ["frozen", "device"]
     for cell in suite.cells(Benchmark(scale="smoke", jobs=jobs, peers=False)):
         with warnings.catch_warnings():
             metrics = suite._measure(cell["function"], cell["arguments"], "cpu")

@@ -13,7 +13,8 @@ from torch import Tensor
 from llhd._checks import CPU, as_count, as_rng
 from llhd._memory import chunk_size
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
-from llhd.gp.statistics import rms, spread
+from llhd.gp.statistics import spread
+from llhd.gp.validation.assessment import noiseless_share
 from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
 from llhd.space import Choice, Log
 
@@ -86,7 +87,8 @@ def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensiti
     index = shares.mean(0).clamp(0, 1)
     reach = student(SHIFTS, 0.99) * shares.std(0) / math.sqrt(SHIFTS) + RESOLUTION
     std = scale[:, 0] * variance.sqrt()
-    interval = _widened(index, reach, (_error(fitted, rmse, rng) / std).where(~constant, 0.0))
+    error = rmse * noiseless_share(fitted, rng)
+    interval = _widened(index, reach, (error / std).where(~constant, 0.0))
 
     shaped = lambda values: outputs_last(values.movedim(-1, 0))
     first, total = index.chunk(2)
@@ -121,15 +123,6 @@ def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tens
         total.append(change.square().sum(1) / 2)  # Jansen (1999)
     both = torch.cat([at_a, at_b], 1)
     return torch.stack([both.sum(1) / 2, both.square().sum(1) / 2, *first, *total])
-
-
-def _error(fitted: FittedGP, rmse: Tensor, rng: np.random.Generator) -> Tensor:
-    """The RMSE ``(K,)`` to expect, less the simulator's noise."""
-    points = fitted.encoding.uniform(500, rng)
-    plain, noisy = (
-        rms(fitted.predict(points, std=True, noise=noise)[1]) for noise in (False, True)
-    )
-    return rmse * (plain / noisy).nan_to_num(1.0)
 
 
 def _widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:

@@ -10,8 +10,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from llhd._checks import raise_if_out_of_memory
-from llhd._fused import load_kernels, warn_of_fallback
+from llhd._fused import load_kernels, trusted_kernels
 from llhd.gp.backends import reference
 from llhd.gp.backends.cache import PredictionCache, pack
 from llhd.gp.kernels.covariance import Covariance
@@ -21,8 +20,6 @@ from llhd.gp.kernels.stationary import carries_derivatives
 #: A job of fewer kernel entries, or their worth in other work, does not pay for loading a compiler.
 SMALL_JOB = 2**23
 _plain: ContextVar[bool] = ContextVar("plain", default=False)
-#: Whether the Triton kernel has agreed with the tensor path on each device.
-_trusted: dict[torch.device, bool] = {}
 
 
 def evaluate(
@@ -65,21 +62,10 @@ def _work(cache: PredictionCache, queries: int, variances: bool) -> float:
 
 
 def checked_gpu_path(device: torch.device) -> ModuleType:
-    """The Triton kernel, if at its first use on this device it gives the tensor path's numbers."""
-    fused = load_kernels("llhd.gp.backends.triton_gpu")
-    if fused is not None and device not in _trusted:
-        try:
-            cause = None if _agrees(fused, device) else "gave other numbers"
-        except Exception as error:  # compilers and drivers have errors of their own
-            raise_if_out_of_memory(error)
-            cause = f"failed ({type(error).__name__}: {error})"
-        _trusted[device] = cause is None
-        if cause:
-            warn_of_fallback(f"the Triton kernel {cause} on {device}")
-    return fused if fused is not None and _trusted[device] else reference
+    return trusted_kernels("llhd.gp.backends.triton_gpu", device, agrees) or reference
 
 
-def _agrees(fused: ModuleType, device: torch.device) -> bool:
+def agrees(fused: ModuleType, device: torch.device) -> bool:
     """On made-up windows, with every family, for means and for variances."""
 
     def made_up(*shape: int) -> Tensor:

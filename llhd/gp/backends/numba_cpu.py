@@ -17,11 +17,15 @@ from llhd._lanes import (
     inline,
     kernel,
     load,
+    load_wide,
     product,
     rsqrt,
     spread,
+    sqrt,
     store,
     total,
+    wide,
+    wide_zeros,
 )
 from llhd.gp.backends.cache import PANEL, PredictionCache
 from llhd.gp.kernels.covariance import Covariance
@@ -60,13 +64,14 @@ def evaluate(
 
 
 @inline
-def _profile(family: int, square: ndarray) -> ndarray:
+def profile(family: int, square: ndarray) -> ndarray:
+    """For squares above 0. A correlation stops at 2⁻⁸⁰, short of float32's denormal numbers."""
     if family == RBF:
-        return halvings(at_most(square, 200.0))
+        return halvings(at_most(square, 80.0))
     if family == IMQ:
-        return rsqrt(square + 1.0)
-    square = at_most(square, 200.0**2)
-    distance = square * rsqrt(square)
+        return rsqrt(at_most(square, 1e30) + 1.0)
+    square = at_most(square, 80.0**2)
+    distance = sqrt(square)
     decay = halvings(distance)
     if family == MATERN52:
         return decay * fma(square, LN2**2 / 3, fma(distance, LN2, 1.0))
@@ -113,16 +118,15 @@ def _evaluate(
         own_points = (output * kinds + kind) * d * m
         for k in range(size):
             slot = output * weights.shape[1] + window[first + k]
-            weighted = spread(0.0)
-            for j in range(0, m, WIDTH):
-                square = spread(1e-100)  # above 0 for the root
+            weighted = wide_zeros(points)
+            for j in range(0, m, wide(points)):
+                square = wide_zeros(points) + 1e-30  # above 0 for the root
                 for axis in range(d):
-                    gap = load(points, own_points + axis * m + j) - fetch(
-                        queries, (item + k) * d + axis
-                    )
+                    coordinate = fetch(queries, (item + k) * d + axis)
+                    gap = load_wide(points, own_points + axis * m + j) - coordinate
                     square = fma(gap, gap, square)
-                value = _profile(family, square)
-                weighted = fma(value, load(weights, slot * m + j), weighted)
+                value = profile(family, square)
+                weighted = fma(value, load_wide(weights, slot * m + j), weighted)
                 if variances:
                     store(rows, k * stride + width + j, value)
             sums[output, first + k] = total(weighted)
@@ -166,6 +170,16 @@ def _add_features(rows: ndarray, size: int, factor: ndarray, width: int, m: int)
 
 
 @inline
+def _substitute(
+    rows: ndarray, size: int, factor: ndarray, at: int, column: int, top: int, depth: int
+) -> None:
+    """Add to one vector of each row what ``depth`` solved entries from ``top`` on contribute."""
+    stride = rows.shape[1]
+    source = at + top * PANEL, PANEL
+    product(rows, (top, size, stride, depth, 1), factor, source, rows, (column, stride), True)
+
+
+@inline
 def _add_explained(
     rows: ndarray, size: int, factor: ndarray, width: int, m: int, explained: ndarray
 ) -> None:
@@ -173,15 +187,15 @@ def _add_explained(
     stride = rows.shape[1]
     at = 0
     for column in range(width, width + m, PANEL):
-        top = width
-        while top < column + PANEL - 1:
-            # Many solved entries at once, but within the panel each waits for the one before.
-            depth = min(DEPTH, column - top) if top < column else 1
+        for top in range(width, column, DEPTH):
+            depth = min(DEPTH, column - top)
             for lane in range(0, PANEL, WIDTH):
-                source = (at + top * PANEL + lane, PANEL)
-                target = (column + lane, stride)
-                product(rows, (top, size, stride, depth, 1), factor, source, rows, target, True)
-            top += depth
+                _substitute(rows, size, factor, at + lane, column + lane, top, depth)
+        for lane in range(0, PANEL, WIDTH):
+            _substitute(rows, size, factor, at + lane, column + lane, column, lane)
+            # Within one vector, each entry waits for the one before.
+            for top in range(column + lane, column + lane + WIDTH - 1):
+                _substitute(rows, size, factor, at + lane, column + lane, top, 1)
         at += (column + PANEL) * PANEL
         for k in range(size):
             squares = spread(0.0)

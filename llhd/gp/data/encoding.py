@@ -8,7 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import as_points, as_tensor, by_name, relabelled, require_same_rows
+from llhd._containers import (
+    as_points,
+    as_tensor,
+    by_name,
+    is_symbolic,
+    relabelled,
+    require_same_rows,
+)
 from llhd.gp.state import State
 from llhd.space import Choice, Distribution, Fixed, Integer, Log, Range, Space
 
@@ -44,6 +51,10 @@ class Encoding(State):
         self.heavy = tensor([kind == "asinh" for kind in self.kinds]).bool()
         bounds = tensor([_bounds(axis) for axis in space.axes])
         self.least, self.most = bounds.T.contiguous()
+        logged = [k for k, kind in zip(self.numeric, self.kinds, strict=True) if kind == "log"]
+        self.logged = logged
+        self.finite_bounds = bounds.T.nan_to_num().contiguous()
+        self.finite_bounds[0, logged] = self.finite_bounds[0, logged].clamp(min=1e-300)
         levels = [
             (k, level)
             for k, axis in self.choices.items()
@@ -54,8 +65,11 @@ class Encoding(State):
         #: The input behind each column.
         self.inputs = [*self.numeric, *(k for k, _ in levels)]
 
-    def read(self, values: Any, what: str) -> Tensor:
-        """Checked points from a tensor, an array, rows, or named columns."""
+    def read(self, values: Any, what: str, *, move: bool = True) -> Tensor:
+        """Checked points from a tensor, an array, rows, or named columns.
+
+        Without ``move``, those on the host stay there.
+        """
         names = self.space.names
         device = self.low.device
         if self.labels:
@@ -67,7 +81,8 @@ class Encoding(State):
             for k, axis in self.choices.items():
                 columns[k] = _numbers(axis, columns[k], f"input {names[k]!r} of {what}")
             values = dict(zip(names, columns, strict=True))
-        return as_points(values, names, what, device)
+        points = as_points(values, names, what, device if move or self.choices else None)
+        return points if points.is_cpu and not move else points.to(device)
 
     def uniform(self, count: int, rng: np.random.Generator) -> Tensor:
         """Random points, as the inputs are distributed."""
@@ -79,29 +94,57 @@ class Encoding(State):
 
     def outside(self, points: Tensor) -> Tensor:
         """Which points lie beyond the bounds by more than float32's rounding."""
-        return ((points < self.least) | (points > self.most)).any(1)
+        return ((points < self.least.to(points)) | (points > self.most.to(points))).any(1)
+
+    def all_inside(self, points: Tensor) -> bool:
+        """Whether all are finite and within the bounds."""
+        return bool((points.clamp(*self.finite_bounds.to(points)) == points).all())
 
     def count_outside(self, points: Tensor) -> int:
         return int(self.outside(points).sum())
 
+    @property
+    def takes_quantiles(self) -> bool:
+        return self.by_quantile and any(isinstance(axis, Distribution) for axis in self.space.axes)
+
     def forward(self, points: Tensor) -> Tensor:
-        if self.by_quantile and any(isinstance(axis, Distribution) for axis in self.space.axes):
+        if self.takes_quantiles:
             return self.space.to_unit(points)
+        self.require_positive(points)
+        return self.scaled(points)
+
+    def require_positive(self, points: Tensor) -> None:
+        if self.logged and torch.stack([points[:, k] <= 0 for k in self.logged]).any():
+            k = next(k for k in self.logged if (points[:, k] <= 0).any())
+            raise ValueError(
+                f"input {self.space.names[k]!r}: a log-scaled input must be "
+                f"positive, not {points[:, k].detach().min():g}"
+            )
+
+    def scaled(self, points: Tensor) -> Tensor:
+        """The encoding on each input's own scale, with no look at the values."""
         x = points[:, self.columns] if self.choices else points
         if "log" in self.kinds:
-            if ((x <= 0) & self.logarithmic).any():
-                k = int(((x <= 0) & self.logarithmic).any(0).long().argmax())
-                raise ValueError(
-                    f"input {self.space.names[self.numeric[k]]!r}: a log-scaled input must be "
-                    f"positive, not {x[:, k].detach().min():g}"
-                )
             x = x.where(self.logarithmic, 1.0).log().where(self.logarithmic, x)
         if "asinh" in self.kinds:
-            x = torch.asinh((x - self.middle) / self.quartile).where(self.heavy, x)
+            x = _asinh((x - self.middle) / self.quartile).where(self.heavy, x)
         unit = (x - self.low).div_(self.width)
         if self.choices:
             unit = torch.cat([unit, (points[:, self.source] == self.level).double()], 1)
         return unit
+
+    def unscaled(self, unit: Tensor) -> Tensor:
+        """The inverse of ``scaled``, for numeric inputs alone."""
+        x = self.low + self.width * unit
+        x = x.exp().where(self.logarithmic, x)
+        return (self.middle + self.quartile * x.sinh()).where(self.heavy, x)
+
+
+def _asinh(x: Tensor) -> Tensor:
+    if not is_symbolic(x):
+        return x.asinh()
+    sign = torch.where(x < 0, -1, 1)  # ONNX Runtime has no asinh in float64
+    return sign * (sign * x + (x * x + 1).sqrt()).log()
 
 
 def _scale(axis: Any) -> tuple[str, float, float, float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -103,6 +103,15 @@ class OutputTransform(State):
         rows = [(*item[:4], *_limits(item)) for item in scalings]
         table = torch.tensor(rows, dtype=torch.float64, device=device).T[..., None]
         self.centre, self.spread, self.power, self.size, self.floor, self.ceiling = table
+        # Made once, since on a GPU each small operation of a prediction is a launch.
+        ends = torch.stack([self.floor, self.ceiling])
+        self.lowest, self.highest = box_cox(ends, self.power)
+        self.least_base, self.most_base = (self.power * ends).exp().clamp(min=1e-300).aminmax(dim=0)
+        self.exponent = 1 / self.power.where(self.power != 0, 1.0)
+        self.magnitude = self.size.abs()
+        self.plain = self.power == 1
+        self.logarithmic = self.power == 0
+        self.decays = (self.power - 1).abs() > NEARLY_LINEAR
 
     def forward(self, y: Tensor) -> Tensor:
         if not self.linear:
@@ -115,11 +124,21 @@ class OutputTransform(State):
         std = None if std is None else self.spread * std
         if self.linear:
             return value, std
-        plain = self.power == 1
-        ratio, slope, excess = self._ratio(value)
-        if std is not None:
-            std = std.where(plain, self.size.abs() * slope * (std + excess))
-        return value.where(plain, self.size * ratio), std
+        held = value.clamp(self.lowest, self.highest)
+        beyond = value - held
+        within, base = self._ratio(held)
+        below = beyond.clamp(max=0)
+        ratio = within * (below / base).clamp(min=-30).exp()
+        if any(abs(item.power - 1) <= NEARLY_LINEAR for item in self.scalings):
+            ratio = ratio.where(self.decays, within + below)
+        median = self.size * ratio
+        # How far the value lies above a ceiling counts as error.
+        spread = None if std is None else self.magnitude * within / base * (std + (beyond - below))
+        if all(item.power != 1 for item in self.scalings):
+            return median, spread
+        if std is not None and spread is not None:
+            std = std.where(self.plain, spread)
+        return value.where(self.plain, median), std
 
     def mean_response(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """``inverse``, averaged over the simulator's noise."""
@@ -131,18 +150,16 @@ class OutputTransform(State):
             total = total + weight * torch.stack(parts)
         return total[0], None if std is None else total[1]
 
-    def _ratio(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """y / size from its Box–Cox value, and the slope at the nearest value within reach.
+    def slope(self, z: Tensor) -> Tensor:
+        """The size in the user's units of a small change in z."""
+        return cast(Tensor, self.inverse(z, torch.ones_like(z))[1])
 
-        The last is how far the value lies above a ceiling, which counts as error.
-        """
-        power = self.power
-        held = value.clamp(box_cox(self.floor, power), box_cox(self.ceiling, power))
-        logs = (torch.log1p(power * held) / power.where(power != 0, 1.0)).where(power != 0, held)
-        logs = logs.clamp(self.floor, self.ceiling)
-        within = logs.exp()
-        below = (value - held).clamp(max=0)
-        base = torch.exp(power * logs).clamp(min=1e-300)
-        decayed = within * (below / base).clamp(min=-30).exp()
-        ratio = decayed.where((power - 1).abs() > NEARLY_LINEAR, within + below)
-        return ratio, within / base, (value - held).clamp(min=0)
+    def _ratio(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """y / size from a Box–Cox value within reach, and that ratio to the power."""
+        if not any(item.power for item in self.scalings):
+            return value.exp(), self.least_base
+        base = (self.power * value + 1).clamp(self.least_base, self.most_base)
+        if all(item.power for item in self.scalings):
+            return base**self.exponent, base
+        exponential = value.where(self.logarithmic, 0.0).exp()
+        return exponential.where(self.logarithmic, base**self.exponent), base

@@ -22,7 +22,7 @@ class Family(ABC):
     #: The factor on distances that puts it in base 2, where the exponential is fastest.
     stretch = 1.0
     #: Of the squared distance: above 0 for a root, and short of denormal results.
-    limits = (0.0, 1e300)
+    limits = (0.0, 1e30)
     #: Whether the Numba and Triton kernels know it. Else tensor operations serve.
     fused = False
 
@@ -84,7 +84,7 @@ class InverseMultiquadric(Family):
 
 
 class Matern(Family):
-    limits = (1e-100, 200.0**2)
+    limits = (1e-30, 200.0**2)
     fused = True
 
     def __init__(self, nu: float) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from llhd._containers import is_symbolic
 from llhd.gp.kernels.families import FAMILIES
 
 
@@ -17,7 +18,8 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """``(…, n, m)`` between points ``(…, n, d)`` and ``(…, m, d)``, by one matrix product."""
     same = a is b
     # From a point among them, so that the squares cancel as little as they can.
-    origin = b[..., : min(32, b.shape[-2]), :].detach().mean(-2, keepdim=True)
+    some = b[..., :32, :].detach()
+    origin = some.sum(-2, keepdim=True) / some.shape[-2]  # ONNX would take the name "mean" for it
     a = a - origin
     b = b - origin
     left, right = (x.square().sum(-1, keepdim=True) for x in (a, b))
@@ -30,7 +32,7 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 
 def profile_of(family: str, square: Tensor) -> Tensor:
     """The correlation. It overwrites ``square`` unless that carries derivatives."""
-    if carries_derivatives(square):
+    if is_symbolic(square) or carries_derivatives(square):
         return FAMILIES[family].profile(square)
     return FAMILIES[family].profile_(square)
 

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from llhd._containers import is_symbolic
 from llhd._memory import chunk_size
 from llhd.gp import linalg
 from llhd.gp.kernels import stationary
@@ -61,9 +62,11 @@ class Extrapolation(State):
 
     def __post_init__(self) -> None:
         factors = [_factor(kind, self.anchors, self.nugget) for kind in self.references]
-        self.lower = torch.stack(factors)
+        self.whitening = linalg.inverse_transpose(torch.stack(factors))
 
     def forward(self, unit: Tensor) -> Tensor:
+        if is_symbolic(unit):
+            return self._added(unit)
         step = chunk_size(unit.device, len(self.references) * len(self.anchors), 2**19)
         return torch.cat([self._added(part) for part in unit.split(step)])
 
@@ -77,7 +80,7 @@ class Extrapolation(State):
         x = (unit - self.centre) * self.scale
         rows = torch.stack([_covariance(kind, x, self.anchors) for kind in self.references])
         prior = [_covariance(kind, x[:, None], x[:, None]).flatten() for kind in self.references]
-        return torch.stack(prior) - linalg.whiten(self.lower, rows).square().sum(-1)
+        return torch.stack(prior) - (rows @ self.whitening).square().sum(-1)
 
 
 def find_extrapolation(

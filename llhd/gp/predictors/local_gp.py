@@ -139,6 +139,12 @@ class LocalGP(State):
             variances,
         )
 
+    def all_windows(self) -> PredictionCache | None:
+        """Every window's weights, unless they are too many to hold."""
+        if self.cache is None and self._can_store:
+            self._store(variances=False)
+        return self.cache
+
     @property
     def has_factors(self) -> bool:
         return self._has(True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -34,7 +35,6 @@ def describe(predictor: TwoLevelGP) -> Record:
     trend = predictor.trend
     windows = predictor.local_gp.windows
     header: dict[str, Any] = {
-        "scalings": [item._asdict() for item in predictor.transform.scalings],
         "exact": predictor.exact,
         "centred": local_gp.centred,
         "families": {},
@@ -56,12 +56,9 @@ def describe(predictor: TwoLevelGP) -> Record:
         arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
     else:
         header["overlap"] = windows.overlap
-    arrays["noise"] = predictor.transform.noise
-    header["smeared"] = predictor.transform.noise is not None
-    if predictor.extrapolation is not None:
-        header["extrapolation"] = predictor.extrapolation.references
-        for key in Extrapolation.KEYS:
-            arrays[f"extrapolation.{key}"] = getattr(predictor.extrapolation, key)
+    more_header, more_arrays = describe_output_side(predictor.transform, predictor.extrapolation)
+    header |= more_header
+    arrays |= more_arrays
     return header, {name: value for name, value in arrays.items() if value is not None}
 
 
@@ -100,16 +97,33 @@ def rebuild(
     )
     for key in ADJUSTMENTS:
         setattr(local_gp, key, arrays[f"windows.{key}"])
+    transform, extrapolation = rebuild_output_side(header, arrays, device)
+    levels = transform, trend, local_gp, arrays["gain"], exact
+    return TwoLevelGP(*levels, extrapolation=extrapolation, left_out=arrays.get("left_out"))
+
+
+def describe_output_side(transform: OutputTransform, extrapolation: Extrapolation | None) -> Record:
+    """What turns a standardised mean and std into the user's, in frozen models too."""
+    header: dict[str, Any] = {"scalings": [item._asdict() for item in transform.scalings]}
+    header["smeared"] = transform.noise is not None
+    arrays = {} if transform.noise is None else {"noise": transform.noise}
+    if extrapolation is not None:
+        header["extrapolation"] = extrapolation.references
+        for key in Extrapolation.KEYS:
+            arrays[f"extrapolation.{key}"] = getattr(extrapolation, key)
+    return header, arrays
+
+
+def rebuild_output_side(
+    header: dict[str, Any], arrays: dict[str, Tensor], device: torch.device
+) -> tuple[OutputTransform, Extrapolation | None]:
     scalings = [Scaling(**item) for item in header["scalings"]]
     rule = arrays["noise"] if header.get("smeared") else None
     transform = OutputTransform(scalings, device, rule)
-    predictor = TwoLevelGP(
-        transform, trend, local_gp, arrays["gain"], exact, left_out=arrays.get("left_out")
-    )
-    if "extrapolation" in header:
-        tensors = (arrays[f"extrapolation.{key}"] for key in Extrapolation.KEYS)
-        predictor.extrapolation = Extrapolation(header["extrapolation"], *tensors)
-    return predictor
+    if "extrapolation" not in header:
+        return transform, None
+    tensors = (arrays[f"extrapolation.{key}"] for key in Extrapolation.KEYS)
+    return transform, Extrapolation(header["extrapolation"], *tensors)
 
 
 def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:

@@ -26,7 +26,7 @@ class HeldOut(NamedTuple):
 
 @with_fields
 class TwoLevelGP(State):
-    """z = overall(x) + gain·level(x). Under an exact global level, windows give the std alone."""
+    """z = trend(x) + gain·local_gp(x). Under an exact trend, the windows give the std alone."""
 
     transform: OutputTransform
     trend: GlobalGP | None

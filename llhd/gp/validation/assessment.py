@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from llhd.gp.predictors.fitted import FittedGP
@@ -74,9 +73,15 @@ def with_extremes(found: Assessment, fitted: FittedGP, unit: Tensor) -> Assessme
     if roughness is None:
         return found
     z = fitted.transform(fitted.outputs)
-    slope = fitted.transform.inverse(z, torch.ones_like(z))[1]
-    assert slope is not None
+    slope = fitted.transform.slope(z)
     size = (slope * roughness.sqrt()).where(~z.isnan(), 0.0)
     rows = size.topk(max(50, EXTREMES // len(size)), dim=1).indices.unique()
     errors = leave_one_out.errors_at(fitted, rows)[0].nan_to_num(0.0)
     return found.at_least(rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE)
+
+
+def noiseless_share(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
+    """The factor ``(K,)`` that takes the simulator's noise out of an RMSE."""
+    points = fitted.encoding.uniform(500, rng)
+    plain, noisy = (rms(fitted.predict(points, std=True, noise=own)[1]) for own in (False, True))
+    return (plain / noisy).nan_to_num(1.0)

@@ -136,8 +136,7 @@ def extrapolation_of(
         alone = len(clusters) + torch.arange(len(unit), device=unit.device)
         clusters = clusters[sites.site].where(sites.site >= 0, alone)
     z = predictor.transform(sites.y[:, checks.rows])
-    slope = predictor.transform.inverse(z, torch.ones_like(z))[1]
-    assert slope is not None
+    slope = predictor.transform.slope(z)
     error = statistics.rms(checks.errors / slope).nan_to_num(0.0).max()
     return find_extrapolation(unit, clusters, new, error)
 

@@ -106,7 +106,7 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
             cells.append(rows)
             return number, np.ptp(points, axis=0)
         axis = int(((sample if np.ptp(sample, axis=0).any() else points).std(0) * weight).argmax())
-        border, gap = _border(points[:, axis])
+        border, gap = median_border(points[:, axis])
         upper = points[:, axis] > border
         left, extent = add(rows[~upper])
         right, other = add(rows[upper])
@@ -125,7 +125,7 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
     return Tree(*(torch.from_numpy(part).to(unit.device) for part in (*columns, members)))
 
 
-def _border(values: np.ndarray) -> tuple[float, float]:
+def median_border(values: np.ndarray) -> tuple[float, float]:
     """Halfway between two different values, as near the median as ties allow, and their gap."""
     middle = np.partition(values, len(values) // 2)[len(values) // 2]
     below = values < middle

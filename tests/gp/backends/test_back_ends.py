@@ -1,10 +1,6 @@
 """The fused kernels give what the tensor path gives, and the tensor path suits a GPU."""
 
 import math
-import os
-import subprocess
-import sys
-import textwrap
 
 import pytest
 import torch
@@ -22,12 +18,6 @@ def outputs(x):
     y = torch.stack([torch.sin(4 * x.sum(1)), (x[:, 0] - x[:, 1]).abs(), x.prod(1) - 0.1], 1)
     y[::17, 0] = y[x[:, 0] > 0.7, 1] = math.nan
     return y
-
-
-def run(code, **environment):
-    command = [sys.executable, "-c", textwrap.dedent(code)]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("team", [True, False])
@@ -53,22 +43,24 @@ def test_the_cpu_kernel_equals_the_tensor_path(family, team, monkeypatch):
 
 
 def test_the_cpu_kernel_passes_the_self_check():
-    assert dispatch._agrees(numba_cpu, torch.device("cpu"))
+    assert dispatch.agrees(numba_cpu, torch.device("cpu"))
 
 
 @pytest.mark.slow
-def test_the_cpu_kernel_without_avx512(tmp_path):
+def test_the_cpu_kernel_without_avx512(tmp_path, python):
     code = """
         import torch, llhd._lanes
         from llhd.gp.backends import dispatch, numba_cpu
-        assert llhd._lanes.WIDTH == 8 and dispatch._agrees(numba_cpu, torch.device("cpu"))
+        assert llhd._lanes.WIDTH == 8 and dispatch.agrees(numba_cpu, torch.device("cpu"))
+        from llhd.gp.frozen import dispatch, numba_cpu
+        assert dispatch.agrees(numba_cpu, torch.device("cpu"))
     """
-    run(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+    python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
 
 
 @pytest.mark.slow
-def test_a_small_job_loads_no_compiler():
-    run("""
+def test_a_small_job_loads_no_compiler(python):
+    python("""
         import sys, llhd
         plan = llhd.repeated_design(2000, 2, seed=0)
         gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1).sin())
@@ -80,7 +72,7 @@ def test_a_small_job_loads_no_compiler():
     """)
 
 
-def test_the_triton_kernel_in_its_interpreter_and_its_fall_back():
+def test_the_triton_kernel_in_its_interpreter_and_its_fall_back(python):
     pytest.importorskip("triton")
     code = """
         import warnings, torch, llhd
@@ -99,13 +91,13 @@ def test_the_triton_kernel_in_its_interpreter_and_its_fall_back():
 
         for broken in (lambda *a, **k: [p * 1.000001 for p in launch(*a, **k)], None):
             triton_gpu._launch = broken
-            dispatch._trusted.clear()
+            dispatch.trusted_kernels.cache_clear()
             with warnings.catch_warnings(record=True) as seen:
                 warnings.simplefilter("always")
                 assert dispatch.checked_gpu_path(cpu) is reference
             assert any("Triton kernel" in str(w.message) for w in seen)
     """
-    run(code, TRITON_INTERPRET="1")
+    python(code, TRITON_INTERPRET="1")
 
 
 @pytest.mark.parametrize("capability", [80, 90])

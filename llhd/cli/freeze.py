@@ -1,0 +1,31 @@
+"""``llhd freeze``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from llhd.cli.common import MAX_LISTED, protect
+from llhd.gp import Emulator
+
+
+def run(args: argparse.Namespace) -> None:
+    output = Path(args.output)
+    protect(output, args.model)
+    frozen = Emulator.load(args.model).freeze(args.tolerance, seed=args.seed)
+    if output.suffix.lower() == ".onnx":
+        try:
+            frozen.to_onnx(output)
+        except ImportError as error:
+            raise RuntimeError(str(error)) from None
+    else:
+        frozen.save(output)
+    rows = list(zip(frozen.names, *frozen.report[1:], strict=True))
+    for name, gap, allowed, precision, cells, centres in rows[:MAX_LISTED]:
+        print(
+            f"{name}: {precision}, {cells:,} cells of about {centres:,} centres; it differs from "
+            f"the model by {gap:.2g}, where {allowed:.2g} is allowed"
+        )
+    if len(rows) > MAX_LISTED:
+        print(f"and {len(rows) - MAX_LISTED:,} more outputs")
+    print(f"Wrote {output}")

@@ -1,0 +1,135 @@
+"""``llhd predict`` for a folder of queries, by one process or by those of ``torchrun``."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import torch
+from tqdm import tqdm
+
+from llhd._checks import raise_if_out_of_memory
+from llhd.cli.prediction import Prediction, load_model, warn_of_outside
+from llhd.cli.workers import Workers
+from llhd.files import parts as folders
+from llhd.files.parts import Part
+from llhd.files.points import as_columns
+from llhd.gp import Emulator, FrozenEmulator
+
+Model = Emulator | FrozenEmulator
+#: What reading a bad file can raise.
+BAD_FILE = (ValueError, TypeError, OSError, pa.ArrowException)
+
+
+@dataclass
+class Tally:
+    """What one worker has done."""
+
+    rows: int = 0
+    made: int = 0
+    #: For each file with queries outside the bounds: its name, the first such row and their count.
+    outside: list[tuple[str, int, int]] = field(default_factory=list)
+    bad: list[str] = field(default_factory=list)
+
+
+def run(args: argparse.Namespace) -> None:
+    workers = Workers()
+    queries = Path(args.queries)
+    output = Path(args.output or "predictions")
+    if output.is_file() or output.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
+        raise ValueError(f"a folder gives a folder of Parquet parts, not {output}; change -o")
+    if output.exists() and output.samefile(queries):
+        raise ValueError(f"{output} is an input of this command; choose another folder with -o")
+    if workers.count > 1:  # or each worker's Arrow would take all cores
+        pa.set_cpu_count(torch.get_num_threads())
+    parts = folders.list_parts(queries, output, warn=not workers.rank)
+    own = folders.share_of(parts, workers.rank, workers.count)
+    recipe = {"model": folders.digest(Path(args.model))}
+    recipe |= {key: getattr(args, key) for key in ("freeze", "blend", "encoding", "decimal")}
+    schema = folders.require_own_parts(parts, own, recipe) if output.exists() else None
+
+    tally = Tally()
+    missing = [part for part in own if not part.target.exists()]
+    if missing:
+        model = load_model(args, workers.device(args.device))
+        schema = schema or _schema(model, parts, args)
+        output.mkdir(parents=True, exist_ok=True)
+        folders.mark(parts)
+        for part in tqdm(
+            missing, desc="predicting", unit=" files", disable=bool(workers.rank) or None
+        ):
+            try:
+                tables = _tables(model, part.source, args, tally)
+                folders.write_part(part.target, schema, tables, folders.origin_of(part, recipe))
+                tally.made += 1
+            except BAD_FILE as error:
+                raise_if_out_of_memory(error)
+                cause = " ".join(str(error).split())
+                named = cause if part.source.name in cause else f"{part.source}: {cause}"
+                print(f"llhd: no part is written for {named}", file=sys.stderr, flush=True)
+                tally.bad.append(part.source.name)
+    tallies = workers.gather(asdict(tally))
+    if tallies is not None:
+        _report(parts, [Tally(**own) for own in tallies], output)
+
+
+def _is_blank(path: Path) -> bool:
+    return path.stat().st_size < 64 and not path.read_bytes().strip(b" \t\r\n\xef\xbb\xbf")
+
+
+def _tables(model: Model, path: Path, args: argparse.Namespace, tally: Tally) -> Iterator[pa.Table]:
+    """The file is counted once it has been read to its end."""
+    if _is_blank(path):
+        return
+    prediction = Prediction(model, path, "parquet", args)
+    header = list(prediction.header)
+    for column, name in zip(prediction.inputs, model.encoding.space.names, strict=True):
+        if name not in header:  # so that files which spell it differently make one table
+            header[column] = name
+    for chunk in prediction.chunks():
+        yield pa.table(list(chunk), header)
+    tally.rows += prediction.rows
+    if prediction.outside:
+        tally.outside.append((path.name, prediction.first_outside, prediction.outside))
+
+
+def _schema(model: Model, parts: Sequence[Part], args: argparse.Namespace) -> pa.Schema:
+    """That of the first file with a good row, which every worker finds by itself."""
+    for part in parts:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                first = next(_tables(model, part.source, args, Tally()), None)
+        except BAD_FILE:
+            continue
+        if first is not None:
+            typed = lambda own: own.with_type(pa.string()) if pa.types.is_null(own.type) else own
+            return pa.schema(map(typed, first.schema))
+    space = model.encoding.space
+    columns = as_columns(space, np.empty((0, space.d)))
+    columns |= {name + end: np.empty(0) for name in model.names for end in ("", "_std")}
+    return pa.table(columns).schema
+
+
+def _report(parts: Sequence[Part], tallies: Sequence[Tally], output: Path) -> None:
+    folders.mark(parts)
+    outside = sorted(item for tally in tallies for item in tally.outside)
+    if outside:
+        warn_of_outside(sum(item[2] for item in outside), f"{outside[0][0]}, row {outside[0][1]}")
+    bad = sorted(name for tally in tallies for name in tally.bad)
+    made = sum(tally.made for tally in tallies)
+    kept = len(parts) - made - len(bad)
+    earlier = f"; {kept:,} were there already" if kept else ""
+    rows = sum(tally.rows for tally in tallies)
+    print(f"Wrote {rows:,} predictions to {output}, in {made:,} parts{earlier}")
+    if bad:
+        raise ValueError(
+            f"{output} lacks the parts for {', '.join(bad)}; correct or remove what is named "
+            "above, and run the same command again"
+        )

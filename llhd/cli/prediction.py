@@ -1,0 +1,96 @@
+"""One file of queries with its predictions added, in chunks."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from llhd.cli.common import reading
+from llhd.files import cells
+from llhd.files.archive import format_of
+from llhd.files.carried import Carried
+from llhd.files.columnar import Columns
+from llhd.files.points import as_columns
+from llhd.files.queries import read_queries
+from llhd.gp import Emulator, FrozenEmulator
+from llhd.gp.frozen.model import FORMAT
+
+
+def load_model(args: argparse.Namespace, device: str | None) -> Emulator | FrozenEmulator:
+    is_frozen = format_of(args.model) == FORMAT
+    if args.blend and (is_frozen or args.freeze):
+        raise ValueError("a frozen model does not blend; leave --blend out, or use the plain one")
+    if is_frozen:
+        return FrozenEmulator.load(args.model, device=device)
+    model = Emulator.load(args.model, device=device)
+    return model.freeze() if args.freeze else model
+
+
+class Prediction:
+    """For a file of the ``form`` that ``columnar.form_of`` names."""
+
+    def __init__(
+        self, model: Emulator | FrozenEmulator, path: Path, form: str, args: argparse.Namespace
+    ) -> None:
+        self.model = model
+        self.options: dict[str, Any] = {"blend": True} if args.blend else {}
+        space = model.encoding.space
+        table, self.inputs, self.batches = read_queries(path, space, **reading(args))
+        added = [name + suffix for name in model.names for suffix in ("", "_std")]
+        self.kept = list(range(len(table.header)))
+        if form == "npy":
+            self.kept = self.inputs
+            if not all(axis.numeric for axis in model.encoding.choices.values()):
+                raise ValueError("a .npy file cannot hold text categories; write .csv or .parquet")
+        self.header = _renamed([table.header[k] for k in self.kept], added, space.names) + added
+        self.carried = Carried(table, self.inputs, form)
+        #: So far: the rows, those outside the bounds, and the first of those.
+        self.rows = 0
+        self.outside = 0
+        self.first_outside = 0
+
+    def chunks(self) -> Iterator[Columns]:
+        encoding = self.model.encoding
+        for rows, columns, numbers in self.batches:
+            points = torch.from_numpy(numbers)
+            beyond = encoding.outside(points)
+            if not self.outside and beyond.any():
+                self.first_outside = rows[int(beyond.byte().argmax())]
+            self.outside += int(beyond.sum())
+            x = as_columns(encoding.space, numbers) if encoding.choices else points
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*outside the plan's bounds")
+                found = self.model.predict(x, True, **self.options)
+            results = torch.stack(found, -1).reshape(len(rows), -1).T.cpu().numpy()
+            self.rows += len(rows)
+            yield [*(self.carried(k, columns[k]) for k in self.kept), *results]
+
+
+def warn_of_outside(count: int, first: str) -> None:
+    if count:
+        warnings.warn(
+            f"{count:,} queries lie outside the plan's bounds, first in {first}; those "
+            "predictions are extrapolations",
+            stacklevel=1,
+        )
+
+
+def _renamed(header: list[str], added: list[str], inputs: Sequence[str]) -> list[str]:
+    """An input keeps its name unless an output is spelt just like it."""
+    header = list(header)
+    own = cells.match(inputs, header)
+    for name, k in zip(added, cells.match(added, header), strict=True):
+        if k is None or cells.key(header[k]) != cells.key(name):
+            continue
+        if k not in own or header[k] == name:
+            given = f"{header[k]}_given"
+            while given in header:
+                given += "_given"
+            warnings.warn(f"the queries' column {header[k]!r} is kept as {given!r}", stacklevel=1)
+            header[k] = given
+    return header

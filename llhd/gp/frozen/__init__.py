@@ -1,0 +1,1 @@
+"""A model for prediction alone: short expansions in cells, made to a tolerance."""

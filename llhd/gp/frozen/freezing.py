@@ -1,0 +1,257 @@
+"""From a fitted model to output groups that stay within a tolerance of it, as measured."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._progress import progress_bar
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.frozen import compression, copying, intervals
+from llhd.gp.frozen.cells import STDS, Level
+from llhd.gp.frozen.predictor import OutputGroup
+from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.predictors.local_gp import Piece
+from llhd.gp.statistics import rms
+from llhd.gp.validation.assessment import noiseless_share
+from llhd.gp.validation.leave_one_out import errors_at
+
+#: ``accuracy()`` can overstate the RMSE by about this factor, so less is allowed than it implies.
+MARGIN = 2.5
+#: The new points on which the mean is checked, those for the std, and those for a first look.
+CHECKS, STD_POINTS, FEW = 8192, 4096, 1024
+#: The segments that splines may have, and the share of the allowed error that they may take.
+SEGMENTS, SPLINE_SHARE = (32, 128, 512, 2048, 8192), 0.2
+#: The share that a change to float32 may take.
+ROUNDING_SHARE = 0.3
+#: Cells aim at this share of the allowed error, since their own estimate of it is a little low.
+AIM = 0.85
+
+
+class Frozen(NamedTuple):
+    groups: list[OutputGroup]
+    #: By output, in the user's units: the RMS gap to the model, and the most that is allowed.
+    gap: Tensor
+    allowed: Tensor
+
+
+class Reference(NamedTuple):
+    """The model on new points. Tensors have a row for each output."""
+
+    unit: Tensor
+    #: The standardised means, and the user's units for one of theirs.
+    mean: Tensor
+    slope: Tensor
+    #: The RMS gap that the tolerance allows, and that between two roundings of the model's sums.
+    tolerated: Tensor
+    rounding: Tensor
+
+    def of(self, outputs: Tensor | slice, points: int | None = None) -> Reference:
+        by_point = self.mean[outputs, :points], self.slope[outputs, :points]
+        by_output = self.tolerated[outputs], self.rounding[outputs]
+        return Reference(self.unit[:points], *by_point, *by_output)
+
+    def allowed(self, share: float = 1.0) -> Tensor:
+        return torch.hypot(share * self.tolerated, self.rounding).clamp(min=1e-300)
+
+    def gap(self, group: OutputGroup) -> Tensor:
+        return rms((group(self.unit, False, True)[0] - self.mean) * self.slope)
+
+    def accepts(self, group: OutputGroup) -> bool:
+        return bool((self.gap(group) <= self.allowed()).all())
+
+    def is_free(self, rounded: OutputGroup, group: OutputGroup) -> bool:
+        """Whether float32 adds so little that another runtime may round it otherwise."""
+        limit = torch.hypot(self.gap(group), ROUNDING_SHARE * self.tolerated)
+        return bool((self.gap(rounded) <= limit.minimum(self.allowed())).all())
+
+
+def freeze(
+    fitted: FittedGP, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+) -> Frozen:
+    """For a model on the host, whose RMSE ``(K,)`` is expected to be ``rmse``."""
+    rng = np.random.default_rng(seed)
+    reference = _reference(fitted, rmse, tolerance, rng)
+    kernel_of = torch.tensor(fitted.predictor.kernel_rows())
+    kernels = len(fitted.local_gp.covariance)
+    groups = []
+    gap = torch.empty_like(rmse)
+    std_unit, stds = _model_stds(fitted, rng)
+    std_mean = _mean(fitted, std_unit)
+    with progress_bar("freezing", kernels, progress) as bar:
+        for kernel in range(kernels):
+            outputs = (kernel_of == kernel).nonzero()[:, 0]
+            own = reference.of(outputs)
+            group = _copy(fitted, kernel, reference.of(outputs, FEW))
+            group = _shortened(fitted, group, outputs, own, rng)
+            gap[outputs] = own.gap(group)
+            added = group(std_unit, False, True)[0] - std_mean[outputs]
+            known = _window_logs(fitted, kernel, group.levels[-1])
+            groups.append(_with_stds(group, std_unit, torch.hypot(stds[:, outputs], added), known))
+            bar.update()
+    return Frozen(groups, gap, reference.allowed())
+
+
+def _mean(fitted: FittedGP, unit: Tensor) -> Tensor:
+    unit = copying.model_unit(fitted, unit)
+    return fitted.predictor.moments(unit, std=False, noise=True, blend=False).mean
+
+
+def _reference(
+    fitted: FittedGP, rmse: Tensor, tolerance: float, rng: np.random.Generator
+) -> Reference:
+    encoding = copying.own_encoding(fitted)
+    points = encoding.uniform(CHECKS, rng)
+    some_runs = torch.from_numpy(rng.permutation(len(fitted.y))[:2000])
+    if fitted.predictor.extrapolation is not None or fitted.y.isnan().any():
+        # That RMSE counts places without runs. Users will ask near the runs, where it is lower.
+        rmse = rmse.fmin(rms(errors_at(fitted, some_runs)[0]))
+    if fitted.predictor.extrapolation is not None:
+        runs = fitted.listed.points[some_runs]
+        points[: 2 * len(runs) : 2] = runs
+    unit = encoding(points)
+    mean = _mean(fitted, unit)
+    slope = fitted.transform.slope(mean)
+    # The added error and the model's own are independent, so their squares add.
+    tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / MARGIN * rmse * noiseless_share(fitted, rng)
+
+    # A second difference over so small a step is √6 roundings. The gap between two is √2.
+    ahead, behind = (_mean(fitted, unit[:FEW] + step) for step in (1e-10, -1e-10))
+    jitter = (ahead + behind - 2 * mean[:, :FEW]).abs().clamp(min=1e-14)
+    return Reference(unit, mean, slope, tolerated, rms(jitter * slope[:, :FEW]) / math.sqrt(3))
+
+
+def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
+    """With the smallest splines that are fine enough."""
+    trend = fitted.predictor.trend
+    basis = offset = None
+    if trend is not None and trend.expansions[kernel].basis is not None:
+        basis = trend.expansions[kernel].basis
+        offset = trend.expansions[kernel].level[:, None]
+    factors = reference.mean.new_zeros(STDS, len(reference.mean), 1)
+    best = None
+    for segments in SEGMENTS:
+        group = OutputGroup(copying.copy_levels(fitted, kernel, segments), basis, offset, factors)
+        excess = float((reference.gap(group) / reference.allowed(SPLINE_SHARE)).max())
+        if best is not None and excess > 0.95 * best[0]:  # what is left is rounding
+            break
+        best = excess, group
+        if excess <= 1:
+            break
+    assert best is not None
+    return best[1]
+
+
+def _with_level(group: OutputGroup, number: int, level: Level) -> OutputGroup:
+    levels = list(group.levels)
+    levels[number] = level
+    return dataclasses.replace(group, levels=levels)
+
+
+def _shortened(
+    fitted: FittedGP,
+    group: OutputGroup,
+    outputs: Tensor,
+    reference: Reference,
+    rng: np.random.Generator,
+) -> OutputGroup:
+    """Each change is kept only if the check on new points still passes."""
+    if len(group.levels[0].origin) == 1:
+        transform = OutputTransform([fitted.transform.scalings[k] for k in outputs], outputs.device)
+        importance = partial(_importance, group, transform, reference.allowed(AIM))
+        encoding = copying.own_encoding(fitted)
+        problem = compression.Problem(
+            group.levels[0], encoding, importance, group.basis, _budget(fitted)
+        )
+        for dtype in _precisions(group, reference):
+            level = compression.compress(problem, dtype, rng)
+            if level is not None and reference.accepts(short := _with_level(group, 0, level)):
+                group = short
+                break
+    for number, level in enumerate(group.levels):
+        single = _with_level(group, number, level.in_precision(torch.float32))
+        if level.weights.dtype == torch.float64 and reference.is_free(single, group):
+            group = single
+    return group
+
+
+def _importance(
+    group: OutputGroup, transform: OutputTransform, allowed: Tensor, columns: Tensor
+) -> Tensor:
+    return (transform.slope(group.outputs(columns.T)) / allowed[:, None]).T
+
+
+def _budget(fitted: FittedGP) -> float:
+    """For each kernel, a little under the seconds that its fit took on one core."""
+    return 0.2 + 8e-4 * min(len(fitted.y), 10_000)
+
+
+def _precisions(group: OutputGroup, reference: Reference) -> Sequence[torch.dtype]:
+    """float32 is tried where its rounding leaves three digits for the weights to cancel."""
+    single = _with_level(group, 0, group.levels[0].in_precision(torch.float32))
+    if reference.of(slice(None), FEW).is_free(single, group):  # then float64 would gain nothing
+        return (torch.float32,)
+    room = (reference.allowed() / rms(reference.slope)).nan_to_num(1.0, 1.0).min()
+    roomy = room > 1e3 * torch.finfo(torch.float32).eps
+    return (torch.float32, torch.float64) if roomy else (torch.float64,)
+
+
+def _model_stds(fitted: FittedGP, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Points, and the standardised stds ``(2, K, n)`` there, without that of extrapolation.
+
+    The second half of the points crowds towards the faces and the tails, where the std is steep.
+    """
+    encoding = copying.own_encoding(fitted)
+    cube = torch.from_numpy(rng.random((STD_POINTS, encoding.space.d)))
+    cube[STD_POINTS // 2 :] = (1 - torch.cos(math.pi * cube[STD_POINTS // 2 :])) / 2
+    unit = encoding(encoding.from_cube(cube.clamp(1e-9, 1 - 1e-9)))
+    extrapolation = fitted.predictor.extrapolation
+    stds = _own_stds(fitted, unit)
+    if extrapolation is None:
+        return unit, stds
+    # Where that term rules, this std hardly counts, and it would spoil the fit near the runs.
+    near = extrapolation(unit) < stds[0].amax(0) ** 2
+    if near.sum() >= FEW / 4:
+        return unit[near], stds[..., near]
+    rows = fitted.listed.first[torch.from_numpy(rng.permutation(len(fitted.listed.first))[:FEW])]
+    unit = encoding(fitted.listed.points[rows])
+    noisy, plain = _own_stds(fitted, unit)
+    left_out = fitted.local_gp.leave_one_out(fitted.listed.site[rows], unit)[1]
+    left_out = noisy.fmax(fitted.predictor.gain[:, None] * fitted.predictor.by_output(left_out))
+    return unit, torch.stack([left_out, (left_out**2 - noisy**2 + plain**2).sqrt()])
+
+
+def _own_stds(fitted: FittedGP, unit: Tensor) -> Tensor:
+    predictor = dataclasses.replace(fitted.predictor, extrapolation=None)
+    own = copying.model_unit(fitted, unit)
+    found = [predictor.moments(own, std=True, noise=noise, blend=False) for noise in (True, False)]
+    return torch.stack([std for _, std in found if std is not None])
+
+
+def _window_logs(fitted: FittedGP, kernel: int, level: Level) -> Tensor:
+    """Where the cells are the model's windows, each has a variance of its own."""
+    local = fitted.local_gp
+    if fitted.predictor.exact or local.cache is None or len(local.cache.classes) == 1:
+        return torch.zeros_like(level.constant[:, 0])
+    every = Piece(local.cache, slice(None), slice(None), torch.arange(len(level.origin)))
+    variance = local.window_variance(every)[kernel]
+    return (variance + 1e-12 * variance.mean() + 1e-300).log() / 2
+
+
+def _with_stds(group: OutputGroup, unit: Tensor, stds: Tensor, known: Tensor) -> OutputGroup:
+    logs = (stds + 1e-6 * rms(stds)[..., None] + 1e-16).log()
+    level = intervals.with_stds(group.levels[-1], unit, logs.mean(1).T, known)
+    group = _with_level(group, -1, level)
+    even = slice(len(unit) // 2)
+    ratios = logs[..., even] - group.columns(unit[even])[-STDS:, None]
+    factors = [intervals.calibration(row) for row in ratios.flatten(0, 1)]
+    group.log_factors = logs.new_tensor(factors).view(STDS, -1, 1)
+    group.log_limit = max(math.log(intervals.WIDEST), float(logs.max()) + 1)
+    return group

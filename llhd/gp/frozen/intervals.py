@@ -1,0 +1,61 @@
+"""A frozen model's std: its logarithm is a curve for each input plus a constant for each cell."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from llhd.gp.frozen import splines
+from llhd.gp.frozen.cells import STDS, Level
+from llhd.gp.kernels.covariance import chebyshev
+from llhd.gp.validation.calibration import AIM
+
+#: Of each input's curve.
+DEGREE = 8
+#: Beyond the bounds, the std reaches this many times the output's spread within this share of them.
+WIDEST, WITHIN = 3.0, 0.1
+
+
+def with_stds(level: Level, unit: Tensor, logs: Tensor, known: Tensor) -> Level:
+    """Fitted to ``logs`` ``(n, 2)`` at points. ``known`` ``(W,)`` is how the cells differ."""
+    cells = level.locate(splines.look_up(level.table[..., :1], unit)[..., 0])
+    degree = max(1, min(DEGREE, 400 // unit.shape[1]))
+    features = chebyshev(unit - 0.5, degree).flatten(1)
+    middle = features.mean(0)
+    features = features - middle
+    rest = logs - known[cells, None]
+    mean = rest.mean(0)
+    gram = features.T @ features + torch.eye(len(middle), dtype=unit.dtype)
+    series = torch.linalg.solve(gram, features.T @ (rest - mean))
+    rest = rest - mean - features @ series
+
+    # Shrunk towards 0, since a cell may have few of the points.
+    counts = cells.bincount(minlength=len(known))[:, None]
+    own = rest.new_zeros(len(known), STDS).index_add_(0, cells, rest) / (counts + 1)
+    constant = level.constant.clone()
+    constant[:, -STDS:] = known[:, None] + own + mean - middle @ series
+
+    rise = (math.log(WIDEST) - logs.mean(0)).clamp(min=1) / WITHIN
+
+    def curves(values: Tensor) -> Tensor:
+        inside = values.clamp(0, 1)
+        within = chebyshev(inside - 0.5, degree) @ series.view(-1, degree, STDS)
+        return within + (values - inside).abs()[:, None] * rise
+
+    table = level.table.clone()
+    table[..., -STDS:] = splines.tabulate(curves, table.shape[1] - 2)
+    return dataclasses.replace(level, table=table, constant=constant)
+
+
+def calibration(log_ratios: Tensor) -> float:
+    """The logarithm of the factor with which a 95% interval holds as often as it is aimed to.
+
+    ``log_ratios`` are those of the true stds over the fitted ones.
+    """
+    ratios = log_ratios.clamp(-30, 30).exp() * math.sqrt(2)
+    shortfall = lambda log: float(torch.erf(1.96 * math.exp(log) / ratios).mean()) - AIM
+    return brentq(shortfall, -35, 35, xtol=1e-3)

@@ -1,0 +1,274 @@
+"""The frozen emulator, as users meet it."""
+
+from __future__ import annotations
+
+import copy
+import importlib.util
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, cast
+
+import torch
+from torch import Tensor
+
+from llhd._checks import CPU, Device, as_device
+from llhd._containers import Table, is_symbolic
+from llhd._memory import chunk_size
+from llhd._streaming import streamed
+from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
+from llhd.files.atomic import PathLike, atomic
+from llhd.files.plans import describe_space, rebuild_space
+from llhd.gp.backends.cache import PANEL
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.frozen import freezing, predictor
+from llhd.gp.frozen.predictor import OutputGroup
+from llhd.gp.predictors import storage
+from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.predictors.results import gathered, warn_of_outside
+from llhd.gp.predictors.storage import Record
+from llhd.space import Space
+
+FORMAT, VERSION = "llhd frozen model", 1
+
+
+class FreezeReport(NamedTuple):
+    """What ``freeze`` chose and measured. Each entry but the first is a tuple by output."""
+
+    tolerance: float
+    #: The root mean square difference from the model's mean on new points, and the most allowed.
+    gap: tuple[float, ...]
+    allowed: tuple[float, ...]
+    #: ``"float32"``, ``"float64"``, or ``"mixed"`` for a trend and windows that differ.
+    precision: tuple[str, ...]
+    #: The number of cells, and the mean number of centres that a query is compared with.
+    cells: tuple[int, ...]
+    centres: tuple[int, ...]
+
+
+class FrozenEmulator(torch.nn.Module):
+    """An emulator for prediction alone, as ``freeze`` and ``load`` make it.
+
+    It is differentiable, and passes through ``torch.export``, ``torch.jit.trace`` and ONNX.
+
+    Attributes:
+        names: those of the outputs.
+        report: what freezing chose and measured.
+    """
+
+    def __init__(self, record: Record, space: Space) -> None:
+        super().__init__()
+        self._restore(record, space)
+
+    def _restore(self, record: Record, space: Space) -> None:
+        header, arrays = record
+        self.device = arrays["places"].device
+        self.names: tuple[str, ...] = tuple(header["names"])
+        tolerance, *by_output = (header["report"][key] for key in FreezeReport._fields)
+        self.report = FreezeReport(tolerance, *map(tuple, by_output))
+        self.encoding = Encoding(space, self.device)
+        self.encoding.labels = tuple(header["labels"])
+        groups = predictor.rebuild(header, arrays, len(self.encoding.inputs))
+        self._groups = cast(Sequence[OutputGroup], torch.nn.ModuleList(groups))
+        self._transform, self._extrapolation = storage.rebuild_output_side(
+            header, arrays, self.device
+        )
+        #: Where each output lies among those of all groups.
+        self._places: Tensor
+        self.register_buffer("_places", arrays["places"], persistent=False)
+        super()._apply(torch.clone)  # torch.export cannot save views of one tensor
+
+    def _record(self) -> Record:
+        header, arrays = predictor.describe(self._groups)
+        more_header, more_arrays = storage.describe_output_side(
+            self._transform, self._extrapolation
+        )
+        header |= {"names": self.names, "labels": self.encoding.labels}
+        header["report"] = self.report._asdict()
+        return header | more_header, arrays | more_arrays | {"places": self._places}
+
+    def predict(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
+        """The mean at points ``(q, d)``, or with ``return_std`` the mean and standard deviation.
+
+        It takes points and ``noise`` as the model does, and gives float64 of the same shapes.
+        In a tensor, which an exported model needs, a text category is its place in the list.
+        """
+        if isinstance(x, Tensor) and is_symbolic(x):
+            found = self._predict(self._category_numbers(x.double()), return_std, noise)
+            results = [part[0] if len(self.names) == 1 else part.T for part in found]
+        else:
+            points = self._read(x)
+            entries = len(self.encoding.inputs) + 8 * len(self.names)
+            step = chunk_size(self.device, entries, 2**19)
+            chunks = streamed(points, step, self.device)
+            parts = (self._predict(chunk, return_std, noise) for chunk in chunks)
+            whole = len(points) <= step or points.requires_grad
+            results = gathered(parts, len(points), whole)
+        return tuple(results) if return_std else results[0]
+
+    def forward(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
+        """``predict``."""
+        return self.predict(x, return_std, noise=noise)
+
+    def _read(self, x: Table) -> Tensor:
+        encoding = self.encoding
+        plain = isinstance(x, Tensor) and x.shape[1:] == encoding.least.shape
+        if plain and not encoding.choices and cast(Tensor, x).is_floating_point():
+            points = cast(Tensor, x).double()
+            if encoding.all_inside(points.detach()):  # the one wait for a GPU
+                return points
+        if plain and not all(axis.numeric for axis in encoding.choices.values()):
+            x = self._with_texts(cast(Tensor, x))
+        points = encoding.read(x, "x", move=False)
+        encoding.require_positive(points)
+        warn_of_outside(encoding.count_outside(points.detach()), len(points), stacklevel=4)
+        return points
+
+    def _with_texts(self, x: Tensor) -> dict[str, Any]:
+        """A tensor gives each text category by its place in the list."""
+        names = self.encoding.space.names
+        columns: dict[str, Any] = dict(zip(names, x.unbind(1), strict=True))
+        for k, axis in self.encoding.choices.items():
+            if not axis.numeric:
+                texts = dict(enumerate(axis.values))
+                columns[names[k]] = [texts.get(place, place) for place in x[:, k].tolist()]
+        return columns
+
+    def _category_numbers(self, x: Tensor) -> Tensor:
+        if not any(axis.numeric for axis in self.encoding.choices.values()):
+            return x
+        columns = list(x.unbind(1))
+        for k, axis in self.encoding.choices.items():
+            if axis.numeric:
+                gaps = [(columns[k] - value).abs() for value in axis.values]
+                columns[k] = torch.stack(gaps, 1).argmin(1).double()
+        return torch.stack(columns, 1)
+
+    def _predict(self, points: Tensor, std: bool, noise: bool) -> list[Tensor]:
+        """``(K, q)`` each."""
+        unit = self.encoding.scaled(points)
+        moments, *others = (group(unit, std, noise) for group in self._groups)
+        if others:
+            moments = [torch.cat(own)[self._places] for own in zip(moments, *others, strict=True)]
+        spread = moments[1] if std else None
+        if spread is not None and self._extrapolation is not None:
+            spread = (spread**2 + self._extrapolation(unit.clamp(-1e4, 1e4))).sqrt()
+        inverse = self._transform.inverse if noise else self._transform.mean_response
+        return [part for part in inverse(moments[0], spread) if part is not None]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """``to`` and its kin move the model. It keeps the precisions that were measured."""
+        self.device = as_device(fn(torch.zeros(1, dtype=torch.float64, device=self.device)).device)
+        with torch.inference_mode(False):
+            return super()._apply(lambda tensor: tensor.to(self.device), recurse)
+
+    def save(self, path: PathLike) -> None:
+        """Write the cells and the report. Neither code nor the runs are stored."""
+        header, arrays = self._record()
+        header["inputs"] = describe_space(self.encoding.space)
+        write_archive(path, FORMAT, VERSION, header, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike, *, device: Device = None) -> FrozenEmulator:
+        """Read what ``save`` or ``llhd freeze`` wrote."""
+        header, arrays = read_archive(path, FORMAT, VERSION)
+        where = as_device(device)
+        with parsing(path), torch.inference_mode(False):
+            return cls((header, arrays), rebuild_space(header["inputs"])).to(where)
+
+    def to_onnx(self, path: PathLike) -> None:
+        """Write a graph from ``x``, float64 ``(q, d)``, to ``mean`` and ``std``.
+
+        It needs the optional extra ``onnx``. The graph checks no input and gives no warning.
+        """
+        if not importlib.util.find_spec("onnxscript"):
+            raise ImportError("to_onnx needs onnxscript; install llhd with the extra 'onnx'")
+        host = copy.deepcopy(self).cpu().eval()
+        example = torch.ones(3, self.encoding.space.d, dtype=torch.float64, device=CPU)
+        logger = logging.getLogger("torch.onnx")
+        loudness = logger.level
+        logger.setLevel(logging.ERROR)  # it lists the operators of packages that are not installed
+        try:
+            with warnings.catch_warnings(), torch.device(CPU):
+                warnings.simplefilter("ignore")
+                program = torch.onnx.export(
+                    host,
+                    (example, True),
+                    input_names=["x"],
+                    output_names=["mean", "std"],
+                    dynamic_shapes=({0: torch.export.Dim("q")}, None),
+                    dynamo=True,
+                    verbose=False,
+                )
+        finally:
+            logger.setLevel(loudness)
+        assert program is not None
+        with atomic(path) as temporary:
+            temporary.write_bytes(program.model_proto.SerializeToString())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what a file does, so that it depends on no inner class."""
+        return {"version": VERSION, "record": self._record(), "space": self.encoding.space}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > VERSION:
+            raise ValueError("this model was pickled by a newer llhd; upgrade llhd")
+        FrozenEmulator.__init__(self, state["record"], state["space"])
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        header, arrays = self._record()
+        destination[f"{prefix}header"] = encode_header(header | {"version": VERSION})
+        destination.update({f"{prefix}fit.{name}": value for name, value in arrays.items()})
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
+        header = decode_header(state.pop(f"{prefix}header")) if f"{prefix}header" in state else {}
+        if "groups" not in header or header["version"] > VERSION:
+            raise RuntimeError("this is not the state_dict of a frozen emulator of this release")
+        keys = [key for key in state if key.startswith(f"{prefix}fit.")]
+        arrays = {key.removeprefix(f"{prefix}fit."): state.pop(key) for key in keys}
+        arrays = {name: value.to(self.device) for name, value in arrays.items()}
+        self._restore((header, arrays), self.encoding.space)
+
+    def __repr__(self) -> str:
+        report = self.report
+        return (
+            f"FrozenEmulator({len(self.names)} outputs in "
+            f"{' and '.join(sorted(set(report.precision)))}, up to {max(report.cells)} cells and "
+            f"{max(report.centres)} centres a query)"
+        )
+
+
+def freeze(
+    fitted: FittedGP, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+) -> FrozenEmulator:
+    """The work is done on the host, so that a seed gives one result on every device."""
+    device = fitted.y.device
+    with torch.device(CPU):
+        fitted = fitted if device == CPU else copy.deepcopy(fitted).cpu()
+        groups, gap, allowed = freezing.freeze(fitted, rmse.cpu(), tolerance, seed, progress)
+        kernel_of = fitted.predictor.kernel_rows()
+        chosen = zip(*(_choices(groups[kernel]) for kernel in kernel_of), strict=True)
+        report = FreezeReport(tolerance, gap.tolist(), allowed.tolist(), *chosen)  # type: ignore[arg-type]
+        header, arrays = predictor.describe(groups)
+        output_side = fitted.transform, fitted.predictor.extrapolation
+        more_header, more_arrays = storage.describe_output_side(*output_side)
+        header |= {"names": fitted.names, "labels": fitted.encoding.labels}
+        header["report"] = report._asdict()
+        arrays["places"] = torch.tensor(kernel_of).argsort(stable=True).argsort()
+        frozen = FrozenEmulator((header | more_header, arrays | more_arrays), fitted.encoding.space)
+    missed = gap > freezing.MARGIN * allowed
+    if missed.any():
+        k = int(missed.byte().argmax())
+        warnings.warn(
+            f"the frozen {fitted.names[k]} differs from the model's by {gap[k]:.2g}, which is more "
+            "than the tolerance allows; use the model itself, or raise the tolerance",
+            stacklevel=5,
+        )
+    return frozen.to(device)
+
+
+def _choices(group: OutputGroup) -> tuple[str, int, int]:
+    kinds = {str(level.weights.dtype).removeprefix("torch.") for level in group.levels}
+    centres = sum(PANEL * float(level.blocks[:, 2].double().mean()) for level in group.levels)
+    cells = sum(len(level.origin) for level in group.levels)
+    return kinds.pop() if len(kinds) == 1 else "mixed", cells, round(centres)
