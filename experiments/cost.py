@@ -12,11 +12,11 @@ from .records import Row
 #: For one cell of each job of the benchmark that takes over ten seconds.
 MEASUREMENTS = {
     **dict.fromkeys(("accuracy", "million", "emulator", "simulators", "many_inputs"), 40),
-    **dict.fromkeys(("sensitivity", "suggestion", "series"), 50),
+    **dict.fromkeys(("sensitivity", "suggestion", "series", "frozen", "frozen_tuned"), 50),
     **dict.fromkeys(("pinn", "pinn_step", "pinn_orders", "pinn_everyday", "pinn_boxes"), 50),
     **dict.fromkeys(("pinn_problems", "pinn_shapes", "simulators_large"), 100),
     **dict.fromkeys(("scattered", "pinn_accurate", "pinn_precise"), 250),
-    **{"pinn_hard": 750, "pinn_yardstick": 2000},
+    **{"pinn_hard": 750, "pinn_yardstick": 2000, "audit": 65, "predict_folder": 200},
 }
 
 

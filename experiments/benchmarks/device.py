@@ -64,7 +64,7 @@ def model(who: str, runs: int, queries: int, seed: int, device: str) -> Row:
     fitted: Any = WindowGP(plan).fit(y) if who == "WindowGP" else Emulator(space).fit(plan, y)
     fitted = fitted.freeze() if who.startswith("frozen") else fitted
     host = uniform_queries(space, queries, seed, "cpu")
-    few = min(queries, 20_000)
+    few = min(queries, 1000)
     mean, std = fitted.predict(host[:few].clone().requires_grad_(), True)  # by tensor operations
     fitted.to(device)
     x = host.to(device)

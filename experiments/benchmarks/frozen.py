@@ -26,18 +26,12 @@ from .emulator_peers import PEERS
 
 #: Freezing was tuned on the first alone. Up to five inputs get 8,000 runs, and more get 4,000.
 TUNED = (
-    "shekel",
-    "ackley",
-    "Ishigami",
-    "Sulfur",
-    "Friedman10D",
-    "RobotArm",
-    "SobolG 8",
-    "Welch20D",
+    *("Franke1", "Ishigami", "shekel", "ackley", "borehole", "Flood", "RobotArm", "SobolG 8"),
+    *("Sulfur", "Friedman10D", "WingWeight", "Welch20D", "DampedOscillator"),
 )
 UNSEEN = (
-    *("Franke1", "DetteExp", "BratleyA 4", "GenzProductPeak 5", "emichalewicz"),
-    *("Flood", "WingWeight", "DampedOscillator", "borehole", "MorrisM 30"),
+    *("Cheng2D", "DetteExp", "BratleyA 4", "GenzProductPeak 5", "emichalewicz"),
+    *("Dette8D", "RSDampedOscillator", "SobolLevitan 10", "Piston20D", "MorrisM 30"),
 )
 FAST_MEAN = "MuyGPyS, fast mean"
 #: The multiplications, fused or not, that an entry takes beside one for each input.

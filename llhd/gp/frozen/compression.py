@@ -27,10 +27,11 @@ from llhd.gp.windows.kdtree import median_border
 
 #: The most centres of a cell at each try, and the samples for each centre.
 LENGTHS, OVERSAMPLING = (128, 256, 512, 1024), 4
-#: A try is given up if most of its first so many cells miss their aim.
-PILOTS = 6
-#: The kernel is sharpened until a cell is this large. A flatter one would drown in rounding.
-RADIUS = 0.03
+#: A try is given up if most of its first so many cells miss their aim, or the first two miss it by
+#: this factor in the square.
+PILOTS, HOPELESS = 6, 10.0
+#: Factors on the kernel's coordinates. In a small cell, a flat kernel drowns in rounding.
+SHARPENINGS = (2.0, 4.0, 8.0)
 
 
 class Problem(NamedTuple):
@@ -40,6 +41,8 @@ class Problem(NamedTuple):
     #: From the level's columns ``(s, r)`` to ``Samples.importance``.
     importance: Callable[[Tensor], Tensor]
     basis: Tensor | None
+    #: A level's gap to the model on new points, over what is allowed.
+    excess: Callable[[Level], float]
     #: About the seconds of one core that may be spent.
     budget: float
 
@@ -59,7 +62,10 @@ class Node:
 
 
 def compress(problem: Problem, dtype: torch.dtype, rng: np.random.Generator) -> Level | None:
-    """None if no shorter expansions meet the aim within the budget."""
+    """None if no shorter expansions meet the aim within the budget.
+
+    The level is in float64, with weights that suit ``dtype`` unless a cell does better without.
+    """
     return _Search(problem, dtype, rng).run()
 
 
@@ -70,6 +76,8 @@ class _Search:
         self.rng = rng
         self.spent = 0.0
         self.sharpening = 1.0
+        #: How often float64 has been tried on a cell of the present tree.
+        self.doubts = 0
         level, encoding = problem[:2]
         self.length = level.longest * PANEL
         d = encoding.space.d
@@ -81,51 +89,71 @@ class _Search:
         self.everywhere = [torch.arange(count)] * d
 
     def run(self) -> Level | None:
-        tries = [(most, self._affordable(most)) for most in LENGTHS if 2 * most <= self.length]
-        for most, depth in [(LENGTHS[0], 0)] * bool(tries) + tries:
-            if depth < 0:
-                break
-            root = Node(self.everywhere, most=most)
-            cells = self._try(root, depth)
-            if cells is not None:
-                return self._level(root, cells)
+        lengths = [most for most in LENGTHS if 2 * most <= self.length]
+        if lengths and (level := self._try(lengths[0], 0)):
+            return level
+        for most in lengths:
+            depth = self._affordable(most)
+            if depth >= 0 and (level := self._try(most, depth)):
+                return level
         return None
 
     def _samples_for(self, most: int) -> int:
         return min(len(self.sobol), OVERSAMPLING * (most + self.z.shape[1]))
 
-    def _cost(self, most: int, used: int) -> float:
+    def _sampling_cost(self, most: int) -> float:
         inputs, outputs = self.problem.level.slopes.shape[1:]
-        entry = 1e-9 * (1.2 + inputs / 12 + outputs / 20)
-        per_sample = self.length * entry + used * (3e-10 * (used + 2 * outputs) + 3e-8)
-        return self._samples_for(most) * per_sample + 2e-3
+        return self._samples_for(most) * self.length * 1e-9 * (1.2 + inputs / 12 + outputs / 20)
+
+    def _fitting_cost(self, most: int, used: int) -> float:
+        outputs = self.problem.level.slopes.shape[2]
+        return 2e-3 + self._samples_for(most) * used * (3e-10 * (used + 2 * outputs) + 4e-8)
 
     def _affordable(self, most: int) -> int:
-        """The depth of a tree whose cells take two thirds of the budget that is left."""
-        cells = 2 / 3 * (self.problem.budget - self.spent) / self._cost(most, most)
+        """The depth of a tree whose cells the rest of the budget pays for, if all are full."""
+        cost = self._sampling_cost(most) + self._fitting_cost(most, most)
+        cells = (self.problem.budget - self.spent) / cost
         return math.floor(math.log2(max(0.5, min(cells, self.length / 16))))
 
-    def _try(self, root: Node, depth: int) -> list[Node] | None:
+    def _try(self, most: int, depth: int) -> Level | None:
+        root = Node(self.everywhere, most=most)
         cells = self._leaves(root, depth)
-        radius = math.hypot(*self._spreads(cells[len(cells) // 2]))
-        self.sharpening = max(1.0, RADIUS / max(1e-6, radius))
-        missed = 0
-        for number, place in enumerate(self.rng.permutation(len(cells))):
-            missed += self._fit(cells[place]) > 1
-            if number < PILOTS and 2 * missed > min(PILOTS, len(cells)):
+        shuffled = [cells[place] for place in self.rng.permutation(len(cells))]
+        errors = [self._pilot(shuffled[0], may_sharpen=depth > 2)]
+        for cell in shuffled[1:PILOTS]:
+            if len(errors) == 2 and min(errors) > HOPELESS:
                 return None
-        # The cells that have met their aim leave some error over for the others.
-        while (total := torch.stack([cell.error() for cell in cells]).sum(0)).max() > 1:
+            errors.append(self._fit(cell, self._samples(cell)))
+        if 2 * sum(error > 1 for error in errors) > len(errors):
+            return None
+        for cell in shuffled[PILOTS:]:
+            self._fit(cell, self._samples(cell))
+        aim = 1.0
+        while reached := self._refine(cells, aim):
+            level = self._level(root, cells)
+            excess = self.problem.excess(level)
+            if excess <= 1:
+                return level
+            aim = 0.9 * reached / excess**2
+        return None
+
+    def _refine(self, cells: list[Node], aim: float) -> float | None:
+        """Halve the worst of ``cells``, in place, until their error meets the aim. Gives it.
+
+        The cells that are better than the aim leave some error over for the others.
+        """
+        while (total := torch.stack([cell.error() for cell in cells]).sum(0)).max() > aim:
             output = int(total.argmax())
             worst = max(cells, key=lambda cell: float(cell.error()[output]))
             worst.most = min(worst.most + 2 * PANEL, self.length // 2)
             halves = self._leaves(worst, 1)
-            if len(halves) == 1 or self.spent > 1.5 * self.problem.budget:
+            if len(halves) == 1 or self.spent > 1.25 * self.problem.budget:
                 return None
             for half in halves:
-                self._fit(half)
-            cells = [cell for cell in cells if cell is not worst] + halves
-        return cells
+                self._fit(half, self._samples(half))
+            cells.remove(worst)
+            cells += halves
+        return float(total.max().clamp(min=1e-300))
 
     def _spreads(self, node: Node) -> list[float]:
         """By column, in the kernel's coordinates."""
@@ -150,8 +178,26 @@ class _Search:
         node.split = column, border, sides[0], sides[1]
         return [leaf for side in sides for leaf in self._leaves(side, depth - 1)]
 
-    def _fit(self, cell: Node) -> float:
-        level, encoding, importance, basis, _ = self.problem
+    def _pilot(self, cell: Node, may_sharpen: bool) -> float:
+        """A tree's first cell, which sharpens the kernel for as long as that helps."""
+        samples = self._samples(cell)
+        self.doubts = 0
+        self.sharpening = 1.0
+        error = self._fit(cell, samples)
+        for factor in SHARPENINGS if may_sharpen else ():
+            if error <= 1:
+                break
+            before = self.sharpening, cell.fit
+            self.sharpening = factor
+            sharper = self._fit(cell, samples)
+            if sharper > error / 2:
+                self.sharpening, cell.fit = before
+                break
+            error = sharper
+        return error
+
+    def _samples(self, cell: Node) -> Samples:
+        level, encoding, importance, basis = self.problem[:4]
         shift = torch.from_numpy(self.rng.random(len(cell.quantiles)))
         cube = (self.sobol[: self._samples_for(cell.most)] + shift).frac()
         rows = [own[(u * len(own)).long()] for own, u in zip(cell.quantiles, cube.T, strict=True)]
@@ -159,11 +205,22 @@ class _Search:
         looked_up = splines.look_up(level.table, unit)
         columns = evaluate(level, unit)[:, :-STDS]
         stationary = columns - looked_up[..., 1:-STDS].sum(1)
-        samples = Samples(
-            self.sharpening * looked_up[..., 0], stationary, importance(columns), basis
-        )
-        cell.fit = fit_cell(samples, level.family, cell.most, self.dtype, self.rng)
-        self.spent += self._cost(cell.most, len(cell.fit.centres))
+        self.spent += self._sampling_cost(cell.most)
+        return Samples(looked_up[..., 0], stationary, importance(columns), basis)
+
+    def _fit(self, cell: Node, samples: Samples) -> float:
+        """Gives the cell its fit, and returns the worst output's squared error over its aim."""
+        samples = samples._replace(z=self.sharpening * samples.z)
+        family = self.problem.level.family
+        cell.fit = fit_cell(samples, family, cell.most, self.dtype, self.rng)
+        self.spent += self._fitting_cost(cell.most, len(cell.fit.centres))
+        if self.dtype == torch.float32 and cell.fit.error.max() > 1 and self.doubts < PILOTS:
+            double = fit_cell(samples, family, cell.most, torch.float64, self.rng)
+            self.spent += self._fitting_cost(cell.most, len(double.centres))
+            self.doubts += 1
+            if 4 * double.error.max() < cell.fit.error.max():
+                self.dtype = torch.float64
+                cell.fit = double
         return float(cell.fit.error.max())
 
     def _level(self, root: Node, cells: Sequence[Node]) -> Level:
@@ -185,4 +242,4 @@ class _Search:
         old = self.problem.level
         table = old.table.clone()
         table[..., 0] *= self.sharpening
-        return assemble(old.family, table, tree(root), by_cell, *packed).in_precision(self.dtype)
+        return assemble(old.family, table, tree(root), by_cell, *packed)

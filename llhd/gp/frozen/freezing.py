@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -64,8 +63,8 @@ class Reference(NamedTuple):
     def gap(self, group: OutputGroup) -> Tensor:
         return rms((group(self.unit, False, True)[0] - self.mean) * self.slope)
 
-    def accepts(self, group: OutputGroup) -> bool:
-        return bool((self.gap(group) <= self.allowed()).all())
+    def excess(self, group: OutputGroup, share: float = 1.0) -> float:
+        return float((self.gap(group) / self.allowed(share)).max())
 
     def is_free(self, rounded: OutputGroup, group: OutputGroup) -> bool:
         """Whether float32 adds so little that another runtime may round it otherwise."""
@@ -123,9 +122,10 @@ def _reference(
     tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / MARGIN * rmse * noiseless_share(fitted, rng)
 
     # A second difference over so small a step is √6 roundings. The gap between two is √2.
-    ahead, behind = (_mean(fitted, unit[:FEW] + step) for step in (1e-10, -1e-10))
-    jitter = (ahead + behind - 2 * mean[:, :FEW]).abs().clamp(min=1e-14)
-    return Reference(unit, mean, slope, tolerated, rms(jitter * slope[:, :FEW]) / math.sqrt(3))
+    # All three have the same number of points, so that the same kernel makes them.
+    ahead, behind = (_mean(fitted, unit + step) for step in (1e-10, -1e-10))
+    jitter = (ahead + behind - 2 * mean).abs().clamp(min=1e-14)
+    return Reference(unit, mean, slope, tolerated, rms(jitter * slope) / math.sqrt(3))
 
 
 def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
@@ -139,7 +139,7 @@ def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
     best = None
     for segments in SEGMENTS:
         group = OutputGroup(copying.copy_levels(fitted, kernel, segments), basis, offset, factors)
-        excess = float((reference.gap(group) / reference.allowed(SPLINE_SHARE)).max())
+        excess = reference.excess(group, SPLINE_SHARE)
         if best is not None and excess > 0.95 * best[0]:  # what is left is rounding
             break
         best = excess, group
@@ -165,19 +165,18 @@ def _shortened(
     """Each change is kept only if the check on new points still passes."""
     if len(group.levels[0].origin) == 1:
         transform = OutputTransform([fitted.transform.scalings[k] for k in outputs], outputs.device)
-        importance = partial(_importance, group, transform, reference.allowed(AIM))
+        importance = partial(_importance, group, transform, AIM * reference.allowed())
         encoding = copying.own_encoding(fitted)
+        excess = lambda level: reference.excess(_with_level(group, 0, level))
         problem = compression.Problem(
-            group.levels[0], encoding, importance, group.basis, _budget(fitted)
+            group.levels[0], encoding, importance, group.basis, excess, _budget(fitted)
         )
-        for dtype in _precisions(group, reference):
-            level = compression.compress(problem, dtype, rng)
-            if level is not None and reference.accepts(short := _with_level(group, 0, level)):
-                group = short
-                break
+        level = compression.compress(problem, _precision(reference), rng)
+        if level is not None:
+            group = _with_level(group, 0, level)
     for number, level in enumerate(group.levels):
         single = _with_level(group, number, level.in_precision(torch.float32))
-        if level.weights.dtype == torch.float64 and reference.is_free(single, group):
+        if reference.is_free(single, group):
             group = single
     return group
 
@@ -193,14 +192,10 @@ def _budget(fitted: FittedGP) -> float:
     return 0.2 + 8e-4 * min(len(fitted.y), 10_000)
 
 
-def _precisions(group: OutputGroup, reference: Reference) -> Sequence[torch.dtype]:
+def _precision(reference: Reference) -> torch.dtype:
     """float32 is tried where its rounding leaves three digits for the weights to cancel."""
-    single = _with_level(group, 0, group.levels[0].in_precision(torch.float32))
-    if reference.of(slice(None), FEW).is_free(single, group):  # then float64 would gain nothing
-        return (torch.float32,)
     room = (reference.allowed() / rms(reference.slope)).nan_to_num(1.0, 1.0).min()
-    roomy = room > 1e3 * torch.finfo(torch.float32).eps
-    return (torch.float32, torch.float64) if roomy else (torch.float64,)
+    return torch.float32 if room > 1e3 * torch.finfo(torch.float32).eps else torch.float64
 
 
 def _model_stds(fitted: FittedGP, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -11,8 +11,8 @@ from torch import Tensor
 from llhd.gp.backends.cache import PANEL
 from llhd.gp.kernels.stationary import profile_of, squared_distances
 
-#: A sum's rounding error, in units of the machine's epsilon times the length of its weights.
-ROUNDING = 2.0
+#: A sum's rounding error for weights of length 1. That of float32 has a margin, to make it free.
+ROUNDING = {torch.float64: 2.2e-16, torch.float32: 6e-7}
 
 
 class Samples(NamedTuple):
@@ -49,7 +49,7 @@ def fit_cell(
     local = z - origin
     size = importance.square().mean(0).sqrt().clamp(min=1e-300)
     weight = (importance / size).square().mean(1).sqrt().clamp(min=1e-30)
-    ridge = ROUNDING * torch.finfo(dtype).eps / 2 * float(weight.norm())
+    ridge = ROUNDING[dtype] * float(weight.norm())
 
     linear = torch.cat([torch.ones_like(z[:, :1]), local], 1)
     scale = linear.abs().amax(0)
@@ -98,12 +98,16 @@ class _GrowingQR:
         block[:, : self.count] = columns
         block[:, self.count + old :].fill_diagonal_(ridge)
         earlier = self.q[:old, :end]
+        triangle = torch.eye(len(columns), dtype=block.dtype)
+        # New columns are nearly dependent, so their directions come out right only the second time.
         for _ in range(2):
             overlap = earlier @ block.T
             block.addmm_(overlap.T, earlier, alpha=-1)
-            self.r[:old, old:new] += overlap
-        directions, self.r[old:new, old:new] = torch.linalg.qr(block.T)
-        block.copy_(directions.T)
+            self.r[:old, old:new] += overlap @ triangle
+            directions, upper = torch.linalg.qr(block.T)
+            triangle = upper @ triangle
+            block.copy_(directions.T)
+        self.r[old:new, old:new] = triangle
         self.projections.append(block @ self.residuals[:end])
         self.residuals[:end].addmm_(directions, self.projections[-1], alpha=-1)
         self.leverage += directions[: self.count].square().sum(1)
