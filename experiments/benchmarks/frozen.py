@@ -81,15 +81,16 @@ def measure(name: str, who: str, most_runs: int, tests: int, seed: int, device: 
     }
 
 
-def folder(rows: int, files: int, runs: int, seed: int, device: str) -> Row:
-    """The whole command with a frozen model, at a thread for each worker."""
+def folder(who: str, rows: int, files: int, runs: int, seed: int, device: str) -> Row:
+    """The whole command, at a thread for each worker."""
     f, space, _ = FUNCTIONS["shekel"]
     plan = llhd.auto_design(runs, space, seed=seed)
     rng = np.random.default_rng(seed)
     found: Row = {}
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
-        Emulator(space).fit(plan, f(plan.points())).freeze().save(root / "frozen.llhd")
+        gp = Emulator(space).fit(plan, f(plan.points()))
+        (gp.freeze() if who == "frozen" else gp).save(root / "model.llhd")
         (root / "queries").mkdir()
         for number in range(files):
             table = plan.space.table(torch.from_numpy(rng.random((rows // files, plan.d))))
@@ -104,7 +105,7 @@ def folder(rows: int, files: int, runs: int, seed: int, device: str) -> Row:
 def _torchrun(root: Path, workers: int, device: str) -> float:
     """Gives the largest peak of memory among its processes, as Linux counts it."""
     launcher = "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"
-    job = "llhd", "predict", "frozen.llhd", "queries", "-o", f"by{workers}", "--device", device
+    job = "llhd", "predict", "model.llhd", "queries", "-o", f"by{workers}", "--device", device
     command = [sys.executable, "-m", *launcher, f"--nproc-per-node={workers}", "-m", *job]
     # From a small process, since a child's peak starts at its parent's.
     watcher = (

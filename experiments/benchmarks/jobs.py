@@ -143,8 +143,9 @@ def _frozen_jobs(config: Benchmark, size: Callable[[Any, Any], Any]) -> Iterator
     for name in size([], frozen.UNSEEN[:5]):
         who = frozen.FAST_MEAN
         yield "frozen", name, who, "frozen.measure", sizes | {"name": name, "who": who}
-    rows = {"rows": size(200, 10**8), "files": size(2, 20), "runs": size(40, 8000)}
-    yield "predict_folder", "Shekel", "llhd", "frozen.folder", seed | rows
+    for who, rows in size([("frozen", 200)], [("frozen", 10**8), ("Emulator", 4 * 10**6)]):
+        work = {"who": who, "rows": rows, "files": size(2, 20), "runs": size(40, 8000)}
+        yield "predict_folder", f"{rows:,} rows", who, "frozen.folder", seed | work
     yield "device", "made-up numbers", "llhd", "device.kernels", {}
     for who in size(["frozen"], ("frozen", "frozen, float64", "WindowGP", "Emulator")):
         work = {"who": who, "runs": size(200, 4000), "queries": size(100, 200_000)}

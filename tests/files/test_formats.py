@@ -8,12 +8,14 @@ import shutil
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
 
 import llhd
-from llhd.gp import Emulator, WindowGP
+from llhd.cli import main
+from llhd.gp import Emulator, FrozenEmulator, WindowGP
 from llhd.pinn import MLP, Condition, Mean, Problem, Solution, TrainingWarning, burgers, solve
 
 X = [[0.25, 0.5], [0.9, 0.1]]
@@ -151,6 +153,16 @@ def test_a_model_and_a_checkpoint_of_version_3(data, tmp_path):
             Problem({"x": (0, 1)}, lambda u, x: u.d("x") - 1), checkpoint=path, **options
         )
     np.testing.assert_allclose(resumed([0.25, 0.9]), expected["solution"], rtol=1e-6)
+
+
+def test_a_frozen_model_and_its_part_of_version_1(data, tmp_path, capsys):
+    stored = shutil.copytree(data / "frozen-v1", tmp_path / "stored")
+    expected = pd.read_parquet(stored / "predictions")
+    found = FrozenEmulator.load(stored / "frozen.llhd").predict(expected[["a", "b"]], True)
+    np.testing.assert_allclose(np.array(found).T, expected[["y", "y_std"]], rtol=1e-5)
+    paths = [str(stored / name) for name in ("frozen.llhd", "queries", "predictions")]
+    assert main(["predict", *paths[:2], "-o", paths[2]]) == 0
+    assert "1 were there already" in capsys.readouterr().out
 
 
 def test_a_model_of_version_1_is_judged_and_saved_again_unchanged(data, expected, tmp_path):

@@ -72,7 +72,8 @@ def compress(problem: Problem, dtype: torch.dtype, rng: np.random.Generator) -> 
 class _Search:
     def __init__(self, problem: Problem, dtype: torch.dtype, rng: np.random.Generator) -> None:
         self.problem = problem
-        self.dtype = dtype
+        #: The precision that each tree starts in, and that of the present one.
+        self.wanted = self.dtype = dtype
         self.rng = rng
         self.spent = 0.0
         self.sharpening = 1.0
@@ -182,6 +183,7 @@ class _Search:
         """A tree's first cell, which sharpens the kernel for as long as that helps."""
         samples = self._samples(cell)
         self.doubts = 0
+        self.dtype = self.wanted
         self.sharpening = 1.0
         error = self._fit(cell, samples)
         for factor in SHARPENINGS if may_sharpen else ():
