@@ -1,4 +1,4 @@
-"""The criteria of a lattice: O(nd) for WS, WA, WP and WD, O(d² log n) for WS2 and WF2."""
+"""The criteria of a lattice: O(d² log n) for WS2 and WF2, and O(nd) for the others."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import torch
 from llhd._checks import CPU, choose
 from llhd._containers import as_tensor
 from llhd._memory import chunk_size
-from llhd.criteria.pairwise import POWER, discrepancy_root
+from llhd.criteria.pairwise import POWER, discrepancy_root, poisson_kernel
 from llhd.criteria.planar import plane_score
 
-LATTICE_CRITERIA = ("wd", "wp", "wa", "ws", "ws2", "wf2")
+LATTICE_CRITERIA = ("wd", "wp", "wa", "ws", "alias", "ws2", "wf2")
 
 
 def as_weights(weights: Any, d: int, criterion: str) -> tuple[float, ...]:
@@ -54,6 +54,8 @@ def lattice_score(
         v = torch.tensor(generator, device=device)
         ratios = (v[k + 1 :] * pow(generator[k], -1, n) % n for k in range(d))
         return float(plane_score(n, torch.cat(list(ratios)), criterion).sum())
+    if criterion == "alias":
+        return _aliasing(n, generator, device)
 
     total = torch.full((), -math.inf, dtype=torch.float64, device=device)
     for index, count in _half(n, device):
@@ -82,6 +84,15 @@ def _half(n: int, device: torch.device) -> Iterator[tuple[torch.Tensor, torch.Te
 def _level(n: int, index: torch.Tensor, entry: int) -> torch.Tensor:
     level = index * entry % n
     return torch.minimum(level, n - level).double()
+
+
+def _aliasing(n: int, generator: Sequence[int], device: torch.device) -> float:
+    total = 0.0
+    for index, products in _half(n, device):
+        for entry in generator:
+            products *= poisson_kernel(_level(n, index, entry) / n, n, len(generator))
+        total += float(products.sum())
+    return total / n
 
 
 def _discrepancy(

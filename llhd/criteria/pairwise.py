@@ -13,7 +13,7 @@ from llhd._checks import Device, as_device, choose
 from llhd._containers import as_tensor
 from llhd._memory import chunk_size
 
-CRITERIA = ("wd", "wp", "wa", "ws", "ws2", "cd", "ps", "as", "rs", "rs2")
+CRITERIA = ("wd", "wp", "wa", "ws", "alias", "ws2", "cd", "ps", "as", "rs", "rs2")
 
 #: The power of the distance in WA and AS.
 POWER = 50
@@ -31,6 +31,9 @@ def score(points: Any, criterion: str = "wd", *, device: Device = None) -> float
     ``wd``   ``cd`` the L2 discrepancy (SciPy returns its square)
     ``ws2``  ``rs2`` WS or RS summed over all pairs of columns
     ======== ====== =====================================================
+
+    ``alias`` is Σ ρ^‖h‖₁·|the points' mean of wave h|² over all whole frequencies h, less what
+    each point adds with itself. On a lattice, that leaves the waves that look like a constant.
 
     Coinciding points, or under WP and PS coinciding coordinates, score infinity. One point has
     no pairs and scores 0 under the distance criteria.
@@ -50,6 +53,8 @@ def score(points: Any, criterion: str = "wd", *, device: Device = None) -> float
         return _discrepancy(x, criterion)
     if len(x) == 1:
         return 0.0
+    if criterion == "alias":
+        return _aliasing(x)
     wrap = criterion.startswith("w")
     if criterion.endswith("2"):
         pairs = itertools.combinations(range(x.shape[1]), 2)
@@ -60,6 +65,12 @@ def score(points: Any, criterion: str = "wd", *, device: Device = None) -> float
 def bernoulli(gap: torch.Tensor) -> torch.Tensor:
     """WD's factor 1.5 − δ(1 − δ), divided by its mean 4/3, less one."""
     return 0.125 - 0.75 * gap * (1 - gap)
+
+
+def poisson_kernel(gap: torch.Tensor, n: int, d: int) -> torch.Tensor:
+    """Σₕ ρ^|h|·cos 2πh·gap, with the ρ at which the weights of all waves in d inputs sum to n."""
+    peak = n ** (1 / d)
+    return peak / (1 + (peak**2 - 1) * torch.sin(math.pi * gap) ** 2)
 
 
 def discrepancy_root(excess: float, log_scale: float) -> float:
@@ -100,6 +111,17 @@ def _discrepancy(x: torch.Tensor, criterion: str) -> float:
     z = (x - 0.5).abs()
     single = torch.expm1(torch.log1p((6 * z * (1 - z) - 1) / 13).sum(1)).mean()
     return discrepancy_root(float(total / n**2 - 2 * single), d * math.log(13 / 12))
+
+
+def _aliasing(x: torch.Tensor) -> float:
+    n, d = x.shape
+    total = x.new_zeros(())
+    for rows, columns, diagonal in _blocks(x):
+        products = x.new_ones(rows.shape[1], columns.shape[2])
+        for a, b in zip(rows, columns, strict=True):
+            products *= poisson_kernel(a - b, n, d)
+        total += (products.triu_(1) if diagonal else products).sum()
+    return 2 * float(total) / n**2
 
 
 def _distance_criterion(x: torch.Tensor, criterion: str, wrap: bool) -> float:

@@ -138,7 +138,7 @@ def lattice_design(
 
     Args:
         space: a dimension count, a list of ``(low, high)`` pairs or a dict from name to pair.
-        criterion: ``wd``, ``wp``, ``wa``, ``ws``, ``ws2`` or ``wf2``. The last two cost
+        criterion: ``wd``, ``wp``, ``wa``, ``ws``, ``alias``, ``ws2`` or ``wf2``. The last two cost
             O(log n) and suit n beyond ten million.
         effort: the number of descents to a local optimum. The default falls from 512 for small
             designs to 1 for large ones.

@@ -95,7 +95,8 @@ def power_search(
 def _evaluator(n: int, criterion: str) -> Callable[[np.ndarray], float]:
     """The criterion of one generator from scratch, with little overhead per call."""
     planar = criterion in ("ws2", "wf2")
-    if criterion != "mmd" and (n < 3 or n > (PLANE_LIMIT if planar else 2**18)):
+    untabled = criterion == "alias" or n < 3 or n > (PLANE_LIMIT if planar else 2**18)
+    if criterion != "mmd" and untabled:
         return lambda v: lattice_score(n, v.tolist(), criterion)
     if planar:
         pair = plane_score(n, torch.arange(n, device=CPU), criterion).numpy()

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from llhd._memory import chunk_size
 from llhd.criteria.lattice import level_bernoulli
-from llhd.criteria.pairwise import POWER
+from llhd.criteria.pairwise import POWER, poisson_kernel
 from llhd.criteria.planar import plane_score
 from llhd.search.correlation import FourierCorrelation, TableCorrelation
 from llhd.search.units import draw, pool, power, totient
@@ -167,12 +167,12 @@ class Discrepancy(_Product):
 
 
 class Projection(_Product):
-    """WP. The state is the logarithm of the product, which would overflow."""
+    """WP, or aliasing, which softens its pole. The state is the logarithm of the product."""
 
-    def __init__(self, n: int, device: torch.device, d: int) -> None:
+    def __init__(self, n: int, device: torch.device, d: int, soft: bool = False) -> None:
         super().__init__(n, device)
-        self.d = d
-        self.phi = self.level.clamp(min=1) ** -2
+        self.root = 1 if soft else d
+        self.phi = poisson_kernel(self.level / n, n, d) if soft else self.level.clamp(min=1) ** -2
         self.table = self.phi.log2()
 
     def _scaled(self, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -181,13 +181,13 @@ class Projection(_Product):
 
     def value(self, state: Tensor) -> Tensor:
         terms, top = self._scaled(state)
-        return (terms.sum(1).log() + top[:, 0]) / self.d
+        return (terms.sum(1).log() + top[:, 0]) / self.root
 
     def scores(self, rest: Tensor, k: int, candidates: Tensor, offset: Tensor | None) -> Tensor:
         terms, top = self._scaled(rest)
         # The largest term is 1 and φ ≥ 4/n²: anything lower is the FFT's rounding.
         sums = self.sums(terms, candidates).clamp_(min=4 / self.n**2)
-        scores = sums.log_().add_(top).div_(self.d)
+        scores = sums.log_().add_(top).div_(self.root)
         return scores if offset is None else scores.add_(offset)
 
 
@@ -305,8 +305,8 @@ class Planes(Scorer):
 def make_scorer(n: int, criterion: str, weights: Sequence[float], device: torch.device) -> Scorer:
     if criterion == "wd":
         return Discrepancy(n, device, weights)
-    if criterion == "wp":
-        return Projection(n, device, len(weights))
+    if criterion in ("wp", "alias"):
+        return Projection(n, device, len(weights), soft=criterion == "alias")
     if criterion in ("wa", "ws"):
         return Separation(n, device, soft=criterion == "wa")
     return Planes(n, device, criterion)

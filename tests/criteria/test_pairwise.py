@@ -17,6 +17,12 @@ def by_definition(x, name):
         pairs = itertools.combinations(range(x.shape[1]), 2)
         return sum(by_definition(x[:, list(pair)], name[:2]) for pair in pairs)
     gaps = np.stack([pdist(column[:, None]) for column in x.T], 1)
+    if name == "alias":
+        n, d = x.shape
+        rho = (n ** (1 / d) - 1) / (n ** (1 / d) + 1)
+        ratio = rho * np.exp(2j * np.pi * gaps)  # of the geometric series over frequencies
+        factors = ((1 + ratio) / (1 - ratio)).real
+        return 2 * factors.prod(1).sum() / n**2
     if name.startswith("w"):
         gaps = np.minimum(gaps, 1 - gaps)
     if name in ("wp", "ps"):
