@@ -8,10 +8,11 @@ from typing import Any
 
 from ..config import Benchmark
 from ..equations import references
+from ..equations.families import FAMILIES
 from ..integrands import INTEGRANDS
 from ..records import Row
 from ..series import SERIES
-from . import audit, emulator_peers, equations, frozen, simulators
+from . import audit, collocation, emulator_peers, equations, frozen, simulators
 from .answers import PEAKED
 
 #: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
@@ -92,6 +93,7 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     yield from _emulator_jobs(size, seeds, work)
     yield from _answer_jobs(size, seeds)
     yield from _frozen_jobs(config, size)
+    yield from _family_jobs(config, size, seeds)
     for who in ("Emulator", "frozen", "WindowGP", *emulator_peers.PEERS):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
@@ -169,6 +171,21 @@ def _equation_jobs(
                 yield job, name, f"seed {seed}", "equations.solve", case | options | {"seed": seed}
             if references.classical_solver(name):
                 yield job, name, "classical", "equations.classical_solve", case
+
+
+def _family_jobs(
+    config: Benchmark, size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
+) -> Iterator[Measurement]:
+    small = {"n": size(34, 256), "steps": size(2, 70), "seeds": seeds(10)}
+    for name in size(["cooling"], collocation.PROBLEMS):
+        case = small | {"name": name, "designs": ["default"]}
+        yield "pinn_collocation", name, "llhd", "collocation.against_sobol", case
+    for name in size([], ("cooling", "membrane", "strings", "room")):
+        case = small | {"name": name, "designs": ["default", "one lattice"], "concentrate": 0}
+        yield "pinn_aliasing", name, "llhd", "collocation.against_sobol", case
+    for name in size(["boundary_layers"], FAMILIES):
+        case = {"name": name, "seed": config.seed} | size({"steps": 2}, {"time_limit": 300})
+        yield "pinn_families", name, "llhd", "families.measure", case
 
 
 def _emulator_jobs(

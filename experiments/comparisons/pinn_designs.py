@@ -60,6 +60,8 @@ def full_grid(n: int, d: int) -> int:
 def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
     design, problem, adam = cell["design"], cases.problem(cell["pde"]), cell["optimizer"] == "adam"
     steps = cell["steps"]
+    # A named criterion keeps one lattice, as the paper does and the cited preset would.
+    named = {"criterion": "wd"} if design["method"] == "llhd" and not adam else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not converged")  # the true errors are the result
         solutions = pinn.solve_ensemble(
@@ -67,7 +69,7 @@ def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]
             cell["seeds"],
             preset="cited" if adam else "default",
             design=design["method"],
-            design_options=cases.design_options(design, cell["iterations"]),
+            design_options=named | cases.design_options(design, cell["iterations"]),
             n=full_grid(cell["n"], problem.space.d) if design["method"] == "grid" else cell["n"],
             network=pinn.MLP(cell["width"], cell["depth"], sharpness=cell["sharpness"]),
             optimizer=pinn.Adam(steps, lr=cell["lr"]) if adam else pinn.GaussNewton(steps),

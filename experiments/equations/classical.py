@@ -236,22 +236,22 @@ def euler_beam() -> Table:
     return _table([x], found.sol(x)[0])
 
 
-def _chebyshev(count: int, low: float, high: float) -> ndarray:
+def chebyshev_nodes(count: int, low: float, high: float) -> ndarray:
     return low + (high - low) * (1 - np.cos(np.linspace(0, PI, count))) / 2
 
 
-def _lagrange(nodes: ndarray, at: ndarray, order: int = 0) -> ndarray:
+def lagrange(nodes: ndarray, at: ndarray, order: int = 0) -> ndarray:
     """The matrix from a polynomial's values at ``nodes`` to its derivative ``at`` other points."""
     return BarycentricInterpolator(nodes, np.eye(len(nodes))).derivative(at, order)
 
 
 def helmholtz(count: int = 40) -> Table:
     """Chebyshev collocation."""
-    nodes, shown = _chebyshev(count, -1, 1), np.linspace(-1, 1, 101)
-    second, identity = _lagrange(nodes, nodes, 2)[1:-1, 1:-1], np.eye(count - 2)
+    nodes, shown = chebyshev_nodes(count, -1, 1), np.linspace(-1, 1, 101)
+    second, identity = lagrange(nodes, nodes, 2)[1:-1, 1:-1], np.eye(count - 2)
     operator = np.kron(second + identity, identity) + np.kron(identity, second)
     source = (1 - 17 * PI**2) * np.outer(np.sin(PI * nodes), np.sin(4 * PI * nodes))[1:-1, 1:-1]
-    u, spread = np.linalg.solve(operator, source.ravel()), _lagrange(nodes, shown)[:, 1:-1]
+    u, spread = np.linalg.solve(operator, source.ravel()), lagrange(nodes, shown)[:, 1:-1]
     return _table([shown, shown], spread @ u.reshape(source.shape) @ spread.T)
 
 
@@ -265,16 +265,16 @@ def _steady_flow(
 
     The pressure lives on the inner nodes, which leaves it no spurious modes.
     """
-    x, y = (_chebyshev(count, *side) for side in box)
+    x, y = (chebyshev_nodes(count, *side) for side in box)
     inner, identity = slice(1, -1), np.eye(count)
     inside = np.pad(np.ones((count - 2,) * 2, bool), 1).ravel()
-    by_x = lambda order: np.kron(_lagrange(x, x, order)[inner], identity[inner])
-    by_y = lambda order: np.kron(identity[inner], _lagrange(y, y, order)[inner])
+    by_x = lambda order: np.kron(lagrange(x, x, order)[inner], identity[inner])
+    by_y = lambda order: np.kron(identity[inner], lagrange(y, y, order)[inner])
     slopes, viscous, size = (by_x(1), by_y(1)), nu * (by_x(2) + by_y(2)), (count - 2) ** 2
     small, zero = np.eye(count - 2), np.zeros((size, size))
     gradient = (
-        np.kron(_lagrange(x[inner], x[inner], 1), small),
-        np.kron(small, _lagrange(y[inner], y[inner], 1)),
+        np.kron(lagrange(x[inner], x[inner], 1), small),
+        np.kron(small, lagrange(y[inner], y[inner], 1)),
     )
     grid = np.meshgrid(x, y, indexing="ij")
     velocity, p = np.reshape(walls(*grid), (2, -1)) * ~inside, np.zeros(size)
@@ -297,9 +297,9 @@ def _steady_flow(
             break
     lines = [np.linspace(*side, 101) for side in box]
     on_lines = lambda values, kept: (
-        _lagrange(x[kept], lines[0])
+        lagrange(x[kept], lines[0])
         @ values.reshape(len(x[kept]), -1)
-        @ _lagrange(y[kept], lines[1]).T
+        @ lagrange(y[kept], lines[1]).T
     )
     fields = [on_lines(w, slice(None)) for w in velocity] + [on_lines(p, inner)]
     fields[2] -= fields[2][0, 0]

@@ -67,7 +67,7 @@ def rods() -> Problem:
 def bump() -> Problem:
     """Poisson's equation in five inputs, which a Gaussian couples."""
     names = ("a", "b", "c", "d", "e")
-    square = lambda x: sum((column - 0.3) ** 2 for column in x)
+    square = lambda x: (torch.stack(x) - 0.3).square().sum(0)
     exact = lambda *x: exp(-square(x))
     residual = lambda u, *x: u.laplacian(*names) - (4 * square(x) - 10) * exact(*x)
     return _dirichlet(_cube(*names), residual, exact)

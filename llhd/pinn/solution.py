@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import json
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -18,17 +19,21 @@ from llhd.designs import lattice_design
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.files.plans import describe_space, rebuild_space
+from llhd.pinn import evaluation
 from llhd.pinn.equations import EQUATIONS
+from llhd.pinn.family.held_network import held_network
+from llhd.pinn.family.held_problem import held_problem, held_values
+from llhd.pinn.family.members import MemberErrors
 from llhd.pinn.geometry.shapes import rebuild_shape
 from llhd.pinn.nn.multi_field import describe_subnets
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.nn.taylor import MLP, Subnetwork
 from llhd.pinn.nn.user_module import module_inputs, module_outputs
-from llhd.pinn.problem.problem import Problem, outline
+from llhd.pinn.problem.problem import Problem, member_columns, outline, parameter_names
 from llhd.space import outside_unit
 
 FORMAT = "llhd solution"
-VERSION = 2
+VERSION = 3
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
 #: The rest of the report, with what stands for it in a file of version 1, which was never judged.
 ESTIMATE: dict[str, Any] = {
@@ -36,6 +41,7 @@ ESTIMATE: dict[str, Any] = {
     "converged": None,
     "standard_errors": {},
     "noise": {},
+    "_members": None,
 }
 
 
@@ -46,6 +52,7 @@ class Solution(torch.nn.Module):
 
     Attributes:
         estimated_error: the worst field's error, as a share of that field's standard deviation.
+            In a family it is that of the worst member.
         converged: whether that is below 1% and the ``tolerance``, and training did not fail.
         history: the loss before each step under ``"loss"``, and each term's share by its name.
         unknowns: the inferred coefficients.
@@ -75,6 +82,7 @@ class Solution(torch.nn.Module):
         self.converged: bool | None = judged["converged"]
         self.standard_errors: dict[str, float] = dict(judged["standard_errors"])
         self.noise: dict[str, list[float]] = dict(judged["noise"])
+        self._members: Sequence[Any] | None = judged["_members"]
 
     @property
     def windows(self) -> list[tuple[float, float]]:
@@ -91,6 +99,45 @@ class Solution(torch.nn.Module):
         parts = x.to(like.dtype).split(chunk_size(x.device, 32, 2**19))
         return torch.cat([self._values(part) for part in parts]).squeeze(1)
 
+    def evaluate(self, function: Callable[..., Any], points: Table) -> Tensor:
+        """``function(u, *inputs)`` at points ``(n, d)``, written as an equation is.
+
+        It gives fluxes, stresses and residuals: ``(n,)``, or ``(n, k)`` for a tuple of k. ``u.d``
+        takes parameters too, and ``u.dn()`` points on the boundary. Memory does not grow with n,
+        unless the points require gradients.
+
+        >>> from llhd.pinn import burgers, solve
+        >>> solution = solve(burgers(0.3), steps=20, n=233, seed=0)
+        >>> round(float(solution.evaluate(lambda u, x, t: u.d("x"), [[0, 0]])), 4)
+        -3.1416
+        """
+        like = next(self.parameters())
+        x = as_points(points, self.problem.space.names, "points", like.device)
+        self._warn_outside(x.detach(), stacklevel=3)
+        found = evaluation.evaluate(self.problem, self._values, self.unknowns, function, x.to(like))
+        return found.squeeze(1)
+
+    def at(self, **values: float) -> Solution:
+        """The member of a family with these parameters, as a solution of the other inputs.
+
+        It has its own estimate and verdict, and its own ``problem``, so
+        ``solve(member.problem, start=member)`` polishes it. Parameters that are left out stay.
+        """
+        held = held_values(self.problem, values)
+        problem = held_problem(self.problem, held)
+        report = {name: getattr(self, name) for name in (*REPORT, *ESTIMATE)}
+        if members := MemberErrors.rebuild(self._members):
+            members = members.held(self.problem.space, held)
+            report["estimated_error"] = max(members.errors)
+            report["converged"] = report["estimated_error"] <= members.limit
+            report["_members"] = members if members.parameters else None
+        elif member_columns(self.problem):  # an older file, which knows all members' mean alone
+            report |= {"estimated_error": None, "converged": None}
+        network = held_network(self.network, self.problem, problem, held)
+        for name, parameter in network.named_parameters():
+            parameter.requires_grad_(name.removeprefix("module.") not in self._frozen)
+        return Solution(problem, network, dict(self.history), **copy.deepcopy(report))
+
     def _values(self, x: Tensor) -> Tensor:
         if isinstance(self.network, PiecewiseNetwork):
             raw = self.network(x)
@@ -99,7 +146,7 @@ class Solution(torch.nn.Module):
             raw = module_outputs(self.problem, raw, x.shape[0])
         return self.problem.transform(raw, x.unbind(1))
 
-    def _warn_outside(self, x: Tensor) -> None:
+    def _warn_outside(self, x: Tensor, stacklevel: int = 5) -> None:
         space = self.problem.space
         outside = ~self.problem.contains(x)
         if outside.any():
@@ -109,7 +156,7 @@ class Solution(torch.nn.Module):
                 f"{int(outside.sum())} of {len(x)} points lie outside the problem's domain in "
                 f"{', '.join(names) or 'its holes'}; the equation was not solved there, so those "
                 "values are extrapolations",
-                stacklevel=5,
+                stacklevel=stacklevel,
             )
 
     def exact(self, points: Table) -> Tensor:
@@ -168,6 +215,7 @@ class Solution(torch.nn.Module):
             "inputs": describe_space(problem.space),
             "fields": problem.fields,
             "periodic": problem.periodic,
+            "parameters": parameter_names(problem),
             "shape": problem.geometry.describe(),
             "recipe": problem.recipe,
             "output": problem.output is not None,
@@ -190,7 +238,7 @@ class Solution(torch.nn.Module):
         old = state["_modules"].get("network")
         if isinstance(old, OldObject):
             stored = 2, json.dumps(_described(old)), old.weights, old.tangents
-        super().__setstate__(state)
+        super().__setstate__({"_members": None} | state)
         if stored is not None:
             version, described, weights, tangents = stored
             if version > VERSION:
@@ -320,4 +368,5 @@ def _stored_problem(header: dict[str, Any]) -> Problem | None:
     domain = shape["domain"] and rebuild_shape(shape["domain"])
     regions = {name: rebuild_shape(described) for name, described in shape["regions"]}
     options = {name: header[name] for name in ("fields", "periodic")}
+    options["parameters"] = header.get("parameters", ())
     return outline(rebuild_space(header["inputs"]), domain, regions, **options)

@@ -88,7 +88,7 @@ class AdaptiveTraining:
     def resume(self, saved: Saved) -> None:
         states = list(map(AdaptiveState.rebuild, saved.state["members"]))
         for s, state in enumerate(states):
-            if saved.version < 3 and state.best:  # its error estimate knew no doubts
+            if saved.version < 3 and state.best:  # its estimate knew no doubts and no members
                 states[s] = replace(state, estimate=self.slabs.judge(state.best, self.seeds[s]))
         self.now = tuple(states), None
         if saved.progress is not None:
@@ -239,7 +239,7 @@ class AdaptiveTraining:
             history = longer(state, run)
             judged = self.slabs.judge(cut, seed)
             if cut[-1].net.span[1] < self.slabs.span[1]:
-                judged = judged._replace(error=math.inf)
+                judged = judged._replace(error=math.inf, members=[math.inf] * len(judged.members))
             if found is None or judged.error < found.error:
                 slabs = cut
                 found = judged

@@ -28,7 +28,7 @@ from llhd.pinn.optim import evidence
 from llhd.pinn.optim.base import State
 from llhd.pinn.optim.refinement import refine
 from llhd.pinn.problem.field import Key
-from llhd.pinn.problem.problem import Problem, within
+from llhd.pinn.problem.problem import Problem, member_columns, within
 from llhd.pinn.training.checkpoint import as_stored, from_stored
 from llhd.pinn.training.initial_run import TRAINED, in_own_units, open_run
 from llhd.pinn.training.loop import Run
@@ -180,7 +180,9 @@ class TimeSlabs:
         problem = objective.problem
         x = problem.terms[0].sample(problem.space, 17711).to(theta)
         sizes = objective.plain(theta, 0, x[None])[0].square()
-        inputs = [k for k in range(problem.space.d) if k != self.time]
+        inputs = [
+            k for k in range(problem.space.d) if k not in (self.time, *member_columns(problem))
+        ]
         return with_local_features(
             slab.net.subnets, list(peaks(problem, x, (sizes / sizes.sum(0)).sum(1), inputs))
         )

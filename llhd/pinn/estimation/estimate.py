@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from torch import Tensor
 
 from llhd.pinn.estimation import doubts
 from llhd.pinn.estimation.linearized import Correction
-from llhd.pinn.estimation.residuals import LEAP, relative_residuals
+from llhd.pinn.estimation.residuals import LEAP, relative_residuals, residual_by_member
 from llhd.pinn.estimation.standard_errors import uncertainty
+from llhd.pinn.family.members import MemberPoints
 from llhd.pinn.geometry.domain import lengths
 from llhd.pinn.loss.collocation import ESTIMATE, streams
 from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.loss.weighting import by_member
+from llhd.pinn.problem.problem import member_columns
 from llhd.space import Space
 
 #: A solution whose estimated error is above this is not trusted. The effect of noise is known
@@ -25,16 +29,20 @@ TRUST = 1e-2
 NOISY_TRUST = 2e-2
 #: The error that is put down to a residual, beside what the correction finds.
 PER_RESIDUAL = 0.3
+#: The points on which each member of a family is judged.
+MEMBER_POINTS = 987
 
 
 class SlabEstimate(NamedTuple):
-    """About one network on its box. Arrays have an entry per field."""
+    """About one network on its box. Arrays are ``(members, fields)``."""
 
     volume: float
     mean: np.ndarray
     variance: np.ndarray
     #: The variance with the error taken off.
     true_variance: np.ndarray
+    #: In a family, that of the members nearby.
+    nearby_variance: np.ndarray
     #: The scale that the search for scales expected.
     expected: np.ndarray
     #: The mean square of the correction, and of the effect of the data's noise.
@@ -42,6 +50,8 @@ class SlabEstimate(NamedTuple):
     noise: np.ndarray
     #: By term: its residual as a share of the size of its parts.
     relative_residuals: dict[str, float]
+    #: ``(members,)``: how many times that each member has.
+    residual_factors: np.ndarray
     standard_errors: dict[str, float]
     #: By set of data: its noise per column, as given or estimated.
     noise_levels: dict[str, list[float]]
@@ -60,6 +70,8 @@ class ErrorEstimate(NamedTuple):
     noise_levels: dict[str, list[float]]
     #: Why the result cannot be trusted, however small its error is.
     doubts: Sequence[str] = ()
+    #: In a family, the error of each member of ``member_grid``.
+    members: Sequence[float] = ()
 
     def with_doubt(self, doubt: str) -> ErrorEstimate:
         return self._replace(doubts=[*self.doubts, doubt])
@@ -71,13 +83,15 @@ def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstima
     pooled = lambda values: np.average(list(values), 0, shares)
     correction = pooled(f.correction for f in slabs)
     noise = pooled(f.noise for f in slabs)
-    spread = variation(slabs)
+    nearby = np.sqrt(pooled(found.nearby_variance for found in slabs))
+    spread = np.maximum(variation(slabs), nearby)
     # A constant field has no variation to be judged by.
     expected = pooled(found.expected for found in slabs)
     all_error = pooled(found.true_variance for found in slabs) < (spread / 2) ** 2
     constant = (spread < 1e-3 * expected) & all_error | (spread < 1e-6 * expected)
+    size = np.where(constant, expected, spread)
     errors = np.nan_to_num(
-        np.sqrt(correction + noise) / np.where(constant, expected, spread),
+        np.sqrt(correction + noise) / np.where(expected > 0, size, math.inf),
         nan=math.inf,
         posinf=math.inf,
     )
@@ -89,22 +103,25 @@ def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstima
             relative_residuals[name] = relative_residuals.get(name, 0.0) + residual * (
                 1 if lasting else shares[number] / shares.sum()
             )
-    worst = int(errors.argmax())
+    worst = np.unravel_index(errors.argmax(), errors.shape)
     term = max(relative_residuals, key=relative_residuals.__getitem__)
-    error = math.hypot(errors[worst], PER_RESIDUAL * relative_residuals[term])
+    factors = pooled(found.residual_factors for found in slabs)
+    members = np.hypot(errors.max(1), PER_RESIDUAL * relative_residuals[term] * factors)
+    error = float(members.max())
     noisy = bool(noise[worst] > (0.5 * error * spread[worst]) ** 2)
     last = slabs[-1]
     residual = float(relative_residuals[term])
     doubted = list(dict.fromkeys(doubt for found in slabs for doubt in found.doubts))
     return ErrorEstimate(
         error,
-        fields[worst],
+        fields[worst[1]],
         term,
         residual,
         noisy,
         last.standard_errors,
         last.noise_levels,
         doubted,
+        members.tolist() if len(members) > 1 else (),
     )
 
 
@@ -129,21 +146,25 @@ def examine(
     """
     problem = objective.problem
     (rng,) = streams([seed], ESTIMATE)
-    correction = Correction(carrying or objective, theta, rng)
+    correction = Correction(by_member(carrying or objective, theta), theta, rng)
     batch, n = correction.fresh_batch()
     correction.balance(batch)
     correction.solve(batch)
     x = batch[0][0, :n]
-    raw = objective.network.forward(theta, x[None], ((),))[0][0].permute(1, 2, 0)
-    values_at = lambda jets: problem.transform(objective.in_units(jets)[0], x.unbind(1))
+    is_family = bool(member_columns(problem))
+    shared = problem.terms[0].sample(problem.space, MEMBER_POINTS).to(x) if is_family else x
+    members = MemberPoints(problem, shared)
+    raw = objective.raw(theta, members.x)
+    values_at = lambda jets: objective.from_raw(jets, members.x)
     values = values_at(raw)
 
     def changed(change: Tensor) -> Tensor:
-        return values_at(raw + correction.effect(change, x, ((),)).permute(1, 2, 0))
+        effects = [correction.effect(change, part, ((),)) for part in members.x.split(2**14)]
+        return values_at(raw + torch.cat(effects, 2).permute(1, 2, 0))
 
-    square_effect = lambda moved: (moved - values).square().mean(0)
+    square_effect = lambda moved: members.mean((moved - values).square())
     corrected = changed(correction.change)
-    noise = torch.zeros_like(values[0])
+    noise = torch.zeros_like(members.mean(values))
     errors: dict[str, float] = {}
     levels: dict[str, list[float]] = {}
     if problem.data or problem.unknowns:
@@ -152,20 +173,22 @@ def examine(
     host = lambda tensor: tensor.detach().cpu().numpy()
     own = SlabEstimate(
         volume=float(np.prod(lengths(problem.space) / lengths(whole))),
-        mean=host(values.mean(0)),
-        variance=host(values.var(0)),
-        true_variance=host(corrected.var(0)),
+        mean=host(members.mean(values)),
+        variance=host(members.variance(values)),
+        true_variance=host(members.variance(corrected)),
+        nearby_variance=host(members.variance_nearby(partial(objective.fields, theta)) + 0 * noise),
         expected=host(square_effect(values_at(raw + 1)).sqrt()),
         correction=host(square_effect(corrected)),
         noise=host(noise),
         relative_residuals=relative_residuals(
             objective, theta, [batch[0][:, :n], *batch[1:]], whole, floor
         ),
+        residual_factors=host(residual_by_member(correction.objective, theta, x[None])),
         standard_errors=errors,
         noise_levels=levels,
     )
     if np.isfinite(own.correction).all():
-        vanishes = _vanishes(values, corrected, own.expected)
+        vanishes = _vanishes(values, corrected, own.expected.max(0))
         own = _doubted(own, correction, batch, x, vanishes)
     return own, correction
 
@@ -199,5 +222,5 @@ def _doubted(
         f"{values[name]:.3g} fit as well; add measurements that depend on it, or fix it"
         for name in free
     ]
-    said += doubts.lack_of_fit(objective, theta, batch, np.sqrt(found.correction))
+    said += doubts.lack_of_fit(objective, theta, batch, np.sqrt(found.correction.mean(0)))
     return found._replace(doubts=said)

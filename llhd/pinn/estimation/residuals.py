@@ -11,9 +11,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from llhd.pinn.family.members import member_grid, nearness, parameter_space
 from llhd.pinn.geometry.domain import lengths
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.problem.problem import spec_of
+from llhd.pinn.loss.weighting import by_member
+from llhd.pinn.problem.problem import member_columns, spec_of
 from llhd.pinn.problem.roles import time_input
 from llhd.pinn.problem.terms import (
     DataTerm,
@@ -39,6 +41,7 @@ def relative_residuals(
     is a variation that the fields have elsewhere.
     """
     problem = objective.problem
+    objective = by_member(objective, theta)
     raw = objective.network.forward(theta, batch[0], ((),))[0][0, :, 0]
     centre = raw.mean(1)
     spread = raw.std(1).nan_to_num(0.0)
@@ -53,9 +56,10 @@ def relative_residuals(
         jets = piece.jets[0].clone()
         slow = term.sizes(2 / lengths(whole))
         jets[:, 0] -= centre.repeat(term.sides)[:, None]
-        parts = (
-            jets.abs() + spread.repeat(term.sides)[:, None, None] * objective.tensor(slow)[:, None]
-        )
+        least = spread.repeat(term.sides)[:, None, None] * objective.tensor(slow)[:, None]
+        if objective.by_member is not None:  # a small member bends by less
+            least = least / objective.by_member(piece.x)[0]
+        parts = jets.abs() + least
         size = (piece.cotangent[0].abs() * parts).sum()
         sums[piece.term, piece.column] += torch.stack([piece.residual.abs().sum(), size])
     worst = dict.fromkeys((term.name for term in problem.terms), 0.0)
@@ -71,6 +75,19 @@ def relative_residuals(
     if time is not None:
         worst[LEAP] = _leap(objective, theta, batch[0], time, spread)
     return worst
+
+
+def residual_by_member(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
+    """The equation's mean residual near each member ``(M,)``, over that of all points."""
+    problem = objective.problem
+    columns = list(member_columns(problem))
+    if not columns:
+        return x.new_ones(1)
+    sizes = (objective.plain(theta, 0, x) * objective.member_factors(0, x))[0].abs()
+    sizes = (sizes / sizes.mean(0)).nan_to_num(1.0).mean(1)
+    unit = parameter_space(problem).to_unit(x[0, :, columns])
+    weights = nearness(member_grid(len(columns)).to(x), unit)
+    return sizes @ weights / weights.sum(0)
 
 
 def _leap(objective: Objective, theta: Tensor, points: Tensor, time: int, spread: Tensor) -> float:

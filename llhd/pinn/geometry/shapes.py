@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -209,6 +210,21 @@ def rebuild_shape(described: Sequence[Any]) -> Shape:
     if kind in ("|", "&", "-"):
         return Combined(kind, list(map(rebuild_shape, arguments)))
     return SHAPES[kind](*arguments)
+
+
+def sliced(shape: Shape, held: Mapping[str, float], any_input: str) -> Shape:
+    """The shape with some of its inputs ``held``."""
+    if held.keys().isdisjoint(shape.inputs):
+        return shape
+    if isinstance(shape, Combined):
+        return Combined(shape.operator, [sliced(part, held, any_input) for part in shape.parts])
+    free = [name for name in shape.inputs if name not in held] or [any_input]
+    return SignedDistance(free, partial(_held_distance, shape, dict(held), free))
+
+
+def _held_distance(shape: Shape, held: dict[str, float], free: list[str], *x: Tensor) -> Tensor:
+    at = {name: torch.full_like(x[0], value) for name, value in held.items()}
+    return shape.distance(at | dict(zip(free, x, strict=True)))
 
 
 def _is_range(ends: Any) -> bool:

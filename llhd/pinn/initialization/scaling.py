@@ -16,7 +16,7 @@ from llhd.pinn.initialization.frequencies import distinct_waves, find_waves
 from llhd.pinn.nn.features import LocalFeature
 from llhd.pinn.nn.taylor import FourierFeature
 from llhd.pinn.problem.field import gradient
-from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.problem import Problem, member_columns, spec_of
 from llhd.pinn.problem.roles import time_input
 from llhd.pinn.problem.terms import (
     DataTerm,
@@ -24,6 +24,7 @@ from llhd.pinn.problem.terms import (
     HandoverTerm,
     Term,
 )
+from llhd.space import Log
 
 POINTS = 233
 #: The lines along each input on which sources and boundary values are sampled, and their length.
@@ -73,10 +74,12 @@ def find_scales(problem: Problem, device: torch.device) -> FieldScales:
 
 
 def narrow_sources(
-    problem: Problem, levels: FieldScales, device: torch.device
+    problem: Problem, levels: FieldScales, device: torch.device, by_member: bool = True
 ) -> Iterator[LocalFeature]:
     """Local features on the peaks in the equation's source and in the initial state."""
     time = time_input(spec_of(problem), problem.terms)
+    unplaced = time, *member_columns(problem) * by_member
+    inputs = [k for k in range(problem.space.d) if k not in unplaced]
     for term in problem.terms:
         if term is problem.terms[0] or term.face.keys() == {time}:
             probe = _Probe(problem, term, device, 4181)
@@ -84,9 +87,7 @@ def narrow_sources(
             excess = given - given.median(0).values
             telling = excess.abs().amax(0) > 1e-6 * given.abs().amax(0)
             shares = (excess.square() / excess.square().sum(0))[:, telling].sum(1)
-            yield from peaks(
-                problem, probe.x, shares, [k for k in range(problem.space.d) if k != time]
-            )
+            yield from peaks(problem, probe.x, shares, inputs)
 
 
 class _Probe:
@@ -139,7 +140,7 @@ class _Probe:
             return waves
         along = (torch.arange(SAMPLES, dtype=self.x.dtype, device=self.device) + 0.5) / SAMPLES
         for k, axis in enumerate(self.problem.space.axes):
-            if k not in self.term.face and k not in self.term.normal:
+            if k not in self.term.face and k not in self.term.normal and not isinstance(axis, Log):
                 x = self.x[:: POINTS // LINES][1 : LINES + 1, None].repeat(1, SAMPLES, 1)
                 x[:, :, k] = axis.from_unit(along)
                 given = self._residuals(self.constant(offset, LINES * SAMPLES), x.flatten(0, 1))

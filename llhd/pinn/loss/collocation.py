@@ -17,13 +17,15 @@ from llhd._memory import is_host
 from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.integration import tent
-from llhd.pinn.geometry.lattices import unit_lattice
+from llhd.pinn.geometry.lattices import chebyshev, random_generator, unit_lattice
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.problem.problem import member_columns
 from llhd.pinn.problem.terms import (
     FixedTerm,
     Term,
 )
+from llhd.space import Log
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
@@ -57,12 +59,22 @@ class Sampling:
     dense_conditions: bool = True
     #: Whether a Latin hypercube is shifted as well as drawn anew.
     shifted_lhd: bool = True
+    #: Whether each draw in three inputs or more has a new generator as well as a new shift.
+    new_lattices: bool = False
+    #: Whether a family's members are told apart: for their points, weights and features.
+    by_member: bool = True
 
 
 def fresh_lattice(n: int, concentrate: float = 0.5) -> Sampling:
     """For points that training never saw, whatever its design was."""
     return Sampling(
-        design="llhd", design_options={}, n=n, redraw=True, fold=[], concentrate=concentrate
+        design="llhd",
+        design_options={},
+        n=n,
+        redraw=True,
+        fold=[],
+        concentrate=concentrate,
+        new_lattices=True,
     )
 
 
@@ -105,10 +117,16 @@ class Collocation:
         require_distinct_levels(problem.space, min(sampling.n, 2**12), objective.dtype)
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
+        # No condition holds the ends of a parameter's range, so they get Chebyshev's density.
+        is_crowded = sampling.by_member and isinstance(sampling.design, str)
+        self.parameters = member_columns(problem) if is_crowded else ()
+        self.logs = {k: axis for k, axis in enumerate(problem.space.axes) if isinstance(axis, Log)}
         self.fold = objective.tensor([k in sampling.fold for k in range(self.d)]).bool()
         #: The design's size. On a shape it is larger than n, which counts the points inside.
         self.size = problem.interior.candidates_for(sampling.n) if problem.interior else sampling.n
-        if isinstance(sampling.design, str) and not sampling.design_options:
+        if self._is_renewed(problem.terms[0]):
+            self.base = torch.zeros(self.size, self.d, dtype=torch.float64, device=CPU)
+        elif isinstance(sampling.design, str) and not sampling.design_options:
             designs = [_plain_design(sampling.design, self.size, self.d, seed) for seed in seeds]
             self.base = torch.stack(designs)
         else:
@@ -168,15 +186,37 @@ class Collocation:
     def _lattice(self, term: Term, count: int) -> Tensor:
         free = [k for k in range(self.d) if k not in term.face]
         unit = torch.zeros(count, self.d, dtype=torch.float64, device=CPU)
-        if free:
+        if free and not self._is_renewed(term):
             unit[:, free] = unit_lattice(count, len(free))
         return self.objective.tensor(unit)
+
+    def _is_renewed(self, term: Term) -> bool:
+        """In two inputs the best lattice is good for waves of any shape, and others lose to it."""
+        is_drawn = not isinstance(term, FixedTerm)
+        return self.sampling.new_lattices and is_drawn and self.d - len(term.face) > 2
 
     def _shifts(self, rngs: list[np.random.Generator]) -> np.ndarray:
         return np.stack([rng.random((1, self.d)) for rng in rngs])
 
+    def _moves(self, rngs: list[np.random.Generator], term: Term, n: int) -> np.ndarray:
+        """For a term's lattice of n points: a row for its shift, and one for any new generator."""
+        shifts = self._shifts(rngs)
+        free = [k for k in range(self.d) if k not in term.face]
+        if not n or not self._is_renewed(term):
+            return shifts
+        generators = np.zeros_like(shifts)
+        generators[:, 0, free] = [random_generator(n, len(free), rng) for rng in rngs]
+        return np.concatenate([shifts, generators], 1)
+
     def _place(self, unit: Tensor) -> Tensor:
-        return torch.addcmul(self.low, self.width, unit)
+        if self.parameters:
+            unit = unit.clone()
+            for k in self.parameters:
+                unit[..., k] = chebyshev(unit[..., k])
+        x = torch.addcmul(self.low, self.width, unit)
+        for k, axis in self.logs.items():
+            x[..., k] = axis.from_unit(unit[..., k])
+        return x
 
     def draw(self, step: int, theta: Tensor, weighted: Objective | None = None) -> Batch:
         """The points for this step. Concentrated ones follow the residuals of ``weighted``."""
@@ -189,8 +229,8 @@ class Collocation:
         for (index, pool), found, clocks in zip(
             self._pools.items(), drawn[::2], drawn[1::2], strict=True
         ):
-            if isinstance(pool, Tensor):  # the shift of a lattice, and not yet its points
-                found = self._on_face(index, self._crowded((pool + found).frac_()))
+            if isinstance(pool, Tensor):  # the moves of a lattice, and not yet its points
+                found = self._on_face(index, self._crowded(_moved(pool, found)))
             chosen = self._focus(weighted or self.objective, theta, index, found, clocks)
             batch[index] = torch.cat([batch[index], chosen], 1)
         return batch
@@ -213,28 +253,31 @@ class Collocation:
         return bool(self.sampling.fold) and (self._centred or not self._resampled)
 
     def _draw_uniform(self, step: int) -> list[np.ndarray]:
-        """For each term a shift. But for a sampler its points, and for some designs a new one."""
+        """For each term its moves. But for a sampler its points, and for some designs a new one."""
         rngs = streams(self.seeds, DRAW, step)
+        terms = self.objective.problem.terms
         drawn = np.empty(0)
         if self._resampled and self.sampling.redraw:
             drawn = self._design(rngs if step else streams(self.seeds, DESIGN)).numpy()
             if self._centred:
                 drawn = (drawn + self._shifts(rngs)) % 1
         elif self._shifted:
-            drawn = self._shifts(rngs)
-        found = [drawn, *(self._shifts(rngs) for _ in self.faces)]
+            drawn = self._moves(rngs, terms[0], self.size)
+        found = [drawn]
+        for term, (points, _, _) in zip(terms[1:], self.faces, strict=True):
+            found.append(self._moves(rngs, term, 0 if term.sampler else len(points)))
         for index, sampler in self.samplers.items():
             if index:
                 found[index] = _points(sampler, sampler.counts(self.sampling.n), found[index])
             else:
-                units = self._moved(torch.from_numpy(drawn))
+                units = self._design_points(torch.from_numpy(drawn))
                 found[0] = np.stack([self._inside(sampler, unit) for unit in units])
         return found
 
-    def _moved(self, drawn: Tensor) -> Tensor:
+    def _design_points(self, drawn: Tensor) -> Tensor:
         """The design's unit points after a draw."""
         if self._shifted:
-            return (self.base + drawn).frac_()
+            return _moved(self.base, drawn)
         return drawn if drawn.numel() else self.base
 
     def _folded(self, unit: Tensor) -> Tensor:
@@ -284,22 +327,24 @@ class Collocation:
         """The points for this step, without the concentrated ones."""
         batch = self._uniform_draws(step)
         if 0 not in self.samplers:
-            batch[0] = self._place(self._folded(self._moved(batch[0])))
+            batch[0] = self._place(self._folded(self._design_points(batch[0])))
         for index, (points, _, _) in enumerate(self.faces, 1):
             if isinstance(self.objective.problem.terms[index], FixedTerm):
                 batch[index] = points.expand(len(self.seeds), -1, -1)
             elif index not in self.samplers:
-                batch[index] = self._on_face(index, (points + batch[index]).frac_())
+                batch[index] = self._on_face(index, _moved(points, batch[index]))
         return batch
 
     def _draw_focus(self, step: int) -> list[np.ndarray]:
         rngs = streams(self.seeds, FOCUS, step)
         drawn = []
         for index, pool in self._pools.items():
-            found = self._shifts(rngs)
-            sampler = self.objective.problem.terms[index].sampler
-            if isinstance(pool, list) and sampler is not None:
-                found = _points(sampler, pool, found)
+            term = self.objective.problem.terms[index]
+            if isinstance(pool, Tensor):
+                found = self._moves(rngs, term, len(pool))
+            else:
+                assert term.sampler is not None
+                found = _points(term.sampler, pool, self._shifts(rngs))
                 found = found if index else self._crowded_in_domain(torch.from_numpy(found)).numpy()
             size = sum(pool) if isinstance(pool, list) else len(pool)
             drawn += [found, np.stack([rng.standard_exponential(size) for rng in rngs])]
@@ -310,6 +355,7 @@ class Collocation:
     ) -> Tensor:
         """Some of a term's candidates, chosen with chances in proportion to their residuals."""
         residuals = objective.plain(theta, index, pool) * objective.scales[index][:, None]
+        residuals = residuals * objective.member_factors(index, pool)
         # The earliest of exponential clocks: a weighted sample without replacement.
         chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // self.pool, dim=1).indices
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, pool.shape[2]))
@@ -322,6 +368,15 @@ class Collocation:
             return self.objective.tensor(_points(domain, [4181], shifts))
         lattice = self.objective.tensor(unit_lattice(16381, self.d))
         return self._place((lattice + self.objective.tensor(shifts)).frac_())
+
+
+def _moved(lattice: Tensor, moves: Tensor) -> Tensor:
+    """The unit points ``(S, n, d)``. A generator among the ``moves`` replaces the lattice's own."""
+    if moves.shape[1] > 1:
+        n = lattice.shape[-2]
+        index = torch.arange(n, device=moves.device)[:, None]
+        lattice = (index * moves[:, 1:].long() % n).to(moves) / n
+    return (lattice + moves[:, :1]).frac_()
 
 
 def _points(sampler: SubdomainSampler, counts: Sequence[int], shifts: np.ndarray) -> np.ndarray:

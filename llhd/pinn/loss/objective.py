@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +112,8 @@ class Objective:
         self.robust_weights: Tensor | None = None
         #: Whether robust weights also evens out the equation's coefficients.
         self.uneven = False
+        #: In a family: from points ``(S, n, ·)`` to the factors ``(S, n)`` of their members.
+        self.by_member: Callable[[Tensor], Tensor] | None = None
         self.workspace = Workspace()
 
     def weighted(
@@ -121,6 +123,7 @@ class Objective:
         decay: Tensor | None = None,
         robust_weights: Tensor | None = None,
         uneven: bool | None = None,
+        by_member: Callable[[Tensor], Tensor] | None = None,
     ) -> Objective:
         """What is left at None stays as it is."""
         other = copy.copy(self)
@@ -128,7 +131,14 @@ class Objective:
         other.decay = self.decay if decay is None else decay
         other.robust_weights = self.robust_weights if robust_weights is None else robust_weights
         other.uneven = self.uneven if uneven is None else uneven
+        other.by_member = by_member or self.by_member
         return other
+
+    def member_factors(self, index: int, points: Tensor) -> Tensor | float:
+        """``(S, n, 1)`` for a term's points. A mean has too few rows to need any."""
+        if self.by_member is None or isinstance(self.problem.terms[index], MeanTerm):
+            return 1.0
+        return self.by_member(points)[:, :, None]
 
     def with_tangent(self, tangent: Tensor | None) -> Objective:
         other = copy.copy(self)
@@ -176,6 +186,19 @@ class Objective:
         jets = jets * self._scale.repeat(sides)
         jets[0] += self._offset.repeat(sides)
         return jets
+
+    def fields(self, theta: Tensor, x: Tensor) -> Tensor:
+        """Those of one member of the ensemble ``(n, k)``, at points ``(n, d)``."""
+        return self.from_raw(self.raw(theta, x), x)
+
+    def raw(self, theta: Tensor, x: Tensor) -> Tensor:
+        """The network's values ``(1, n, k)``."""
+        parts = x.split(self.chunk(1, 0, False))
+        jets = [self.network.forward(theta, part[None], ((),))[0][0] for part in parts]
+        return torch.cat(jets, 2).permute(1, 2, 0)
+
+    def from_raw(self, raw: Tensor, x: Tensor) -> Tensor:
+        return self.problem.transform(self.in_units(raw)[0], x.unbind(1))
 
     def penalty(self, theta: Tensor) -> Tensor | float:
         return 0.0 if self.decay is None else (self.decay * theta.square()).sum(1)
@@ -243,6 +266,7 @@ class Objective:
         for index, points in enumerate(batch):
             plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
             scale = self.scales[index][:, None] / plain.shape[1] ** 0.5
+            scale = scale * self.member_factors(index, points)
             parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
         joined = torch.cat(parts, 2)
         return (joined if self.robust_weights is None else joined * self.robust_weights).unbind(0)
@@ -259,7 +283,8 @@ class Objective:
             total = term.rows(points.shape[1])
             done = 0
             for x, residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
-                scaled = residual * (self.scales[index][:, None] / total**0.5)
+                scale = self.scales[index][:, None] / total**0.5
+                scaled = residual * (scale * self.member_factors(index, x))
                 for column, part in enumerate(scaled.unbind(2)):
                     at = start + column * total + done
                     if self.robust_weights is not None:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from llhd.pinn.family.members import MemberPoints, interpolated, member_grid, parameter_space
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.problem.field import gradient
-from llhd.pinn.problem.problem import spec_of
+from llhd.pinn.problem.problem import member_columns, spec_of
 from llhd.pinn.problem.terms import (
     DataTerm,
     MeanTerm,
@@ -22,6 +25,9 @@ BUILT_IN = 1e-10
 OUTLIER = 5
 #: Coefficients that differ by more than this factor are evened out, which can gain two digits.
 UNEVEN = 10
+#: A member that is this many times smaller than the largest is weighted up, by at most the second.
+SMALL_MEMBER = 3
+MOST_WEIGHT = 1e5
 
 
 def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -> list[Tensor]:
@@ -55,12 +61,38 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
     return factors
 
 
+def by_member(objective: Objective, theta: Tensor) -> Objective:
+    """With factors that make each member of a family count by its own variation."""
+    problem = objective.problem
+    columns = list(member_columns(problem))
+    if not columns or problem.data:  # whose weights are those of their noise
+        return objective
+    members = MemberPoints(problem, problem.terms[0].sample(problem.space, 89).to(theta))
+    logs = []
+    for row in theta:
+        fields = partial(objective.fields, row[None])
+        variance = members.variance(fields(members.x)).maximum(members.variance_nearby(fields))
+        share = (variance / variance.amax(0)).nan_to_num(0.0).amax(1).sqrt()
+        logs.append((SMALL_MEMBER * share).clamp(1 / MOST_WEIGHT, 1).log())
+    sizes = torch.stack(logs)
+    if not sizes.any():
+        return objective
+    grid = member_grid(len(columns)).to(theta)
+    space = parameter_space(problem)
+
+    def factors(x: Tensor) -> Tensor:
+        return (-interpolated(grid, sizes, space.to_unit(x[..., columns]))).exp()
+
+    return objective.weighted(by_member=factors)
+
+
 def robust_weights(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
     """Factors ``(S, rows)`` that keep a kink or a corner from spoiling the fit elsewhere."""
     factors = []
     for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
         even = _evening(objective, theta, x) if index == 0 and objective.uneven else 1.0
-        sizes = objective.plain(theta, index, x).abs().mT * even
+        plain = objective.plain(theta, index, x) * objective.member_factors(index, x)
+        sizes = plain.abs().mT * even
         excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
         # Measurements keep their least squares, and so does a term that is mostly met exactly.
         excess = excess.nan_to_num(0.0, 0.0) * (not isinstance(term, DataTerm))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from llhd._memory import chunk_size
 from llhd.pinn.nn.features import LocalFeature, distinct
-from llhd.pinn.nn.taylor import MLP, FourierFeature, Subnetwork, TaylorNetwork
+from llhd.pinn.nn.taylor import MLP, FourierFeature, Subnetwork, TaylorNetwork, scaled_ends
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
 
@@ -62,7 +62,8 @@ def _rebuild_subnet(item: dict[str, Any]) -> Subnetwork:
 
 def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
     """A tangent whose anchors and directions have all had one linear change of weights."""
-    return torch.stack([change(row) for row in tangent.flatten(0, 1)]).view_as(tangent)
+    rows = torch.stack([change(row) for row in tangent.flatten(0, 1)])
+    return rows.unflatten(0, tangent.shape[:2])
 
 
 class MultiFieldNetwork:
@@ -230,12 +231,10 @@ class MultiFieldNetwork:
                 bias[:rows] = old_bias
             weight, bias = (item[: old_part.width] for item in layers[0])
             for column, k in enumerate(part.columns):
-                now = part.axes[k]
-                before = old_part.axes[k]
-                if k not in part.periodic and now != before:
-                    width = before.high - before.low
-                    bias += (
-                        weight[:, column] * (now.low + now.high - before.low - before.high) / width
-                    )
-                    weight[:, column] *= (now.high - now.low) / width
+                low, high = scaled_ends(part.axes[k])
+                old_low, old_high = scaled_ends(old_part.axes[k])
+                if k not in part.periodic and (low, high) != (old_low, old_high):
+                    width = old_high - old_low
+                    bias += weight[:, column] * (low + high - old_low - old_high) / width
+                    weight[:, column] *= (high - low) / width
         return adopted

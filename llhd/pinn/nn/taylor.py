@@ -21,6 +21,7 @@ from llhd.pinn.nn.features import LocalFeature, LocalFeatures
 from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
+from llhd.space import Log
 
 
 @dataclass(frozen=True)
@@ -148,13 +149,17 @@ class TaylorNetwork:
         """Each feature's input, and its derivative of that order."""
         for k in self.subnet.inputs:
             axis = self.axes[k]
-            rate = 2 / (axis.high - axis.low)
+            low, high = scaled_ends(axis)
+            rate = 2 / (high - low)
             if k in self.periodic:
                 angle = math.pi * ((x[..., k] - axis.low) * rate - 1)
                 yield from ((k, value) for value in _sine_and_cosine(angle, math.pi * rate, order))
             elif order == 0:
-                yield k, (x[..., k] - axis.low) * rate - 1
-            else:
+                yield (
+                    k,
+                    ((x[..., k].log() if isinstance(axis, Log) else x[..., k]) - low) * rate - 1,
+                )
+            else:  # no term differentiates by a Log range
                 yield k, rate if order == 1 else 0.0
         for k, rate in self.subnet.waves:
             yield from ((k, value) for value in _sine_and_cosine(rate * x[..., k], rate, order))
@@ -273,6 +278,13 @@ class TaylorNetwork:
             for c in range(1, len(tape.keys)):
                 weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
             bias.copy_(g[:, :, 0])
+
+
+def scaled_ends(axis: Any) -> tuple[float, float]:
+    """On the scale on which the network sees that input."""
+    if isinstance(axis, Log):
+        return math.log(axis.low), math.log(axis.high)
+    return axis.low, axis.high
 
 
 def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:

@@ -18,7 +18,7 @@ from torch import Tensor
 from llhd._memory import require_memory
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced, robust_weights
+from llhd.pinn.loss.weighting import balanced, by_member, robust_weights
 
 #: A copy's weights are disturbed by this share of their median size.
 DISTURBANCE = 0.03
@@ -56,6 +56,7 @@ def refine(
 ) -> Refined:
     """For one member in float64. ``rounds`` lists a rising number of anchors for each step."""
     best = Refined(theta)
+    objective = by_member(objective, theta)
     weights = theta[0, : objective.network.size]
     noise = objective.tensor(rng.standard_normal((max(rounds), len(weights))))
     anchors = weights + DISTURBANCE * weights.abs().median() * noise

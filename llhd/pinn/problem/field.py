@@ -25,6 +25,10 @@ class UntrackedError(Exception):
     """``Field.diff`` was asked for an input that autograd does not follow yet."""
 
 
+class NoNormalError(ValueError):
+    """A normal was asked for where there is none."""
+
+
 @dataclass
 class DiffTrace:
     """What ``Field.diff`` needs to know of one call of a term."""
@@ -108,7 +112,7 @@ class Field:
 
     def _normal(self) -> Mapping[int, float | Tensor]:
         if self._site is None or not self._site.normal:
-            raise ValueError(
+            raise NoNormalError(
                 "u.dn() or u.normal() needs a Condition on a wall, such as {'x': 0} or 'walls'; "
                 "there is no normal inside the domain or on an edge"
             )

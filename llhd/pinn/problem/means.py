@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from llhd.pinn.geometry.domain import Geometry
-from llhd.pinn.geometry.lattices import unit_lattice
+from llhd.pinn.geometry.lattices import chebyshev, unit_lattice
 from llhd.pinn.geometry.quadrature import quadrature
 from llhd.pinn.geometry.sampling import SubdomainSampler
-from llhd.pinn.geometry.shapes import Combined, Shape, SignedDistance
+from llhd.pinn.geometry.shapes import sliced
 from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import (
@@ -48,8 +47,9 @@ def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift:
     space = spec.space
     others = [k for k in range(space.d) if k not in parameters]
     names = [space.names[k] for k in parameters]
-    crowded = (1 - torch.cos(math.pi * unit)) / 2  # as interpolation needs them
-    values = Space(tuple(names), tuple(space.axes[k] for k in parameters)).from_unit(crowded)
+    values = Space(tuple(names), tuple(space.axes[k] for k in parameters)).from_unit(
+        chebyshev(unit)
+    )
     is_moving = spec.geometry.domain is not None and not set(names).isdisjoint(
         spec.geometry.domain.inputs
     )
@@ -78,25 +78,10 @@ def _rule(
     names = tuple(spec.space.names[k] for k in inputs)
     space = Space(names, tuple(spec.space.axes[k] for k in inputs))
     periodic = [name for name in spec.periodic if name in names]
-    shape = spec.geometry.domain and _slice(spec.geometry.domain, held, names[0])
+    shape = spec.geometry.domain and sliced(spec.geometry.domain, held, names[0])
     domain = SubdomainSampler(Subdomain(Geometry(space, periodic, shape, {})))
     nodes = NODES[min(space.d, len(NODES)) - 1]
     return quadrature(domain, shift, nodes, by_rays=is_moving) if domain else None
-
-
-def _slice(shape: Shape, held: Mapping[str, float], any_input: str) -> Shape:
-    """The shape with some of its inputs ``held``."""
-    if held.keys().isdisjoint(shape.inputs):
-        return shape
-    if isinstance(shape, Combined):
-        return Combined(shape.operator, [_slice(part, held, any_input) for part in shape.parts])
-    free = [name for name in shape.inputs if name not in held] or [any_input]
-
-    def distance(*columns: Tensor) -> Tensor:
-        at = {name: torch.full_like(columns[0], value) for name, value in held.items()}
-        return shape.distance(at | dict(zip(free, columns, strict=True)))
-
-    return SignedDistance(free, distance)
 
 
 def _padded(rule: Tensor, length: int) -> Tensor:

@@ -15,6 +15,7 @@ from llhd._containers import Table, as_points, named_columns, require_same_rows
 from llhd.pinn.geometry.domain import REST, Geometry
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
+from llhd.pinn.problem import roles
 from llhd.pinn.problem.assembly import placed_terms
 from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
 from llhd.pinn.problem.coverage import interior, warn_of_bare_boundary
@@ -28,7 +29,7 @@ from llhd.pinn.problem.terms import (
     on_some_device,
 )
 from llhd.pinn.problem.tracing import check_output, make_term
-from llhd.space import Range, Space, outside_unit
+from llhd.space import Space, outside_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,9 @@ class Problem:
         fields: the names of the unknown functions.
         depends: for a field that depends on only some inputs, their names.
         periodic: the inputs in which u repeats. The network is then exactly periodic.
+        parameters: the inputs over which to solve a whole family, which may have ``Log`` ranges.
+            Its worst member counts. By default, they are the inputs that no term differentiates
+            by and on whose faces no condition is named.
         data: ``Data`` to fit as well.
         unknowns: coefficients to infer, by name, with starting values.
         output: ``output(raw, *inputs)`` turns the network's values into u. Use it to build
@@ -64,6 +68,7 @@ class Problem:
     fields: Sequence[str] = ("u",)
     depends: Mapping[str, Sequence[str]] = field(default_factory=dict)
     periodic: Sequence[str] = ()
+    parameters: Sequence[str] = ()
     data: Data | Sequence[Data] = ()
     unknowns: Mapping[str, float] = field(default_factory=dict)
     output: Callable[..., Any] | None = None
@@ -77,12 +82,13 @@ class Problem:
             object.__setattr__(self, name, value)
 
         put("space", Space.of(self.space))
-        self.space.require_continuous("a PINN", (Range,))
+        self.space.require_continuous("a PINN")
         put("fields", (self.fields,) if isinstance(self.fields, str) else self.fields)
         if not _distinct_names(self.fields):
             raise ValueError(f"fields must be distinct names such as ('u', 'v'), not {self.fields}")
         put("fields", tuple(self.fields))
         put("periodic", tuple(self.space.names[k] for k in self.columns(self.periodic)))
+        put("parameters", tuple(self.space.names[k] for k in self.columns(self.parameters)))
         put("depends", self._dependence())
         put("conditions", _several(self.conditions, Condition, Interface, Mean))
         put("data", _several(self.data, Data))
@@ -95,6 +101,7 @@ class Problem:
         self._lay_out(self.domain, self.regions)
 
         terms = self.terms
+        roles.require_parameters(spec_of(self), terms, self.parameters)
         if not self.data:  # which may stand in for a condition
             warn_of_bare_boundary(spec_of(self), terms)
         if self.output is not None:
@@ -117,6 +124,12 @@ class Problem:
             if any(term.name == other.name for other in terms[:k]):
                 terms[k] = replace(term, name=f"{term.name} ({k})")
         return tuple(terms)
+
+    @cached_property
+    def _parameters(self) -> tuple[int, ...]:
+        """The named ones and those that are parameters unasked. An outline has only the former."""
+        found = roles.parameters(spec_of(self), self.terms) if self.terms else []
+        return tuple(found or self.columns(self.parameters))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the arguments alone, so that it depends on no inner class."""
@@ -235,8 +248,28 @@ def spec_of(problem: Problem) -> ProblemSpec:
 
 def _arguments(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Less what is made from them. An outline keeps its empty terms."""
-    made = "geometry", "interior", "terms"
-    return {name: value for name, value in attributes.items() if name not in made or value == ()}
+    made = ["geometry", "interior", "_parameters", *["terms"] * bool(attributes.get("terms"))]
+    return {name: value for name, value in attributes.items() if name not in made}
+
+
+def parameter_names(problem: Problem) -> tuple[str, ...]:
+    return tuple(problem.space.names[k] for k in problem._parameters)
+
+
+def member_columns(problem: Problem) -> tuple[int, ...]:
+    """The inputs that tell a family's members apart: those named as parameters, if any are."""
+    if problem.parameters:
+        found = problem.columns(problem.parameters)
+    else:
+        found = [k for k in problem._parameters if problem.space.names[k] not in problem.periodic]
+    return tuple(found) if len(found) < problem.space.d else ()
+
+
+def unchecked(problem: Problem, **arguments: Any) -> Problem:
+    """With other arguments, from which its terms are made when they are first needed."""
+    changed = object.__new__(Problem)
+    changed.__setstate__(vars(problem) | arguments | {"recipe": None})
+    return changed
 
 
 def on_span(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:

@@ -11,6 +11,7 @@ from llhd.pinn.problem.faces import Face
 from llhd.pinn.problem.field import InputRoles
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import Term, on_some_device
+from llhd.space import Log
 
 TIME_NAMES = ("t", "time")
 
@@ -79,6 +80,24 @@ def parameters(spec: ProblemSpec, terms: Sequence[Term]) -> list[int]:
     """The inputs that no term differentiates by, and on whose faces no condition is named."""
     used = {k for term in terms for k in (*differentiated(term), *term.face)}
     return [k for k in range(spec.space.d) if k not in used]
+
+
+def require_parameters(spec: ProblemSpec, terms: Sequence[Term], named: Sequence[str]) -> None:
+    """The named inputs must be parameters, and so must any with a ``Log`` range."""
+    for k, (name, axis) in enumerate(zip(spec.space.names, spec.ranges, strict=True)):
+        is_log = isinstance(axis, Log)
+        if is_log and name in spec.periodic:
+            raise ValueError(f"{name} is periodic, so it takes no Log range; give (low, high)")
+        if not is_log and name not in named:
+            continue
+        for term in terms:
+            if k in differentiated(term) or k in term.face:
+                use = "lies on a face of" if k in term.face else "differentiates by"
+                remedy = "give it as (low, high)" if is_log else "leave it out of parameters"
+                raise ValueError(
+                    f"{term.name} {use} {name}, so that is no parameter"
+                    f"{', and only those take Log ranges' * is_log}; {remedy}"
+                )
 
 
 def frame(spec: ProblemSpec, terms: Sequence[Term]) -> InputRoles | None:

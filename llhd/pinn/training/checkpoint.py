@@ -28,6 +28,8 @@ VERSION = 3
 VERSION_1: dict[str, Any] = dict.fromkeys(
     ("finds_scales", "robust", "weighs_data", "dense_conditions", "shifted_lhd"), False
 )
+#: What a run goes without unless its file names it.
+LATER = ("new_lattices", "by_member")
 #: What the file calls some fields of adaptive training's state.
 STORED = {
     "subnets": "branches",
@@ -89,6 +91,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
         described |= {"preset": settings.preset, "set of options": settings.given}
         described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
         described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
+        described |= {name: getattr(settings, name) for name in LATER}
     else:
         for _, options in described["optimizer"]:
             options.pop("corrections", None)
@@ -96,10 +99,13 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
 
 
 def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | None) -> Settings:
-    """A run that began under version 1 keeps its ways, however often it has been written since."""
+    """A run keeps the ways that it began with, however often it has been written since."""
     settings = resolve(problem, **options)
-    if saved is None or "preset" in saved.run:
+    if saved is None:
         return settings
+    without: dict[str, Any] = {name: False for name in LATER if not saved.run.get(name)}
+    if "preset" in saved.run:
+        return replace(settings, **without)
     options = dict(options)
     if options.get("optimizer") is None:
         is_default = settings.preset == "default" and options.get("steps") is None
@@ -113,7 +119,7 @@ def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | No
         replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
         for stage in settings.stages
     )
-    return replace(settings, stages=stages, **VERSION_1)
+    return replace(settings, stages=stages, **VERSION_1, **without)
 
 
 def _began_under_version_1(settings: Settings) -> bool:

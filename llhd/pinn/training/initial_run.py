@@ -40,9 +40,8 @@ def first_subnets(
         subnet._replace(waves=tuple(wave for wave in levels.waves if wave.input in subnet.inputs))
         for subnet in subnets_for(problem, settings.network)
     )
-    return with_local_features(
-        tuned, [*feature_placement.of_shape(problem), *narrow_sources(problem, levels, device)]
-    )
+    sources = narrow_sources(problem, levels, device, settings.by_member)
+    return with_local_features(tuned, [*feature_placement.of_shape(problem), *sources])
 
 
 def open_run(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced, is_uneven, robust_weights
+from llhd.pinn.loss.weighting import balanced, by_member, is_uneven, robust_weights
 from llhd.pinn.optim import evidence
 from llhd.pinn.optim.base import Optimizer, State, Step
 from llhd.pinn.optim.gauss_newton import GaussNewton
@@ -96,13 +96,16 @@ class Run:
                 now = self.now
                 if now.step == start and number:
                     now = now._replace(anchor=now.theta, state={})
+                by_members = self.settings.by_member and isinstance(stage, GaussNewton)
+                family = by_member(self.objective, now.theta) if by_members else self.objective
                 if stage.redraws:
-                    batch = self._draw(now.step, now.theta)
+                    batch = self.collocation.draw(now.step, now.theta, family)
                 elif batch is None:
                     batch = self._draw(start, now.anchor)
                 if self.objective.problem.data and self.settings.weighs_data:
                     now = self._reweighed(now, batch) if isinstance(stage, GaussNewton) else now
-                theta, state, residuals = self._step(stage, batch, now, now.step - start)
+                objective = self.objective.weighted(by_member=family.by_member)
+                theta, state, residuals = self._step(objective, stage, batch, now, now.step - start)
                 losses = self.objective.term_losses(residuals, batch)
                 now.history[now.step] = losses
                 # One assignment, so that an interrupt never finds half a step.
@@ -110,8 +113,9 @@ class Run:
                 yield
             start += self.settings.stages[number].steps
 
-    def _step(self, stage: Optimizer, batch: Batch, now: Progress, t: int) -> Step:
-        objective = self.objective
+    def _step(
+        self, objective: Objective, stage: Optimizer, batch: Batch, now: Progress, t: int
+    ) -> Step:
         settings = self.settings
         robust = settings.robust and settings.concentrate and isinstance(stage, GaussNewton)
         if not robust or self.trained + now.step < ROBUST_FROM:

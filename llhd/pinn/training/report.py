@@ -11,6 +11,7 @@ from torch import Tensor
 
 from llhd.pinn.estimation.estimate import NOISY_TRUST, TRUST, ErrorEstimate
 from llhd.pinn.estimation.residuals import LEAP
+from llhd.pinn.family.members import MemberErrors, member_grid, parameter_space
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.terms import HANDOVER
 from llhd.pinn.solution import Solution
@@ -36,13 +37,26 @@ class Outcome(NamedTuple):
     interruption: str | None = None
 
 
-def is_accurate(settings: Settings, estimate: ErrorEstimate) -> bool:
+def _limit(settings: Settings, estimate: ErrorEstimate) -> float:
     trusted = NOISY_TRUST if estimate.noisy else TRUST
-    return estimate.error <= min(trusted, settings.tolerance or trusted)
+    return min(trusted, settings.tolerance or trusted)
+
+
+def is_accurate(settings: Settings, estimate: ErrorEstimate) -> bool:
+    return estimate.error <= _limit(settings, estimate)
+
+
+def _members(problem: Problem, estimate: ErrorEstimate, limit: float) -> MemberErrors | None:
+    if not estimate.members:
+        return None
+    names = parameter_space(problem).names
+    return MemberErrors(names, member_grid(len(names)).tolist(), estimate.members, limit)
 
 
 def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution:
     shares = {name: losses.cpu() for name, losses in outcome.history.items()}
+    is_sound = not (outcome.fault or outcome.estimate.doubts)
+    limit = _limit(settings, outcome.estimate) if is_sound else -1.0
     return Solution(
         problem,
         outcome.network,
@@ -53,10 +67,10 @@ def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution
         fresh_residual=outcome.residuals[1],
         stopped=outcome.fault or outcome.interruption,
         estimated_error=outcome.estimate.error,
-        converged=is_accurate(settings, outcome.estimate)
-        and not (outcome.fault or outcome.estimate.doubts),
+        converged=outcome.estimate.error <= limit,
         standard_errors=outcome.estimate.standard_errors,
         noise=outcome.estimate.noise_levels,
+        _members=_members(problem, outcome.estimate, limit),
     )
 
 
@@ -93,6 +107,8 @@ def _not_converged(problem: Problem, settings: Settings, outcome: Outcome) -> st
     )
     if settings.tolerance and estimate.error > settings.tolerance:
         opening += f", above the tolerance of {settings.tolerance:g}"
+    if members := _members(problem, estimate, _limit(settings, estimate)):
+        opening += f" ({members.poor(problem.space)})"
     if estimate.noisy:
         return f"{opening}, mostly from the noise in the data; add measurements or conditions"
     term = {
@@ -113,6 +129,8 @@ def _remedy(problem: Problem, settings: Settings, outcome: Outcome) -> str:
     if chosen := [name for name in ("n", "network") if name in settings.given]:
         return f"leave {' and '.join(chosen)} to the solver, or enlarge what you gave"
     check = "check that the conditions and any data agree with each other and with the equation"
+    if outcome.estimate.members:
+        return f"narrow the family's ranges, polish a member with start=, or {check}"
     if settings.preset in ("thorough", "precise"):
         return f"{check}, or solve on a smaller domain"
     return f"{check}, then try preset='thorough'"

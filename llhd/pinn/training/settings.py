@@ -133,6 +133,7 @@ def resolve(
     fixed = optimizer is not None or steps is not None or module or not redraw
     work = 0.0 if fixed else defaults.get("work", 0.0)
     obstacle = "your own module" if module else "your own points" if given_points else None
+    is_plain_lattice = isinstance(design, str) and design == "llhd" and not design_options
     stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps)
     return Settings(
         design=design,
@@ -143,6 +144,8 @@ def resolve(
         redraw=redraw,
         fold=problem.columns(fold),
         concentrate=as_positive(concentrate, "concentrate") if concentrate != 0 else 0.0,
+        new_lattices=redraw and is_plain_lattice and preset != "cited",
+        by_member=preset != "cited",
         preset=preset,
         given=tuple(sorted(set(given))),
         work=work,

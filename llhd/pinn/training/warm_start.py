@@ -14,6 +14,7 @@ from llhd.pinn.nn.multi_field import MultiFieldNetwork
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
+from llhd.space import Log
 
 
 class WarmStart(NamedTuple):
@@ -39,6 +40,7 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
         ("fields", old.fields, problem.fields),
         ("regions", old.geometry.region_names, problem.geometry.region_names),
         ("periodic inputs", old.periodic, problem.periodic),
+        ("Log ranges in", _logs(old), _logs(problem)),
     ):
         if before != now:
             raise ValueError(
@@ -79,6 +81,11 @@ def from_solution(problem: Problem, start: Solution | None) -> WarmStart:
     networks = zip(start.network.networks, _nets(start), strict=True)
     time = start.network.time if start.windows else None
     return WarmStart([(network, net.weights.detach()) for network, net in networks], unknowns, time)
+
+
+def _logs(problem: Problem) -> tuple[str, ...]:
+    pairs = zip(problem.space.names, problem.space.axes, strict=True)
+    return tuple(name for name, axis in pairs if isinstance(axis, Log))
 
 
 def _nets(start: Solution) -> list[SlabNetwork]:

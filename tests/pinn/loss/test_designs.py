@@ -8,6 +8,7 @@ from scipy import stats
 import llhd
 from llhd.designs import METHODS
 from llhd.experiments.comparisons.pinn_designs import full_grid, geometric_mean, points_needed
+from llhd.experiments.equations.everyday import cooling
 from llhd.integration import tent
 from llhd.pinn import MLP, wave
 from llhd.pinn.loss.collocation import Collocation
@@ -71,3 +72,52 @@ def test_the_interval_of_a_geometric_mean_is_that_of_a_t_test():
     values = [1.0, 2.0, 5.0, 3.0]
     ends = np.exp(stats.ttest_1samp(np.log(values), 0).confidence_interval())
     assert geometric_mean(values) == pytest.approx((stats.gmean(values), *ends))
+
+
+def drawn(steps, saved=None, **options):
+    problem = cooling()
+    settings = settings_for(problem, {"n": 256, "concentrate": 0} | options, saved)
+    objective = Objective(problem, MLP(3, 1), torch.device("cpu"), torch.float64, 1)
+    points = Collocation(objective, settings, [0])
+    return torch.cat([points.draw(step, None)[0] for step in range(steps)])
+
+
+def hidden_waves(points):
+    """For each step, the waves of up to six cycles that have one value on all of its points."""
+    waves = torch.cartesian_prod(*[torch.arange(-6.0, 7).double()] * 3)
+    hidden = torch.exp(2j * torch.pi * (points @ waves.T)).mean(1).abs() > 0.999
+    return hidden & waves.any(1), waves.abs().sum(1)
+
+
+def test_the_default_points_are_latin_lattices_that_hide_no_wave_for_long():
+    points = drawn(12)
+    assert (256 * points).floor().sort(1).values.eq(torch.arange(256)[:, None]).all()
+    assert (
+        (points[:, 2:] - 2 * points[:, 1:-1] + points[:, :-2] + 0.5) % 1 - 0.5
+    ).abs().max() < 1e-9
+    assert hidden_waves(points)[0].double().mean(0).max() < 0.4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"design_options": {"criterion": "wd"}},
+        {"design": llhd.lattice_design(256, 3, seed=0)},
+        {"preset": "cited", "fold": []},
+        {"saved": Saved([0], {"preset": "default"}, None, None, version=2)},
+    ],
+)
+def test_a_chosen_lattice_is_only_shifted_and_so_always_hides_the_same_waves(options):
+    hidden = hidden_waves(drawn(3, **options))[0]
+    assert hidden.any() and hidden.eq(hidden[0]).all()
+
+
+def test_the_criterion_sums_the_dual_lattice_and_lengthens_its_shortest_vector():
+    designs = [llhd.lattice_design(256, 3, criterion=name, seed=0) for name in ("alias", "wd")]
+    hidden, lengths = hidden_waves(torch.stack([design.points() for design in designs]))
+    assert lengths[hidden[0]].min() > lengths[hidden[1]].min()
+    waves = torch.cartesian_prod(*[torch.arange(-40, 41)] * 3)
+    dual = waves[waves @ torch.tensor(designs[0].generator) % 256 == 0]
+    rho = (256 ** (1 / 3) - 1) / (256 ** (1 / 3) + 1)
+    total = float((rho ** dual.abs().sum(1).double()).sum())
+    assert designs[0].score("alias") == pytest.approx(total - 1, rel=1e-3)
