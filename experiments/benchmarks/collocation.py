@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,14 +22,14 @@ DESIGNS: dict[str, Row] = {
 
 
 def against_sobol(
-    name: str, designs: Sequence[str], seeds: Sequence[int], device: str, **options: object
+    name: str, designs: Sequence[str], seeds: Sequence[int], device: str, **options: Any
 ) -> Row:
     """The geometric means of the errors' ratios, with their 95% intervals."""
     problem = PROBLEMS[name]()
     x = problem.terms[0].sample(problem.space, 10_007)
 
     def errors(design: str) -> np.ndarray:
-        chosen = DESIGNS[design] | options | {"network": pinn.MLP(12, 3), "progress": False}
+        chosen: Row = DESIGNS[design] | options | {"network": pinn.MLP(12, 3), "progress": False}
         solutions = pinn.solve_ensemble(problem, seeds, device=device, **chosen)
         return np.array([solution.error(x) for solution in solutions])
 

@@ -12,23 +12,26 @@ import torch
 from torch import Tensor
 
 from llhd import pinn
+from llhd.pinn.family.members import parameter_space
 
 from ..equations import members
 from ..equations.families import FAMILIES
 from ..measure import fastest, timed
 from ..records import Row
 
-#: The levels of a member's inputs, if it has one or two, and of each of one or three parameters.
+#: The levels of a member's inputs, if it has one or two.
 LEVELS = {1: (1001,), 2: (401, 21)}
-TRIED = {1: (0, 0.03, 0.2, 0.41, 0.7, 0.95, 1), 3: (0, 0.41, 1)}
+#: The members that are tried, in the unit box of one or three parameters.
+TRIED = {
+    1: [(0,), (0.03,), (0.2,), (0.41,), (0.7,), (0.95,), (1,)],
+    3: [*itertools.product((0, 1), repeat=3), (0.41, 0.7, 0.2), (0.95, 0.2, 0.41)],
+}
 
 
 def _members(problem: pinn.Problem) -> list[dict[str, float]]:
     unit = torch.tensor(TRIED[len(problem.parameters)], dtype=torch.float64)
-    levels = [
-        problem.space.axes[k].from_unit(unit).tolist() for k in problem.columns(problem.parameters)
-    ]
-    return [dict(zip(problem.parameters, row, strict=True)) for row in itertools.product(*levels)]
+    rows = parameter_space(problem).from_unit(unit).tolist()
+    return [dict(zip(problem.parameters, row, strict=True)) for row in rows]
 
 
 def _error(found: Any, true: Tensor) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 from ..config import Benchmark
 from ..equations import references
 from ..equations.families import FAMILIES
+from ..equations.many_inputs import MANY_INPUTS
 from ..integrands import INTEGRANDS
 from ..records import Row
 from ..series import SERIES
@@ -93,7 +94,7 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     yield from _emulator_jobs(size, seeds, work)
     yield from _answer_jobs(size, seeds)
     yield from _frozen_jobs(config, size)
-    yield from _family_jobs(config, size, seeds)
+    yield from _collocation_jobs(config, size, seeds)
     for who in ("Emulator", "frozen", "WindowGP", *emulator_peers.PEERS):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
@@ -173,12 +174,12 @@ def _equation_jobs(
                 yield job, name, "classical", "equations.classical_solve", case
 
 
-def _family_jobs(
+def _collocation_jobs(
     config: Benchmark, size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
 ) -> Iterator[Measurement]:
-    small = {"n": size(34, 256), "steps": size(2, 70), "seeds": seeds(10)}
+    small: Row = {"n": size(34, 256), "steps": size(2, 70), "seeds": seeds(10)}
     for name in size(["cooling"], collocation.PROBLEMS):
-        case = small | {"name": name, "designs": ["default"]}
+        case: Row = small | {"name": name, "designs": ["default"]}
         yield "pinn_collocation", name, "llhd", "collocation.against_sobol", case
     for name in size([], ("cooling", "membrane", "strings", "room")):
         case = small | {"name": name, "designs": ["default", "one lattice"], "concentrate": 0}
@@ -186,6 +187,10 @@ def _family_jobs(
     for name in size(["boundary_layers"], FAMILIES):
         case = {"name": name, "seed": config.seed} | size({"steps": 2}, {"time_limit": 300})
         yield "pinn_families", name, "llhd", "families.measure", case
+    for name in size(["coupled_8"], MANY_INPUTS):
+        limit = {"time_limit": 1500 if name == "poisson_100" else 300}
+        case = {"name": name, "seed": config.seed} | size({"steps": 1, "n": 34}, limit)
+        yield "pinn_many_inputs", name, "llhd", "many_inputs.measure", case
 
 
 def _emulator_jobs(

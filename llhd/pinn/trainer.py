@@ -126,6 +126,7 @@ def solve_ensemble(
     monitor = Monitor(like.device, progress, time_limit, callback)
     resuming = checkpoint is not None and Path(checkpoint).exists()
     saved = checkpoints.load(checkpoint, like.device) if checkpoint and resuming else None
+    problem = checkpoints.problem_for(problem, saved)
     chosen = [secrets.randbits(32) if s is None else as_count(s, "seed", 0) for s in wanted]
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds

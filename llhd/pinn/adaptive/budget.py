@@ -104,7 +104,8 @@ def step_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
         points = len(term.points) if isinstance(term, FixedTerm) else points
         rows += term.columns * term.rows(points)
         overhead = 1.5e-3 * slices_of(term) ** 0.5
-        cost += (1 + term.columns) * (overhead + 2e-9 * points * weights * len(term.keys))
+        carried = len(term.keys) - max(0, len(term.summed) - 1)
+        cost += (1 + term.columns) * (overhead + 2e-9 * points * weights * carried)
     side = min(rows, weights)
     return cost + (rows * weights * side + side**3) / FLOPS
 

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from llhd.pinn.estimation.estimate import TRUST
+from llhd.pinn.problem.problem import Problem, member_columns
 from llhd.pinn.training.settings import Settings
 
 #: The length and the residual of a slab that was given up.
 Attempt = tuple[float, float]
+#: From so many inputs, no mesh would give a better answer.
+BEYOND_MESHES = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,5 +170,9 @@ class Controller:
         return error > self.lost and worst > self.too_long
 
 
-def controller_for(settings: Settings) -> Controller:
-    return Controller(tolerance=settings.tolerance, work=settings.work, refines=settings.refine)
+def controller_for(problem: Problem, settings: Settings) -> Controller:
+    usual = Controller(tolerance=settings.tolerance, work=settings.work, refines=settings.refine)
+    if settings.tolerance or not (member_columns(problem) or problem.space.d >= BEYOND_MESHES):
+        return usual
+    # One sweep in few inputs gives about eight digits. These go on towards that while it pays.
+    return replace(usual, enough=1e-8, far=usual.far * usual.enough / 1e-8)

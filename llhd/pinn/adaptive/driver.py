@@ -49,7 +49,7 @@ class AdaptiveTraining:
         self.settings = settings
         self.seeds = seeds
         self.slabs = TimeSlabs(problem, settings, like, warm.unknowns)
-        self.controller = controller_for(settings)
+        self.controller = controller_for(problem, settings)
         first = AdaptiveState(self._first_tasks(warm, like), aim=self.controller.first_aim())
         self.probe = self.slabs.open(first.ahead[0], (), seeds[0]).probe
         #: The members' states, and the run of the first one that has a task ahead.

@@ -38,6 +38,7 @@ class Piece(NamedTuple):
     column: int
     x: Tensor
     keys: tuple[Key, ...]
+    summed: frozenset[int]
     #: Where it lies in the residual vector.
     rows: slice
     #: The scaled residuals ``(S, n)``.
@@ -56,7 +57,7 @@ class Piece(NamedTuple):
 
     def jacobian_at(self, network: MultiFieldNetwork, weights: Tensor, out: Tensor) -> None:
         """By the weights ``(1, P)`` of another network, were it added to the solution."""
-        self._rows(network, network.bare_forward(weights, self.x, self.keys)[1], out)
+        self._rows(network, network.bare_forward(weights, self.x, self.keys, self.summed)[1], out)
 
     def _rows(self, network: Network, tape: Any, out: Tensor) -> None:
         if self.residual.shape[1] == self.x.shape[1]:
@@ -232,7 +233,7 @@ class Objective:
         measured = isinstance(term, DataTerm) and points.shape[1] == len(term.points)
         for x in parts:
             n = x.shape[1]
-            jets, tape = self.network.forward(theta, x, term.keys)
+            jets, tape = self.network.forward(theta, x, term.keys, term.summed)
             unknowns = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
             leaves = [jets.requires_grad_(differentiate), unknowns.requires_grad_(differentiate)]
             residual = term.evaluate(
@@ -298,6 +299,7 @@ class Objective:
                         column,
                         x,
                         term.keys,
+                        term.summed,
                         slice(at, at + part.shape[1]),
                         part.detach(),
                         self.network,

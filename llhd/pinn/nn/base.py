@@ -20,8 +20,13 @@ class Network(Protocol):
 
     def initial(self, rng: np.random.Generator) -> np.ndarray: ...
 
-    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
-        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, ·)``, and a tape."""
+    def forward(
+        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+    ) -> tuple[Tensor, Any]:
+        """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, ·)``, and a tape.
+
+        Of the second derivatives by the ``summed`` inputs, only the sum need be right.
+        """
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
         """Add the gradient of Σ cotangent·derivatives to ``out`` ``(S, P)``."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from numpy.polynomial import Polynomial
 
+from llhd.pinn.nn.laplacian import summed_in
 from llhd.pinn.problem.field import Key
 
 
@@ -29,9 +30,22 @@ def products(keys: tuple[Key, ...]) -> tuple[Product, ...]:
     """By ascending target, so that a backward pass may work in place."""
     found = []
     for target, key in enumerate(keys):
-        splits = Counter(tuple(sorted(map(keys.index, split))) for split in _splits(key))
+        splits = Counter(tuple(sorted(map(keys.index, split))) for split in _all_splits(key))
         found += [Product(target, times, parts) for parts, times in splits.items() if parts[1:]]
     return tuple(found)
+
+
+def _all_splits(key: Key) -> Iterator[list[Key]]:
+    """Those of a Laplacian are those of its parts, but it counts once where it stays whole."""
+    summed = sorted(summed_in([key]))
+    if not summed:
+        yield from _splits(key)
+    for k in summed:
+        for split in _splits((k, k, *key[2:])):
+            if all(part[:2] != (k, k) for part in split):
+                yield split
+            elif k == summed[0]:
+                yield [key[:2] + part[2:] if part[:2] == (k, k) else part for part in split]
 
 
 def _splits(key: Key) -> Iterator[list[Key]]:

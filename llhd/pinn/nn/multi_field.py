@@ -14,6 +14,7 @@ from torch import Tensor
 
 from llhd._memory import chunk_size
 from llhd.pinn.nn.features import LocalFeature, distinct
+from llhd.pinn.nn.laplacian import contraction
 from llhd.pinn.nn.taylor import MLP, FourierFeature, Subnetwork, TaylorNetwork, scaled_ends
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
@@ -151,18 +152,26 @@ class MultiFieldNetwork:
         first = self.geometry.region(x)[:, None] * self.fields
         return self._joined(outputs).gather(1, first + torch.arange(self.fields, device=x.device))
 
-    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+    def forward(
+        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+    ) -> tuple[Tensor, Any]:
+        if self.tangent is None:
+            return self.bare_forward(theta, x, keys, summed)
         # The tangent goes first, since it would overwrite the tape.
-        change = None if self.tangent is None else self._change(self.tangent.to(x), x, keys)
-        jets, tape = self.bare_forward(theta, x, keys)
-        return jets if change is None else jets + self._selected(change, tape[1]), tape
+        carried = contraction(tuple(keys), summed)
+        change = carried.spread(self._change(self.tangent.to(x), x, carried.keys))
+        jets, tape = self.bare_forward(theta, x, keys, summed)
+        return jets + self._selected(change, tape[1]), tape
 
-    def bare_forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+    def bare_forward(
+        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+    ) -> tuple[Tensor, Any]:
+        carried = contraction(tuple(keys), summed)
         pairs = zip(self.parts, self.spans, strict=True)
-        found = [part.forward(theta[:, span], x, keys) for part, span in pairs]
+        found = [part.forward(theta[:, span], x, carried.keys) for part, span in pairs]
         masks = self._masks(x)
-        jets = self._joined([jets for jets, _ in found])
-        return self._selected(jets, masks), ([tape for _, tape in found], masks)
+        jets = carried.spread(self._joined([jets for jets, _ in found]))
+        return self._selected(jets, masks), ([tape for _, tape in found], masks, carried)
 
     def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """For one member, in blocks that stay in cache."""
@@ -179,14 +188,14 @@ class MultiFieldNetwork:
         )
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        tapes = tape[0]
-        cotangent = self._scattered(cotangent, tape[1])
+        tapes, masks, carried = tape
+        cotangent = carried.gather(self._scattered(cotangent, masks))
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
             part.pull_back(tapes[k], self._own(k, cotangent), out[:, span])
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        tapes = tape[0]
-        cotangent = self._scattered(cotangent, tape[1])
+        tapes, masks, carried = tape
+        cotangent = carried.gather(self._scattered(cotangent, masks))
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
             part.jacobian(tapes[k], self._own(k, cotangent), out[:, span])
 

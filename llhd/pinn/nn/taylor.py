@@ -18,6 +18,7 @@ from torch import Tensor
 from llhd._checks import as_count, as_positive
 from llhd.pinn.nn.faa_di_bruno import products, tanh_ratio
 from llhd.pinn.nn.features import LocalFeature, LocalFeatures
+from llhd.pinn.nn.laplacian import summed_in
 from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
@@ -164,16 +165,37 @@ class TaylorNetwork:
         for k, rate in self.subnet.waves:
             yield from ((k, value) for value in _sine_and_cosine(rate * x[..., k], rate, order))
 
-    def first_layer_inputs(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
-        """The features and their derivatives ``(S, features, keys, n)``."""
-        h = x.new_zeros(len(x), self.shapes[0][1], len(keys), x.shape[1])
+    def first_layer_entries(self, x: Tensor, keys: Sequence[Key]) -> tuple[list[int], Tensor]:
+        """The features' derivatives ``(S, entries, n)`` that are not zero, after their places.
+
+        A place counts through ``(features, keys)``. In d inputs, all but one in d are zero.
+        """
+        places = {key: place for place, key in enumerate(keys)}
+        places |= {(k, k): len(keys) - 1 for k in summed_in(keys)}
+        entries: dict[int, Any] = {}
         for order in range(len(keys[-1]) + 1):
             for row, (k, part) in enumerate(self._features(x, order)):
-                if (k,) * order in keys:
-                    h[:, row, keys.index((k,) * order)] = part
-        if self.local_features.count:
-            h[:, -self.local_features.count :] = torch.stack(self.local_features.jets(x, keys), 2)
-        return h
+                is_zero = isinstance(part, float) and not part
+                if (k,) * order in places and not is_zero:
+                    entries[row * len(keys) + places[(k,) * order]] = part
+        local = self.local_features.count
+        values = x.new_empty(len(x), len(entries) + local * len(keys), x.shape[1])
+        for entry, part in enumerate(entries.values()):
+            values[:, entry] = part
+        end = self.shapes[0][1] * len(keys)
+        if local:
+            jets = values[:, len(entries) :].unflatten(1, (local, len(keys))).zero_()
+            plain = [key for key in places if not summed_in([key])]
+            for key, jet in zip(plain, self.local_features.jets(x, plain), strict=True):
+                jets[:, :, places[key]] += jet
+        return [*entries, *range(end - local * len(keys), end)], values
+
+    def first_layer_inputs(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
+        """The features and their derivatives ``(S, features, keys, n)``."""
+        places, values = self.first_layer_entries(x, keys)
+        h = x.new_zeros(len(x), self.shapes[0][1] * len(keys), x.shape[1])
+        h[:, places] = values
+        return h.unflatten(1, (-1, len(keys)))
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
         """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape.

@@ -1,6 +1,6 @@
 """The built-in network on a CPU, by Numba: a few points at a time through all layers, in cache.
 
-The formulas are those of ``network.py``. The backward pass runs the forward pass again, which
+The formulas are those of ``taylor.py``. The backward pass runs the forward pass again, which
 costs less than reading its activations back from memory.
 
 A buffer of activations is ``(layer, unit, key, lane)``. ``layers`` has a row per layer: its
@@ -48,7 +48,8 @@ Chain = tuple[ndarray, ndarray, ndarray]
 
 class FusedNetwork(TaylorNetwork):
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
-        tape = theta.detach().contiguous(), _padded(self.first_layer_inputs(x, keys)), keys
+        places, values = self.first_layer_entries(x, keys)
+        tape = theta.detach().contiguous(), _padded(values), np.array(places, np.int64), keys
         jets = x.new_empty(len(x), self.shapes[-1][0], len(keys), tape[1].shape[-1])
         self._run(FORWARD, tape, jets, jets.view(-1), (0, 0, 0), x.shape[1])
         return jets[..., : x.shape[1]], tape
@@ -71,14 +72,14 @@ class FusedNetwork(TaylorNetwork):
         self, task: int, tape: Any, ends: Tensor, out: Tensor, layout: tuple[int, ...], n: int
     ) -> None:
         """``layout`` is the stride of ``out`` by thread, by member and by weight."""
-        theta, inputs, keys = tape
+        theta, inputs, places, keys = tape
         layers, chain = _layers(tuple(self.shapes)), _tables(tuple(keys))
         arrays = [part.detach().numpy() for part in (theta, inputs, ends, out)]
         threads = torch.get_num_threads() if n * self.size * len(keys) >= THREADED else 1
 
         def share(number: int, first: int, last: int) -> None:
             place = number * layout[0], *layout[1:]
-            _tiles(task, first, last, n, layers, chain, *arrays, place)
+            _tiles(task, first, last, n, layers, chain, len(keys), places, *arrays, place)
 
         in_threads(share, inputs.shape[-1] // WIDTH, threads)
 
@@ -121,6 +122,8 @@ def _tiles(
     n: int,
     layers: ndarray,
     chain: Chain,
+    keys: int,
+    places: ndarray,
     theta: ndarray,
     inputs: ndarray,
     ends: ndarray,
@@ -128,9 +131,10 @@ def _tiles(
     place: tuple[int, ...],
 ) -> None:
     """``ends`` takes the network's derivatives, or for a backward task holds their cotangent."""
-    members, features, keys, length = inputs.shape
+    members, entries, length = inputs.shape
     depth, fields, units = len(layers), ends.shape[1], layers[:, :2].max()
     h, z = np.empty((depth, units, keys, WIDTH)), np.empty((depth, units, keys, WIDTH))
+    h[0] = 0
     g = np.empty((2, units, keys, WIDTH))
     wide = (units + WIDTH - 1) // WIDTH * WIDTH * (task == GRADIENT)
     turned, sums = np.zeros((keys * WIDTH, wide)), np.empty((depth, units, wide))
@@ -138,8 +142,8 @@ def _tiles(
         weights, at = theta[member], place[0] + member * place[1]
         sums[:] = 0
         for point in range(first * WIDTH, last * WIDTH, WIDTH):
-            for k in range(features * keys):
-                store(h, k * WIDTH, load(inputs, (member * features * keys + k) * length + point))
+            for k in range(entries):
+                store(h, places[k] * WIDTH, load(inputs, (member * entries + k) * length + point))
             _forward(weights, layers, chain, h, z)
             for k in range(fields * keys):
                 end = (member * fields * keys + k) * length + point

@@ -34,7 +34,9 @@ class AutogradNetwork:
         fields = range(values.shape[1])
         return torch.stack([torch.stack([source(key, f) for key in keys]) for f in fields])
 
-    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+    def forward(
+        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+    ) -> tuple[Tensor, Any]:
         theta = theta[:, : self.size].detach().requires_grad_()
         jets = torch.stack([self._jets(t, p, keys) for t, p in zip(theta, x, strict=True)])
         return jets.detach(), (theta, x, keys, jets)
@@ -93,7 +95,9 @@ class ModuleNetwork(AutogradNetwork):
     def _module_values(self, x: Tensor) -> Tensor:
         return module_outputs(self.problem, self.module(module_inputs(self.problem, x)), len(x))
 
-    def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
+    def forward(
+        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+    ) -> tuple[Tensor, Any]:
         return super().forward(theta, x[:, :, : self.problem.space.d], keys)
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:

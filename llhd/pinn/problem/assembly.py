@@ -14,6 +14,7 @@ from llhd._checks import as_positive, is_finite_number
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
 from llhd.pinn.geometry.subdomains import Subdomain
+from llhd.pinn.geometry.walls import WallSampler
 from llhd.pinn.problem import roles
 from llhd.pinn.problem.conditions import Condition, Interface, Mean
 from llhd.pinn.problem.coverage import (
@@ -32,6 +33,8 @@ from llhd.pinn.problem.tracing import make_term
 
 #: A region with less of the domain than this gets points of its own, or it is met ten times worse.
 SMALL_REGION = 0.15
+#: From so many inputs, a condition's walls make one term.
+MANY_WALLS = 6
 
 
 def placed_terms(
@@ -44,7 +47,9 @@ def placed_terms(
 
     def all_but_walls(frame: InputRoles | None) -> dict[int, list[Term]]:
         numbered = enumerate(conditions)
-        return {k: _terms(spec, c, frame, conditions) for k, c in numbered if not on_walls(c)}
+        return {
+            k: _terms(spec, c, frame, conditions, equation) for k, c in numbered if not on_walls(c)
+        }
 
     # These conditions tell which input is time, and so what a normal is and which faces are walls.
     placed = all_but_walls(None)
@@ -70,6 +75,7 @@ def _terms(
     condition: Condition | Interface | Mean,
     frame: InputRoles | None,
     conditions: Sequence[Any],
+    equation: Term,
 ) -> list[Term]:
     if isinstance(condition, Mean):
         return [_mean_term(spec, condition)]
@@ -93,11 +99,35 @@ def _terms(
             surface = functools.reduce(operator.or_, shapes)
             across = _across(spec, surface, frame, conditions)
             subdomains.append(Subdomain(geometry, surface=surface, across=across))
-    found = _on(spec, condition, subdomains, frame)
+    joined, subdomains = _joined_walls(spec, equation, condition, subdomains)
+    found = _on(spec, condition, subdomains, frame) if subdomains else []
     for subdomain in subdomains if condition.part is None else ():
         if not any(term.sampler is None or term.sampler.subdomain == subdomain for term in found):
             raise _nowhere(spec, condition, [subdomain])
-    return found
+    return joined + found
+
+
+def _joined_walls(
+    spec: ProblemSpec,
+    equation: Term,
+    condition: Condition | Interface,
+    subdomains: list[Subdomain],
+) -> tuple[list[Term], list[Subdomain]]:
+    """One term for the inputs that have both of their faces listed, and the other places."""
+    faces = [subdomain.face for subdomain in subdomains]
+    columns = [
+        k
+        for k, axis in enumerate(spec.ranges)
+        if (k, k) in equation.keys and {k: axis.low} in faces and {k: axis.high} in faces
+    ]
+    is_plain = spec.geometry.domain is None and condition.part is None
+    if len(columns) < MANY_WALLS or not is_plain or not spec.joins_walls:
+        return [], subdomains
+    name = condition.name or "condition on the walls"
+    term = make_term(spec, name, condition.residual, dict.fromkeys(columns, len(columns) ** -0.5))
+    weight = as_positive(condition.weight, "weight")
+    joined = replace(term, weight=weight, sampler=WallSampler(spec.geometry, columns))
+    return [joined], [s for s in subdomains if len(s.face) != 1 or min(s.face) not in columns]
 
 
 def _across(
@@ -120,7 +150,8 @@ def _wall_terms(
             "the problem has no walls: each input is time, periodic or never differentiated by; "
             "name the face, as in {'t': 0}"
         )
-    return _on(spec, condition, subdomains, frame)
+    joined, subdomains = _joined_walls(spec, others[0], condition, subdomains)
+    return joined + (_on(spec, condition, subdomains, frame) if subdomains else [])
 
 
 def _on(

@@ -74,6 +74,8 @@ class Field:
     _unknowns: Mapping[str, Tensor]
     _site: CallPoints | None = None
     _trace: DiffTrace | None = None
+    #: Where to note the inputs of each Laplacian that is taken, once for each field.
+    _laplacians: list[tuple[int, ...]] | None = None
 
     @property
     def value(self) -> Tensor:
@@ -90,6 +92,10 @@ class Field:
         """The sum of the second derivatives by the named inputs."""
         if not inputs:
             raise ValueError("name the inputs of the Laplacian, as in u.laplacian('x', 'y')")
+        if self._laplacians is not None:
+            self._laplacians.extend(
+                [tuple(sorted(map(self._position, inputs)))] * len(self._fields)
+            )
         first, *others = (self.d(name, name) for name in inputs)
         return sum(others, first)
 

@@ -115,7 +115,9 @@ class Problem:
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         """The equation is first. A pickle's are made late, when the user's objects are whole."""
-        spec = spec_of(self)
+        return self._terms_for(spec_of(self))
+
+    def _terms_for(self, spec: ProblemSpec) -> tuple[Term, ...]:
         equation = EquationTerm(**vars(make_term(spec, "residual", self.residual)))
         terms: list[Term] = [replace(equation, sampler=self.interior)]
         terms += placed_terms(spec, terms[0], self.conditions)
@@ -270,6 +272,12 @@ def unchecked(problem: Problem, **arguments: Any) -> Problem:
     changed = object.__new__(Problem)
     changed.__setstate__(vars(problem) | arguments | {"recipe": None})
     return changed
+
+
+def with_separate_walls(problem: Problem) -> Problem:
+    separate = copy.copy(problem)
+    vars(separate)["terms"] = problem._terms_for(replace(spec_of(problem), joins_walls=False))
+    return separate
 
 
 def on_span(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:

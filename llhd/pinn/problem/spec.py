@@ -35,6 +35,8 @@ class ProblemSpec:
     geometry: Geometry
     #: The points of the domain, unless that is the box.
     interior: SubdomainSampler | None
+    #: Whether a condition on many walls is one term.
+    joins_walls: bool = True
 
     @property
     def ranges(self) -> tuple[Range, ...]:

@@ -49,6 +49,8 @@ class Term:
     reads: frozenset[tuple[Key, int]] = frozenset()
     #: The inputs by which the function differentiates an expression.
     tracked: frozenset[int] = frozenset()
+    #: The inputs whose second derivatives it reads as one Laplacian, and in no other way.
+    summed: frozenset[int] = frozenset()
     #: The inputs that are held fixed, and the outward normal's components that are not zero.
     face: Mapping[int, float] = field(default_factory=dict)
     normal: Mapping[int, float] = field(default_factory=dict)
@@ -125,6 +127,7 @@ class Term:
         inputs: Sequence[Tensor],
         unknowns: Sequence[Tensor],
         marks: Tensor | None = None,
+        laplacians: list[tuple[int, ...]] | None = None,
     ) -> tuple[Tensor, DiffTrace | None]:
         named = dict(zip(spec.unknowns, unknowns, strict=True))
         names = spec.space.names
@@ -141,7 +144,7 @@ class Term:
                 fields = {name: k for k, name in enumerate(spec.fields, first)}
                 region = None if marks is None or self.sides == 1 else marks[:, len(names) + side]
                 site = CallPoints(spec.geometry, inputs, normal, region, self.frame)
-                sides.append(Field(source, names, fields, named, site, trace))
+                sides.append(Field(source, names, fields, named, site, trace, laplacians))
             result = self.function(*sides, *given)
         return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trace
 

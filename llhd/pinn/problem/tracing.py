@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,8 @@ from llhd.pinn.problem.terms import (
 )
 
 POINTS = 24
+#: A Laplacian in fewer inputs is as cheap part by part.
+FEWEST_SUMMED = 4
 #: Relative steps. Some pair of them suits a function of any wavelength or precision.
 STEPS = (1e-3, 1e-4, 1e-6, 1e-7)
 #: Made-up points, and some of them in another order, on which a function must give the same.
@@ -58,20 +61,21 @@ def make_term(
         raise ValueError(f"{name} takes its inputs in the order of the space: write {call}")
 
     term = Term(name, function, (), 0, normal=normal or {}, sides=sides, frame=frame)
-    reads: set[tuple[Key, int]] = set()
+    reads: list[tuple[Key, int]] = []
+    laplacians: list[tuple[int, ...]] = []
 
     def attempt(rows: Sequence[int], device: torch.device) -> Tensor:
         ramp = (torch.tensor(rows, dtype=torch.float64, device=device) + 1) / 29
 
         def source(key: Key, field: int) -> Tensor:
-            reads.add((key, field))
+            reads.append((key, field))
             return ramp * (1 + field + len(key) ** 2 / 7 + sum(key) / 3)
 
         axes = enumerate(spec.ranges)
         inputs = [axis.from_unit(ramp * (1 + k * 0.618) % 1) for k, axis in axes]
         unknowns = [torch.full_like(ramp, value) for value in spec.unknowns.values()]
         spec.transform(ramp[:, None].expand(len(rows), len(spec.fields)), inputs)
-        return term.call(spec, source, inputs, unknowns)[0].detach()
+        return term.call(spec, source, inputs, unknowns, None, laplacians)[0].detach()
 
     while True:
         try:
@@ -85,10 +89,22 @@ def make_term(
         raise ValueError(f"{name} {POINTWISE}")
     keys = closure(key for key, _ in reads)
     term = replace(term, keys=keys, columns=few.shape[1], reads=frozenset(reads))
+    if not term.tracked and len(keys[-1]) == 2:
+        term = replace(term, summed=_summed(reads, laplacians))
     on_some_device(partial(check_term, spec, term))
     if term.tracked:
         on_some_device(partial(check_diff, spec, term))
     return term
+
+
+def _summed(
+    reads: Sequence[tuple[Key, int]], laplacians: Sequence[tuple[int, ...]]
+) -> frozenset[int]:
+    """The inputs of the one Laplacian that accounts for every read of its second derivatives."""
+    inputs = frozenset(laplacians[0] if len(set(laplacians)) == 1 else ())
+    counts = Counter(key for key, _ in reads)
+    is_whole = all(counts[k, k] == len(laplacians) for k in inputs)
+    return inputs if is_whole and len(inputs) >= FEWEST_SUMMED else frozenset()
 
 
 @torch.inference_mode(False)

@@ -17,7 +17,7 @@ from llhd.files.plans import describe_space
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import OPTIMIZERS
 from llhd.pinn.optim.gauss_newton import GaussNewton
-from llhd.pinn.problem.problem import Problem
+from llhd.pinn.problem.problem import Problem, with_separate_walls
 from llhd.pinn.problem.terms import slices_of
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import PRESETS, Settings, resolve
@@ -96,6 +96,13 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
         for _, options in described["optimizer"]:
             options.pop("corrections", None)
     return json.loads(json.dumps(described))
+
+
+def problem_for(problem: Problem, saved: Saved | None) -> Problem:
+    """A run that began with a term for each of many walls keeps them."""
+    if saved is None or len(saved.run["terms"]) <= len(problem.terms):
+        return problem
+    return with_separate_walls(problem)
 
 
 def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | None) -> Settings:

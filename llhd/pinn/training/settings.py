@@ -15,7 +15,7 @@ from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.adam import Adam
 from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
 from llhd.pinn.optim.gauss_newton import GaussNewton
-from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.problem import Problem, member_columns, spec_of
 from llhd.pinn.problem.roles import starts_in, time_input
 from llhd.pinn.problem.terms import MeanTerm
 from llhd.space import Space
@@ -44,6 +44,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
 #: And for an inferred field. Weight decay keeps it smooth, and width evens out the seed's luck.
 INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
+#: From so many inputs, a network starts wider and smoother, within so many weights. In ten inputs
+#: that gains over a digit.
+MANY_INPUTS = 7
+MOST_FIRST_WEIGHTS = 3000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,8 +112,7 @@ def resolve(
     preset = choose(preset, PRESETS, "preset")
     defaults = PRESETS[preset]
     if "work" in defaults and optimizer is None:
-        inferred = INFERRED_FIELD if infers_a_field(problem) else {}
-        defaults = defaults | (ONE_INPUT if problem.space.d == 1 else inferred)
+        defaults = defaults | _first_sizes(problem)
     _check_network(problem, network)
     if isinstance(design, str):
         design = choose(design, METHODS, "design")
@@ -155,6 +158,18 @@ def resolve(
         forced=bool(march),
         refine=_refines(problem, refine, bool(work), module),
     )
+
+
+def _first_sizes(problem: Problem) -> dict[str, Any]:
+    d = problem.space.d
+    if d == 1:
+        return ONE_INPUT
+    if infers_a_field(problem):
+        return INFERRED_FIELD
+    if d - len(member_columns(problem)) < MANY_INPUTS:
+        return {}
+    fitting = [w for w in range(16, 40) if w * (d + 2 * w + 4) < MOST_FIRST_WEIGHTS]
+    return {"network": MLP(min(round(2.4 * d), max(fitting, default=16)), 3, sharpness=1.0)}
 
 
 def _refines(problem: Problem, refine: bool | None, adapts: bool, module: bool) -> bool:

@@ -1,0 +1,59 @@
+"""The forward Laplacian: a sum of second derivatives, carried through the layers as one vector.
+
+Its key is ``(inputs, inputs)``, with the set of the inputs that it sums over.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from llhd.pinn.problem.field import Key
+
+
+class Contraction(NamedTuple):
+    """A term that reads second derivatives only as their sum gets their mean in place of each."""
+
+    #: What the network carries.
+    keys: tuple[Key, ...]
+    #: For each of the term's derivatives, its place among those.
+    places: list[int]
+    #: How many second derivatives are summed.
+    parts: int
+
+    def spread(self, jets: Tensor) -> Tensor:
+        """From ``(S, fields, carried, n)`` to the term's derivatives."""
+        if not self.parts:
+            return jets
+        jets = jets.clone()
+        jets[:, :, -1] /= self.parts
+        return jets[:, :, self.places]
+
+    def gather(self, cotangent: Tensor) -> Tensor:
+        """The adjoint of ``spread``."""
+        if not self.parts:
+            return cotangent
+        members, fields, _, n = cotangent.shape
+        found = cotangent.new_zeros(members, fields, len(self.keys), n)
+        found.index_add_(2, cotangent.new_tensor(self.places).long(), cotangent)
+        found[:, :, -1] /= self.parts
+        return found
+
+
+@cache
+def contraction(keys: tuple[Key, ...], summed: frozenset[int]) -> Contraction:
+    """No key may be of a higher order than 2, if any are ``summed``."""
+    squares = {(k, k) for k in summed}
+    kept: list[Any] = [key for key in keys if key not in squares]
+    places = [len(kept) if key in squares else kept.index(key) for key in keys]
+    if summed:
+        kept.append((summed, summed))
+    return Contraction(tuple(kept), places, len(summed))
+
+
+def summed_in(keys: Sequence[Any]) -> frozenset[int]:
+    """The inputs of the Laplacian among these keys, if there is one."""
+    return next((key[0] for key in keys if key and isinstance(key[0], frozenset)), frozenset())
