@@ -155,6 +155,12 @@ def test_a_model_and_a_checkpoint_of_version_3(data, tmp_path):
     np.testing.assert_allclose(resumed([0.25, 0.9]), expected["solution"], rtol=1e-6)
 
 
+def test_a_family_of_version_3(data):
+    expected = json.loads((data / "v3" / "expected.json").read_text())["member"]
+    member = Solution.load(data / "v3" / "family.llhd").at(k=2)
+    np.testing.assert_allclose([*member([0.25, 0.9]), member.estimated_error], expected, rtol=1e-9)
+
+
 def test_a_frozen_model_and_its_part_of_version_1(data, tmp_path, capsys):
     stored = shutil.copytree(data / "frozen-v1", tmp_path / "stored")
     expected = pd.read_parquet(stored / "predictions")

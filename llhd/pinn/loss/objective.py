@@ -111,7 +111,7 @@ class Objective:
         self.decay: Tensor | None = None
         #: A further factor ``(S, rows)`` on each residual of the batch in hand.
         self.robust_weights: Tensor | None = None
-        #: Whether robust weights also evens out the equation's coefficients.
+        #: Whether robust weights also even out the equation's coefficients.
         self.uneven = False
         #: In a family: from points ``(S, n, ·)`` to the factors ``(S, n)`` of their members.
         self.by_member: Callable[[Tensor], Tensor] | None = None

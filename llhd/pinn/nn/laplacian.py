@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from llhd.pinn.problem.field import Key
@@ -28,19 +29,18 @@ class Contraction(NamedTuple):
         """From ``(S, fields, carried, n)`` to the term's derivatives."""
         if not self.parts:
             return jets
-        jets = jets.clone()
-        jets[:, :, -1] /= self.parts
-        return jets[:, :, self.places]
+        *others, total = jets.unbind(2)
+        rows = [*others, total / self.parts]
+        return torch.stack([rows[place] for place in self.places], 2)
 
     def gather(self, cotangent: Tensor) -> Tensor:
         """The adjoint of ``spread``."""
         if not self.parts:
             return cotangent
-        members, fields, _, n = cotangent.shape
-        found = cotangent.new_zeros(members, fields, len(self.keys), n)
-        found.index_add_(2, cotangent.new_tensor(self.places).long(), cotangent)
-        found[:, :, -1] /= self.parts
-        return found
+        last = len(self.keys) - 1
+        rows = list(zip(self.places, cotangent.unbind(2), strict=True))
+        mean = torch.stack([row for place, row in rows if place == last]).mean(0)
+        return torch.stack([*(row for place, row in rows if place != last), mean], 2)
 
 
 @cache

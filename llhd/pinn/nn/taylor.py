@@ -194,7 +194,9 @@ class TaylorNetwork:
         """The features and their derivatives ``(S, features, keys, n)``."""
         places, values = self.first_layer_entries(x, keys)
         h = x.new_zeros(len(x), self.shapes[0][1] * len(keys), x.shape[1])
-        h[:, places] = values
+        # One at a time, since a list of places would have to be copied to the device.
+        for place, entry in zip(places, values.unbind(1), strict=True):
+            h[:, place] = entry
         return h.unflatten(1, (-1, len(keys)))
 
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
