@@ -60,9 +60,8 @@ class AdaptiveTraining:
         settings = self.settings
         low, high = self.slabs.span
         if not warm.networks:
-            subnets = first_subnets(
-                problem, settings, find_scales(problem, like.device), like.device
-            )
+            levels = find_scales(problem, like.device, settings.by_member)
+            subnets = first_subnets(problem, settings, levels, like.device)
             task = SlabTask((low, high), subnets, settings.n, settings.steps)
             if settings.forced:
                 task = self._slab_task(task, (low, (low + high) / 2))

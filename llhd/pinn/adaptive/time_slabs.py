@@ -112,7 +112,7 @@ class TimeSlabs:
         if done and problem.output is not None:
             levels = FieldScales(*done[-1].levels)
         else:
-            levels = find_scales(problem, self.like.device)
+            levels = find_scales(problem, self.like.device, self.settings.by_member)
         if task.start is not None:
             levels = self._widened(levels, task.start, problem)
         settings = replace(self.settings, n=task.n).with_steps(task.steps)

@@ -57,6 +57,13 @@ def parameter_space(problem: Problem) -> Space:
     return Space(tuple(space.names[k] for k in columns), tuple(space.axes[k] for k in columns))
 
 
+def corner_members(problem: Problem) -> Tensor:
+    """The parameters ``(M, P)`` of the members that have each at an end of its range."""
+    unit = member_grid(len(member_columns(problem)))
+    at_ends = (unit - unit.round()).abs().amax(1) < 1e-12
+    return parameter_space(problem).from_unit(unit[at_ends].round())
+
+
 class MemberPoints:
     """The same n points for each member. Without parameters there is one member."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from llhd.pinn.family.members import corner_members
 from llhd.pinn.initialization.feature_placement import peaks
 from llhd.pinn.initialization.frequencies import distinct_waves, find_waves
 from llhd.pinn.nn.features import LocalFeature
@@ -46,8 +48,11 @@ class FieldScales(NamedTuple):
         return cls((0.0,) * len(problem.fields), (1.0,) * len(problem.fields))
 
 
-def find_scales(problem: Problem, device: torch.device) -> FieldScales:
-    """Values that are given fix a field's level. Sources and couplings may widen its scale."""
+def find_scales(problem: Problem, device: torch.device, by_member: bool = True) -> FieldScales:
+    """Values that are given fix a field's level. Sources and couplings may widen its scale.
+
+    A family gets the scale of its largest member, which may be far above the average.
+    """
     probes = [_Probe(problem, term, device) for term in problem.terms]
     offset, spread = np.zeros((2, len(problem.fields)))
     if problem.output is None:
@@ -60,10 +65,12 @@ def find_scales(problem: Problem, device: torch.device) -> FieldScales:
         f for probe in probes if isinstance(probe.term, DataTerm) for _, f in probe.term.reads
     }
     settled = [f for f in measured if spread[f] > 0]
-    scale = spread
-    for _ in range(4):  # a nonlinear term's sensitivity depends on the scales
-        found = _scales(probes, offset, scale, spread, settled)
-        scale = np.where(scale > spread, np.sqrt(scale * found), found)
+    scale = _iterated_scales(probes, offset, spread, settled)
+    if by_member and member_columns(problem):
+        for values in corner_members(problem):
+            own = [probe.of_member(values) for probe in probes]
+            found = _iterated_scales(own, offset, spread, settled)
+            scale = np.maximum(scale, np.nan_to_num(found, posinf=0.0))
     scale = np.where(scale > ROUNDING * abs(offset), scale, abs(offset))
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
     if problem.output is not None:  # its author has scaled u, unless this is far off
@@ -104,6 +111,14 @@ class _Probe:
         #: Radians per unit of each input: of a solution that bends once, and of the term's source.
         self.slow = np.array([math.pi / (axis.high - axis.low) for axis in problem.space.axes])
         self.rates = self.slow.copy()
+
+    def of_member(self, parameters: Tensor) -> _Probe:
+        """The same points, with the family's parameters at these values."""
+        own = copy.copy(self)
+        if not isinstance(self.term, FixedTerm):
+            own.x = self.x.clone()
+            own.x[:, list(member_columns(self.problem))] = parameters.to(self.x)
+        return own
 
     def _residuals(self, jets: Tensor, x: Tensor) -> Tensor:
         unknowns = [torch.full_like(x[:, 0], value) for value in self.problem.unknowns.values()]
@@ -190,6 +205,16 @@ def _levels(probes: Sequence[_Probe]) -> tuple[np.ndarray, np.ndarray]:
                 spread[field] = (high - low) / 2 * (not robin)
                 break
     return offset, np.where(spread > ROUNDING * abs(offset), spread, 0.0)
+
+
+def _iterated_scales(
+    probes: Sequence[_Probe], offset: np.ndarray, spread: np.ndarray, settled: Sequence[int]
+) -> np.ndarray:
+    scale = spread
+    for _ in range(4):  # a nonlinear term's sensitivity depends on the scales
+        found = _scales(probes, offset, scale, spread, settled)
+        scale = np.where(scale > spread, np.sqrt(scale * found), found)
+    return scale
 
 
 def _scales(

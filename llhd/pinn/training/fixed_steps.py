@@ -50,7 +50,8 @@ class FixedTraining:
             levels = FieldScales(*map(tuple, saved.state["levels"]))
             network = rebuild_subnets(saved.state["branches"])
         elif isinstance(network, MLP):
-            levels = find_scales(problem, like.device) if settings.finds_scales else levels
+            if settings.finds_scales:
+                levels = find_scales(problem, like.device, settings.by_member)
             network = (
                 earlier[0].subnets
                 if earlier

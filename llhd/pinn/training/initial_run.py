@@ -19,10 +19,10 @@ from llhd.pinn.nn.multi_field import (
     with_local_features,
 )
 from llhd.pinn.nn.piecewise import SlabNetwork
-from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.problem.problem import Problem
+from llhd.pinn.nn.taylor import MLP, FourierFeature
+from llhd.pinn.problem.problem import Problem, member_columns
 from llhd.pinn.training.loop import NotFiniteError, Run
-from llhd.pinn.training.settings import Settings, infers_a_field
+from llhd.pinn.training.settings import CURVED, Settings, infers_a_field
 
 #: What an earlier network counts as having been trained for.
 TRAINED = 1000
@@ -36,12 +36,22 @@ def first_subnets(
         return subnets_for(problem, settings.network)
     if infers_a_field(problem):  # apart, so that each is kept as smooth as its own evidence says
         return subnets_for(problem, settings.network, apart=True)
+    waves = list(levels.waves)
+    if settings.network == CURVED["network"]:
+        waves += _slow_waves(problem)
     tuned = tuple(
-        subnet._replace(waves=tuple(wave for wave in levels.waves if wave.input in subnet.inputs))
+        subnet._replace(waves=tuple(wave for wave in waves if wave.input in subnet.inputs))
         for subnet in subnets_for(problem, settings.network)
     )
     sources = narrow_sources(problem, levels, device, settings.by_member)
     return with_local_features(tuned, [*feature_placement.of_shape(problem), *sources])
+
+
+def _slow_waves(problem: Problem) -> list[FourierFeature]:
+    """Two radians across each plain input."""
+    others = {*member_columns(problem), *problem.columns(problem.periodic)}
+    axes = enumerate(problem.space.axes)
+    return [FourierFeature(k, 2 / (a.high - a.low)) for k, a in axes if k not in others]
 
 
 def open_run(

@@ -44,10 +44,16 @@ PRESETS: dict[str, dict[str, Any]] = {
 ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
 #: And for an inferred field. Weight decay keeps it smooth, and width evens out the seed's luck.
 INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
+#: A family varies slowly with its parameters, and a rough start takes long to smooth out.
+FAMILY = {"network": MLP(sharpness=2.0)}
 #: From so many inputs, a network starts wider and smoother, within so many weights. In ten inputs
 #: that gains over a digit.
 MANY_INPUTS = 7
 MOST_FIRST_WEIGHTS = 3000
+#: A layer sees only as many directions as it has units. From so many inputs those are too few, so
+#: each input also gets a slow sine and cosine, of which one unit can make any gentle sum of curves.
+CURVED_INPUTS = 50
+CURVED = {"network": MLP(8, 2, sharpness=0.5), "n": 987}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -166,8 +172,11 @@ def _first_sizes(problem: Problem) -> dict[str, Any]:
         return ONE_INPUT
     if infers_a_field(problem):
         return INFERRED_FIELD
-    if d - len(member_columns(problem)) < MANY_INPUTS:
-        return {}
+    inputs = d - len(member_columns(problem))
+    if inputs < MANY_INPUTS:
+        return FAMILY if inputs < d else {}
+    if inputs >= CURVED_INPUTS:
+        return CURVED
     fitting = [w for w in range(16, 40) if w * (d + 2 * w + 4) < MOST_FIRST_WEIGHTS]
     return {"network": MLP(min(round(2.4 * d), max(fitting, default=16)), 3, sharpness=1.0)}
 

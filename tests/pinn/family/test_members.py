@@ -1,6 +1,7 @@
 """A family is judged by its worst member, and each member is a solution in its own right."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -10,13 +11,16 @@ from hypothesis import strategies as st
 
 import llhd
 from llhd import plots
+from llhd._checks import CPU
 from llhd.pinn import MLP, Condition, Problem, SignedDistance, Solution, TrainingWarning, solve
 from llhd.pinn.family.held_network import held_network
 from llhd.pinn.family.held_problem import held_problem
 from llhd.pinn.family.members import MemberErrors
+from llhd.pinn.initialization.scaling import find_scales
 from llhd.pinn.nn.features import LocalFeature
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.nn.taylor import FourierFeature, Subnetwork
+from llhd.pinn.training import settings
 
 SMALL = {"network": MLP(10, 3, sharpness=2), "n": 377, "seed": 0}
 T = torch.linspace(0, 1, 201, dtype=torch.float64)
@@ -81,6 +85,42 @@ def test_a_small_member_is_right_and_one_that_vanishes_raises_no_alarm(heights):
     family = solve(problem, steps=70, **SMALL)
     small = 1e-4 if isinstance(heights, llhd.Log) else 0.05
     assert family.converged and error(family.at(a=small), small * torch.exp(-T)) < 2e-3
+
+
+def cantilever():
+    clamped = Condition({"x": 0}, lambda u, *_: (u.value, u.d("x")))
+    free = Condition({"x": 2}, lambda u, *_: (u.d("x", "x"), u.d("x", "x", "x")))
+    return Problem(
+        {"x": (0, 2), "load": (-500, 2000), "stiffness": llhd.Log(1e4, 1e6)},
+        lambda u, x, load, stiffness: stiffness * u.d("x", "x", "x", "x") - load,
+        [clamped, free],
+        exact=lambda x, load, stiffness: load * x**2 * (24 - 8 * x + x**2) / (24 * stiffness),
+    )
+
+
+def test_a_family_has_the_scale_of_its_largest_member():
+    softest = held_problem(cantilever(), {"load": 2000.0, "stiffness": 1e4})
+    assert find_scales(cantilever(), CPU).scale == pytest.approx(find_scales(softest, CPU).scale)
+
+
+@pytest.mark.slow
+def test_a_beam_whose_deflection_spans_orders_of_magnitude():
+    family = solve(cantilever(), steps=90, n=610, seed=0)
+    assert family.converged
+    for load, stiffness in [(2000, 1e4), (2000, 1e6), (-500, 1e5)]:
+        assert family.at(load=load, stiffness=stiffness).error() < 3e-3
+
+
+def test_a_run_goes_on_with_the_network_that_was_the_default_when_it_began(tmp_path, monkeypatch):
+    options = {"steps": 4, "n": 55, "seed": 0}
+    file = tmp_path / "run"
+    with warnings.catch_warnings(action="ignore", category=TrainingWarning):
+        with monkeypatch.context() as earlier:
+            earlier.setattr(settings, "FAMILY", {})
+            unbroken = solve(decay(), **options)
+            solve(decay(), checkpoint=file, callback=lambda status: status.step == 2, **options)
+        resumed = solve(decay(), checkpoint=file, **options)
+    assert resumed.at(k=1)(T).equal(unbroken.at(k=1)(T))
 
 
 def test_derivatives_by_a_parameter(family):
