@@ -11,6 +11,7 @@ from llhd.designs.auto import CheckedDesign, LatinDesign, LooseDesign
 
 @settings(max_examples=6)
 @given(st.integers(20, 200), st.integers(2, 12))
+@pytest.mark.slow
 def test_small_plans_are_latin_distant_and_uncorrelated(n, d):
     x = llhd.auto_design(n, d, seed=n).points().numpy()
     assert (np.sort(x, 0).T == (np.arange(n) + 0.5) / n).all()

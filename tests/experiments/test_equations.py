@@ -92,6 +92,7 @@ def test_the_varying_heat_solver_matches_one_mode(tmp_path):
     assert references.errors("heat_varying", values, true[:, None])["error"] < 5e-3
 
 
+@pytest.mark.slow
 def test_a_shape_runs_from_the_command_line(cli):
     cli("run pinn pde=inclusion pde.contrast=5 steps=3 n=55 out=a")
     assert Path("a/solution.png").exists() and pinn.Solution.load("a/solution.llhd").problem.regions

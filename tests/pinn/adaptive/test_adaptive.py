@@ -40,6 +40,7 @@ def marched():
     return solve(spring(), march=True, steps=30, **SMALL)
 
 
+@pytest.mark.slow
 def test_thirteen_periods_are_marched_unasked():
     solution = solve(spring(60), tolerance=1e-3, seed=0)
     assert len(solution.windows) > 1 and solution.error() < 2e-3 and solution.converged
@@ -72,6 +73,7 @@ def test_a_march_goes_on_over_a_longer_span(marched):
 
 
 @pytest.mark.parametrize("every", [7, 40])
+@pytest.mark.slow
 def test_a_march_resumes_to_the_same_result_under_other_defaults(every, tmp_path, monkeypatch):
     options = {"march": True, "tolerance": 1e-5, "seed": 0}
     monkeypatch.setitem(presets.ONE_INPUT, "network", MLP(5, 2))

@@ -65,6 +65,7 @@ def test_a_pressure_may_keep_its_free_level():
 
 
 @pytest.mark.parametrize("mode", [1, 2, 4])
+@pytest.mark.slow
 def test_an_eigenvalue_keeps_to_the_mode_that_it_starts_near(mode):
     true = (mode * math.pi) ** 2
     problem = Problem(ROD, vibration, [FIXED, NORMALISED], unknowns={"E": 0.93 * true})
@@ -99,6 +100,7 @@ def test_clean_data_that_tell_only_a_sum():
     assert sum(solution.unknowns.values()) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_misfit_that_is_not_the_noise():
     rate, noise = lambda u: u.unknown("a"), np.random.default_rng(1).normal(0, 2e-3, len(TIMES))
     doubted(decay(rate, 1 / (1 + TIMES / 4) ** 4 + noise, {"a": 2}), "smooth curve", steps=60)

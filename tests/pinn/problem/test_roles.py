@@ -77,6 +77,7 @@ def test_the_ends_of_a_shape_along_a_parameter_are_no_walls():
         torch.testing.assert_close((x - 0.5).abs(), torch.full_like(x, 0.4))
 
 
+@pytest.mark.slow
 def test_a_fin_of_any_length():
     tip = SignedDistance(("x", "L"), lambda x, length: x - length)
     fin = Problem(

@@ -45,6 +45,7 @@ def inclusion():
 
 
 @pytest.mark.parametrize("name", ["annulus", "star"])
+@pytest.mark.slow
 def test_smooth_solutions_reach_five_digits(name):
     solution = solve(getattr(shaped, name)(), **SMALL)
     assert solution.error() < 1e-5 and solution.converged
@@ -86,6 +87,7 @@ def test_regions_must_be_joined_and_named():
         layers([Interface("second", lambda u, x: u.value)])
 
 
+@pytest.mark.slow
 def test_a_normalised_mode_finds_its_eigenvalue():
     solution = solve(shaped.drum(), **SMALL)
     assert solution.unknowns["eigenvalue"] == pytest.approx(5.783185963, rel=1e-6)
