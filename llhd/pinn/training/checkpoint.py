@@ -112,7 +112,7 @@ def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | No
         return settings
     without: dict[str, Any] = {name: False for name in LATER if not saved.run.get(name)}
     if "preset" in saved.run:
-        return replace(_with_first_sizes(settings, saved.run), **without)
+        return replace(settings, **without)
     options = dict(options)
     if options.get("optimizer") is None:
         is_default = settings.preset == "default" and options.get("steps") is None
@@ -127,13 +127,6 @@ def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | No
         for stage in settings.stages
     )
     return replace(settings, stages=stages, **VERSION_1, **without)
-
-
-def _with_first_sizes(settings: Settings, run: Mapping[str, Any]) -> Settings:
-    """With the sizes that were the solver's choice when the run began."""
-    if "network" not in settings.given and isinstance(run["network"], dict):
-        settings = replace(settings, network=MLP(**run["network"]))
-    return settings if "n" in settings.given else replace(settings, n=run["n"])
 
 
 def _began_under_version_1(settings: Settings) -> bool:

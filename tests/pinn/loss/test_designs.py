@@ -104,7 +104,7 @@ def test_the_default_points_are_latin_lattices_that_hide_no_wave_for_long():
         {"design_options": {"criterion": "wd"}},
         {"design": llhd.lattice_design(256, 3, seed=0)},
         {"preset": "cited", "fold": []},
-        {"saved": Saved([0], {"preset": "default", "network": "module"}, None, None, version=2)},
+        {"saved": Saved([0], {"preset": "default"}, None, None, version=2)},
     ],
 )
 def test_a_chosen_lattice_is_only_shifted_and_so_always_hides_the_same_waves(options):
