@@ -238,6 +238,10 @@ def with_fixed_inputs(space: SpaceLike) -> Space:
     return Space.of(list(map(axis, space)) if isinstance(space, (list, tuple)) else space)
 
 
+def subspace(space: Space, columns: Sequence[int]) -> Space:
+    return Space(tuple(space.names[k] for k in columns), tuple(space.axes[k] for k in columns))
+
+
 def outside_unit(unit: torch.Tensor) -> torch.Tensor:
     """Which coordinates lie outside [0, 1] by more than float32's rounding."""
     return (unit - 0.5).abs() > 0.5 + 1e-6

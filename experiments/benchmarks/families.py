@@ -14,7 +14,7 @@ from torch import Tensor
 from llhd import pinn
 from llhd.pinn.family.members import parameter_space
 
-from ..equations import members
+from ..equations import members, references
 from ..equations.families import FAMILIES
 from ..measure import fastest, timed
 from ..records import Row
@@ -35,9 +35,9 @@ def _members(problem: pinn.Problem) -> list[dict[str, float]]:
 
 
 def _error(found: Any, true: Tensor) -> float:
-    """The worst field's, as a share of its standard deviation."""
-    gaps = torch.as_tensor(found).cpu().reshape(true.shape) - true
-    return float((gaps.square().mean(0).sqrt() / true.std(0)).max().nan_to_num(math.inf))
+    """The worst field's. It is infinite where a coarse solver has blown up."""
+    error = references.worst_field(torch.as_tensor(found), true)
+    return math.inf if math.isnan(error) else error
 
 
 def measure(name: str, seed: int, device: str, **options: Any) -> Row:

@@ -54,10 +54,16 @@ def reference(name: str, problem: Problem, **arguments: Any) -> tuple[Tensor, Te
     return points, torch.stack(values, 1) if isinstance(values, tuple) else values[:, None]
 
 
+def worst_field(found: Tensor, true: Tensor) -> float:
+    """The largest error of a field, as a share of its standard deviation."""
+    gaps = found.cpu().reshape(true.shape) - true
+    return float((gaps.square().mean(0).sqrt() / true.std(0)).max())
+
+
 def errors(name: str, found: Tensor, true: Tensor) -> dict[str, float]:
     """The relative L2 error of what is scored, and the worst field's against its variation."""
     found, scored = found.cpu().reshape(true.shape), SCORED.get(name, lambda fields: fields)
     return {
         "error": float((scored(found) - scored(true)).norm() / scored(true).norm()),
-        "worst field": float(((found - true).square().mean(0).sqrt() / true.std(0)).max()),
+        "worst field": worst_field(found, true),
     }

@@ -14,7 +14,7 @@ from torch import Tensor
 from llhd._checks import CPU
 from llhd.pinn.geometry.lattices import chebyshev, unit_lattice
 from llhd.pinn.problem.problem import Problem, member_columns
-from llhd.space import Space
+from llhd.space import Space, subspace
 
 #: The members for one parameter, and beside the corners for two and for more.
 COUNTS = (25, 55, 89)
@@ -52,9 +52,7 @@ def interpolated(members: Tensor, values: Tensor, unit: Tensor) -> Tensor:
 
 
 def parameter_space(problem: Problem) -> Space:
-    columns = member_columns(problem)
-    space = problem.space
-    return Space(tuple(space.names[k] for k in columns), tuple(space.axes[k] for k in columns))
+    return subspace(problem.space, member_columns(problem))
 
 
 def corner_members(problem: Problem) -> Tensor:

@@ -18,7 +18,7 @@ from llhd.pinn.problem.terms import (
     MeanTerm,
     Term,
 )
-from llhd.space import Space
+from llhd.space import subspace
 
 #: They make the rule for training, and the one for the error estimate.
 SHIFTS = (0.2371, 0.1013)
@@ -47,9 +47,7 @@ def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift:
     space = spec.space
     others = [k for k in range(space.d) if k not in parameters]
     names = [space.names[k] for k in parameters]
-    values = Space(tuple(names), tuple(space.axes[k] for k in parameters)).from_unit(
-        chebyshev(unit)
-    )
+    values = subspace(space, parameters).from_unit(chebyshev(unit))
     is_moving = spec.geometry.domain is not None and not set(names).isdisjoint(
         spec.geometry.domain.inputs
     )
@@ -75,8 +73,8 @@ def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift:
 def _rule(
     spec: ProblemSpec, inputs: list[int], held: Mapping[str, float], shift: float, is_moving: bool
 ) -> Tensor | None:
-    names = tuple(spec.space.names[k] for k in inputs)
-    space = Space(names, tuple(spec.space.axes[k] for k in inputs))
+    space = subspace(spec.space, inputs)
+    names = space.names
     periodic = [name for name in spec.periodic if name in names]
     shape = spec.geometry.domain and sliced(spec.geometry.domain, held, names[0])
     domain = SubdomainSampler(Subdomain(Geometry(space, periodic, shape, {})))
