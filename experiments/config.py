@@ -161,6 +161,8 @@ class Benchmark(Comparison):
     #: Which of the outside PINN problems to run, if not all, and the diffusivity of heat_varying.
     cases: list[str] = field(default_factory=list)
     table: str | None = None
+    #: The folder that real_tables reads.
+    tables: str | None = None
 
 
 #: Each experiment's config type, module and description.

@@ -17,7 +17,7 @@ from llhd.designs.base import Design
 from llhd.space import Log, Space
 
 if TYPE_CHECKING:
-    from llhd.gp import Sensitivity
+    from llhd.gp import Emulator, Sensitivity
     from llhd.pinn import Problem, Solution
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "projection",
     "sensitivity",
     "solution",
+    "validation",
     "windows",
 ]
 
@@ -168,14 +169,47 @@ def predictions(true: Any, predicted: Any, std: Any = None, *, ax: Axes | None =
     return ax
 
 
+def validation(
+    gp: Emulator, *, output: int = 0, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """Three panels on held-out runs: predictions, standardised errors, and where the errors lie.
+
+    A model that was loaded has only its leave-one-out errors, which are more hopeful.
+    """
+    from llhd._validation_plots import draw_places, draw_scores, held_out_runs
+
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(1, 3, figsize=(13, 3.9), layout="constrained")[1]
+    runs = held_out_runs(gp, output)
+    left, middle, right = axes
+    left.set_title(gp.names[output], parse_math=False)
+    if not len(runs.true):
+        return axes
+    predictions(runs.true, runs.true - runs.errors, runs.std, ax=left)
+    expected = float(gp.accuracy().rmse.view(-1)[output])
+    label = left.texts[0]
+    label.set_text(f"{label.get_text()} at these runs\nRMSE {expected:.3g} to expect at new points")
+    left.set(xlabel="simulated", ylabel="predicted from the other runs")
+    if runs.true.min() > 0 and np.ptp(np.log(runs.true)) > 5 and (runs.true > runs.errors).all():
+        left.set(xscale="log", yscale="log")
+    draw_scores(middle, runs)
+    draw_places(right, runs)
+    return axes
+
+
 def sensitivity(found: Sensitivity, *, output: int = 0, ax: Axes | None = None) -> Axes:
-    """The Sobol indices of one output with their intervals, for its 20 main inputs."""
+    """One output's Sobol indices or Shapley effects with intervals, for its 20 main inputs."""
     d, ax = len(found.inputs), _axes(ax)
     own = lambda values: values.reshape(-1, d, found.std.numel())[..., output].cpu().numpy()
-    order = np.argsort(-own(found.total)[0], kind="stable")[:20]
+    second: Any = (0.2, "with interactions", found.total, found.total_interval)
+    if found.shapley is not None:
+        second = (0.2, "Shapley effect", found.shapley, found.shapley_interval)
+    order = np.argsort(-own(second[2])[0], kind="stable")[:20]
     for offset, label, index, interval in (
         (-0.2, "alone", found.first, found.first_interval),
-        (0.2, "with interactions", found.total, found.total_interval),
+        second,
     ):
         index, interval = own(index)[0, order], own(interval)[:, order]
         ax.barh(np.arange(len(order)) + offset, index, 0.4, xerr=abs(interval - index), label=label)

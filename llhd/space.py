@@ -15,6 +15,7 @@ from llhd._checks import CPU, as_count
 from llhd._containers import default_names
 
 MAX_INPUTS = 10_000
+FEW_CATEGORIES = 8
 
 
 @dataclass(frozen=True)
@@ -236,6 +237,11 @@ def with_fixed_inputs(space: SpaceLike) -> Space:
     if isinstance(space, (np.ndarray, torch.Tensor)):
         space = space.tolist()
     return Space.of(list(map(axis, space)) if isinstance(space, (list, tuple)) else space)
+
+
+def is_label(distinct: int, runs: int) -> bool:
+    """Whether a column with so many distinct texts names the runs, and is no category."""
+    return distinct > max(FEW_CATEGORIES, runs / 2) or distinct == runs > 2
 
 
 def subspace(space: Space, columns: Sequence[int]) -> Space:

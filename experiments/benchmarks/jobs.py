@@ -13,7 +13,16 @@ from ..equations.many_inputs import MANY_INPUTS
 from ..integrands import INTEGRANDS
 from ..records import Row
 from ..series import SERIES
-from . import audit, collocation, emulator_peers, equations, frozen, simulators
+from . import (
+    audit,
+    collocation,
+    emulator_peers,
+    equations,
+    fidelities,
+    frozen,
+    real_tables,
+    simulators,
+)
 from .answers import PEAKED
 
 #: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
@@ -93,6 +102,7 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     )
     yield from _emulator_jobs(size, seeds, work)
     yield from _answer_jobs(size, seeds)
+    yield from _table_jobs(config, size, seeds)
     yield from _frozen_jobs(config, size)
     yield from _collocation_jobs(config, size, seeds)
     for who in ("Emulator", "frozen", "WindowGP", *emulator_peers.PEERS):
@@ -135,6 +145,18 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
         yield "pinn_orders", f"order {order}", "llhd", "pinns.order_step", newton | {"order": order}
     recipe = {"steps": size(2, 15_000), "seed": config.seed}
     yield "pinn_yardstick", "burgers", "DeepXDE", "pinns.deepxde_solve", recipe
+
+
+def _table_jobs(
+    config: Benchmark, size: Callable[[Any, Any], Any], seeds: Callable[[int], list[int]]
+) -> Iterator[Measurement]:
+    tables = real_tables.cases(config.tables) if config.tables else []
+    for who, (path, output) in itertools.product(("llhd", *real_tables.PEERS), tables):
+        case = {"path": str(path), "output": output, "who": who, "seed": config.seed}
+        yield "real_tables", f"{path.stem}, output {output + 1}", who, "real_tables.measure", case
+    for name, who in itertools.product(size(["forrester"], fidelities.PAIRS), ("llhd", "SMT")):
+        case = {"name": name, "who": who, "seeds": seeds(5)}
+        yield "fidelities", name, who, "fidelities.measure", case
 
 
 def _frozen_jobs(config: Benchmark, size: Callable[[Any, Any], Any]) -> Iterator[Measurement]:

@@ -20,7 +20,7 @@ from .. import charts
 from ..config import Benchmark
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
-from . import audit, equations, simulators
+from . import audit, equations, real_tables, simulators
 from .device import machine
 from .jobs import measurements
 
@@ -31,6 +31,8 @@ PEERS = {
     "GPBoost": "gpboost",
     "MuyGPyS": "MuyGPyS",
     "scikit-learn": "sklearn",
+    "hetGPy": "hetgpy",
+    "AutoEmulate": "autoemulate",
     "DeepXDE": "deepxde",
     "uqtestfuns": "uqtestfuns",
 }
@@ -38,12 +40,14 @@ PEERS = {
 
 def cells(config: Benchmark) -> list[Row]:
     found = list(measurements(config))
-    known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS])
+    known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS, "real_tables"])
     jobs = [choose(job, known, "job") for job in config.jobs]
     for name in config.cases:
         choose(name, list(itertools.chain(*equations.JOBS.values())), "case")
     if "pinn_hard" in jobs and not config.table:
         print("Skipped heat_varying: it needs table=FILE, as conf/pde/heat_varying.yaml describes")
+    if "real_tables" in jobs and not config.tables:
+        raise ValueError("real_tables needs tables=FOLDER, a folder of .npz files with x and y")
     chosen = []
     skipped: dict[str, bool] = {}
     for job, case, who, function, arguments in found:
@@ -107,6 +111,8 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
         tables.append(f"### {job}\n\n" + markdown(["case", "who", *metrics], lines))
         if job == "device":
             tables.append(f"{machine()}\n")
+        if job == "real_tables":
+            tables.append(real_tables.summary(group))
         if job.startswith("simulators"):
             tables.append(simulators.summary(group))
     return _figure(rows), "\n".join(tables)

@@ -11,7 +11,8 @@ from torch import Tensor
 from llhd.gp import linalg
 from llhd.gp.hyperparameters import model_selection
 from llhd.gp.hyperparameters.composite_likelihood import MIN_NUGGET
-from llhd.gp.hyperparameters.profile_likelihood import Data, covariance_of, descend
+from llhd.gp.hyperparameters.newton import descend
+from llhd.gp.hyperparameters.profile_likelihood import Data, covariance_of
 
 #: The runs that the scales are fitted on, and that the nugget is fitted on again.
 SEARCH_RUNS, NUGGET_RUNS = 1000, 4000

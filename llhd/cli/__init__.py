@@ -74,10 +74,29 @@ def _parser() -> argparse.ArgumentParser:
     score.add_argument("--criterion", nargs="+", default=["wd", "wp", "ws"], help="one or more")
 
     fit = command("fit", "fit an emulator to the results of a plan, or of any runs")
-    fit.add_argument("plan", help="the plan's .json, or the table of inputs")
-    fit.add_argument("results", help="a table of runs with output columns added")
+    fit.add_argument(
+        "plan", help="the plan's .json or the table of inputs; or with --outputs just the runs"
+    )
+    fit.add_argument("results", nargs="?", help="a table of runs with output columns added")
     fit.add_argument("more", nargs="*", help="tables of further runs, as from llhd suggest")
     fit.add_argument("--outputs", nargs="+", help="the columns to emulate (default: all numeric)")
+    fit.add_argument(
+        "--inputs", nargs="+", help="without a plan, the columns to read (default: all others)"
+    )
+    fit.add_argument(
+        "--noise",
+        nargs="+",
+        metavar="STD",
+        help="the runs' known noise: a column or a number, or one for each output",
+    )
+    fit.add_argument(
+        "--bounds",
+        nargs=3,
+        action="append",
+        metavar=("OUTPUT", "LOW", "HIGH"),
+        help="what an output cannot pass, as in --bounds yield 0 1 or --bounds mass 0 inf",
+    )
+    fit.add_argument("--coarse", metavar="FILE", help="a table of a cheaper simulator's runs")
     fit.add_argument(
         "--failed",
         nargs="+",

@@ -13,9 +13,6 @@ from llhd.files.plans import load_plan
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: More outputs than this are summarised.
-MAX_LISTED = 12
-
 
 def reading(args: argparse.Namespace) -> dict[str, Any]:
     """The options for reading a table."""

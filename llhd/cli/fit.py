@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import math
+import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +15,20 @@ import torch
 from matplotlib.figure import Figure
 
 from llhd import plots
-from llhd.cli.common import MAX_LISTED, protect, reading, save_figure
+from llhd.cli.common import protect, reading, save_figure
+from llhd.files import cells
 from llhd.files.inputs import read_inputs
 from llhd.files.plans import Plan, load_plan
 from llhd.files.points import as_columns
 from llhd.files.results import Results, read_results, with_more
+from llhd.files.results.inferred import has_columns, input_columns
+from llhd.files.sources import MissingColumns
 from llhd.gp import Emulator, statistics
+from llhd.gp.analysis import summaries
+from llhd.gp.analysis.summaries import MAX_LISTED
+from llhd.space import Space
+
+Limits = dict[str, tuple[float, float]]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -25,29 +36,129 @@ def run(args: argparse.Namespace) -> None:
     picture = output.with_suffix(".png")
     if picture == output:
         raise ValueError(f"{output} is the name of the plot; name the model as in -o model.llhd")
-    protect(output, args.plan, args.results, *args.more)
-    plan = load_plan(args.plan) if _is_plan(Path(args.plan)) else None
-    space = read_inputs(args.plan, fixed=True, **reading(args)) if plan is None else plan.space
-    model = Emulator(space, args.kernel, share=args.share, device=args.device)
-    source = space if plan is None else plan
-    results = read_results(args.results, source, args.outputs, args.failed, **reading(args))
-    for path in args.more:
-        results = with_more(results, path, source, failed=args.failed, **reading(args))
+    paths = [name for name in (args.plan, args.results, *args.more) if name]
+    coarse = [args.coarse] if args.coarse else []
+    protect(output, *paths, *coarse)
+    noise_columns = [name for name in args.noise or () if not cells.readings(name)]
+    source = _declared(args)
+    is_inferred = source is None
+    if source is None:
+        space = input_columns(
+            [*paths, *coarse], args.outputs, args.inputs, noise_columns, **reading(args)
+        )
+        source = space
+    else:
+        paths = paths[1:]
+        space = source if isinstance(source, Space) else source.space
+    plan = None if isinstance(source, Space) else source
+    bounds = _bounds(args.bounds or ())
+    limits = bounds | dict.fromkeys(noise_columns, (0.0, math.inf))
+    results = _read(paths, source, args.outputs and [*args.outputs, *noise_columns], limits, args)
+    results, noise = _split_noise(results, args.noise)
     print(_counts(plan, results), flush=True)
     x: Any = as_columns(space, results.extra)
     if plan is not None:
         x = [plan, x] if len(results.extra) else plan
+    cheap = None
+    if coarse:
+        found = _read(coarse, space, results.names, {}, args)
+        cheap = as_columns(space, found.extra), found.y
+    spelt = [
+        results.names[k] if k is not None else name
+        for name, k in zip(bounds, cells.match(list(bounds), results.names), strict=True)
+    ]
+    model = Emulator(
+        None if is_inferred else space,
+        args.kernel,
+        output_bounds=dict(zip(spelt, bounds.values(), strict=True)) or None,
+        share=args.share,
+        device=args.device,
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*runs failed")
         if args.failed:
             warnings.filterwarnings("ignore", ".*If that marks a failure")
-        model.fit(x, results.y, names=results.names)
+        model.fit(x, results.y, noise=noise, coarse=cheap, names=results.names)
     model.save(output)
-    _report(model)
+    if is_inferred and not sys.stderr.isatty():  # on a terminal, the fit has said it
+        print(summaries.of_inputs(model.encoding))
+    if is_inferred and not args.inputs:
+        print("If one of those columns is no input, choose them with --inputs.")
+    print(summaries.of_outputs(model._require_fitted(), model.accuracy()))
     save_figure(
         _figure(model) if len(model.names) <= MAX_LISTED else _series_figure(model), picture
     )
     print(f"Wrote {output} and {picture}")
+
+
+def _declared(args: argparse.Namespace) -> Plan | Space | None:
+    """What the first file says of the inputs. None if it is itself a table of runs."""
+    if args.results is None and (_is_plan(Path(args.plan)) and Path(args.plan).exists()):
+        raise ValueError(f"{args.plan} is a plan; name the table of its results after it")
+    if args.results is None and not args.outputs:
+        raise ValueError(
+            f"name the output columns of {args.plan} with --outputs, or give a plan or a table of "
+            "inputs before it"
+        )
+    if args.results is None or args.inputs:
+        if not args.outputs:
+            raise ValueError("--inputs goes with --outputs, and with tables of runs alone")
+        return None
+    if _is_plan(Path(args.plan)):
+        return load_plan(args.plan)
+    try:
+        return read_inputs(args.plan, fixed=True, **reading(args))
+    except MissingColumns:
+        if args.outputs and has_columns(args.plan, args.outputs, **reading(args)):
+            return None
+        raise
+
+
+def _read(
+    paths: Sequence[str],
+    source: Plan | Space,
+    outputs: Sequence[str] | None,
+    limits: Limits,
+    args: argparse.Namespace,
+) -> Results:
+    options = {"failed": args.failed, "limits": limits, **reading(args)}
+    results = read_results(paths[0], source, outputs and list(dict.fromkeys(outputs)), **options)
+    for path in paths[1:]:
+        results = with_more(results, path, source, **options)
+    return results
+
+
+def _bounds(given: Sequence[Sequence[str]]) -> Limits:
+    try:
+        return {name: (float(low), float(high)) for name, low, high in given}
+    except ValueError:
+        raise ValueError(
+            "--bounds takes a name and two numbers, as in --bounds yield 0 1"
+        ) from None
+
+
+def _split_noise(
+    results: Results, given: Sequence[str] | None
+) -> tuple[Results, np.ndarray | None]:
+    """The outputs alone, and their stds ``(runs, 1 or k)``."""
+    if not given:
+        return results, None
+    stds = []
+    columns = [cells.match([name], results.names)[0] for name in given]
+    for name, column in zip(given, columns, strict=True):
+        if column is not None:
+            stds.append(results.y[:, column])
+        elif numbers := cells.readings(name):
+            stds.append(np.full(len(results.y), next(iter(numbers.values()))))
+        else:
+            raise ValueError(f"--noise: no column {name!r}; choose from {', '.join(results.names)}")
+    kept = [k for k in range(len(results.names)) if k not in columns]
+    if not kept or len(stds) not in (1, len(kept)):
+        raise ValueError(
+            f"--noise needs one column or number, or one for each of {len(kept)} outputs"
+        )
+    outputs = results._replace(names=[results.names[k] for k in kept], y=results.y[:, kept])
+    return outputs, np.stack(stds, 1)
 
 
 def _is_plan(path: Path) -> bool:
@@ -64,55 +175,10 @@ def _counts(plan: Plan | None, results: Results) -> str:
     return text + (f"; {extra:,} were not in the plan" if plan is not None and extra else "")
 
 
-def _report(model: Emulator) -> None:
-    assert model.y is not None
-    y = model.y.view(len(model.y), -1).T
-    spreads = statistics.spread(y).tolist()
-    errors, coverages = (part.view(-1).tolist() for part in model.accuracy())
-    print("To expect at new points, judged on held-out runs:")
-    listed = list(range(len(errors)))
-    if len(errors) > MAX_LISTED:
-        shares = [
-            error / spread if spread else 0.0 for error, spread in zip(errors, spreads, strict=True)
-        ]
-        kernels = f"{len(model.layer.covariance)} shared" if model.shared else "their own"
-        print(
-            f"  {len(errors):,} outputs with {kernels} kernels: median RMSE "
-            f"{100 * np.median(shares):.2g}% of the spread, {np.mean(coverages):.0%} inside the "
-            "95% interval. The worst:"
-        )
-        listed = np.argsort(shares)[:-4:-1].tolist()
-    for k in listed:
-        name = model.names[k]
-        share = f" ({100 * errors[k] / spreads[k]:.2g}% of its spread)" if spreads[k] else ""
-        power = model.powers[k]
-        scale = {1.0: "", 0.0: " on its logarithm"}.get(power, f" on its power {power:.2g}")
-        print(
-            f"  {name}: RMSE {errors[k]:.3g}{share}, {coverages[k]:.0%} inside the 95% interval, "
-            f"kernel {model.families[k]}{scale}"
-        )
-
-
 def _figure(model: Emulator) -> Figure:
-    assert model.y is not None
-    rows, errors = model.held_out
-    y = model.y.view(len(model.y), -1)[rows].T
-    down, across = -(-len(y) // 3), min(len(y), 3)
-    figure = Figure((4.5 * across, 4.2 * down), layout="constrained")
-    expected = model.accuracy().rmse.view(-1).tolist()
-    for k, name in enumerate(model.names):
-        known = torch.isfinite(errors[k])
-        if known.any():
-            ax = figure.add_subplot(down, across, k + 1)
-            plots.predictions(y[k, known], (y[k] - errors[k])[known], ax=ax)
-            label = ax.texts[0]
-            label.set_text(
-                f"{label.get_text()} at these runs\nRMSE {expected[k]:.3g} to expect at new points"
-            )
-            ax.set(xlabel="simulated", ylabel="predicted from the other runs")
-            ax.set_title(name, parse_math=False)
-            if model.powers[k] < 0.5 and np.ptp(y[k, known].log().nan_to_num().cpu().numpy()) > 5:
-                ax.set(xscale="log", yscale="log")
+    figure = Figure((13, 3.9 * len(model.names)), layout="constrained")
+    for output, axes in enumerate(figure.subplots(len(model.names), 3, squeeze=False)):
+        plots.validation(model, output=output, axes=axes)
     return figure
 
 

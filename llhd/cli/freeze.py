@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from llhd.cli.common import MAX_LISTED, protect
+from llhd.cli.common import protect
 from llhd.gp import Emulator
+from llhd.gp.analysis.summaries import MAX_LISTED
 
 
 def run(args: argparse.Namespace) -> None:

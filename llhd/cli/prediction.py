@@ -41,7 +41,10 @@ class Prediction:
         self.options: dict[str, Any] = {"blend": True} if args.blend else {}
         space = model.encoding.space
         table, self.inputs, self.batches = read_queries(path, space, **reading(args))
-        added = [name + suffix for name in model.names for suffix in ("", "_std")]
+        own = model._predictor if isinstance(model, FrozenEmulator) else model
+        self.bounded = own.transform.bounded
+        suffixes = ("", "_std", "_low", "_high") if self.bounded else ("", "_std")
+        added = [name + suffix for name in model.names for suffix in suffixes]
         self.kept = list(range(len(table.header)))
         if form == "npy":
             self.kept = self.inputs
@@ -53,6 +56,7 @@ class Prediction:
         self.rows = 0
         self.outside = 0
         self.first_outside = 0
+        self.has_warned = False
 
     def chunks(self) -> Iterator[Columns]:
         encoding = self.model.encoding
@@ -63,12 +67,22 @@ class Prediction:
                 self.first_outside = rows[int(beyond.byte().argmax())]
             self.outside += int(beyond.sum())
             x = as_columns(encoding.space, numbers) if encoding.choices else points
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*outside the plan's bounds")
-                found = self.model.predict(x, True, **self.options)
+            found = self._predict(x)
             results = torch.stack(found, -1).reshape(len(rows), -1).T.cpu().numpy()
             self.rows += len(rows)
             yield [*(self.carried(k, columns[k]) for k in self.kept), *results]
+
+    def _predict(self, x: Any) -> tuple[torch.Tensor, ...]:
+        """With one warning for the file, in place of one for each chunk."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.filterwarnings("ignore", ".*outside the plan's bounds")
+            found = self.model.predict(x, True, **self.options)
+            found += self.model.interval(x) if self.bounded else ()
+        if caught and not self.has_warned:
+            warnings.warn(caught[0].message, stacklevel=1)
+            self.has_warned = True
+        return found
 
 
 def warn_of_outside(count: int, first: str) -> None:

@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from llhd import plots
-from llhd.cli.common import MAX_LISTED, protect, save_figure, table_path
+from llhd.cli.common import protect, save_figure, table_path
 from llhd.files.writer import write_table
 from llhd.gp import Emulator, Sensitivity
+from llhd.gp.analysis.summaries import MAX_LISTED
 
 #: The inputs whose main effects are drawn for an output, and the most lines of a series' chart.
 EFFECTS, LINES = 4, 10
-HEADER = ("first", "first_low", "first_high", "total", "total_low", "total_high")
+HEADER: tuple[str, ...] = ("first", "first_low", "first_high", "total", "total_low", "total_high")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -25,11 +26,19 @@ def run(args: argparse.Namespace) -> None:
     model = Emulator.load(args.model, device=args.device)
     found, names = model.sensitivity(seed=args.seed), model.names
     parts = found.first, *found.first_interval, found.total, *found.total_interval
+    header = HEADER
+    if found.shapley is not None and found.shapley_interval is not None:
+        parts += found.shapley, *found.shapley_interval
+        header += ("shapley", "shapley_low", "shapley_high")
+        print("The inputs depend on each other in the runs, so go by their Shapley effects.")
     table = np.stack([part.view(len(part), -1).T.cpu().numpy() for part in parts], -1)
     labels = np.repeat(names, len(found.inputs)), np.tile(found.inputs, len(names))
-    write_table(output, ["output", "input", *HEADER], [[*labels, *table.reshape(-1, 6).T]])
+    write_table(
+        output, ["output", "input", *header], [[*labels, *table.reshape(-1, len(header)).T]]
+    )
 
-    print("Shares of the variance, with intervals that count the emulator's error:")
+    place = " at points like the runs" if model.accuracy().over == "runs" else ""
+    print(f"Shares of the variance{place}, with intervals that count the emulator's error:")
     if len(names) <= MAX_LISTED:
         for name, rows in zip(names, table, strict=True):
             _print(name, found.inputs, rows)
@@ -43,14 +52,18 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _by_importance(rows: np.ndarray) -> list[int]:
-    return np.argsort(-rows[:, HEADER.index("total")], kind="stable").tolist()
+    """By the last index: the Shapley effect, or else the total one."""
+    return np.argsort(-rows[:, -3], kind="stable").tolist()
 
 
 def _print(title: str, inputs: tuple[str, ...], rows: np.ndarray) -> None:
     width = max(map(len, inputs))
-    print(f"{title}\n  {'':{width}}  {'alone':22}  with interactions")
+    last = (
+        "with interactions" if rows.shape[1] == len(HEADER) else f"{'given all others':22}  Shapley"
+    )
+    print(f"{title}\n  {'':{width}}  {'alone':22}  {last}")
     for k in _by_importance(rows):
-        cells = ("{:.3f} ({:.3f} to {:.3f})".format(*part) for part in rows[k].reshape(2, 3))
+        cells = ("{:.3f} ({:.3f} to {:.3f})".format(*part) for part in rows[k].reshape(-1, 3))
         print(f"  {inputs[k]:{width}}", *cells, sep="  ")
 
 
@@ -76,9 +89,8 @@ def _series_figure(found: Sensitivity, table: np.ndarray, overall: np.ndarray) -
     figure = Figure((11, 7), layout="constrained")
     grid = figure.add_gridspec(2)
     upper, lower = (figure.add_subfigure(place) for place in (grid[0], grid[1]))
-    for ax, start, title in zip(
-        upper.subplots(1, 2), (0, 3), ("alone", "with interactions"), strict=True
-    ):
+    titles = "alone", "with interactions" if found.shapley is None else "Shapley effect"
+    for ax, start, title in zip(upper.subplots(1, 2), (0, table.shape[2] - 3), titles, strict=True):
         for k in order[:LINES]:
             index, low, high = table[:, k, start : start + 3].T
             ax.plot(numbers, index, label=plots.literal(found.inputs[k]))

@@ -15,6 +15,7 @@ from torch import Tensor
 from llhd._checks import CPU, Device, as_count, as_device, as_rng
 from llhd._memory import require_memory
 from llhd.designs.base import Design
+from llhd.designs.constrained import Condition, spread_points
 from llhd.designs.lattice import LatticeDesign, quiet_lattice
 from llhd.designs.polish import polish
 from llhd.designs.repeated import RepeatedDesign, repeated_design, window_side
@@ -119,17 +120,55 @@ class CheckedDesign(AutoDesign):
         return unit
 
 
-def auto_design(runs: int, space: Any, *, seed: Any = None, device: Device = None) -> AutoDesign:
+@dataclass(frozen=True)
+class ConstrainedDesign(AutoDesign):
+    """Points of the unit cube that met a condition, which is itself not kept."""
+
+    cube: tuple[tuple[float, ...], ...]
+    space: Space
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", len(self.cube))
+        if not self.cube or not ((self._unit > 0) & (self._unit < 1)).all():
+            raise ValueError("its points must lie in the unit cube")
+
+    def __len__(self) -> int:
+        return self.n
+
+    @cached_property
+    def _unit(self) -> Tensor:
+        return torch.from_numpy(np.array(self.cube, np.float64).reshape(self.n, self.space.d))
+
+    def unit_rows(self, rows: Tensor) -> Tensor:
+        return self._unit[rows.to(CPU)].to(rows.device)
+
+
+def auto_design(
+    runs: int,
+    space: Any,
+    *,
+    where: Condition | None = None,
+    seed: Any = None,
+    device: Device = None,
+) -> AutoDesign:
     """A plan of exactly ``runs`` runs for ``llhd.gp.Emulator``.
 
     Up to 200 runs it is a polished Latin hypercube. With many runs in few continuous inputs it is
     a repeated design with check runs, and otherwise a loosened lattice.
+
+    With ``where``, all runs meet a condition, such as ``lambda x: x["a"] + x["b"] < 1``. It gets
+    many points ``(n, d)`` at once, in the user's units, and can take their columns by name too.
+    With text categories it gets a dict of columns.
 
     >>> auto_design(50, {"T": (0, 9), "alloy": ["steel", "brass"]}, seed=0).table()["T"].shape
     (50,)
     """
     runs, space, rng = as_count(runs, "runs"), Space.of(space), as_rng(seed)
     as_device(device)
+    if where is not None:
+        require_memory(100 * runs * space.d, f"a plan of {runs:,} runs", "ask for fewer")
+        cube = spread_points(where, space, runs, rng)
+        return ConstrainedDesign(tuple(map(tuple, cube.tolist())), space)
     if runs <= MAX_POLISHED:
         return LatinDesign(tuple(map(tuple, polish(runs, space.d, rng).tolist())), space)
     key = int(rng.integers(2**53))

@@ -8,24 +8,27 @@ from typing import Any
 
 from llhd._checks import as_count
 from llhd.designs import LatticeDesign, RepeatedDesign, SlicedDesign
-from llhd.designs.auto import AutoDesign, CheckedDesign, LatinDesign, LooseDesign
+from llhd.designs.auto import AutoDesign, CheckedDesign, ConstrainedDesign, LatinDesign, LooseDesign
 from llhd.designs.lattice import RowOrder
 from llhd.files.archive import FormatError, check_format, parsing
 from llhd.files.atomic import PathLike, atomic
 from llhd.space import Axis, Choice, Distribution, Fixed, Integer, Log, Range, Space
 
-#: Version 2 added the plans of ``auto_design``. The others are still written as version 1.
-FORMAT, VERSION = "llhd plan", 2
+#: Version 2 added the plans of ``auto_design``, and 3 those that meet a condition. Each plan is
+#: written in the first version that has it.
+FORMAT, VERSION = "llhd plan", 3
 RANGES = {"linear": Range, "log": Log, "integer": Integer}
-MAX_BYTES = 2**24
+MAX_BYTES = 2**28
 
 Plan = LatticeDesign | RepeatedDesign | AutoDesign
 
 
 def save_plan(plan: Plan, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a design as JSON."""
-    version = VERSION if isinstance(plan, AutoDesign) else 1
+    version = 3 if isinstance(plan, ConstrainedDesign) else 2 if isinstance(plan, AutoDesign) else 1
     text = json.dumps({"format": FORMAT, "version": version, **describe_plan(plan)}, indent=1)
+    if len(text) >= MAX_BYTES:
+        raise ValueError("the plan is too large for a .json file; store its points() instead")
     if Path(path).exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
     with atomic(path) as temporary:
@@ -94,6 +97,8 @@ def _describe_auto(plan: AutoDesign) -> dict[str, Any]:
     elif isinstance(plan, CheckedDesign):
         record = {"form": "checked", "checks": plan.checks, "key": plan.key}
         record["core"] = describe_plan(plan.repeated)
+    elif isinstance(plan, ConstrainedDesign):
+        record = {"form": "constrained", "inputs": describe_space(plan.space), "cube": plan.cube}
     else:
         assert isinstance(plan, LatinDesign)
         record = {"form": "latin", "inputs": describe_space(plan.space), "levels": plan.levels}
@@ -103,6 +108,8 @@ def _describe_auto(plan: AutoDesign) -> dict[str, Any]:
 def _rebuild_auto(record: dict[str, Any]) -> AutoDesign:
     if record["form"] == "latin":
         return LatinDesign(tuple(map(tuple, record["levels"])), rebuild_space(record["inputs"]))
+    if record["form"] == "constrained":
+        return ConstrainedDesign(tuple(map(tuple, record["cube"])), rebuild_space(record["inputs"]))
     core, key = _rebuild_lattice(record["core"]), as_count(record["key"], "key", 0)
     if record["form"] == "checked":
         return CheckedDesign(core, record["checks"], key)

@@ -27,14 +27,16 @@ from llhd.gp.frozen.copying import can_copy
 from llhd.gp.frozen.model import FrozenEmulator, freeze
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP
-from llhd.gp.predictors.results import gathered, warn_of_outside
+from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import calibration, leave_one_out
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 
 FORMAT = "llhd model"
-VERSION = 3
+VERSION = 4
+#: The most queries of a call that are checked against the runs' region.
+CHECKED_QUERIES = 2048
 #: Where torch keeps the members of a module, to which a subclass may have added.
 STORES = ("_modules", "_buffers", "_parameters")
 
@@ -119,7 +121,7 @@ class Model(gpytorch.Module, ABC):
         """Runs and their errors, for a plot just after the fit."""
         if self._assessment is None or self._assessment.held_out is None:
             raise AttributeError("held-out errors are not saved with a model; use loo()")
-        return self._assessment.held_out
+        return self._assessment.held_out[:2]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``to`` and its kin move the model. It stays in float64, which the factors need."""
@@ -164,6 +166,23 @@ class Model(gpytorch.Module, ABC):
                 "an emulator cannot be traced, exported or vmapped, because the queries' values "
                 "choose its windows; call predict on the whole batch, or export gp.freeze()"
             )
+        results = self._predict(x, return_std, noise=noise, blend=blend)
+        return (results[0], results[1]) if return_std else results[0]
+
+    def interval(
+        self, x: Table, level: float = 0.95, *, noise: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """The low and the high end of the interval that holds ``level`` of new runs at ``x``.
+
+        Unlike mean ± 1.96·std, it is skewed as a transformed output is, and keeps to its bounds.
+        ``noise`` is as in ``predict``.
+        """
+        low, high = self._predict(x, True, noise=noise, blend=False, reach=reach_of(level))
+        return low, high
+
+    def _predict(
+        self, x: Table, return_std: bool, *, noise: bool, blend: bool, reach: float | None = None
+    ) -> list[Tensor]:
         fitted = self._require_fitted()
         outputs = len(fitted.names)
         points = self.encoding.read(x, "x", move=False)
@@ -176,12 +195,19 @@ class Model(gpytorch.Module, ABC):
         # Windows solved in inference mode could not serve a later gradient.
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
             outside = self.encoding.count_outside(points.detach())
-            options = {"std": return_std, "noise": noise, "blend": blend, "far": bool(outside)}
+            options: dict[str, Any] = {"std": return_std, "noise": noise, "blend": blend}
+            options |= {"far": bool(outside), "reach": reach}
             chunks = streamed(points, step, self.device)
             parts = (fitted.predict(chunk, **options)[: 1 + return_std] for chunk in chunks)
             results = gathered(parts, len(points), tracked or len(points) <= step)
-        warn_of_outside(outside, len(points), stacklevel=3)
-        return (results[0], results[1]) if return_std else results[0]
+        self._warn_of_queries(points, outside, stacklevel=4)
+        return results
+
+    def _warn_of_queries(self, points: Tensor, outside: int, stacklevel: int) -> None:
+        warn_of_outside(outside, len(points), stacklevel + 1)
+        if not outside:
+            region = self._require_fitted().predictor.extrapolation
+            warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES, stacklevel + 2)
 
     def forward(self, x: Table, **options: bool) -> torch.distributions.Normal:
         """The marginal normal law at each point. ``options`` are those of ``predict``."""
@@ -189,10 +215,16 @@ class Model(gpytorch.Module, ABC):
         return torch.distributions.Normal(mean, std, validate_args=False)
 
     def accuracy(self) -> Accuracy:
-        """The RMSE and the coverage of the 95% interval to expect at new points."""
+        """The RMSE and the coverage of the 95% interval to expect at new points.
+
+        Where the runs fill only a part of the space, those are points like the runs, and the
+        result's ``over`` says so.
+        """
         like = self._require_fitted().y
         assert self._assessment is not None
-        return Accuracy(*(outputs_last(like.new_tensor(part)) for part in self._assessment[:2]))
+        found = Accuracy(*(outputs_last(like.new_tensor(part)) for part in self._assessment[:2]))
+        found.over = "runs" if self._assessment.like_runs else "space"
+        return found
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -300,7 +332,7 @@ class Model(gpytorch.Module, ABC):
         """A pickle holds what a file does, so that it depends on no inner class."""
         arguments = self._arguments() | {"device": self.device}
         blank = self._kind()(**arguments)
-        own = {*vars(blank), *blank._modules, "_fitted", "start_kernel"} - {"training"}
+        own = {*vars(blank), *blank._modules, "_fitted", "encoding", "start_kernel"} - {"training"}
         users = lambda store: {name: value for name, value in store.items() if name not in own}
         return {
             "version": VERSION,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import importlib.util
+import sys
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -10,47 +12,47 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import Device, choose
-from llhd._containers import Table, default_names, named_columns, numbered_labels, require_same_rows
-from llhd._memory import require_memory
+from llhd._checks import Device, as_rng, choose
+from llhd._containers import Table, default_output_names, require_same_rows
 from llhd.designs.base import Design
-from llhd.files.plans import describe_plan, describe_space, rebuild_plan, rebuild_space
+from llhd.designs.constrained import Condition
+from llhd.files.plans import describe_plan, describe_space, rebuild_space
 from llhd.files.points import as_columns
-from llhd.gp.analysis import active_learning
+from llhd.gp import records
+from llhd.gp.analysis import active_learning, draws, shapley, sobol, summaries
 from llhd.gp.analysis.sobol import Sensitivity
-from llhd.gp.backends.dispatch import without_compilers
 from llhd.gp.base import LocalModel, Model
+from llhd.gp.data import kinds
+from llhd.gp.data.bounds import OutputBounds, bounds_by_output, checked_bounds
 from llhd.gp.data.encoding import Encoding
-from llhd.gp.data.outputs import read_more_outputs, read_outputs
-from llhd.gp.data.replicates import Replicates
-from llhd.gp.data.runs import Runs, read_runs, warn_of_runs
-from llhd.gp.fitting import route
-from llhd.gp.fitting.context import Options
+from llhd.gp.data.outputs import read_more_outputs, read_noise, read_outputs, warn_of_outputs
+from llhd.gp.data.runs import Runs, RunTable, as_given, encoding_for, read_runs, warn_of_runs
+from llhd.gp.estimator import Regressor
+from llhd.gp.fitting.options import Options
 from llhd.gp.kernels.families import FAMILIES
 from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
 from llhd.gp.kernels.stationary import stretch
-from llhd.gp.predictors import storage
-from llhd.gp.predictors.fitted import FittedGP, ListedRuns, outputs_last
+from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.storage import Record
-from llhd.gp.validation import assessment, cross_validation
+from llhd.gp.validation import assessment
 from llhd.gp.validation.assessment import Assessment
-from llhd.gp.windows.lattice import GridWindows
-from llhd.space import Space, SpaceLike, with_fixed_inputs
-
-#: Up to this many runs, a fit would gain less from the fused kernels than it takes to load them.
-PLAIN_RUNS = 30_000
+from llhd.gp.validation.judged_fit import fit_runs
+from llhd.space import SpaceLike, with_fixed_inputs
 
 
-class Emulator(Model):
+class Emulator(Regressor):
     """A Gaussian process emulator that sets itself up from the runs.
 
     Each output is transformed where the evidence favours that. Up to 10,000 distinct runs, the
-    mean is that of an exact GP with warped inputs and an additive term. Beyond, that kernel is
-    fitted on chosen centres, and local windows take what is left.
+    mean is that of an exact GP with warped inputs, learned directions and an additive term.
+    Beyond, that kernel is fitted on chosen centres, and local windows take what is left.
 
     Args:
-        space: the inputs, of every kind that a design takes.
+        space: the inputs, of every kind that a design takes. By default their kinds, ranges and
+            scales are read off the runs, and ``summary`` tells what they were taken for.
+        output_bounds: ``(low, high)`` for all outputs, or a dict of such pairs by name. None is
+            no bound. Predictions, ``interval`` and ``sample`` keep to them.
         kernel: ``"rbf"``, ``"imq"``, ``"matern52"``, ``"matern32"`` or ``"matern12"``. By default
             each output takes the family with the most evidence.
         nugget: the noise variance as a share of the process variance. By default it is fitted.
@@ -70,9 +72,10 @@ class Emulator(Model):
 
     def __init__(
         self,
-        space: SpaceLike | Design,
+        space: SpaceLike | Design | None = None,
         kernel: str | None = None,
         *,
+        output_bounds: OutputBounds | None = None,
         nugget: float | None = None,
         share: bool | None = None,
         seed: int = 0,
@@ -85,9 +88,13 @@ class Emulator(Model):
         if share not in (None, True, False):
             raise TypeError(f"share must be True, False or None, not {share!r}")
         self.share = share
-        self.space = with_fixed_inputs(space.space if isinstance(space, Design) else space)
-        self.encoding = Encoding(self.space, self.device)
+        self.output_bounds = checked_bounds(output_bounds)
         self.plan: Design | None = None
+        self._reads_space = space is None
+        self.space: Any = None
+        if space is not None:
+            self.space = with_fixed_inputs(space.space if isinstance(space, Design) else space)
+            self.encoding = Encoding(self.space, self.device)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -96,6 +103,8 @@ class Emulator(Model):
         x: Runs,
         y: Table | None = None,
         *,
+        noise: Table | None = None,
+        coarse: Emulator | tuple[Runs, Table] | None = None,
         names: Sequence[str] | None = None,
         progress: bool | None = None,
     ) -> Emulator:
@@ -105,71 +114,137 @@ class Emulator(Model):
             x: a plan, points ``(runs, d)``, named columns, or a list of plans and of such points.
             y: NaN marks a failed run, which is left out. A fitted model also takes ``fit(y)``,
                 as ``WindowGP`` does, for other outputs at the same runs.
+            noise: the known standard deviation of the runs: one number, one for each run, or a
+                table like ``y``. By default it is learned, and may vary over the inputs.
+            coarse: the runs ``(x, y)`` of a cheaper simulator of the same outputs, or its fitted
+                emulator. It is used as far as the evidence favours that.
             names: label the outputs in files. By default they are those of y's columns.
-            progress: show a bar on a long fit. By default, only on a terminal.
+            progress: show a bar on a long fit, and the inputs' kinds if they were read off the
+                runs. By default, only on a terminal.
         """
-        numbered = self.encoding.labels if y is None else numbered_labels(x)
         if y is None:
             if self._fitted is None:
                 raise TypeError("give the runs and their outputs, as in fit(plan, y)")
             y = cast(Table, x)
-            runs_before = self._fitted.listed.points.cpu().numpy()
-            x = self.plan or as_columns(self.encoding.space, runs_before)
+            encoding = self.encoding
+            x = self.plan or as_columns(encoding.space, self._fitted.listed.points.cpu().numpy())
+        else:
+            given = None if self._reads_space else self.space
+            encoding = encoding_for(given, x, _coarse_runs(coarse), self.device)
         plan = x if isinstance(x, Design) else None
-        encoding = Encoding(self._named_space(x), self.device)
-        if len(numbered) == self.space.d and self.space.names == default_names(self.space.d):
-            encoding.labels = numbered
         points = read_runs(encoding, x)
         require_same_rows(x, y, "x and y")
         values, labels = read_outputs(y, len(points), names, plan, self.device)
-        warn_of_runs(encoding, points, values)
-        needed = route.memory_needed(len(points), len(encoding.inputs), len(labels))
-        require_memory(needed, f"a fit to {len(points):,} runs", "use fewer", self.device)
+        stds = None if noise is None else read_noise(noise, y, values, labels, plan)
+        below = None if coarse is None else self._coarse_fit(coarse, encoding, labels, progress)
+        if encoding.slack and (progress or progress is None and sys.stderr.isatty()):
+            print(summaries.of_inputs(encoding), file=sys.stderr)
+        return self._fit(RunTable(encoding, points, values, labels, plan, stds), below, progress)
 
-        sites, share, lattice = route.choose_route(
-            encoding(points), values.T, plan, encoding.space, self.family, self.share
-        )
-        numeric = len(encoding.numeric)
-        options = Options(self.family, self.nugget, numeric, self.seed, progress, share)
-        with without_compilers(len(points) <= PLAIN_RUNS):
-            predictor = route.compose(sites, options, lattice)
-            runs = ListedRuns(points, sites.site, sites.first)
-            fitted = FittedGP(encoding, predictor, outputs_last(values.T), labels, plan, runs)
-            found = cross_validation.assess(fitted, sites, options)
-            if not predictor.exact:
-                found = assessment.with_extremes(found, fitted, encoding(points))
-        self._adopt(fitted, found)
-        self._warn_if_doubtful(stacklevel=5)
+    def _fit(self, runs: RunTable, coarse: FittedGP | None, progress: bool | None) -> Emulator:
+        warn_of_runs(runs.encoding, runs.points, runs.values)
+        self._adopt(*fit_runs(runs, self._options(runs, progress), self.share, coarse))
+        self._warn_if_doubtful(stacklevel=6)
         return self
 
-    def add(self, x: Runs, y: Table, *, progress: bool | None = None) -> Emulator:
-        """Fit again, to the earlier runs and these. They are given as to ``fit``."""
+    def _options(self, runs: RunTable, progress: bool | None) -> Options:
+        if runs.stds is not None and self.nugget is not None:
+            raise ValueError("noise= and nugget= both set the noise; leave one out")
+        bounds = bounds_by_output(self.output_bounds, runs.values, runs.names)
+        numeric = len(runs.encoding.numeric)
+        return Options(self.family, self.nugget, numeric, self.seed, progress, bounds=bounds)
+
+    def _coarse_fit(
+        self, coarse: Any, encoding: Encoding, names: Sequence[str], progress: bool | None
+    ) -> FittedGP:
+        """On this model's encoding, with its outputs in this model's order."""
+        if isinstance(coarse, Emulator):
+            fitted = coarse._require_fitted()
+            named = fitted.names != tuple(default_output_names(len(names)))
+            alike = fitted.names == tuple(names) or not named and len(fitted.names) == len(names)
+            if alike and fitted.encoding.space == encoding.space:
+                return copy.deepcopy(coarse).to(self.device)._require_fitted()
+            y = dict(zip(fitted.names, fitted.outputs, strict=True)) if named else fitted.y
+            coarse = _coarse_runs(coarse), y
+        x, y = coarse
+        plan = x if isinstance(x, Design) else None
+        points = read_runs(encoding, x)
+        require_same_rows(x, y, "the coarse x and y")
+        values = read_more_outputs(y, len(points), names, plan, self.device)
+        runs = RunTable(encoding, points, values, tuple(names), plan)
+        if not (~values.isnan()).any(0).all():
+            raise ValueError("an output has no usable coarse run; leave it out, or add some")
+        options = Options(None, None, len(encoding.numeric), self.seed, progress)
+        return fit_runs(runs, options, None, None)[0]
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def add(
+        self, x: Runs, y: Table, *, noise: Table | None = None, progress: bool | None = None
+    ) -> Emulator:
+        """Fit again, to the earlier runs and these. They are given as to ``fit``.
+
+        ``noise`` is needed if the earlier runs had it. A coarse simulator stays in use.
+        """
         earlier = self._require_fitted()
-        points = read_runs(self.encoding, x)
+        encoding = self.encoding
+        points = read_runs(encoding, x)
         require_same_rows(x, y, "x and y")
         plan = x if isinstance(x, Design) else None
         values = read_more_outputs(y, len(points), self.names, plan, self.device)
+        bounds_by_output(self.output_bounds, values, self.names)
+        stds = earlier.listed.stds
+        if (noise is None) != (stds is None):
+            raise ValueError(
+                "noise= must be given for all runs or for none; fit again to change that"
+            )
+        if stds is not None:
+            stds = torch.cat([stds.T, read_noise(noise, y, values, self.names, plan)])
         points = torch.cat([earlier.listed.points, points])
         values = torch.cat([earlier.outputs.T, values])
-        runs = as_columns(self.encoding.space, points.cpu().numpy())
-        labels = self.encoding.labels
-        self.fit(runs, values, names=self.names, progress=progress)
-        self.encoding.labels = labels
-        return self
+        warn_of_outputs(values, self.names)
+        if encoding.slack and earlier.coarse is None:
+            space = kinds.widened(encoding.space, points.cpu().numpy())
+            encoding = Encoding(space, self.device, slack=encoding.slack)
+            encoding.labels = self.encoding.labels
+        runs = RunTable(encoding, points, values, self.names, None, stds)
+        return self._fit(runs, earlier.coarse, progress)
 
-    def suggest(self, n: int, *, seed: int = 0) -> Any:
+    def suggest(self, n: int, *, where: Condition | None = None, seed: int = 0) -> Any:
         """The n new runs that should lower the RMSE most, the most useful first.
 
-        They keep away from regions where runs have failed. The result is points ``(n, d)``, or
-        with text categories a dict of columns. ``add`` takes either.
+        They keep away from regions where runs have failed, and for a noisy simulator they may
+        repeat a run. The result is points ``(n, d)``, or with text categories a dict of columns.
+        ``add`` takes either.
+
+        Args:
+            where: a condition that they must meet, as in ``auto_design``. Without one, and without
+                given bounds, they keep to the region of the runs.
         """
-        cube = active_learning.suggest(
-            self._require_fitted(), self.accuracy().rmse.view(-1), n, seed
-        )
-        space = self.encoding.space
-        if all(axis.numeric for axis in self.encoding.choices.values()):
-            return space.from_unit(cube).to(self.device)
-        return space.table(cube)
+        fitted = self._require_fitted()
+        found = self.accuracy()
+        keep_to_runs = where is None and bool(fitted.encoding.slack) and found.over == "runs"
+        points = active_learning.suggest(fitted, found.rmse.view(-1), n, seed, where, keep_to_runs)
+        return as_given(self.encoding.space, points)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def sample(self, x: Table, n: int = 1, *, noise: bool = True, seed: int = 0) -> Tensor:
+        """Joint draws of the outputs at the points ``x``: ``(n, q)``, or ``(n, q, k)``.
+
+        Each draw is one simulator that the runs allow, so a calculation that is repeated on each
+        carries the emulator's error. Each point has the law of ``predict`` with that ``noise``.
+        """
+        fitted = self._require_fitted()
+        points = self.encoding.read(x, "x").detach()
+        self._warn_of_queries(points, self.encoding.count_outside(points), stacklevel=5)
+        return draws.sample(fitted, points, n, noise, seed)
+
+    def summary(self) -> str:
+        """What the inputs were taken for, what was chosen for each output, and the accuracy."""
+        fitted = self._require_fitted()
+        inputs = summaries.of_inputs(fitted.encoding)
+        return f"{inputs}\n{summaries.of_outputs(fitted, self.accuracy())}"
 
     def to_botorch(self) -> Any:
         """A BoTorch model with a joint posterior and ``bounds``, which follows ``add``."""
@@ -179,27 +254,38 @@ class Emulator(Model):
 
         return BotorchModel(self, self._require_fitted)
 
-    def _named_space(self, x: Runs) -> Space:
-        """Inputs that have no names of their own take those of the runs."""
-        columns = x.space.names if isinstance(x, Design) else named_columns(x, "x")
-        names = tuple(columns or ())
-        unnamed = self.space.names == default_names(self.space.d)
-        foreign = all(isinstance(name, str) for name in names) and set(names) != set(
-            self.space.names
-        )
-        if unnamed and foreign and len(names) == self.space.d:
-            return Space(names, self.space.axes)
-        return self.space
-
     def _adopt(self, fitted: FittedGP, found: Assessment | None) -> None:
         self.encoding = fitted.encoding
         self.plan = fitted.plan
+        if self._reads_space:
+            self.space = fitted.encoding.space
         self._fitted = fitted
         self._assessment = found
 
-    def sensitivity(self, n: int | None = None, *, seed: int = 0) -> Sensitivity:
-        found = super().sensitivity(n, seed=seed)
-        self._warn_if_doubtful(stacklevel=3)
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def sensitivity(
+        self, n: int | None = None, *, over: str | None = None, seed: int = 0
+    ) -> Sensitivity:
+        """Which inputs matter: Sobol indices, or for dependent inputs Shapley effects too.
+
+        It takes about (d + 2)·n predictions, by default with n = 2¹⁵, or 2¹⁷ for a small emulator.
+
+        Args:
+            over: ``"space"`` for independent inputs, as the space distributes them, or ``"runs"``
+                for inputs that lie as the runs do. By default, what ``accuracy().over`` is.
+        """
+        fitted = self._require_fitted()
+        accuracy = self.accuracy()
+        rmse = accuracy.rmse.view(-1)
+        over = choose(over or accuracy.over, ("space", "runs"), "over")
+        if over == "runs":
+            found = shapley.analyse(fitted, rmse, n, seed)
+        else:
+            if accuracy.over == "runs":
+                rmse = rmse.maximum(assessment.doubt_over_space(fitted, as_rng(seed)))
+            found = sobol.analyse(fitted, rmse, n, seed)
+        self._warn_if_doubtful(stacklevel=5)
         return found
 
     @property
@@ -249,28 +335,31 @@ class Emulator(Model):
         )
 
     def _arguments(self) -> dict[str, Any]:
-        options = {"nugget": self.nugget, "share": self.share, "seed": self.seed}
         # A space that no file can describe must bring the names that the runs gave it.
-        return {"space": self.encoding.space, "kernel": self.family, **options}
+        return {
+            "space": None if self._reads_space else self.encoding.space,
+            "kernel": self.family,
+            "output_bounds": self.output_bounds,
+            "nugget": self.nugget,
+            "share": self.share,
+            "seed": self.seed,
+        }
 
     def _record(self) -> Record:
-        fitted = self._require_fitted()
-        header, arrays = storage.describe(fitted.predictor)
+        header, arrays = records.describe(self._require_fitted())
         header |= {
             "class": "Emulator",
             "options": {key: value for key, value in self._arguments().items() if key != "space"},
-            "outputs": [{"name": name} for name in self.names],
             **assessment.describe(self._assessment),
             "labels": self.encoding.labels,
+            "slack": self.encoding.slack,
+            "reads space": self._reads_space,
         }
         try:
             header["inputs"] = describe_space(self.encoding.space)
             header["plan"] = None if self.plan is None else describe_plan(self.plan)
         except ValueError as error:  # a state_dict then relies on the space of its model
             header["unsaved"] = str(error)
-        arrays["y"] = fitted.y
-        if not isinstance(self.layer.windows, GridWindows):
-            arrays["points"] = fitted.listed.points
         return header, arrays
 
     @classmethod
@@ -282,24 +371,27 @@ class Emulator(Model):
     ) -> None:
         space = rebuild_space(header["inputs"]) if "inputs" in header else self.space
         plan = self.plan if self._fitted is None else None  # a pickle brings any plan along
-        plan = rebuild_plan(header["plan"]) if header.get("plan") else plan
-        encoding = Encoding(space, self.device)
-        y = arrays["y"]
-        names = tuple(output["name"] for output in header["outputs"])
-        points = arrays["points"] if "points" in arrays else read_runs(encoding, plan or ())
-        if y.numel() != len(points) * len(names):
-            raise ValueError("its outputs do not match its runs")
-        sites = Replicates(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
-        predictor = storage.rebuild(header, arrays, sites, route.lattice_of(plan))
+        encoding = Encoding(space, self.device, slack=header.get("slack", 0.0))
+        fitted = records.rebuild(header, arrays, encoding, plan)
+        encoding.labels = tuple(header.get("labels", ()))
         options = header["options"]
         self.space = space
+        self._reads_space = header.get("reads space", False)
         self.family = options["kernel"]
+        self.output_bounds = checked_bounds(options.get("output_bounds"))
         self.nugget = options["nugget"]
         self.seed = options["seed"]
         self.share = options.get("share")
-        runs = ListedRuns(points, sites.site, sites.first)
-        self._adopt(FittedGP(encoding, predictor, y, names, plan, runs), assessment.rebuild(header))
-        encoding.labels = tuple(header.get("labels", ()))
+        self._adopt(fitted, assessment.rebuild(header))
+
+
+def _coarse_runs(coarse: Any) -> Runs | None:
+    if isinstance(coarse, Emulator):
+        fitted = coarse._require_fitted()
+        return as_columns(fitted.encoding.space, fitted.listed.points.cpu().numpy())
+    if coarse is not None and not (isinstance(coarse, (tuple, list)) and len(coarse) == 2):
+        raise TypeError("coarse must be the pair (x, y) of the coarse runs, or a fitted Emulator")
+    return None if coarse is None else coarse[0]
 
 
 def _as_kernel(family: str, rate: Tensor) -> Kernel:

@@ -45,3 +45,38 @@ def test_score_reads_categories_and_binary_tables(cli):
     unit = np.c_[(plan.x - 5) / 45, plan.alloy.map({"Fe": 0.25, "Cu": 0.75})]
     expected = f"wd {llhd.score(unit, 'wd'):.8g}"
     assert expected in cli("score plan.csv") and expected in cli("score plan.parquet")
+
+
+def test_a_table_is_enough(cli, runs):
+    runs = runs.assign(alloy=["Fe", "Cu", "fe ", "Cu"] * 10, name=[f"case {k}" for k in range(40)])
+    runs.assign(y=runs.y + (runs.alloy == "Cu")).rename_axis("id").to_csv("runs.csv")
+    said = cli("fit runs.csv --outputs y --kernel rbf")
+    assert "alloy: the categories Cu, Fe" in said and "left out as labels: name" in said
+    model = Emulator.load("model.llhd")
+    assert model.space.names == ("a", "b", "alloy")
+    found = model.predict({"a": [0.5], "b": [0.5], "alloy": ["Cu"]})
+    assert float(found) == pytest.approx(101.5 + np.sin(1.5), abs=1e-2)
+    assert "80 of 80" in cli("fit runs.csv runs.csv --outputs y --kernel rbf")
+    assert "--outputs" in cli("fit runs.csv", fails=True)
+
+
+def test_noise_bounds_and_coarse_runs_from_files(cli, runs):
+    runs = runs.eval("y = (y - 100) / 2.5").assign(err=1e-3)
+    runs.eval("y = 0.9 * y + 0.05 * b").to_csv("coarse.csv", index=False)
+    runs[:14].to_csv("fine.csv", index=False)
+    line = "fine.csv --outputs y --noise err --bounds Y 0 1 --coarse coarse.csv --kernel rbf"
+    assert "with the given noise" in cli(f"fit {line}")
+    assert "y: RMSE" in cli("fit in.csv fine.csv --noise err --kernel rbf -o other.llhd")
+    cli("predict model.llhd coarse.csv")
+    found = pd.read_csv("predictions.csv")
+    assert (found.y_low < found.y).all() and found.y_low.min() >= 0 and found.y_high.max() <= 1
+    np.testing.assert_allclose(found.y, runs.y, atol=0.02)
+    runs[:14].assign(err=[1e-3] * 4 + [-2e-3] * 10).to_csv("fine.csv", index=False)
+    assert "fine.csv, row 6: err is -0.002" in cli(f"fit {line}", fails=True)
+
+
+def test_sensitivity_of_dependent_inputs(cli, runs):
+    runs.eval("b = a + b / 3").eval("y = a + b").to_csv("runs.csv", index=False)
+    cli("fit runs.csv --outputs y --kernel rbf")
+    assert "Shapley" in cli("sensitivity model.llhd")
+    assert pd.read_csv("sensitivity.csv").shapley.sum() == pytest.approx(1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
 import llhd
@@ -50,3 +50,37 @@ def test_categories_are_used_equally_often():
 def test_windows_that_are_not_local_warn():
     with pytest.warns(UserWarning, match="spans 8.% of every input.*auto_design"):
         llhd.repeated_design(4000, 10, effort=1, seed=0)
+
+
+@given(st.integers(1, 60), st.integers(2, 5), st.floats(0.3, 1.5))
+def test_a_constrained_plan_has_exactly_its_runs(runs, d, most):
+    plan = llhd.auto_design(runs, [(0, 1)] * d, where=lambda x: x[:, 0] + x[:, 1] < most, seed=0)
+    points = plan.points()
+    assert len(points.unique(dim=0)) == runs and (points[:, :2].sum(1) < most).all()
+
+
+def test_a_constrained_plan_is_better_spread_than_filtered_sobol_points(tmp_path):
+    ring = lambda x: abs(np.hypot(x[:, 0], x[:, 1]) - 0.7) < 0.2
+    plan = llhd.auto_design(80, 3, where=lambda x: ring(x.numpy()), seed=0)
+    sobol = llhd.sample("sobol", 2**14, 3, seed=0).numpy()
+    sobol = sobol[ring(sobol)]
+    assert pdist(plan.points()).min() > 1.3 * pdist(sobol[:80]).min()
+    assert cdist(sobol, plan.points()).min(1).mean() < cdist(sobol, sobol[:80]).min(1).mean()
+    llhd.save_plan(plan, tmp_path / "p.json")
+    assert llhd.load_plan(tmp_path / "p.json") == plan
+
+
+def test_a_condition_on_named_columns_and_categories():
+    space = {"T": (0, 900), "alloy": ["Al", "Fe"]}
+    cool = lambda x: (x["alloy"] == "Fe") | (x["T"] < 400)
+    table = llhd.auto_design(30, space, where=cool, seed=0).table()
+    assert cool(table).all() and (table["alloy"] == "Al").sum() > 4
+
+
+@pytest.mark.parametrize(
+    "where, message",
+    [(lambda x: x.sum(1) == 1, "meet the condition"), (lambda x: x[:, 0] - 1, "True or False")],
+)
+def test_a_condition_that_cannot_be_used(where, message):
+    with pytest.raises(ValueError, match=message):
+        llhd.auto_design(10, 2, where=where, seed=0)

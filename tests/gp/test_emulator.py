@@ -60,7 +60,9 @@ def test_it_is_the_dense_gp_of_its_own_covariance():
         bend, rate, amplitude = (
             p[0].numpy() for p in (covariance.bend, covariance.rate, covariance.amplitude)
         )
-        warp = lambda u: np.log1p(np.expm1(bend) * u.numpy()) / bend * rate
+        warp = lambda u: (
+            np.log1p(np.expm1(bend) * u.numpy()) / bend * rate @ covariance.mixing[0].numpy()
+        )
         r = math.log(2) * np.linalg.norm(warp(a)[:, None] - warp(b), axis=2)
         series = lambda u: (
             np.polynomial.chebyshev.chebvander(2 * u.numpy() - 1, amplitude.shape[1])[..., 1:]

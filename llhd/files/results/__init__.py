@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,11 +46,13 @@ def read_results(
     plan: Plan | Space,
     outputs: Sequence[str] | None = None,
     failed: Sequence[str] | None = None,
+    limits: Mapping[str, Sequence[float]] | None = None,
     **options: Any,
 ) -> Results:
     """Rows are matched to a plan by ``run``, by their inputs, or else by their order.
 
     A space has no runs. ``failed`` lists the words and numbers that mark a failed run.
+    ``limits`` has the least and the most that some columns may hold.
     """
     space, runs = (plan, 0) if isinstance(plan, Space) else (plan.space, len(plan))
     if runs > MAX_RUNS:
@@ -66,6 +68,7 @@ def read_results(
     row, run, x, found = _read(table, columns, space, failed or ())
     if failed is None:
         _clear_sentinels(table, found, names)
+    _require_limits(table, row, found, names, limits or {})
 
     index = np.full(len(row), -1, dtype=np.int64)
     if not isinstance(plan, Space):
@@ -165,6 +168,23 @@ def _clear_sentinels(table: Table, found: np.ndarray, names: list[str]) -> None:
             f"give --failed {value:.7g} to confirm it, or --failed nan if it is a result",
             stacklevel=3,
         )
+
+
+def _require_limits(
+    table: Table,
+    row: np.ndarray,
+    found: np.ndarray,
+    names: list[str],
+    limits: Mapping[str, Sequence[float]],
+) -> None:
+    for column, (low, high) in zip(cells.match(list(limits), names), limits.values(), strict=True):
+        if column is None:
+            continue
+        values = found[:, column]
+        outside = (values < low) | (values > high)
+        if outside.any():
+            cause = f"{names[column]} is {values[outside][0]}, outside {low:g} to {high:g}"
+            raise table.error(row[outside][0], f"{cause}; correct it")
 
 
 def _in_order(table: Table, rows: int, runs: int) -> np.ndarray:

@@ -81,7 +81,7 @@ def without_counters(table: Table, columns: list[int]) -> list[int]:
         values = _distinct_whole_numbers(table, k)
         if values is None:
             continue
-        if _COUNTER.fullmatch(table.keys[k]):
+        if is_named_counter(table, k):
             named.append(k)
         elif len(values) >= MIN_COUNTED and np.ptp(values) == len(values) - 1:
             gapless.append(k)
@@ -91,6 +91,11 @@ def without_counters(table: Table, columns: list[int]) -> list[int]:
     names = ", ".join(repr(table.header[k]) for k in gapless)
     warnings.warn(f"{table.path}: left out for counting the rows: {names}", stacklevel=3)
     return [k for k in rest if k not in gapless]
+
+
+def is_named_counter(table: Table, column: int) -> bool:
+    named = _COUNTER.fullmatch(table.keys[column]) is not None
+    return named and _distinct_whole_numbers(table, column) is not None
 
 
 def _distinct_whole_numbers(table: Table, column: int) -> np.ndarray | None:

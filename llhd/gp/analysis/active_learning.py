@@ -8,16 +8,16 @@ and each pick is the one that would lower it most over all candidates.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_count
+from llhd._checks import as_count
 from llhd._memory import chunk_size, require_memory
+from llhd.designs.constrained import Condition
 from llhd.gp import linalg
-from llhd.gp.analysis.failures import safe_places
+from llhd.gp.analysis.candidates import CANDIDATES, CELL, Candidates, find_candidates, is_met
 from llhd.gp.analysis.joint_posterior import ROUNDING, nearest_to
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.fitted import FittedGP
@@ -25,11 +25,7 @@ from llhd.gp.statistics import spread
 from llhd.gp.validation.leave_one_out import errors_at
 from llhd.gp.windows.kdtree import compact_blocks
 
-#: The uniform points that candidates are drawn from, and the candidates for each run asked for.
-POOL = 40_000
-CANDIDATES = 8
-#: The most candidates that are weighed against each other, and the runs that they are given.
-CELL = 2500
+#: The most runs that candidates are given.
 KNOWN = 2000
 #: The most runs whose leave-one-out errors are looked at, and how many tell a point's roughness.
 CHECKED = 50_000
@@ -41,17 +37,9 @@ FLOOR = 0.3
 DOUBT = 0.05
 #: Picks keep this share of their local spacing apart, even where noise would favour repeats.
 APART = 0.4
-
-
-class Candidates(NamedTuple):
-    #: In the design's unit cube, and as the kernel sees them.
-    cube: Tensor
-    unit: Tensor
-    #: The share of the inputs' distribution that each stands for.
-    mass: Tensor
-
-    def at(self, rows: Tensor) -> Candidates:
-        return Candidates(*(part[rows.to(part.device)] for part in self))
+#: A pick becomes a repeat of a noisy run whose error is this correlated with its own. It then tells
+#: nearly as much of the mean, and more of the noise.
+ALIKE = 0.98
 
 
 class ErrorMap:
@@ -68,6 +56,10 @@ class ErrorMap:
         self.covariance: Covariance = fitted.local_gp.covariance[k : k + 1]
         self.runs = fitted.encoding(fitted.listed.points[fitted.listed.first])
         self.scaled_runs = self.scaled(self.runs)
+        noise = fitted.local_gp.noise
+        #: Each site's multiple of the nugget.
+        self.noise = torch.ones_like(self.runs[:, 0]) if noise is None else noise[k]
+        self.output = hardest
 
         rows = fitted.listed.first[
             fitted.listed.first.new_tensor(rng.permutation(len(self.runs))[:CHECKED])
@@ -81,6 +73,14 @@ class ErrorMap:
 
     def scaled(self, unit: Tensor) -> Tensor:
         return self.covariance.coordinates(unit - 0.5)[0]
+
+    def noise_at(self, unit: Tensor) -> Tensor:
+        """A new run's multiple of the nugget."""
+        uneven = self.predictor.noise
+        if uneven is None or self.output not in uneven.outputs:
+            return torch.ones_like(unit[:, 0])
+        usual = self.predictor.local_gp.process_variance[self.output] * self.covariance.nugget
+        return uneven.size(unit)[self.output] ** 2 / (usual * self.predictor.gain[self.output] ** 2)
 
     def roughness(self, unit: Tensor) -> Tensor:
         """The factor on the variance, from the nearest runs' leave-one-out errors."""
@@ -101,15 +101,17 @@ class ErrorMap:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def suggest(fitted: FittedGP, rmse: Tensor, n: int, seed: int) -> Tensor:
-    """Points ``(n, d)`` of the design's unit cube, the most useful first."""
+def suggest(
+    fitted: FittedGP, rmse: Tensor, n: int, seed: int, where: Condition | None, keep_to_runs: bool
+) -> Tensor:
+    """Points ``(n, d)``, the most useful first."""
     n = as_count(n, "n")
     # A new stream once runs are added, or the same candidates would come up again.
     rng = np.random.default_rng([as_count(seed, "seed", 0), fitted.outputs.shape[1]])
     needed = 100 * CANDIDATES * n * len(fitted.encoding.inputs)
     require_memory(needed, f"suggesting {n:,} runs", "ask for fewer at a time", fitted.y.device)
     errors = ErrorMap(fitted, rmse, rng)
-    candidates = _candidates(fitted, errors, n, rng)
+    candidates = find_candidates(fitted, errors, n, rng, where, keep_to_runs)
     squares = errors(candidates.unit) * candidates.mass
     squares = squares / squares.max() if squares.max() > 0 else candidates.mass
     cells = compact_blocks(errors.scaled(candidates.unit), CELL)
@@ -123,78 +125,46 @@ def suggest(fitted: FittedGP, rmse: Tensor, n: int, seed: int) -> Tensor:
         gains.append(gain.cummin(0).values)  # so that a cell's picks are taken in their order
         rows.append(cell[picked])
     best = torch.cat(gains).argsort(descending=True, stable=True)[:n]
-    return candidates.at(torch.cat(rows)[best]).cube
+    return _with_repeats(fitted, errors, candidates.at(torch.cat(rows)[best]), where)
 
 
-def _encoded(fitted: FittedGP, cube: Tensor) -> Tensor:
-    return fitted.encoding(fitted.encoding.from_cube(cube))
+def _with_repeats(
+    fitted: FittedGP, errors: ErrorMap, picks: Candidates, where: Condition | None
+) -> Tensor:
+    """Only where the user has repeated runs or given their noise, or where it varies."""
+    runs = fitted.listed
+    is_repeated = bool((errors.noise < 1).any()) and fitted.predictor.weights is None
+    if fitted.predictor.noise is None and not is_repeated:
+        return picks.points
+    points = picks.points.clone()
+    for part in compact_blocks(errors.scaled(picks.unit), CELL // 4):
+        unit = picks.unit[part]
+        nearest = torch.cdist(errors.scaled(unit), errors.scaled_runs).argmin(1)
+        matrix, noise = _posterior(errors, torch.cat([unit, errors.runs[nearest]]))
+        own, theirs = matrix.diagonal().chunk(2)
+        alike = matrix.diagonal(len(unit)) > ALIKE * (own * theirs).sqrt()
+        alike &= noise[len(unit) :] > theirs  # else that run has told nearly all
+        repeats = runs.points[runs.first[nearest]]
+        alike &= is_met(fitted, where, repeats)
+        points[part] = repeats.where(alike[:, None], points[part])
+    return points
 
 
-def _candidates(fitted: FittedGP, errors: ErrorMap, n: int, rng: np.random.Generator) -> Candidates:
-    """New points where runs do not fail, and more of them where the error is large."""
-    count = max(CELL, CANDIDATES * n)
-    d = fitted.encoding.space.d
-    is_safe = safe_places(fitted.encoding, fitted.listed.points, fitted.outputs.isnan().any(0), rng)
-    cube = torch.from_numpy(rng.random((max(POOL, 2 * count), d)))
-    unit = _encoded(fitted, cube)
-    found = pool = Candidates(cube, unit, torch.ones_like(unit[:, 0])).at(is_safe(unit))
-    # In rounds, which home in on a peak or a kink that is smaller than the pool's spacing.
-    reach = min(0.05, len(cube) ** (-1 / d) / 2)
-    for size in (len(cube) // 3, len(cube) // 3, count):
-        found = _resampled(fitted, found, errors(found.unit).sqrt(), size, reach, rng)
-        found = found.at(is_safe(found.unit))
-        reach = 0.7 * reach
-    found = _new(fitted, found)
-    if len(found.cube) < n:  # few distinct points, all of which the pool may have
-        found = _new(fitted, pool)
-    if len(found.cube) < n:
-        raise ValueError(
-            f"only {len(found.cube)} points were found that have not been run and are unlikely to "
-            f"fail; ask for fewer than {n}"
-        )
-    return found
-
-
-def _resampled(
-    fitted: FittedGP,
-    old: Candidates,
-    need: Tensor,
-    count: int,
-    reach: float,
-    rng: np.random.Generator,
-) -> Candidates:
-    """Points at a density in proportion to ``need``, each within ``reach`` of an old one."""
-    density = (old.mass * need.clamp(min=1e-100)).to(CPU)
-    expected = count * density / density.sum()
-    draws = torch.arange(count, device=CPU, dtype=torch.float64) + rng.random()
-    parents = torch.searchsorted(expected.cumsum(0), draws).clamp(max=len(expected) - 1)
-    moved = old.cube[parents] + torch.from_numpy(
-        rng.uniform(-reach, reach, (count, old.cube.shape[1]))
-    )
-    moved = (1 - (1 - moved.abs()).abs()).clamp(2.0**-53, 1 - 2.0**-53)  # mirrored at the faces
-    mass = (old.mass.to(CPU) / expected)[parents]
-    return Candidates(moved, _encoded(fitted, moved), mass.to(fitted.y.device))
-
-
-def _new(fitted: FittedGP, candidates: Candidates) -> Candidates:
-    """Whole numbers and categories can repeat a run, or each other."""
-    runs = fitted.encoding(fitted.listed.points)
-    both = torch.cat([runs, candidates.unit]).cpu().numpy()
-    first = np.unique(both, axis=0, return_index=True)[1]
-    return candidates.at(torch.from_numpy(np.sort(first[first >= len(runs)]) - len(runs)))
-
-
-def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, float]:
+def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, Tensor]:
     """The covariance of the candidates given the runs nearest to them, and a new run's noise."""
     covariance = errors.covariance
     runs = errors.runs
+    noise = errors.noise
     if len(runs) > KNOWN:
-        runs = runs[nearest_to(errors.scaled(unit), errors.scaled_runs, KNOWN)]
-    nugget = max(float(covariance.nugget), ROUNDING)
+        rows = nearest_to(errors.scaled(unit), errors.scaled_runs, KNOWN)
+        runs = runs[rows]
+        noise = noise[rows]
+    nugget = (covariance.nugget * noise).clamp(min=ROUNDING)
     lower = linalg.cholesky(covariance.matrix(runs - 0.5)[0], nugget)
     known = linalg.whiten(lower, covariance.between(unit - 0.5, runs - 0.5)[0])
     matrix = covariance.matrix(unit - 0.5)[0].addmm_(known, known.T, alpha=-1)
-    return matrix, nugget + DOUBT * max(0.0, float(matrix.diagonal().median()))
+    own = (covariance.nugget * errors.noise_at(unit)).clamp(min=ROUNDING)
+    return matrix, own + DOUBT * max(0.0, float(matrix.diagonal().median()))
 
 
 def _greedy(
@@ -213,7 +183,7 @@ def _greedy(
     for k in range(count):
         gain, pick = (room * reach.abs() / (variance + nugget)).masked_fill(taken, -math.inf).max(0)
         earlier = columns[:k]
-        new = (matrix[pick] - earlier[:, pick] @ earlier) / (variance[pick] + nugget).sqrt()
+        new = (matrix[pick] - earlier[:, pick] @ earlier) / (variance[pick] + nugget[pick]).sqrt()
         # The covariance falls by new·newᵀ, and ``reach`` holds the weighted squares of its rows.
         weighted = weights * new
         product = matrix @ weighted - (earlier @ weighted) @ earlier

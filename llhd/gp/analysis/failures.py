@@ -11,7 +11,7 @@ from torch import Tensor
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.fitting import route
-from llhd.gp.fitting.context import Options
+from llhd.gp.fitting.options import Options
 
 #: The most runs that failures are learnt from.
 MAX_RUNS = 3000

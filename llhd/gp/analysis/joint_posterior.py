@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -63,6 +64,31 @@ class Correlation:
         left = self.covariance.matrix(x)[0] - known @ known.mT + ROUNDING / 10 * identity
         scale = left.diagonal(dim1=1, dim2=2).rsqrt()
         return left * scale[:, None] * scale[..., None]
+
+    def around(self, unit: Tensor, runs: int) -> Callable[[Tensor], Tensor]:
+        """From any encoded points to their correlations ``(q, a)`` with the points ``unit``.
+
+        They are given the ``runs`` that lie nearest to those.
+        """
+        x = unit - 0.5
+        rows: Tensor | slice = slice(None)
+        if len(self.runs) > runs:
+            rows = nearest_to(self.covariance.coordinates(x)[0], self.scaled, runs)
+        lower = self._factor(rows)
+
+        def conditioned(points: Tensor) -> tuple[Tensor, Tensor]:
+            known = linalg.whiten(lower, self.covariance.between(points, self.runs[rows])[0])
+            prior = 1 + self.covariance.features(points)[0].square().sum(1)
+            return known, ((prior - known.square().sum(1)).clamp(min=0) + ROUNDING / 100).rsqrt()
+
+        known, scale = conditioned(x)
+
+        def correlations(others: Tensor) -> Tensor:
+            own, own_scale = conditioned(others - 0.5)
+            left = self.covariance.between(others - 0.5, x)[0].addmm_(own, known.T, alpha=-1)
+            return left * own_scale[:, None] * scale
+
+        return correlations
 
     def _known_from_nearest(self, x: Tensor) -> Tensor:
         rows = nearest_to(self.covariance.coordinates(x.detach())[0], self.scaled, NEAREST)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from torch import Tensor
 
 from llhd._checks import CPU, as_count, as_rng
 from llhd._memory import chunk_size
+from llhd.files.points import as_columns
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.statistics import spread
 from llhd.gp.validation.assessment import noiseless_share
 from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
-from llhd.space import Choice, Log
+from llhd.space import Choice, Integer, Log
 
 #: The levels of a main effect, and the points that each one is averaged over.
 LEVELS = 33
@@ -38,13 +40,7 @@ class Effect(NamedTuple):
     logarithmic: bool
 
 
-class Sensitivity(NamedTuple):
-    """Shares of the output's variance: ``(d,)``, or ``(d, k)`` for k outputs.
-
-    ``first`` is what an input explains alone, and ``total`` counts its interactions too. Each
-    interval is a pair of such tensors, low and high, and counts the emulator's own error.
-    """
-
+class _Indices(NamedTuple):
     inputs: tuple[str, ...]
     first: Tensor
     total: Tensor
@@ -55,13 +51,41 @@ class Sensitivity(NamedTuple):
     effects: dict[str, Effect]
 
 
-def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensitivity:
+class Sensitivity(_Indices):
+    """Shares of the output's variance: ``(d,)``, or ``(d, k)`` for k outputs.
+
+    ``first`` is what an input explains alone, and ``total`` what is left once all others are
+    known, which counts its interactions too. Each interval is a pair of such tensors, low and
+    high, and counts the emulator's own error.
+
+    Dependent inputs stand in for each other, so ``first`` may exceed ``total``. For them
+    ``shapley`` and ``shapley_interval`` divide the variance fairly. Otherwise those are None.
+    """
+
+    shapley: Tensor | None = None
+    shapley_interval: Tensor | None = None
+
+
+#: From the unit cube to points.
+Marginals = Callable[[Tensor], Tensor]
+
+
+def points_for(fitted: FittedGP) -> int:
+    work = (
+        (fitted.encoding.space.d + 2) * min(len(fitted.y), 10_000) * len(fitted.local_gp.covariance)
+    )
+    return MANY_POINTS if work <= CHEAP else FEW_POINTS
+
+
+def analyse(
+    fitted: FittedGP, rmse: Tensor, n: int | None, seed: int, marginals: Marginals | None = None
+) -> Sensitivity:
+    """For independent inputs, which are as the space says unless ``marginals`` are given."""
+    from_cube = marginals or fitted.encoding.from_cube
     y = fitted.outputs
     space = fitted.encoding.space
     rng = as_rng(seed)
-    if n is None:
-        work = (space.d + 2) * min(y.shape[1], 10_000) * len(fitted.local_gp.covariance)
-        n = MANY_POINTS if work <= CHEAP else FEW_POINTS
+    n = points_for(fitted) if n is None else n
     size = prime_up_to(as_count(n, "n", 8 * SHIFTS) // SHIFTS)
     lattice = rule(size, 2 * space.d, "wd", (min(1.0, 3 / space.d),) * 2 * space.d, CPU)
     offsets = torch.from_numpy(rng.random((SHIFTS, 2 * space.d)))
@@ -74,43 +98,56 @@ def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensiti
     sums = y.new_zeros(SHIFTS, 2 * space.d + 2, len(y))
     for points in lattice.chunks(chunk_size(y.device, len(y) + space.d, 2**22)):
         for total, unit, order in zip(sums, shifted(points, offsets), columns, strict=True):
-            a, b = (fitted.encoding.from_cube(half) for half in unit[:, order].chunk(2, 1))
+            a, b = map(from_cube, unit[:, order].chunk(2, 1))
             total += _moments(fitted, a, b, centre, scale)
     means = sums / size
     variance = (means[:, 1].mean(0) - means[:, 0].mean(0) ** 2).clamp(min=0)
-    constant = variance < 1e-20
-    if constant.any():
-        name = fitted.names[int(constant.byte().argmax())]
-        message = f"{int(constant.sum())} outputs do not vary, first {name}; their indices are 0"
-        warnings.warn(message, stacklevel=4)
+    constant = warn_of_constant(fitted, variance)
     shares = (means[:, 2:] / (means[:, 1:2] - means[:, :1] ** 2)).where(~constant, 0.0)
     index = shares.mean(0).clamp(0, 1)
     reach = student(SHIFTS, 0.99) * shares.std(0) / math.sqrt(SHIFTS) + RESOLUTION
     std = scale[:, 0] * variance.sqrt()
-    error = rmse * noiseless_share(fitted, rng)
-    interval = _widened(index, reach, (error / std).where(~constant, 0.0))
-
-    shaped = lambda values: outputs_last(values.movedim(-1, 0))
+    interval = widened(index, reach, relative_error(fitted, rmse, std, constant, rng))
     first, total = index.chunk(2)
     first_interval, total_interval = interval.chunk(2, 1)
     return Sensitivity(
         space.names,
-        shaped(first.minimum(total)),
-        shaped(total),
-        shaped(first_interval),
-        shaped(total_interval),
-        shaped(std),
-        _effects(fitted, rng),
+        by_input(first.minimum(total)),
+        by_input(total),
+        by_input(first_interval),
+        by_input(total_interval),
+        by_input(std),
+        _effects(fitted, from_cube, rng),
     )
 
 
-def _mean(fitted: FittedGP, points: Tensor) -> Tensor:
+def by_input(values: Tensor) -> Tensor:
+    """From ``(…, K)`` to what the user gets, which has no last axis for one output."""
+    return outputs_last(values.movedim(-1, 0))
+
+
+def warn_of_constant(fitted: FittedGP, variance: Tensor) -> Tensor:
+    constant = variance < 1e-20
+    if constant.any():
+        name = fitted.names[int(constant.byte().argmax())]
+        message = f"{int(constant.sum())} outputs do not vary, first {name}; their indices are 0"
+        warnings.warn(message, stacklevel=6)
+    return constant
+
+
+def relative_error(
+    fitted: FittedGP, rmse: Tensor, std: Tensor, constant: Tensor, rng: np.random.Generator
+) -> Tensor:
+    return (rmse * noiseless_share(fitted, rng) / std).where(~constant, 0.0)
+
+
+def mean_response(fitted: FittedGP, points: Tensor) -> Tensor:
     return fitted.predict(points, std=False, noise=False)[0]
 
 
 def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     """Sums ``(2 + 2d, K)``: of the output, of its square, and for each first and total variance."""
-    value = lambda points: (_mean(fitted, points) - centre) / scale
+    value = lambda points: (mean_response(fitted, points) - centre) / scale
     at_a = value(a)
     at_b = value(b)
     first = []
@@ -125,7 +162,7 @@ def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tens
     return torch.stack([both.sum(1) / 2, both.square().sum(1) / 2, *first, *total])
 
 
-def _widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
+def widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
     """The ends ``(2, …)`` of an interval, given the sampling's reach and the relative error.
 
     An index is sin² of an angle between the output and a space of functions. An error of relative
@@ -136,25 +173,28 @@ def _widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
     return (angle + signs * error.clamp(max=1).asin()).clamp(0, math.pi / 2).sin() ** 2
 
 
-def _effects(fitted: FittedGP, rng: np.random.Generator) -> dict[str, Effect]:
+def _effects(fitted: FittedGP, from_cube: Marginals, rng: np.random.Generator) -> dict[str, Effect]:
     """Levels lie evenly over each input's distribution, and every category is one."""
     space = fitted.encoding.space
     lattice = rule(AVERAGED, space.d, "wd", (min(1.0, 3 / space.d),) * space.d, CPU)
     offset = torch.from_numpy(rng.random((1, space.d)))
-    others = fitted.encoding.from_cube(shifted(lattice.points(), offset)[0])
+    others = from_cube(shifted(lattice.points(), offset)[0])
     effects = {}
     for k, (name, axis) in enumerate(zip(space.names, space.axes, strict=True)):
         count = len(axis.values) if isinstance(axis, Choice) else LEVELS
         unit = ((torch.arange(count, device=CPU).double() + 0.5) / count)[:, None].expand(
             -1, space.d
         )
-        levels = space.table(unit)[name]
+        # Every category, however rare it is among the runs.
+        values = (fitted.encoding.from_cube if isinstance(axis, Choice) else from_cube)(unit)
+        levels = as_columns(space, values.cpu().numpy())[name]
+        levels = levels.astype(np.int64) if isinstance(axis, Integer) else levels
         distinct = np.sort(np.unique(levels, return_index=True)[1])
         means = []
-        for value in fitted.encoding.from_cube(unit[distinct])[:, k]:
+        for value in values[distinct, k]:
             held = others.clone()
             held[:, k] = value
-            means.append(_mean(fitted, held).mean(1))
+            means.append(mean_response(fitted, held).mean(1))
         mean = outputs_last(torch.stack(means, 1))
         effects[name] = Effect(levels[distinct], mean, isinstance(axis, Log))
     return effects

@@ -37,8 +37,12 @@ class Encoding(State):
     #: What the runs' columns were called, if that was numbers or other things that are no names.
     labels: tuple[str, ...] = ()
 
-    def __init__(self, space: Space, device: torch.device, by_quantile: bool = False) -> None:
+    def __init__(
+        self, space: Space, device: torch.device, by_quantile: bool = False, slack: float = 0.0
+    ) -> None:
+        """``slack`` is the share of each range by which a query may pass it without a warning."""
         self.space = space
+        self.slack = slack
         self.by_quantile = by_quantile
         self.numeric = [k for k, axis in enumerate(space.axes) if not isinstance(axis, Choice)]
         self.choices = {k: axis for k, axis in enumerate(space.axes) if isinstance(axis, Choice)}
@@ -49,7 +53,7 @@ class Encoding(State):
         self.low, self.width, self.middle, self.quartile = table.T.contiguous()
         self.logarithmic = tensor([kind == "log" for kind in self.kinds]).bool()
         self.heavy = tensor([kind == "asinh" for kind in self.kinds]).bool()
-        bounds = tensor([_bounds(axis) for axis in space.axes])
+        bounds = tensor([_bounds(axis, max(slack, 1e-6)) for axis in space.axes])
         self.least, self.most = bounds.T.contiguous()
         logged = [k for k, kind in zip(self.numeric, self.kinds, strict=True) if kind == "log"]
         self.logged = logged
@@ -176,16 +180,17 @@ def _scale(axis: Any) -> tuple[str, float, float, float, float]:
     return kind, float(ends[0]), float(ends[1] - ends[0]) or 1.0, float(middle), quartile
 
 
-def _bounds(axis: Any) -> tuple[float, float]:
+def _bounds(axis: Any, share: float) -> tuple[float, float]:
     if isinstance(axis, Choice):
         return 0, len(axis.values)
     if isinstance(axis, Distribution):
         least, most = axis.law.support()
         return float(least), float(most)
     if isinstance(axis, Log):
-        slack = np.exp(1e-6 * (np.log(axis.high) - np.log(axis.low)))
+        slack = np.exp(share * (np.log(axis.high) - np.log(axis.low)))
         return axis.low / slack, axis.high * slack
-    slack = 0.5 if isinstance(axis, Integer) else 1e-6 * (axis.high - axis.low or abs(axis.low))
+    slack = share * (axis.high - axis.low) or 1e-6 * abs(axis.low)
+    slack = max(slack, 0.5) if isinstance(axis, Integer) else slack
     return axis.low - slack, axis.high + slack
 
 

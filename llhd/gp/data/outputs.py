@@ -10,7 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import as_tensor, default_output_names, index_of, named_columns, stack_columns
+from llhd._containers import (
+    as_tensor,
+    default_output_names,
+    index_of,
+    named_columns,
+    require_same_rows,
+    stack_columns,
+)
 from llhd._sentinels import suspects
 from llhd.designs.base import Design
 
@@ -23,9 +30,13 @@ def read_outputs(
     For a ``plan``, a column or index named ``run`` places the rows, counted from 1.
     """
     values, labels = _read(y, runs, names, plan, device)
-    _check_values(values, labels)
-    _warn_of_sentinels(values, labels)
+    warn_of_outputs(values, labels)
     return values, labels
+
+
+def warn_of_outputs(values: Tensor, names: Sequence[str]) -> None:
+    _check_values(values, names)
+    _warn_of_sentinels(values, names)
 
 
 def read_more_outputs(
@@ -41,6 +52,53 @@ def read_more_outputs(
     if values.shape[1] != len(names):
         raise ValueError(f"y has {values.shape[1]} outputs; the emulator has {len(names)}")
     return values
+
+
+def read_noise(
+    noise: Any, y: Any, values: Tensor, names: Sequence[str], plan: Design | None
+) -> Tensor:
+    """The std ``(runs, K)`` of each of the ``values``, which were read from ``y``."""
+    require_same_rows(y, noise, "y and noise")
+    columns = named_columns(noise, "noise")
+    if columns is not None and set(names) <= set(map(str, columns)):
+        by_name = {str(name): column for name, column in columns.items()}
+        noise = [by_name[name] for name in names]
+        noise = stack_columns(noise, "noise", values.device)
+    elif columns is not None and set(names) & set(map(str, columns)):
+        raise ValueError(f"noise needs a column for each of {', '.join(names)}; add the others")
+    stds = as_tensor(noise, "noise", values.device).detach()
+    rows = None if plan is None else _places(y, len(values))
+    count = len(values) if rows is None else len(rows)
+    if stds.ndim == 1:
+        stds = stds[:, None] if len(stds) == count else stds[None]
+    if (
+        stds.ndim > 2
+        or stds.ndim
+        and (len(stds) not in (1, count) or stds.shape[1] not in (1, len(names)))
+    ):
+        raise ValueError(
+            f"noise has shape {tuple(stds.squeeze().shape)}; give one std, one for each of the "
+            f"{count} runs, or a table of the shape of y"
+        )
+    stds = stds.expand(count, len(names))
+    given = values if rows is None else values[rows]
+    bad = ~(stds.isfinite() & (stds >= 0)) & ~given.isnan()
+    if bad.any():
+        row, k = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"the noise of {names[k]} is {float(stds[row, k]):g} in row {row}; give a standard "
+            "deviation of 0 or more"
+        )
+    placed = torch.zeros_like(values)
+    placed[slice(None) if rows is None else rows] = stds.where(~given.isnan(), 0.0)
+    return placed
+
+
+def _places(y: Any, runs: int) -> np.ndarray | None:
+    """The run of each row of a plan's outputs, if they name it."""
+    columns = named_columns(y, "y")
+    numbers = _run_numbers(columns, index_of(next(iter(columns.values())) if columns else y))
+    return None if numbers is None else _rows(numbers, len(numbers), runs)
 
 
 def _read(
@@ -135,7 +193,7 @@ def _check_values(values: Tensor, names: Sequence[str]) -> None:
         message = f"{int(failed.any(1).sum())} of {len(values)} runs failed (NaN) and are left out"
         if usable.min() == 1:
             message += "; one run cannot tell an uncertainty, so its std of 0 means nothing"
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=6)
 
 
 def _warn_of_sentinels(values: Tensor, names: Sequence[str]) -> None:
@@ -145,6 +203,6 @@ def _warn_of_sentinels(values: Tensor, names: Sequence[str]) -> None:
                 f"{name} is {value:.7g} in {np.sum(column == value):,} of the runs, apart from its "
                 "other values. If that marks a failure, put NaN in its place, or give llhd fit "
                 f"--failed {value:.7g}",
-                stacklevel=5,
+                stacklevel=6,
             )
             return

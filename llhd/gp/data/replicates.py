@@ -17,9 +17,11 @@ class Replicates:
         unit: the points.
         counts: ``(K, sites)``, the usable runs at each point. Exact copies count once, since a
             deterministic simulator that is run again has said nothing new.
+        stds: ``(K, runs)``, each run's noise in the user's units, where that is known.
     """
 
-    def __init__(self, unit: Tensor, y: Tensor, merge: bool) -> None:
+    def __init__(self, unit: Tensor, y: Tensor, merge: bool, stds: Tensor | None = None) -> None:
+        self.stds = stds
         self.y = y
         self.first = self.site = torch.arange(len(unit), device=unit.device)
         if merge:
@@ -54,9 +56,20 @@ class Replicates:
         total = values.new_zeros(len(self.first), len(values))
         return total.index_put((self.site,), values.where(self.used, 0.0).T, accumulate=True).T
 
-    def means(self, values: Tensor) -> Tensor:
+    def means(self, values: Tensor, weights: Tensor | None = None) -> Tensor:
         """From ``(K, runs)`` to ``(K, sites)``, with NaN where an output has no run."""
-        return (self._sums(values) / self.counts).contiguous()
+        if weights is None:
+            return (self._sums(values) / self.counts).contiguous()
+        return (self._sums(values * weights) / self._sums(weights)).contiguous()
+
+    def noise(self, weights: Tensor | None = None) -> Tensor:
+        """The multiple of the nugget in each of those means. A run's is 1 over its weight."""
+        total = self.counts if weights is None else self._sums(weights)
+        return 1 / total.where(self.counts > 0, 1.0)
+
+    def subset(self, runs: Tensor) -> Replicates:
+        stds = None if self.stds is None else self.stds[:, runs]
+        return Replicates(self.unit[self.site[runs]], self.y[:, runs], True, stds)
 
     def runs_at(self, output: int | None, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The runs at these sites that an output, or any, can use, and the site of each."""

@@ -34,6 +34,19 @@ class Scaling(NamedTuple):
     high: float = 0.0
     #: The emulator's typical error in z, once that is known.
     error: float | None = None
+    #: The bounds that the user has given. With ``logit``, y is first mapped to its log odds.
+    lower: float | None = None
+    upper: float | None = None
+    logit: bool = False
+
+    @property
+    def is_curved(self) -> bool:
+        return self.power != 1 or self.logit
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        lower = -math.inf if self.lower is None else self.lower
+        return lower, math.inf if self.upper is None else self.upper
 
 
 def standard(values: Tensor) -> Scaling:
@@ -85,7 +98,14 @@ def scaling(values: Tensor, power: float) -> Scaling:
     if power == 1 or size is None:
         return standard(values)
     logs = log_ratio(values, size)
-    return Scaling(*standard(box_cox(logs, power))[:2], power, size, *map(float, logs.aminmax()))
+    centre, spread = standard(box_cox(logs, power))[:2]
+    return Scaling(centre, spread, power, size, float(logs.min()), float(logs.max()))
+
+
+def logit_scaling(values: Tensor, lower: float, upper: float) -> Scaling:
+    """For values strictly between the bounds."""
+    odds = standard(((values - lower) / (upper - values)).log())
+    return odds._replace(lower=lower, upper=upper, logit=True)
 
 
 class OutputTransform(State):
@@ -99,7 +119,17 @@ class OutputTransform(State):
     ) -> None:
         self.scalings = scalings
         self.noise = noise
-        self.linear = all(item.power == 1 for item in scalings)
+        self.linear = not any(item.is_curved for item in scalings)
+        self.has_power = any(item.power != 1 for item in scalings)
+        self.has_logit = any(item.logit for item in scalings)
+        self.bounded = any((item.lower, item.upper) != (None, None) for item in scalings)
+        limits = [(*item.bounds, item.logit) for item in scalings]
+        lower, upper, logit = torch.tensor(limits, dtype=torch.float64, device=device).T[..., None]
+        self.lower = lower
+        self.upper = upper
+        self.logit = logit > 0
+        self.start = lower.where(self.logit, 0.0)
+        self.width = (upper - lower).where(self.logit, 1.0)
         rows = [(*item[:4], *_limits(item)) for item in scalings]
         table = torch.tensor(rows, dtype=torch.float64, device=device).T[..., None]
         self.centre, self.spread, self.power, self.size, self.floor, self.ceiling = table
@@ -114,15 +144,27 @@ class OutputTransform(State):
         self.decays = (self.power - 1).abs() > NEARLY_LINEAR
 
     def forward(self, y: Tensor) -> Tensor:
-        if not self.linear:
+        if self.has_logit:
+            share = ((y - self.start) / self.width).where(self.logit, 0.5)
+            y = share.logit().where(self.logit, y)
+        if self.has_power:
             y = y.where(self.power == 1, box_cox(log_ratio(y, self.size), self.power))
         return (y - self.centre) / self.spread.where(self.spread > 0, 1.0)
 
     def inverse(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The median in the user's units, and the standard deviation to first order."""
+        value, std = self._undo_power(mean, std)
+        if self.has_logit:
+            share = value.sigmoid()
+            if std is not None:
+                std = (self.width * share * (-value).sigmoid() * std).where(self.logit, std)
+            value = (self.start + self.width * share).where(self.logit, value)
+        return value.clamp(self.lower, self.upper) if self.bounded else value, std
+
+    def _undo_power(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
         value = torch.addcmul(self.centre, self.spread, mean)
         std = None if std is None else self.spread * std
-        if self.linear:
+        if not self.has_power:
             return value, std
         held = value.clamp(self.lowest, self.highest)
         beyond = value - held
@@ -140,15 +182,18 @@ class OutputTransform(State):
             std = std.where(self.plain, spread)
         return value.where(self.plain, median), std
 
-    def mean_response(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """``inverse``, averaged over the simulator's noise."""
+    def mean_response(
+        self, mean: Tensor, std: Tensor | None, size: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor | None]:
+        """``inverse``, averaged over the simulator's noise, whose rule is in units of ``size``."""
         if self.noise is None:
             return self.inverse(mean, std)
         total: Any = 0.0
         for node, weight in self.noise.permute(2, 0, 1)[..., None]:
-            parts = [part for part in self.inverse(mean + node, std) if part is not None]
+            parts = [part for part in self.inverse(mean + size * node, std) if part is not None]
             total = total + weight * torch.stack(parts)
-        return total[0], None if std is None else total[1]
+        value = total[0].clamp(self.lower, self.upper) if self.bounded else total[0]
+        return value, None if std is None else total[1]
 
     def slope(self, z: Tensor) -> Tensor:
         """The size in the user's units of a small change in z."""

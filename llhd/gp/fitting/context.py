@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from llhd.gp.data.replicates import Replicates
-from llhd.gp.data.transforms import (
-    OutputTransform,
-    Scaling,
-    log_ratio,
-    scaling,
-    signed_size,
-    standard,
-)
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.fitting.options import Options
+from llhd.gp.fitting.output_search import OutputModel, OutputSearch, domain_of
 from llhd.gp.hyperparameters import model_selection
-from llhd.gp.hyperparameters.profile_likelihood import LOWEST, Candidate, Data, covariance_of
+from llhd.gp.hyperparameters.newton import LOWEST
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, covariance_of
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
+from llhd.gp.predictors.coarse_link import CoarseLink
+from llhd.gp.predictors.uneven_noise import UnevenNoise
 from llhd.gp.windows.kdtree import KDTreeWindows, grow
 
 #: The runs that the global hyperparameters are fitted on.
@@ -32,29 +30,14 @@ SEARCH_RUNS = 1000
 OPTIMISM = 2.5
 
 
-class Options(NamedTuple):
-    family: str | None
-    nugget: float | None
-    #: The number of leading columns that are numeric.
-    numeric: int
-    seed: int
-    progress: bool | None
-    #: Whether the outputs share kernels.
-    share: bool = False
-
-
-def can_take_power(values: Tensor, runs: int) -> bool:
-    """A power means nothing to an output that varies by a thousandth of its size."""
-    size = signed_size(values)
-    return size is not None and runs >= 8 and standard(values).spread > 1e-3 * abs(size)
-
-
 class FitContext:
     """The sites in one random order: the first are searched on, and the last serve as checks.
 
     Attributes:
         x: the sites, centred.
         z, noise: ``(K, sites)``, the standardised values and each one's multiple of the nugget.
+        offset: the coarse simulator's share of those values, which ``z`` is without.
+        weights: ``(K, runs)``, or None if all runs are equally noisy.
         advance: to call whenever a stage is done for an output.
     """
 
@@ -65,16 +48,23 @@ class FitContext:
         self.rng = np.random.default_rng(options.seed)
         self.x = sites.unit - 0.5
         self.order = torch.from_numpy(self.rng.permutation(len(self.x))).to(self.x.device)
-        self.noise = 1 / sites.counts.clamp(min=1)
         self.outputs = range(len(sites.y))
 
         fewest = min(SEARCH_RUNS, int((sites.counts > 0).sum(1).min()))
         degree = model_selection.additive_degree(fewest, options.numeric, self.x.shape[1])
         warped = options.numeric if degree or fewest >= 6 * options.numeric else 0
-        candidates, scalings = self._find(degree, warped)
+        candidates, self.models = self._find(degree, warped)
         self.covariance = self.covariance_of(candidates, degree)
-        self.transform = OutputTransform(scalings, self.x.device)
-        self.z = sites.means(self.transform(sites.y))
+        self.transform = OutputTransform([model.scaling for model in self.models], self.x.device)
+        self.weights = self._weights()
+        self.noise = sites.noise(self.weights)
+        self.z = sites.means(self.transform(sites.y), self.weights)
+        self.link = self._link()
+        self.offset = torch.zeros_like(self.z)
+        if self.link is not None and options.coarse is not None:
+            coarse = options.coarse.predict(sites.unit, std=False, noise=False)
+            self.offset = self.link(self.transform, *coarse)[0]
+            self.z = self.z - self.offset
         effective_parameters = self.x.new_tensor(
             [candidate.effective_parameters for candidate in candidates]
         )
@@ -103,38 +93,44 @@ class FitContext:
         scale = (rate / rate.amax(1, keepdim=True)).amax(0)
         return KDTreeWindows(self.sites.unit, grow(self.sites.unit, scale, cell, m))
 
-    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[Scaling]]:
-        found = [self._search(k, degree, warped) for k in self.outputs]
-        return [candidate for candidate, _ in found], [scale for _, scale in found]
-
-    def _search(self, output: int, degree: int, warped: int) -> tuple[Candidate, Scaling]:
-        options = self.options
-        y = self.sites.y[output]
-        values = y[~y.isnan()]
-        size = signed_size(values)
-        plain = standard(values)
-        chosen = self.searched(output)
-        runs, place = self.sites.runs_at(output, chosen)
-        if plain.spread and y[runs].min() == y[runs].max():  # the sample has missed a rare event
-            rare = self.sites.site[(y - y[runs[0]]).abs().nan_to_num(0.0).argmax()]
-            chosen = torch.cat([chosen[:-1], rare[None]])
-            runs, place = self.sites.runs_at(output, chosen)
-
-        powered = can_take_power(values, len(chosen))
-        if size and powered:
-            each = log_ratio(y[runs], size)
-        else:
-            each = (y[runs] - plain.centre) / (plain.spread or 1)
-        noise = self.noise[output, chosen]
-        means = torch.zeros_like(noise).index_put((place,), each, accumulate=True) * noise
-        repeats = (each, place) if len(runs) > len(chosen) else None
-        data = Data(self.x[chosen][None], means[None], noise[None], degree, repeats)
-
-        start = model_selection.first_guess(data, options.nugget, warped, powered)
-        candidate = Candidate(options.family or "matern52", start, 0.0)
-        if plain.spread and len(chosen) > 1:
-            candidate = model_selection.choose(
-                data, start, options.family, options.nugget is not None
+    def other_parts(self) -> dict[str, Any]:
+        """Those of a ``TwoLevelGP`` that lie beside its two levels."""
+        parts: dict[str, Any] = {"weights": self.weights}
+        fields = {k: model.noise for k, model in enumerate(self.models) if model.noise is not None}
+        if fields:
+            parts["noise"] = UnevenNoise(
+                [*fields], [*fields.values()], self.z.new_ones(len(self.z))
             )
-        self.advance()
-        return candidate, scaling(values, float(candidate.hyper.power[0]) if powered else 1.0)
+        if self.link is not None:
+            parts |= {"coarse": self.options.coarse, "link": self.link}
+        return parts
+
+    def _weights(self) -> Tensor | None:
+        if all(model.weights is None for model in self.models):
+            return None
+        even = torch.ones_like(self.sites.y[0])
+        return torch.stack([even if m.weights is None else m.weights for m in self.models])
+
+    def _link(self) -> CoarseLink | None:
+        if not any(model.coarse for model in self.models):
+            return None
+        table = self.x.new_tensor([[m.coarse, *domain_of(m.scaling)] for m in self.models])
+        return CoarseLink(table[:, :1].clone(), table.T[1:, :, None].clone())
+
+    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[OutputModel]]:
+        """A candidate for each kernel, and a model for each output."""
+        models = []
+        for k in self.outputs:
+            chosen = self._with_rare_event(k, self.searched(k))
+            models.append(OutputSearch(self.sites, k, chosen, self.options, degree, warped).run())
+            self.advance()
+        return [model.candidate for model in models], models
+
+    def _with_rare_event(self, output: int, chosen: Tensor) -> Tensor:
+        """If the output is the same at all chosen sites, one where it differs."""
+        y = self.sites.y[output]
+        values = y[self.sites.runs_at(output, chosen)[0]]
+        gaps = (y - values[0]).abs().nan_to_num(0.0)
+        if values.min() < values.max() or not gaps.any():
+            return chosen
+        return torch.cat([chosen[:-1], self.sites.site[gaps.argmax()][None]])

@@ -45,12 +45,19 @@ def fit_exact(context: FitContext) -> TwoLevelGP:
 
     nugget = context.covariance.nugget[:, None] * context.noise[:, last]
     mean = held_out_mean(trend(context.sites.unit[last]), errors, nugget / shares)
-    held_out = HeldOut(last, mean, std, context.optimism)
+    held_out = HeldOut(last, mean + context.offset[:, last], std, context.optimism)
     predictor = TwoLevelGP(
-        context.transform, trend, local_gp, torch.ones_like(process_variance), True, held_out
+        context.transform,
+        trend,
+        local_gp,
+        torch.ones_like(process_variance),
+        True,
+        held_out,
+        **context.other_parts(),
     )
     if len(last) == len(context.x):
-        predictor.left_out = context.z.index_copy(1, last, context.z[:, last] - errors)
+        left_out = context.z.index_copy(1, last, context.z[:, last] - errors)
+        predictor.left_out = left_out + context.offset
     return predictor
 
 
@@ -98,11 +105,16 @@ def _window_sizes(runs: int, kernels: int) -> tuple[int, int]:
 def _with_repeats(context: FitContext, output: int, variance: Tensor) -> Tensor:
     """The process variance, given that of the sites' means and the scatter about them."""
     sites = context.sites
+    nugget = context.covariance.nugget[output]
+    known = context.models[output].known
+    if known is not None:
+        return known / nugget
     runs = sites.counts[output].sum()
     points = (sites.counts[output] > 0).sum()
     if runs == points:
         return variance
-    scatter = (context.transform(sites.y)[output] - context.z[output, sites.site])[
-        sites.used[output]
-    ]
-    return (points * variance + scatter.square().sum() / context.covariance.nugget[output]) / runs
+    means = (context.z + context.offset)[output, sites.site]
+    squares = (context.transform(sites.y)[output] - means) ** 2
+    if context.weights is not None:
+        squares = squares * context.weights[output]
+    return (points * variance + squares[sites.used[output]].sum() / nugget) / runs

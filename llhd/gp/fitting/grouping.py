@@ -12,10 +12,12 @@ from torch import Tensor
 
 from llhd.gp import linalg
 from llhd.gp.data.replicates import Replicates
-from llhd.gp.data.transforms import Scaling, box_cox, scaling
-from llhd.gp.fitting.context import SEARCH_RUNS, FitContext, can_take_power
+from llhd.gp.data.transforms import box_cox, scaling
+from llhd.gp.fitting.context import SEARCH_RUNS, FitContext
+from llhd.gp.fitting.output_search import OutputModel, can_take_power
 from llhd.gp.hyperparameters import model_selection
-from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of, descend
+from llhd.gp.hyperparameters.newton import descend
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of
 from llhd.gp.statistics import spread
 
 #: Up to the first number, outputs never share unasked. From the second they always do.
@@ -77,7 +79,7 @@ class Rated(NamedTuple):
 class SharedContext(FitContext):
     """Its covariance has a row per kernel, and ``group`` ``(K,)`` names each output's."""
 
-    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[Scaling]]:
+    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[OutputModel]]:
         sites = self.sites
         chosen = self.order[complete_sites(sites)[self.order]][:SEARCH_RUNS]
         values = [y[~y.isnan()] for y in sites.y]
@@ -106,7 +108,12 @@ class SharedContext(FitContext):
         used, self.group = scores[kept].argmin(0).unique(return_inverse=True)
         kept = [kept[k] for k in used.tolist()]
         own = powers[kept].gather(0, self.group[None])[0].tolist()
-        return [candidates[k] for k in kept], list(map(scaling, values, own))
+        models = []
+        for k, kernel in enumerate(self.group.tolist()):
+            lower, upper = self.options.bounds_of(k)
+            item = scaling(values[k], own[k])._replace(lower=lower, upper=upper)
+            models.append(OutputModel(candidates[kept[kernel]], item))
+        return [candidates[k] for k in kept], models
 
     def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
         """A full search on the hardest stretch, and then a few steps for each, outwards from it."""
@@ -121,7 +128,8 @@ class SharedContext(FitContext):
         hardest = int(torch.stack([plain.scores[part].median() for part in parts]).argmax())
         data, powered = self._data(parts[hardest])
         start = model_selection.first_guess(data, options.nugget, warped, powered)
-        searched = model_selection.choose(data, start, options.family, options.nugget is not None)
+        fixed_nugget = options.nugget is not None
+        searched = model_selection.choose(data, start, options.family, fixed_nugget, tilt=True)
         self._rated.append(self._rate(searched))
         for part in (*parts[hardest + 1 :], *reversed(parts[:hardest])):
             self._rated.append(self._rate(self._moved_on(part, STEPS)))

@@ -12,9 +12,10 @@ from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.fitting import exact_fit
-from llhd.gp.fitting.context import FitContext, Options
+from llhd.gp.fitting.context import FitContext
 from llhd.gp.fitting.exact_fit import fit_exact
 from llhd.gp.fitting.grouping import SharedContext, most_kernels, should_share
+from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.shared_fit import fit_shared
 from llhd.gp.fitting.two_level_fit import fit_two_level
 from llhd.gp.kernels.families import BY_SMOOTHNESS
@@ -53,8 +54,14 @@ def choose_route(
     space: Space,
     kernel: str | None,
     share: bool | None,
+    stds: Tensor | None = None,
+    has_coarse: bool = False,
 ) -> Route:
-    """For encoded runs and their outputs ``(K, runs)``."""
+    """For encoded runs, and their outputs and any known noise ``(K, runs)``."""
+    if stds is not None or has_coarse:  # then neither outputs nor windows can share a factor
+        if share:
+            raise ValueError("share=True cannot go with noise= or coarse=; leave share out")
+        return Route(Replicates(unit, y, True, stds), False, None)
     lattice = shared_lattice(plan, space) if kernel in (None, *BY_SMOOTHNESS.values()) else None
     sites = Replicates(unit, y, merge=lattice is None)
     share = should_share(sites, share)

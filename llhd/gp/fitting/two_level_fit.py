@@ -86,8 +86,10 @@ def fit_two_level(context: FitContext, plan: RepeatedDesign | None) -> TwoLevelG
         errors, std = (
             gain[:, None] * part for part in local_gp.leave_one_out(checks, unit[checks])
         )
-        held_out = HeldOut(checks, context.z[:, checks] - errors, std, context.optimism)
-    return TwoLevelGP(context.transform, trend, local_gp, gain, False, held_out)
+        mean = (context.z + context.offset)[:, checks] - errors
+        held_out = HeldOut(checks, mean, std, context.optimism)
+    levels = context.transform, trend, local_gp, gain
+    return TwoLevelGP(*levels, False, held_out, **context.other_parts())
 
 
 def _sketch(context: FitContext) -> tuple[Tensor, Tensor]:

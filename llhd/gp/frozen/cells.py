@@ -2,8 +2,9 @@
 
 value = Σₖ additiveₖ(xₖ) + constant + slopes·v + Σⱼ weightsⱼ·profile(‖v − centreⱼ‖²),
 
-where v is the query's kernel coordinates less its cell's origin, and all but the first term are
-that cell's own. The last two of its C columns are logarithms of the std, with noise and without.
+where v is the query's mixed kernel coordinates less its cell's origin, and all but the first term
+are that cell's own. The last two of its C columns are logarithms of the std, with noise and
+without.
 """
 
 from __future__ import annotations
@@ -48,6 +49,8 @@ class Level(State):
     axis: Tensor
     border: Tensor
     branches: Tensor
+    #: ``(D, D)`` for a tilted kernel, and else ``(0, D)``. The tree splits the unmixed coordinates.
+    mixing: Tensor
     #: ``(W, D)``, ``(W, C)`` and ``(W, D, r)``.
     origin: Tensor
     constant: Tensor
@@ -74,12 +77,15 @@ class Level(State):
             node = self.branches.flatten()[2 * node + above.long()]
         return node[:, 0]
 
+    def mixed(self, z: Tensor) -> Tensor:
+        return z @ self.mixing if len(self.mixing) else z
+
     def forward(self, unit: Tensor) -> Tensor:
         """``(q, C)``. It can be differentiated and exported."""
         looked_up = splines.look_up(self.table, unit)
         z = looked_up[..., 0]
         cell = self.locate(z.detach())
-        local = z - self.origin[cell]
+        local = self.mixed(z) - self.origin[cell]
         linear = (local[..., None] * self.slopes[cell]).sum(1)
         means = linear + self._expansion(local.to(self.weights.dtype), cell)
         return looked_up[..., 1:].sum(1) + self.constant[cell] + pad(means, (0, STDS))
@@ -133,12 +139,18 @@ def flat_tree(root: Split | int, cells: int) -> tuple[int, Tensor, Tensor, Tenso
 
 
 def assemble(
-    family: str, table: Tensor, root: Split | int, by_cell: Sequence[Tensor], *packed: Tensor
+    family: str,
+    table: Tensor,
+    root: Split | int,
+    by_cell: Sequence[Tensor],
+    *packed: Tensor,
+    mixing: Tensor | None = None,
 ) -> Level:
     """``by_cell`` has the origins, the means' constants, the slopes and the blocks."""
     origin, constant, slopes, blocks = (part.contiguous() for part in by_cell)
     depth, *tree = flat_tree(root, len(origin))
-    rest = *tree, origin, pad(constant, (0, STDS)), slopes, blocks, *packed
+    mixing = origin[:0].clone() if mixing is None else mixing.contiguous()
+    rest = *tree, mixing, origin, pad(constant, (0, STDS)), slopes, blocks, *packed
     return Level(family, depth, int(blocks[:, 2].max()), table, *rest)
 
 
@@ -147,11 +159,12 @@ def require_consistent(level: Level, inputs: int) -> None:
     cells, nodes, outputs = len(level.origin), len(level.axis), level.weights.shape[1]
     columns = outputs + STDS
     shapes = [(inputs, max(3, level.table.shape[1]), 4, 1 + columns), (nodes,), (nodes,)]
-    shapes += [(nodes, 2), (cells, inputs), (cells, columns), (cells, inputs, outputs), (cells, 3)]
+    shapes += [(nodes, 2), (inputs if len(level.mixing) else 0, inputs)]
+    shapes += [(cells, inputs), (cells, columns), (cells, inputs, outputs), (cells, 3)]
     shapes += [(len(level.centres), inputs + 1, PANEL), (len(level.weights), outputs, PANEL)]
     double, whole = torch.float64, torch.int64
     own = torch.float32 if level.weights.dtype == torch.float32 else double
-    kinds = double, whole, double, whole, double, double, double, whole, own, own
+    kinds = double, whole, double, whole, double, double, double, double, whole, own, own
     if [(part.shape, part.dtype) for part in level.tensors()] != [*zip(shapes, kinds, strict=True)]:
         raise ValueError("its arrays do not match")
     ends = (level.blocks[:, :2] + level.blocks[:, 2:]).amax(0).tolist()

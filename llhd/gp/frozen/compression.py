@@ -208,7 +208,7 @@ class _Search:
         columns = evaluate(level, unit)[:, :-STDS]
         stationary = columns - looked_up[..., 1:-STDS].sum(1)
         self.spent += self._sampling_cost(cell.most)
-        return Samples(looked_up[..., 0], stationary, importance(columns), basis)
+        return Samples(level.mixed(looked_up[..., 0]), stationary, importance(columns), basis)
 
     def _fit(self, cell: Node, samples: Samples) -> float:
         """Gives the cell its fit, and returns the worst output's squared error over its aim."""
@@ -244,4 +244,4 @@ class _Search:
         old = self.problem.level
         table = old.table.clone()
         table[..., 0] *= self.sharpening
-        return assemble(old.family, table, tree(root), by_cell, *packed)
+        return assemble(old.family, table, tree(root), by_cell, *packed, mixing=old.mixing)

@@ -52,7 +52,7 @@ def _by_input(fitted: FittedGP, covariance: Covariance, series: Tensor, values: 
     if covariance.width:
         features = chebyshev(x[:, :count], degree) * covariance.amplitude[0]
         additive[:count] = features.transpose(0, 1) @ series.view(count, degree, -1)
-    return pad(torch.cat([covariance.coordinates(x)[0].T[..., None], additive], 2), (0, STDS))
+    return pad(torch.cat([covariance.stretched(x)[0].T[..., None], additive], 2), (0, STDS))
 
 
 def _trend(fitted: FittedGP, kernel: int, segments: int) -> Level:
@@ -68,7 +68,9 @@ def _trend(fitted: FittedGP, kernel: int, segments: int) -> Level:
     constant = expansion.level[None] if expansion.basis is None else z.new_zeros(1, outputs)
     slopes = z.new_zeros(1, z.shape[1], outputs)
     by_cell = origin, constant, slopes, torch.tensor([[0, 0, len(weights)]])
-    return assemble(covariance.families[0], table, 0, by_cell, pack_centres(z - origin), weights)
+    mixing = None if covariance.mixing is None else covariance.mixing[0]
+    packed = pack_centres(z - origin), weights
+    return assemble(covariance.families[0], table, 0, by_cell, *packed, mixing=mixing)
 
 
 def _windows(fitted: FittedGP, kernel: int, segments: int) -> Level:

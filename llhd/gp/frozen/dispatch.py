@@ -19,6 +19,8 @@ from llhd.gp.kernels.stationary import carries_derivatives
 CPU_KERNELS, GPU_KERNELS = "llhd.gp.frozen.numba_cpu", "llhd.gp.frozen.triton_gpu"
 #: From this many outputs of one expansion, matrix products beat a sum for each.
 MANY_OUTPUTS = 8
+#: The families whose made-up levels mix their coordinates.
+TILTED = ("rbf", "matern52")
 
 
 def evaluate(level: Level, unit: Tensor) -> Tensor:
@@ -67,7 +69,8 @@ def made_up_level(family: str, dtype: torch.dtype) -> tuple[Level, Tensor]:
         by_cell = draw(3, 3), draw(3, 2), draw(3, 3, 2), blocks
         root = Split(0, 0.5, 0, Split(2, 0.6, 1, 2))
         packed = pack_centres(draw(3 * PANEL, 3)), pack(draw(5 * PANEL, 2))
-        level = assemble(family, table, root, by_cell, *packed)
+        mixing = draw(3, 3) if family in TILTED else None
+        level = assemble(family, table, root, by_cell, *packed, mixing=mixing)
         return level.in_precision(dtype), 1.2 * draw(40, 3) - 0.1
 
 

@@ -15,7 +15,7 @@ from llhd._progress import progress_bar
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.frozen import compression, copying, intervals
 from llhd.gp.frozen.cells import STDS, Level
-from llhd.gp.frozen.predictor import OutputGroup
+from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.local_gp import Piece
 from llhd.gp.statistics import rms
@@ -32,10 +32,12 @@ SEGMENTS, SPLINE_SHARE = (32, 128, 512, 2048, 8192), 0.2
 ROUNDING_SHARE = 0.3
 #: Cells aim at this share of the allowed error, since their own estimate of it is a little low.
 AIM = 0.85
+#: The share of it that a coarse simulator's emulator may take.
+COARSE_SHARE = 0.5
 
 
 class Frozen(NamedTuple):
-    groups: list[OutputGroup]
+    predictor: FrozenPredictor
     #: By output, in the user's units: the RMS gap to the model, and the most that is allowed.
     gap: Tensor
     allowed: Tensor
@@ -77,7 +79,9 @@ def freeze(
 ) -> Frozen:
     """For a model on the host, whose RMSE ``(K,)`` is expected to be ``rmse``."""
     rng = np.random.default_rng(seed)
-    reference = _reference(fitted, rmse, tolerance, rng)
+    own = fitted.predictor
+    rest = 1.0 if own.link is None else math.sqrt(1 - COARSE_SHARE**2)
+    reference = _reference(fitted, rest * rmse, tolerance, rng)
     kernel_of = torch.tensor(fitted.predictor.kernel_rows())
     kernels = len(fitted.local_gp.covariance)
     groups = []
@@ -87,20 +91,37 @@ def freeze(
     with progress_bar("freezing", kernels, progress) as bar:
         for kernel in range(kernels):
             outputs = (kernel_of == kernel).nonzero()[:, 0]
-            own = reference.of(outputs)
+            part = reference.of(outputs)
             group = _copy(fitted, kernel, reference.of(outputs, FEW))
-            group = _shortened(fitted, group, outputs, own, rng)
-            gap[outputs] = own.gap(group)
+            group = _shortened(fitted, group, outputs, part, rng)
+            gap[outputs] = part.gap(group)
             added = group(std_unit, False, True)[0] - std_mean[outputs]
             known = _window_logs(fitted, kernel, group.levels[-1])
             groups.append(_with_stds(group, std_unit, torch.hypot(stds[:, outputs], added), known))
             bar.update()
-    return Frozen(groups, gap, reference.allowed())
+    coarse = None
+    if own.link is not None and fitted.coarse is not None:
+        gain = _gain_of_coarse(fitted, reference)
+        bearable = COARSE_SHARE * rmse * noiseless_share(fitted, rng) / gain
+        coarse, below, _ = freeze(fitted.coarse, bearable, tolerance, seed, progress)
+        gap = torch.hypot(gap, gain * below)
+    places = kernel_of.argsort(stable=True).argsort()
+    side = own.transform, own.extrapolation, own.noise, own.link
+    return Frozen(FrozenPredictor(groups, places, *side, coarse), gap, reference.allowed() / rest)
+
+
+def _gain_of_coarse(fitted: FittedGP, reference: Reference) -> Tensor:
+    """How far each output moves with the coarse one, both in the user's units."""
+    own = fitted.predictor
+    assert own.coarse is not None and own.link is not None
+    coarse = own.coarse.predict(reference.unit, std=False, noise=False)[0]
+    moved = own.link(own.transform, coarse, torch.ones_like(coarse))[1]
+    return rms(moved * reference.slope).clamp(min=1e-6)
 
 
 def _mean(fitted: FittedGP, unit: Tensor) -> Tensor:
     unit = copying.model_unit(fitted, unit)
-    return fitted.predictor.moments(unit, std=False, noise=True, blend=False).mean
+    return fitted.predictor.own_moments(unit, std=False, noise=True, blend=False).mean
 
 
 def _reference(
@@ -117,7 +138,7 @@ def _reference(
         points[: 2 * len(runs) : 2] = runs
     unit = encoding(points)
     mean = _mean(fitted, unit)
-    slope = fitted.transform.slope(mean)
+    slope = fitted.transform.slope(mean + fitted.predictor.from_coarse(unit).mean)
     # The added error and the model's own are independent, so their squares add.
     tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / MARGIN * rmse * noiseless_share(fitted, rng)
 
@@ -220,13 +241,15 @@ def _model_stds(fitted: FittedGP, rng: np.random.Generator) -> tuple[Tensor, Ten
     noisy, plain = _own_stds(fitted, unit)
     left_out = fitted.local_gp.leave_one_out(fitted.listed.site[rows], unit)[1]
     left_out = noisy.fmax(fitted.predictor.gain[:, None] * fitted.predictor.by_output(left_out))
+    even = fitted.predictor.by_output(fitted.local_gp.even)[:, None]
+    left_out = left_out.where(even > 0, noisy)  # uneven noise is added on its own
     return unit, torch.stack([left_out, (left_out**2 - noisy**2 + plain**2).sqrt()])
 
 
 def _own_stds(fitted: FittedGP, unit: Tensor) -> Tensor:
-    predictor = dataclasses.replace(fitted.predictor, extrapolation=None)
+    moments = fitted.predictor.own_moments
     own = copying.model_unit(fitted, unit)
-    found = [predictor.moments(own, std=True, noise=noise, blend=False) for noise in (True, False)]
+    found = [moments(own, std=True, noise=noise, blend=False) for noise in (True, False)]
     return torch.stack([std for _, std in found if std is not None])
 
 

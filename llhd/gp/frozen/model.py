@@ -22,14 +22,16 @@ from llhd.files.plans import describe_space, rebuild_space
 from llhd.gp.backends.cache import PANEL
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.frozen import freezing, predictor
-from llhd.gp.frozen.predictor import OutputGroup
-from llhd.gp.predictors import storage
-from llhd.gp.predictors.fitted import FittedGP
-from llhd.gp.predictors.results import gathered, warn_of_outside
+from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
+from llhd.gp.predictors.fitted import FittedGP, Request
+from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
 from llhd.space import Space
 
-FORMAT, VERSION = "llhd frozen model", 1
+FORMAT = "llhd frozen model"
+VERSION = 2
+#: The most queries of a call that are checked against the runs' region.
+CHECKED_QUERIES = 128
 
 
 class FreezeReport(NamedTuple):
@@ -66,26 +68,13 @@ class FrozenEmulator(torch.nn.Module):
         self.names: tuple[str, ...] = tuple(header["names"])
         tolerance, *by_output = (header["report"][key] for key in FreezeReport._fields)
         self.report = FreezeReport(tolerance, *map(tuple, by_output))
-        self.encoding = Encoding(space, self.device)
+        self.encoding = Encoding(space, self.device, slack=header.get("slack", 0.0))
         self.encoding.labels = tuple(header["labels"])
-        groups = predictor.rebuild(header, arrays, len(self.encoding.inputs))
-        self._groups = cast(Sequence[OutputGroup], torch.nn.ModuleList(groups))
-        self._transform, self._extrapolation = storage.rebuild_output_side(
-            header, arrays, self.device
-        )
-        #: Where each output lies among those of all groups.
-        self._places: Tensor
-        self.register_buffer("_places", arrays["places"], persistent=False)
+        self._predictor = predictor.rebuild(header, arrays, len(self.encoding.inputs))
         super()._apply(torch.clone)  # torch.export cannot save views of one tensor
 
     def _record(self) -> Record:
-        header, arrays = predictor.describe(self._groups)
-        more_header, more_arrays = storage.describe_output_side(
-            self._transform, self._extrapolation
-        )
-        header |= {"names": self.names, "labels": self.encoding.labels}
-        header["report"] = self.report._asdict()
-        return header | more_header, arrays | more_arrays | {"places": self._places}
+        return _record(self._predictor, self.names, self.encoding, self.report)
 
     def predict(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
         """The mean at points ``(q, d)``, or with ``return_std`` the mean and standard deviation.
@@ -93,18 +82,27 @@ class FrozenEmulator(torch.nn.Module):
         It takes points and ``noise`` as the model does, and gives float64 of the same shapes.
         In a tensor, which an exported model needs, a text category is its place in the list.
         """
-        if isinstance(x, Tensor) and is_symbolic(x):
-            found = self._predict(self._category_numbers(x.double()), return_std, noise)
-            results = [part[0] if len(self.names) == 1 else part.T for part in found]
-        else:
-            points = self._read(x)
-            entries = len(self.encoding.inputs) + 8 * len(self.names)
-            step = chunk_size(self.device, entries, 2**19)
-            chunks = streamed(points, step, self.device)
-            parts = (self._predict(chunk, return_std, noise) for chunk in chunks)
-            whole = len(points) <= step or points.requires_grad
-            results = gathered(parts, len(points), whole)
+        results = self._answers(x, return_std, Request(noise))
         return tuple(results) if return_std else results[0]
+
+    def interval(
+        self, x: Table, level: float = 0.95, *, noise: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """The ends of the interval that holds ``level`` of new runs, as the model gives them."""
+        low, high = self._answers(x, True, Request(noise, reach_of(level)))
+        return low, high
+
+    def _answers(self, x: Table, std: bool, request: Request) -> list[Tensor]:
+        if isinstance(x, Tensor) and is_symbolic(x):
+            found = self._predict(self._category_numbers(x.double()), std, request)
+            return [part[0] if len(self.names) == 1 else part.T for part in found]
+        points = self._read(x)
+        entries = len(self.encoding.inputs) + 8 * len(self.names)
+        step = chunk_size(self.device, entries, 2**19)
+        parts = (
+            self._predict(chunk, std, request) for chunk in streamed(points, step, self.device)
+        )
+        return gathered(parts, len(points), len(points) <= step or points.requires_grad)
 
     def forward(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
         """``predict``."""
@@ -116,12 +114,18 @@ class FrozenEmulator(torch.nn.Module):
         if plain and not encoding.choices and cast(Tensor, x).is_floating_point():
             points = cast(Tensor, x).double()
             if encoding.all_inside(points.detach()):  # the one wait for a GPU
-                return points
+                return self._checked(points)
         if plain and not all(axis.numeric for axis in encoding.choices.values()):
             x = self._with_texts(cast(Tensor, x))
         points = encoding.read(x, "x", move=False)
         encoding.require_positive(points)
-        warn_of_outside(encoding.count_outside(points.detach()), len(points), stacklevel=4)
+        outside = encoding.count_outside(points.detach())
+        warn_of_outside(outside, len(points), stacklevel=5)
+        return points if outside else self._checked(points)
+
+    def _checked(self, points: Tensor) -> Tensor:
+        region = self._predictor.extrapolation
+        warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES, stacklevel=7)
         return points
 
     def _with_texts(self, x: Tensor) -> dict[str, Any]:
@@ -144,17 +148,12 @@ class FrozenEmulator(torch.nn.Module):
                 columns[k] = torch.stack(gaps, 1).argmin(1).double()
         return torch.stack(columns, 1)
 
-    def _predict(self, points: Tensor, std: bool, noise: bool) -> list[Tensor]:
+    def _predict(self, points: Tensor, std: bool, request: Request) -> list[Tensor]:
         """``(K, q)`` each."""
         unit = self.encoding.scaled(points)
-        moments, *others = (group(unit, std, noise) for group in self._groups)
-        if others:
-            moments = [torch.cat(own)[self._places] for own in zip(moments, *others, strict=True)]
-        spread = moments[1] if std else None
-        if spread is not None and self._extrapolation is not None:
-            spread = (spread**2 + self._extrapolation(unit.clamp(-1e4, 1e4))).sqrt()
-        inverse = self._transform.inverse if noise else self._transform.mean_response
-        return [part for part in inverse(moments[0], spread) if part is not None]
+        own = self._predictor
+        found = request.answer(own.transform, own.noise, unit, *own(unit, std, request.noise))
+        return [part for part in found if part is not None]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """``to`` and its kin move the model. It keeps the precisions that were measured."""
@@ -245,17 +244,12 @@ def freeze(
     device = fitted.y.device
     with torch.device(CPU):
         fitted = fitted if device == CPU else copy.deepcopy(fitted).cpu()
-        groups, gap, allowed = freezing.freeze(fitted, rmse.cpu(), tolerance, seed, progress)
+        own, gap, allowed = freezing.freeze(fitted, rmse.cpu(), tolerance, seed, progress)
         kernel_of = fitted.predictor.kernel_rows()
-        chosen = zip(*(_choices(groups[kernel]) for kernel in kernel_of), strict=True)
+        chosen = zip(*(_choices(own.groups[kernel]) for kernel in kernel_of), strict=True)
         report = FreezeReport(tolerance, gap.tolist(), allowed.tolist(), *chosen)  # type: ignore[arg-type]
-        header, arrays = predictor.describe(groups)
-        output_side = fitted.transform, fitted.predictor.extrapolation
-        more_header, more_arrays = storage.describe_output_side(*output_side)
-        header |= {"names": fitted.names, "labels": fitted.encoding.labels}
-        header["report"] = report._asdict()
-        arrays["places"] = torch.tensor(kernel_of).argsort(stable=True).argsort()
-        frozen = FrozenEmulator((header | more_header, arrays | more_arrays), fitted.encoding.space)
+        record = _record(own, fitted.names, fitted.encoding, report)
+        frozen = FrozenEmulator(record, fitted.encoding.space)
     missed = gap > freezing.MARGIN * allowed
     if missed.any():
         k = int(missed.byte().argmax())
@@ -265,6 +259,14 @@ def freeze(
             stacklevel=5,
         )
     return frozen.to(device)
+
+
+def _record(
+    own: FrozenPredictor, names: Sequence[str], encoding: Encoding, report: FreezeReport
+) -> Record:
+    header, arrays = predictor.describe(own)
+    header |= {"names": names, "labels": encoding.labels, "slack": encoding.slack}
+    return header | {"report": report._asdict()}, arrays
 
 
 def _choices(group: OutputGroup) -> tuple[str, int, int]:

@@ -53,6 +53,7 @@ def _evaluate(
     axis: ndarray,
     border: ndarray,
     branches: ndarray,
+    mixing: ndarray,
     origin: ndarray,
     constant: ndarray,
     slopes: ndarray,
@@ -71,6 +72,8 @@ def _evaluate(
         own = out[first : first + count]
         _look_up(unit[first : first + count], table, z, own)
         cells = _locate(z[:count], depth, axis, border, branches)
+        if len(mixing):
+            _mix(z[:count], mixing)
         _localise(z, cells, origin, constant, slopes, local, own)
         order = _by_cell(cells, len(origin))
         at = 0
@@ -85,6 +88,19 @@ def _evaluate(
                 for place in range(at, end):
                     _expand(family, local, order[place], span, m, centres, weights, row, own)
             at = end
+
+
+@kernel
+def _mix(z: ndarray, mixing: ndarray) -> None:
+    d = len(mixing)
+    mixed = np.empty(d)
+    for i in range(len(z)):
+        mixed[:] = 0
+        for k in range(d):
+            for column in range(d):
+                mixed[column] += z[i, k] * mixing[k, column]
+        for column in range(d):
+            z[i, column] = mixed[column]
 
 
 @kernel

@@ -8,10 +8,16 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.frozen.cells import STDS, TENSORS, Level, require_consistent
 from llhd.gp.frozen.dispatch import evaluate
+from llhd.gp.frozen.splines import FAR
 from llhd.gp.kernels.families import FAMILIES
+from llhd.gp.predictors import storage
+from llhd.gp.predictors.coarse_link import CoarseLink
+from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.storage import Record
+from llhd.gp.predictors.uneven_noise import UnevenNoise
 from llhd.gp.state import State, with_fields
 
 
@@ -47,7 +53,65 @@ class OutputGroup(State):
         return [mean, (columns[which] + self.log_factors[which]).clamp(max=self.log_limit).exp()]
 
 
-def describe(groups: Sequence[OutputGroup]) -> Record:
+@with_fields
+class FrozenPredictor(State):
+    """All outputs. It has the members of a ``storage.OutputSide``."""
+
+    groups: Sequence[OutputGroup]
+    #: Where each output lies among those of all groups.
+    places: Tensor
+    transform: OutputTransform
+    extrapolation: Extrapolation | None
+    noise: UnevenNoise | None
+    link: CoarseLink | None
+    coarse: FrozenPredictor | None
+
+    def __post_init__(self) -> None:
+        self.groups = cast(Sequence[OutputGroup], torch.nn.ModuleList(self.groups))
+
+    def forward(self, unit: Tensor, std: bool, noise: bool) -> tuple[Tensor, Tensor | None]:
+        """The standardised mean and std ``(K, q)``."""
+        moments, *others = (group(unit, std, noise) for group in self.groups)
+        if others:
+            moments = [torch.cat(own)[self.places] for own in zip(moments, *others, strict=True)]
+        mean = moments[0]
+        added = []
+        if self.coarse is not None and self.link is not None:
+            below = self.coarse.transform.inverse(*self.coarse(unit, std, False))
+            offset, doubt = self.link(self.transform, *below)
+            mean = mean + offset
+            added += [doubt**2] if std else []
+        if not std:
+            return mean, None
+        if noise and self.noise is not None:
+            added.append(self.noise(unit.clamp(-FAR, FAR)))
+        if self.extrapolation is not None:
+            added.append(self.extrapolation(unit.clamp(-FAR, FAR)))
+        return mean, sum(added, moments[1] ** 2).sqrt() if added else moments[1]
+
+
+def describe(predictor: FrozenPredictor) -> Record:
+    parts = [_describe_groups(predictor.groups), storage.describe_output_side(predictor)]
+    if predictor.coarse is not None:
+        parts.append(storage.nested(describe(predictor.coarse), "coarse"))
+    header: dict[str, Any] = {}
+    arrays = {"places": predictor.places}
+    for own_header, own_arrays in parts:
+        header |= own_header
+        arrays |= own_arrays
+    return header, arrays
+
+
+def rebuild(header: dict[str, Any], arrays: dict[str, Tensor], inputs: int) -> FrozenPredictor:
+    places = arrays["places"]
+    side = storage.rebuild_output_side(header, arrays, places.device)
+    coarse = None
+    if side.link is not None:
+        coarse = rebuild(*storage.unnested((header, arrays), "coarse"), inputs)
+    return FrozenPredictor(_rebuild_groups(header, arrays, inputs), places, *side, coarse)
+
+
+def _describe_groups(groups: Sequence[OutputGroup]) -> Record:
     described = []
     arrays: dict[str, Any] = {}
     for g, group in enumerate(groups):
@@ -58,17 +122,22 @@ def describe(groups: Sequence[OutputGroup]) -> Record:
             arrays |= {f"group{g}.basis": group.basis, f"group{g}.offset": group.offset}
         for number, level in enumerate(group.levels):
             arrays |= {f"group{g}.{number}.{key}": getattr(level, key) for key in TENSORS}
-    return {"groups": described}, arrays
+    return {"groups": described, "mixing": True}, arrays
 
 
-def rebuild(header: dict[str, Any], arrays: dict[str, Tensor], inputs: int) -> list[OutputGroup]:
+def _rebuild_groups(
+    header: dict[str, Any], arrays: dict[str, Tensor], inputs: int
+) -> list[OutputGroup]:
     groups = []
     for g, described in enumerate(header["groups"]):
         levels = []
         for number, (family, depth) in enumerate(described["levels"]):
             if family not in FAMILIES:
                 raise ValueError(f"its kernel {family!r} is unknown")
-            own = {key: arrays[f"group{g}.{number}.{key}"].contiguous() for key in TENSORS}
+            prefix = f"group{g}.{number}."
+            if not header.get("mixing"):  # version 1 had none
+                arrays = arrays | {f"{prefix}mixing": arrays[f"{prefix}origin"][:0]}
+            own = {key: arrays[prefix + key].contiguous() for key in TENSORS}
             levels.append(Level(family, int(depth), int(own["blocks"][:, 2].max()), **own))
             require_consistent(levels[-1], inputs)
         basis = arrays.get(f"group{g}.basis")

@@ -22,15 +22,16 @@ BLOCK = 32
 
 def evaluate(unit: Tensor, level: Sequence[Tensor], family: int, depth: int) -> Tensor:
     """As ``Level.forward``, for that level's ``tensors``."""
-    table, axis, *by_node, origin, constant, slopes, blocks, centres, weights = level
+    table, axis, *by_node, mixing, origin, constant, slopes, blocks, centres, weights = level
     count, d = unit.shape
     columns, outputs = constant.shape[1], weights.shape[1]
     out = unit.new_empty(count, columns)
     local = centres.new_empty(count, d)
     cells = blocks.new_empty(count)
     programs = triton.cdiv(count, BLOCK)
-    arrays = unit.contiguous(), table, axis, *by_node, origin, constant, slopes, local, cells, out
-    sizes = count, table.shape[1], len(axis) - 1, depth
+    by_cell = mixing if len(mixing) else origin, origin, constant, slopes  # none may be empty
+    arrays = unit.contiguous(), table, axis, *by_node, *by_cell, local, cells, out
+    sizes = count, table.shape[1], len(axis) - 1, depth, len(mixing) > 0
     with torch.cuda.device(unit.device) if unit.is_cuda else contextlib.nullcontext():
         locate[(programs,)](*arrays, *sizes, d, triton.next_power_of_2(d), outputs, columns, BLOCK)
         arrays = local, cells, blocks, centres, weights, out
@@ -51,6 +52,7 @@ def locate(
     axis: tl.tensor,
     border: tl.tensor,
     branches: tl.tensor,
+    mixing: tl.tensor,
     origin: tl.tensor,
     constant: tl.tensor,
     slopes: tl.tensor,
@@ -61,6 +63,7 @@ def locate(
     rows: tl.tensor,
     root: tl.tensor,
     depth: tl.tensor,
+    MIXED: tl.constexpr,
     D: tl.constexpr,
     PADDED: tl.constexpr,
     R: tl.constexpr,
@@ -84,6 +87,13 @@ def locate(
     for _ in range(depth):
         along = tl.sum(tl.where(inputs == tl.load(axis + cell)[:, None], z, 0), 1)
         cell = tl.load(branches + 2 * cell + (along > tl.load(border + cell)).to(tl.int64))
+    if MIXED:
+        mixed = tl.zeros((QUERIES, PADDED), tl.float64)
+        for row in range(D):
+            mixed += tl.sum(tl.where(inputs == row, z, 0), 1)[:, None] * tl.load(
+                mixing + row * D + k
+            )
+        z = mixed
     offset = z - tl.load(origin + cell[:, None] * D + k)
     tl.store(cells + query, cell, mask=real)
     tl.store(local + query[:, None] * D + k, offset, mask=real[:, None] & (inputs < D))

@@ -8,13 +8,14 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import torch
 
+from llhd.gp.hyperparameters.newton import descend
 from llhd.gp.hyperparameters.profile_likelihood import (
     Candidate,
     Data,
     Hyperparameters,
     Likelihood,
-    descend,
 )
 
 #: The families that compete unless one is named. The first leads.
@@ -29,6 +30,10 @@ PERFECT = 1e-6
 #: The highest degree of the additive term, and the most features over all inputs.
 MAX_DEGREE = 32
 MAX_FEATURES = 400
+#: The most directions beside the inputs' own, and the steps in which each must raise the evidence.
+#: The last one gets as many again.
+MAX_DIRECTIONS = 3
+DIRECTION_STEPS = 5
 
 
 def additive_degree(runs: int, numeric: int, columns: int) -> int:
@@ -53,8 +58,10 @@ def first_guess(
     )
 
 
-def choose(data: Data, start: Hyperparameters, family: str | None, fixed_nugget: bool) -> Candidate:
-    """The family, or the fit of ``family``, with the most evidence."""
+def choose(
+    data: Data, start: Hyperparameters, family: str | None, fixed_nugget: bool, tilt: bool = False
+) -> Candidate:
+    """The family, or the fit of ``family``, with the most evidence. ``tilt`` tries directions."""
     search = partial(descend, fixed_nugget=fixed_nugget)
     steps = search(family or RACERS[0], data, start)
     best = next(steps)
@@ -65,7 +72,45 @@ def choose(data: Data, start: Hyperparameters, family: str | None, fixed_nugget:
         best = _race([search(name, data, again) for name in RACERS[1:]], best, data)
         if best.family == "matern52":
             best = _race([search("matern32", data, best.hyper)], best, data)
+    if tilt:
+        best = _with_directions(best, data, fixed_nugget)
     return _plain_power(best, data)
+
+
+def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candidate:
+    """An output often changes mostly along a few blends of its inputs. Each must earn its place."""
+    further: Iterator[Candidate] = iter(())
+    for _ in range(min(MAX_DIRECTIONS, data.x.shape[-1] - 1)):
+        if _is_perfect(best, data):
+            break
+        steps = descend(best.family, data, _one_more_direction(best, data), fixed_nugget)
+        found = _earned(steps, best.value + best.occam)
+        if found is None:
+            break
+        best = found
+        further = steps
+    return [best, *itertools.islice(further, DIRECTION_STEPS)][-1]
+
+
+def _earned(steps: Iterator[Candidate], to_beat: float) -> Candidate | None:
+    """After a few steps, if the evidence is then better. It gives up once that is out of reach."""
+    last = next(steps)
+    for taken, candidate in enumerate(itertools.islice(steps, DIRECTION_STEPS)):
+        pace = last.value - candidate.value
+        last = candidate
+        if taken and last.value + last.occam - (DIRECTION_STEPS - taken) * pace > to_beat:
+            return None
+    return last if last.occam and last.value + last.occam < to_beat else None
+
+
+def _one_more_direction(best: Candidate, data: Data) -> Hyperparameters:
+    """The one along which a shorter length scale raises the likelihood fastest."""
+    hyper = best.hyper
+    rate = hyper.total_rate
+    gradient = Likelihood(best.family, data, hyper)(hyper).by_metric().cpu()
+    scaled = gradient * torch.from_numpy(np.outer(rate, rate))
+    steepest = torch.linalg.eigh(scaled.nan_to_num(0.0)).eigenvectors[:, 0].numpy()
+    return hyper._replace(directions=np.c_[hyper.blends, 2 * rate * steepest].ravel())
 
 
 def _is_perfect(candidate: Candidate, data: Data) -> bool:
@@ -95,10 +140,13 @@ def _race(searches: Sequence[Iterator[Candidate]], leader: Candidate, data: Data
 
 def _plain_power(best: Candidate, data: Data) -> Candidate:
     """No transform, or else the logarithm, unless the evidence clearly favours another power."""
+    if not len(best.hyper.power):
+        return best
     likelihood = Likelihood(best.family, data, best.hyper)
-    for power in (1.0, 0.0) if len(best.hyper.power) else ():
+    least = likelihood(best.hyper).value
+    for power in (1.0, 0.0):
         hyper = best.hyper._replace(power=np.array([power]))
-        value = likelihood(hyper).value
-        if value < best.value + POWER_MARGIN:
-            return best._replace(hyper=hyper, value=value)
+        loss = likelihood(hyper).value - least
+        if loss < POWER_MARGIN:
+            return best._replace(hyper=hyper, value=best.value + loss)
     return best

@@ -1,4 +1,4 @@
-"""The hyperparameters of one output, by Newton steps on its likelihood.
+"""The likelihood of one output's hyperparameters, with its gradient and curvature.
 
 The curvature is the average information ½·(∂K·α)ᵀK⁻¹(∂K·α) of Gilmour, Thompson and Cullis,
 which costs O(n²) per parameter beside the gradient. Unlike a quasi-Newton estimate it is right
@@ -7,9 +7,8 @@ for an input whose effect is still a millionth of the others', so such an input 
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +18,9 @@ from torch.nn.functional import pad
 
 from llhd.gp import linalg
 from llhd.gp.data.transforms import box_cox
-from llhd.gp.hyperparameters import trust_region
-from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET, MIN_NUGGET
 from llhd.gp.kernels import stationary
 from llhd.gp.kernels.covariance import Covariance, chebyshev, nonzero, warp, warp_slope
 from llhd.gp.kernels.families import FAMILIES
-
-MAX_STEPS = 40
-#: The search ends after two steps that each gain less log likelihood than this per run.
-TOLERANCE = 1e-3
 
 
 class Hyperparameters(NamedTuple):
@@ -40,6 +33,17 @@ class Hyperparameters(NamedTuple):
     decay: np.ndarray
     log_nugget: np.ndarray
     power: np.ndarray
+    #: A row-major ``(D, r)`` matrix. Each column is one more coordinate, a blend of the inputs.
+    directions: np.ndarray = np.zeros(0)
+
+    @property
+    def blends(self) -> np.ndarray:
+        return self.directions.reshape(len(self.log_rate), -1)
+
+    @property
+    def total_rate(self) -> np.ndarray:
+        """How fast each input moves the coordinates, its own and the blends together."""
+        return np.sqrt(np.exp(2 * self.log_rate) + (self.blends**2).sum(1))
 
     def flat(self) -> np.ndarray:
         return np.concatenate(self)
@@ -47,15 +51,10 @@ class Hyperparameters(NamedTuple):
     def like(self, flat: np.ndarray) -> Hyperparameters:
         return Hyperparameters(*np.split(flat, np.cumsum([len(part) for part in self[:-1]])))
 
-    def filled(self, *values: float) -> np.ndarray:
+    def filled(self, *values: float | np.ndarray) -> np.ndarray:
         """One value per part, spread over its entries."""
-        return np.repeat(values, [len(part) for part in self])
-
-
-LOWEST = -16.0, -5.0, -40.0, 0.1, math.log(MIN_NUGGET), -1.0
-HIGHEST = 9.0, 5.0, 1.0, 6.0, math.log(MAX_NUGGET), 2.0
-#: How far one step may go at first.
-REACH = 1.0, 0.7, 2.5, 0.4, 4.0, 0.4
+        pairs = zip(values, self, strict=True)
+        return np.concatenate([np.broadcast_to(value, len(part)) for value, part in pairs])
 
 
 class Data(NamedTuple):
@@ -77,6 +76,10 @@ class Data(NamedTuple):
     repeats: tuple[Tensor, Tensor] | None = None
     #: A block's variance counts as its own plus this share of the mean variance.
     floor: float = 0.0
+    #: In place of ``repeats``: a sum of squares that sees the nugget alone, and how many they are.
+    pure_error: tuple[float, float] | None = None
+    #: ``(n,)``: the mean has a multiple of it beside its constant.
+    regressor: Tensor | None = None
 
     @property
     def runs(self) -> int:
@@ -95,13 +98,15 @@ class Candidate(NamedTuple):
     value: float
     #: How many parameters the runs have determined.
     effective_parameters: float = 0.0
+    #: What those cost the log evidence, by Laplace's approximation.
+    occam: float = 0.0
 
 
 def covariance_of(candidates: list[Candidate], degree: int, like: Tensor) -> Covariance:
     """The covariance of several outputs, whose searches had the same parts."""
     hypers = [candidate.hyper for candidate in candidates]
     part = lambda name: like.new_tensor(np.stack([getattr(hyper, name) for hyper in hypers]))
-    rate = part("log_rate").exp()
+    rate = part("total_rate")
     bend = part("bend")
     orders = torch.arange(degree, device=like.device)
     amplitude = torch.exp(
@@ -109,7 +114,28 @@ def covariance_of(candidates: list[Candidate], degree: int, like: Tensor) -> Cov
     )
     bends = pad(bend, (0, rate.shape[1] - bend.shape[1])) if bend.numel() else None
     families = [candidate.family for candidate in candidates]
-    return Covariance(families, rate, part("log_nugget").exp()[:, 0], bends, amplitude)
+    mixing = None
+    if any(len(hyper.directions) for hyper in hypers):
+        mixing = torch.stack([_mixing(hyper) for hyper in hypers]).to(like)
+    nugget = part("log_nugget").exp()[:, 0]
+    return Covariance(families, rate, nugget, bends, amplitude, mixing=mixing)
+
+
+def _mixing(hyper: Hyperparameters) -> Tensor:
+    """D coordinates with the same distances as the inputs' own and the blends have."""
+    wide = np.hstack([np.diag(np.exp(hyper.log_rate)), hyper.blends]) / hyper.total_rate[:, None]
+    return torch.linalg.qr(torch.from_numpy(wide).T).R.T
+
+
+def blend_widths(hyper: Hyperparameters, data: Data) -> np.ndarray:
+    """The prior std of each input's part in a direction: between its own and the usual rate.
+
+    Its own alone would let a few runs fit directions almost for free.
+    """
+    rate = hyper.total_rate
+    spread = data.x.std(1, correction=0).mean(0).cpu().numpy()
+    usual = np.sqrt(np.mean((rate * spread) ** 2)) / np.where(spread > 1e-9, spread, np.inf)
+    return np.hypot(rate, usual) / math.sqrt(2)
 
 
 class Likelihood:
@@ -120,8 +146,9 @@ class Likelihood:
         self.data = data
         self.basis = chebyshev(data.x[..., : len(start.decay)], max(1, data.degree))
         # The priors matter only where the runs are few: little warp, and no transform.
-        self.prior_mean = start.filled(0, 0, 0, 1, 0, 1)
-        self.prior_precision = start.filled(0, 1, 0, 0.25, 0, 1)
+        self.prior_mean = start.filled(0, 0, 0, 1, 0, 1, 0)
+        self.blend_width = np.repeat(blend_widths(start, data), start.blends.shape[1])
+        self.prior_precision = start.filled(0, 1, 0, 0.25, 0, 1, self.blend_width**-2)
 
     def __call__(self, hyper: Hyperparameters) -> Evaluation:
         return Evaluation(self, hyper)
@@ -145,6 +172,8 @@ def _values(data: Data, power: np.ndarray) -> Values:
         slope = (y * torch.exp(p * y) - values) / p if abs(p) > 1e-6 else y**2 / 2
         both = torch.stack([values, slope], -1)
     scatter = both.new_zeros(0, both.shape[-1])
+    if data.pure_error is not None:
+        scatter = both.new_full((1, 1), math.sqrt(data.pure_error[0]))
     if point is not None:
         sums = both.new_zeros(data.y.shape[1], both.shape[1])
         means = sums.index_put((point,), both, accumulate=True) * data.noise.T
@@ -169,10 +198,18 @@ class Evaluation:
         means = self.values.means
         scatter = self.values.scatter
         both = _by_block(linalg.whiten, self.lower, torch.stack([torch.ones_like(means), means], 1))
-        self.ones = _direction(both[:, :1])
-        self.white = _without(both[:, 1:], self.ones)
+        self.fixed = _direction(both[:, :1])
+        if self.data.regressor is not None:
+            regressor = _without(linalg.whiten(self.lower, self.data.regressor[None]), self.fixed)
+            #: Its square length, which is what the runs tell of its coefficient.
+            self.leverage = regressor.square().sum().clamp(min=1e-300)
+            self.coefficient = float((regressor * both[:, 1:]).sum() / self.leverage)
+            self.fixed = torch.cat([self.fixed, _direction(regressor)], 1)
+        self.white = _without(both[:, 1:], self.fixed)
         #: Each repeat beyond a site's first is one more run, which sees the nugget alone.
-        self.extra = len(scatter) - n if scatter.any() else 0
+        self.extra: float = len(scatter) - n if scatter.any() else 0
+        if self.data.pure_error is not None:
+            self.extra = self.data.pure_error[1]
         self.pure_error = scatter.square().sum() / self.nugget
         squares = self.white.square().sum((1, 2)) + self.pure_error
         self.variance = (squares + self.data.floor * squares.mean()) / (n + self.extra) + 1e-300
@@ -192,9 +229,11 @@ class Evaluation:
         warped = len(hyper.bend)
         self.rate = tensor(hyper.log_rate).exp()
         self.bend = nonzero(tensor(hyper.bend))
-        z = torch.cat([warp(x[..., :warped], self.bend), x[..., warped:]], -1) * self.rate
-        self.z = z - z.mean(1, keepdim=True)
-        square = stationary.squared_distances(self.z, self.z)
+        self.blends = tensor(hyper.blends)
+        w = torch.cat([warp(x[..., :warped], self.bend), x[..., warped:]], -1)
+        self.w = w - w.mean(1, keepdim=True)
+        z = torch.cat([self.w * self.rate, self.w @ self.blends], -1)
+        square = stationary.squared_distances(z, z)
         matrix, self.slope = FAMILIES[self.likelihood.family].profile_and_slope_(square)
         self.slope.diagonal(dim1=1, dim2=2).zero_()
 
@@ -207,59 +246,80 @@ class Evaluation:
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the curvature."""
+        alpha, precision = self._weights()
+        prior = self.likelihood.prior_precision
+        pairs = self._distance_pairs()
+        gradient = self._gradient(alpha, precision, pairs).cpu().numpy()
+        curvature = self._curvature(alpha, precision, pairs).cpu().numpy()
+        return gradient + prior * self.offset, curvature + np.diag(prior)
+
+    def by_metric(self) -> Tensor:
+        """The gradient ``(D, D)`` by the matrix M of the squared distance Δwᵀ·M·Δw."""
+        pull = self._pull(*self._weights()).mul_(self.slope)
+        return (self.w.mT @ _laplacian(pull, self.w)).sum(0)
+
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        """α = K⁻¹(y − μ), and each block's 1/σ²."""
         inverse = 1 / self.variance
         precision = self.data.share * (inverse + self.data.floor * inverse.mean())[:, None, None]
-        alpha = _by_block(linalg.colour, self.lower, self.white).mT
-        # How each point moves with each rate, and with each bend.
+        return _by_block(linalg.colour, self.lower, self.white).mT, precision
+
+    def _distance_pairs(self) -> tuple[Tensor, Tensor]:
+        """Columns a and b with ∂‖Δz‖² = 2·Δa·Δb, for each rate, bend and entry of a direction."""
+        w = self.w
         warped = len(self.bend)
-        by_bend = warp_slope(self.data.x[..., :warped], self.bend) * self.rate[:warped]
-        moves = torch.cat([self.z, by_bend], -1)
-        prior = self.likelihood.prior_precision
-        return (
-            self._gradient(alpha, precision, moves).cpu().numpy() + prior * self.offset,
-            self._curvature(alpha, precision, moves).cpu().numpy() + np.diag(prior),
-        )
+        by_rate = w * self.rate**2
+        along = w @ self.blends
+        by_bend = (by_rate + along @ self.blends.T)[..., :warped]
+        bending = warp_slope(self.data.x[..., :warped], self.bend)
+        a = torch.cat([by_rate, by_bend, along.repeat(1, 1, w.shape[-1])], -1)
+        b = torch.cat([w, bending, w.repeat_interleave(along.shape[-1], -1)], -1)
+        return a, b
 
-    def _per_parameter(self, by_input: Tensor) -> Tensor:
-        """A column for each rate and then for each bend."""
-        return torch.cat([by_input, by_input[..., : len(self.bend)]], -1)
+    def _with_directions_last(self, by_distance: Tensor, *others: Tensor) -> Tensor:
+        first = len(self.rate) + len(self.bend)
+        return torch.cat([by_distance[..., :first], *others, by_distance[..., first:]], -1)
 
-    def _gradient(self, alpha: Tensor, precision: Tensor, moves: Tensor) -> Tensor:
-        """½·tr(pull·∂K), where pull = K⁻¹ − ααᵀ/σ²."""
+    def _pull(self, alpha: Tensor, precision: Tensor) -> Tensor:
+        """K⁻¹ − ααᵀ/σ²."""
         left, right = (
             part.reshape(len(self.lower), -1, alpha.shape[1]) for part in (alpha * precision, alpha)
         )
-        pull = torch.cholesky_inverse(self.lower).mT.baddbmm_(left.mT, right, alpha=-1)
+        return torch.cholesky_inverse(self.lower).mT.baddbmm_(left.mT, right, alpha=-1)
+
+    def _gradient(self, alpha: Tensor, precision: Tensor, pairs: tuple[Tensor, Tensor]) -> Tensor:
+        """½·tr(pull·∂K)."""
+        pull = self._pull(alpha, precision)
         by_nugget = self.nugget * (pull.diagonal(dim1=1, dim2=2) * self.data.noise).sum() / 2
         by_nugget += (self.extra - precision.sum() * self.pure_error) / 2
         flat = self.features.flatten(2)
         by_feature = (pull @ flat * flat).sum((0, 1)).view(self.features.shape[2:]) / 2
-        pull.mul_(self.slope)
-        by_z = 2 * (pull.sum(2, keepdim=True) * self.z - pull @ self.z)
+        by_distance = 2 * (_laplacian(pull.mul_(self.slope), pairs[0]) * pairs[1]).sum((0, 1))
         values = self.values
         by_power = (precision * alpha * values.means_by_power).sum((0, 1))
         by_power += precision.sum() * (values.scatter @ values.scatter_by_power) / self.nugget
-        by_distance = (self._per_parameter(by_z) * moves).sum((0, 1))
         by_series = by_feature.sum(1), -by_feature @ self.orders
-        return torch.cat([by_distance, *by_series, by_nugget[None], by_power])
+        return self._with_directions_last(by_distance, *by_series, by_nugget[None], by_power)
 
-    def _curvature(self, alpha: Tensor, precision: Tensor, moves: Tensor) -> Tensor:
+    def _curvature(self, alpha: Tensor, precision: Tensor, pairs: tuple[Tensor, Tensor]) -> Tensor:
         """The average information, less what the mean and the variance take up."""
         values = self.values
         features = self.features
         terms = features * (features * alpha[..., None]).sum(1, keepdim=True)
-        parts = [  # ∂K·α for each parameter
-            _distance_changes(self.slope, alpha, self._per_parameter(self.z), moves),
+        parts = self._with_directions_last(  # ∂K·α for each parameter
+            _distance_changes(self.slope, alpha, *pairs),
             terms.sum(-1),
             -terms @ self.orders,
             self.nugget * self.data.noise[..., None] * alpha,
             -2 * values.means_by_power,
-        ]
-        changes = _without(_by_block(linalg.whiten, self.lower, torch.cat(parts, -1).mT), self.ones)
+        )
+        changes = _without(_by_block(linalg.whiten, self.lower, parts.mT), self.fixed)
         white = self.white
         if self.extra:  # the scatter of repeats is more data, which the nugget alone whitens
             more = torch.cat([values.scatter[None], -2 * values.scatter_by_power.T])
-            more = pad(more, (0, 0, changes.shape[1] - len(more), 0)) / math.sqrt(self.nugget)
+            after = self.blends.numel()
+            before = changes.shape[1] - len(more) - after
+            more = pad(more, (0, 0, before, after)) / math.sqrt(self.nugget)
             changes = torch.cat([changes, more[None]], -1)
             white = torch.cat([white, values.scatter.view(1, 1, -1) / math.sqrt(self.nugget)], -1)
         changes = _without(changes, _direction(white))
@@ -275,9 +335,14 @@ def _direction(vectors: Tensor) -> Tensor:
     return vectors / vectors.norm(dim=-1, keepdim=True).clamp(min=1e-300)
 
 
-def _without(rows: Tensor, direction: Tensor) -> Tensor:
-    """Rows ``(B, p, n)`` less their parts along a unit vector ``(B, 1, n)``."""
-    return rows - rows @ direction.mT * direction
+def _without(rows: Tensor, directions: Tensor) -> Tensor:
+    """Rows ``(B, p, n)`` less their parts along orthonormal ones ``(B, k, n)``."""
+    return rows - rows @ directions.mT @ directions
+
+
+def _laplacian(weights: Tensor, columns: Tensor) -> Tensor:
+    """Σⱼ weightsᵢⱼ·(columnᵢ − columnⱼ)."""
+    return weights.sum(2, keepdim=True) * columns - weights @ columns
 
 
 def _distance_changes(slope: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> Tensor:
@@ -286,47 +351,3 @@ def _distance_changes(slope: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> 
     sums = _by_block(lambda matrix, rows: rows @ matrix.mT, slope, columns.mT).mT
     plain, of_z, of_move, of_both = sums.split([1, *[z.shape[-1]] * 3], -1)
     return 2 * (z * move * plain - z * of_move - move * of_z + of_both)
-
-
-def descend(
-    family: str, data: Data, start: Hyperparameters, fixed_nugget: bool = False
-) -> Iterator[Candidate]:
-    """The start and then each improvement on it, by steps inside a trusted box."""
-    likelihood = Likelihood(family, data, start)
-    hyper = start
-    lowest, highest, reach = (start.filled(*part) for part in (LOWEST, HIGHEST, REACH))
-    free = start.filled(1, 1, 1, 1, not fixed_nugget, 1) > 0
-    here = likelihood(hyper)
-    yield Candidate(family, hyper, here.value)
-    radius = 1.0
-    flat_steps = 0
-    for _ in range(MAX_STEPS):
-        gradient, curvature = here.derivatives()
-        gradient = gradient[free]
-        curvature = curvature[free][:, free]
-        now = hyper.flat()
-        for _ in range(4):
-            below = np.maximum(np.minimum(lowest - now, 0), -radius * reach)[free]
-            above = np.minimum(np.maximum(highest - now, 0), radius * reach)[free]
-            step, expected = trust_region.bounded_step(gradient, curvature, below, above)
-            moved = now.copy()
-            moved[free] += step
-            with contextlib.suppress(linalg.NumericalError):
-                there = likelihood(hyper.like(moved))
-                if there.value < here.value:
-                    break
-            radius /= 4
-        else:
-            return
-        gain = here.value - there.value
-        hyper = there.hyper
-        here = there
-        # Each parameter's prior is taken to be about as wide as two first steps.
-        information = trust_region.information(curvature, 2 * reach[free])
-        effective_parameters = (information / (1 + information)).sum()
-        yield Candidate(family, hyper, here.value, effective_parameters)
-        if gain > expected / 2:
-            radius = min(2 * radius, 2.0)
-        flat_steps = flat_steps + 1 if gain < TOLERANCE * data.runs else 0
-        if flat_steps == 2:
-            return

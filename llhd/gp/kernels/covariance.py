@@ -1,6 +1,6 @@
 """The covariances of several outputs as a few tensors, on points centred in the unit cube.
 
-k(x, x′) = profile(‖rate·(warp(x) − warp(x′))‖²) + features(x)·features(x′)
+k(x, x′) = profile(‖rate·(warp(x) − warp(x′))·mixing‖²) + features(x)·features(x′)
 """
 
 from __future__ import annotations
@@ -64,6 +64,7 @@ class Covariance(State):
         rate: ``(K, D)``, from ``stationary.stretch``.
         bend: ``(K, D)``, or None for no warp.
         amplitude: ``(K, A, degree)`` of the additive term, in the first A inputs.
+        mixing: ``(K, D, D)`` with rows of length 1, which tilts the kernel, or None.
     """
 
     def __init__(
@@ -74,7 +75,9 @@ class Covariance(State):
         bend: Tensor | None = None,
         amplitude: Tensor | None = None,
         custom: Sequence[Kernel] = (),
+        mixing: Tensor | None = None,
     ) -> None:
+        self.mixing = mixing
         self.families = tuple(families)
         self.rate = rate
         self.nugget = nugget
@@ -106,7 +109,8 @@ class Covariance(State):
             return self
         bend = None if self.bend is None else self.bend[outputs]
         parts = self.rate[outputs], self.nugget[outputs], bend, self.amplitude[outputs]
-        return Covariance(self.families[outputs], *parts, self.custom[outputs])
+        mixing = None if self.mixing is None else self.mixing[outputs]
+        return Covariance(self.families[outputs], *parts, self.custom[outputs], mixing)
 
     @property
     def fusible(self) -> bool:
@@ -119,6 +123,13 @@ class Covariance(State):
 
     def coordinates(self, x: Tensor) -> Tensor:
         """``(K, …, D)``, in which each kernel depends on the distance alone."""
+        z = self.stretched(x)
+        if self.mixing is None:
+            return z
+        return (z.flatten(1, -2) @ self.mixing).view_as(z)
+
+    def stretched(self, x: Tensor) -> Tensor:
+        """The coordinates before mixing, each a function of one input."""
         shape = (len(self), *[1] * (x.ndim - 1), -1)
         return (x if self.bend is None else warp(x, self.bend.view(shape))) * self.rate.view(shape)
 

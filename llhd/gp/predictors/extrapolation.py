@@ -25,6 +25,10 @@ from llhd.gp.windows.lattice import smoothstep
 #: Polynomials of these degrees see an effect that the runs confound. A sum over the inputs sees the
 #: gaps between the levels of a grid, and the last sees mere distance.
 REFERENCES: tuple[int | str, ...] = (1, 2, 3, "additive", "matern32")
+#: Those that see where the runs end. The others see gaps among them.
+BORDERS = (1, 2, "matern32")
+#: A query lies outside the runs' region from this many times the limit of one of those.
+OUTSIDE = 4.0
 #: The most runs that stand for all, and the most that they are chosen from.
 ANCHORS = 400
 CANDIDATES = 20_000
@@ -69,6 +73,19 @@ class Extrapolation(State):
             return self._added(unit)
         step = chunk_size(unit.device, len(self.references) * len(self.anchors), 2**19)
         return torch.cat([self._added(part) for part in unit.split(step)])
+
+    @property
+    def has_border(self) -> bool:
+        """Whether the runs keep to a part of the space."""
+        return any(kind in BORDERS for kind in self.references)
+
+    def outside(self, unit: Tensor) -> Tensor:
+        """Which points lie clearly outside that part."""
+        rows = [k for k, kind in enumerate(self.references) if kind in BORDERS]
+        step = chunk_size(unit.device, len(self.references) * len(self.anchors), 2**19)
+        beyond = torch.cat([self.variances(part) for part in unit.split(step)], 1)
+        beyond = beyond > OUTSIDE * self.limits[:, None]
+        return functools.reduce(torch.logical_or, (beyond[k] for k in rows), beyond[0] & False)
 
     def _added(self, unit: Tensor) -> Tensor:
         variances = self.variances(unit)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +13,39 @@ from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.two_level import TwoLevelGP
+from llhd.gp.predictors.uneven_noise import UnevenNoise
 from llhd.gp.state import State, with_fields
 
 
 def outputs_last(values: Tensor) -> Tensor:
     """From outputs first to outputs last, with no such axis for a single output."""
     return values[0] if len(values) == 1 else values.movedim(0, -1).contiguous()
+
+
+class Request(NamedTuple):
+    """What a user has asked of each query."""
+
+    noise: bool
+    #: In place of the mean and std, the ends of an interval that reaches so many stds.
+    reach: float | None = None
+
+    def answer(
+        self,
+        transform: OutputTransform,
+        uneven: UnevenNoise | None,
+        unit: Tensor,
+        mean: Tensor,
+        std: Any,
+    ) -> tuple[Tensor, Any]:
+        """In the user's units, from standardised moments at encoded points."""
+        inverse: Any = transform.inverse
+        if not self.noise and transform.noise is not None:
+            size = 1.0 if uneven is None else uneven.size(unit)
+            inverse = partial(transform.mean_response, size=size)
+        if self.reach is None:
+            return inverse(mean, std)
+        low, high = (inverse(mean + sign * self.reach * std, None)[0] for sign in (-1, 1))
+        return low, high
 
 
 @with_fields
@@ -27,6 +55,8 @@ class ListedRuns(State):
     points: Tensor
     site: Tensor
     first: Tensor
+    #: ``(K, runs)``, if the user has given each run's noise.
+    stds: Tensor | None = None
 
 
 @with_fields
@@ -41,6 +71,8 @@ class FittedGP(State):
     plan: Design | None
     #: None where the plan alone tells them.
     runs: ListedRuns | None = None
+    #: The fit to a coarse simulator's runs, whether or not it has helped.
+    coarse: FittedGP | None = None
 
     @property
     def transform(self) -> OutputTransform:
@@ -68,6 +100,7 @@ class FittedGP(State):
         noise: bool,
         blend: bool = False,
         far: bool = False,
+        reach: float | None = None,
     ) -> tuple[Tensor, Any]:
         """The mean and std ``(K, q)`` in the user's units. ``far`` points may lie anywhere."""
         if not len(points):
@@ -76,8 +109,8 @@ class FittedGP(State):
         unit = self.encoding(points)
         if far:  # far beyond any length scale, and safe to square
             unit = unit.clamp(-1e4, 1e4)
-        inverse = self.transform.inverse if noise else self.transform.mean_response
-        return inverse(*self.predictor.moments(unit, std=std, noise=noise, blend=blend))
+        moments = self.predictor.moments(unit, std=std, noise=noise, blend=blend)
+        return Request(noise, reach).answer(self.transform, self.predictor.noise, unit, *moments)
 
     def errors(self, rows: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """From standardised predictions at runs to errors and stds in the user's units."""

@@ -71,6 +71,7 @@ class LocalGP(State):
         calibration: ``(K,)``, the factor on the standard deviation.
         shrink: ``(K,)``, the factor on the variance between the runs, before noise is added.
         unresolved: ``(K,)``, the share of the nugget that is error and not the simulator's noise.
+        even: ``(K,)``, 1 where a new run has the nugget's noise, and 0 where it has its own.
     """
 
     def __init__(
@@ -89,6 +90,7 @@ class LocalGP(State):
         self.calibration = torch.ones_like(process_variance)
         self.shrink = torch.ones_like(process_variance)
         self.unresolved = torch.zeros_like(process_variance)
+        self.even = torch.ones_like(process_variance)
         self.cache: PredictionCache | None = None
         self._can_store = self._can_store_factors = False
         #: The classes that were factored for queries since the last store.
@@ -218,7 +220,8 @@ class LocalGP(State):
             results[0, piece.outputs, piece.queries] = total + piece.cache.level[:, piece.window]
             if features is not None and explained is not None:
                 left = (1 + features.square().sum(-1) - explained).clamp(min=0)
-                nugget = covariance.nugget * (1 if noise else self.unresolved[piece.outputs])
+                share = self.even.maximum(self.unresolved) if noise else self.unresolved
+                nugget = covariance.nugget * share[piece.outputs]
                 left = left * self.shrink[piece.outputs, None] + nugget[:, None]
                 variance = left * self.window_variance(piece)
                 # The floor keeps the root's gradient finite.

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import statistics
 import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from llhd._checks import as_positive
 from llhd._memory import require_memory
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.fitted import outputs_last
 
 
@@ -44,3 +48,36 @@ def warn_of_outside(count: int, queries: int, stacklevel: int) -> None:
             "those predictions are extrapolations",
             stacklevel=stacklevel,
         )
+
+
+@torch.no_grad()
+def warn_of_unlike(
+    extrapolation: Extrapolation | None,
+    encoding: Encoding,
+    points: Tensor,
+    most: int,
+    stacklevel: int,
+) -> None:
+    """Of queries outside the runs' region. The ``most`` that are looked at bound its cost."""
+    if extrapolation is None or not extrapolation.has_border or not len(points):
+        return
+    some = points[:: -(-len(points) // most)].to(extrapolation.anchors.device)
+    count = int(extrapolation.outside(encoding(some).clamp(-1e4, 1e4)).sum())
+    if count:
+        share = (
+            f"{count} of {len(points)}"
+            if len(some) == len(points)
+            else f"about {count * len(points) // len(some):,} of {len(points):,}"
+        )
+        warnings.warn(
+            f"{share} queries lie outside the region that the runs fill; accuracy() does not hold "
+            "there, so go by their standard deviations, or add runs near them",
+            stacklevel=stacklevel,
+        )
+
+
+def reach_of(level: float) -> float:
+    """The standard deviations to either side of an interval that holds this share."""
+    if not as_positive(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)

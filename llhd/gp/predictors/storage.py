@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
@@ -14,17 +14,19 @@ from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import OutputTransform, Scaling
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
+from llhd.gp.predictors.coarse_link import CoarseLink
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.global_gp import Expansion, GlobalGP
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
 from llhd.gp.predictors.two_level import TwoLevelGP
+from llhd.gp.predictors.uneven_noise import NoiseField, UnevenNoise
 from llhd.gp.windows.kdtree import KDTreeWindows, Tree
 from llhd.gp.windows.lattice import GridWindows, Windows
 
 #: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
 Record = tuple[dict[str, Any], dict[str, Tensor]]
-COVARIANCE = ("rate", "nugget", "bend", "amplitude")
+COVARIANCE = ("rate", "nugget", "bend", "amplitude", "mixing")
 EXPANSION = ("centres", "weights", "level", "basis")
 SCALES = ("centre", "spread", "nugget", "variance", "calibration")
 ADJUSTMENTS = ("calibration", "shrink", "unresolved")
@@ -41,6 +43,7 @@ def describe(predictor: TwoLevelGP) -> Record:
     }
     arrays: dict[str, Any] = {"gain": predictor.gain}
     arrays |= {"windows.pooled": local_gp.process_variance, "left_out": predictor.left_out}
+    arrays["run weights"] = predictor.weights
     arrays |= {f"windows.{key}": getattr(local_gp, key) for key in ("y", *ADJUSTMENTS)}
     for name, part in (("windows", local_gp), ("overall", trend)):
         if part is not None:
@@ -56,7 +59,7 @@ def describe(predictor: TwoLevelGP) -> Record:
         arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
     else:
         header["overlap"] = windows.overlap
-    more_header, more_arrays = describe_output_side(predictor.transform, predictor.extrapolation)
+    more_header, more_arrays = describe_output_side(predictor)
     header |= more_header
     arrays |= more_arrays
     return header, {name: value for name, value in arrays.items() if value is not None}
@@ -67,12 +70,15 @@ def rebuild(
     arrays: dict[str, Tensor],
     sites: Replicates,
     plan: RepeatedDesign | None,
+    coarse: TwoLevelGP | None = None,
 ) -> TwoLevelGP:
     def covariance(name: str) -> Covariance:
-        rate, nugget, amplitude = (arrays[f"{name}.{key}"] for key in COVARIANCE if key != "bend")
-        return Covariance(
-            header["families"][name], rate, nugget, arrays.get(f"{name}.bend"), amplitude
+        rate, nugget, amplitude = (
+            arrays[f"{name}.{key}"] for key in ("rate", "nugget", "amplitude")
         )
+        bend = arrays.get(f"{name}.bend")
+        mixing = arrays.get(f"{name}.mixing")
+        return Covariance(header["families"][name], rate, nugget, bend, amplitude, mixing=mixing)
 
     _require_optional_arrays(header, arrays)
     device = sites.unit.device
@@ -83,7 +89,7 @@ def rebuild(
         noise = None
     else:
         windows = KDTreeWindows(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
-        noise = 1 / sites.counts.clamp(min=1)
+        noise = sites.noise(arrays.get("run weights"))
     if "group" in arrays:
         trend = _shared(covariance("overall"), arrays)
         noise = sites.shared_noise.expand(len(trend.expansions), -1)
@@ -97,33 +103,75 @@ def rebuild(
     )
     for key in ADJUSTMENTS:
         setattr(local_gp, key, arrays[f"windows.{key}"])
-    transform, extrapolation = rebuild_output_side(header, arrays, device)
-    levels = transform, trend, local_gp, arrays["gain"], exact
-    return TwoLevelGP(*levels, extrapolation=extrapolation, left_out=arrays.get("left_out"))
+    side = rebuild_output_side(header, arrays, device)
+    if side.link is not None and coarse is None:
+        raise KeyError("coarse")
+    return TwoLevelGP(
+        trend=trend,
+        local_gp=local_gp,
+        gain=arrays["gain"],
+        exact=exact,
+        left_out=arrays.get("left_out"),
+        weights=arrays.get("run weights"),
+        coarse=None if side.link is None else coarse,
+        **side._asdict(),
+    )
 
 
-def describe_output_side(transform: OutputTransform, extrapolation: Extrapolation | None) -> Record:
-    """What turns a standardised mean and std into the user's, in frozen models too."""
-    header: dict[str, Any] = {"scalings": [item._asdict() for item in transform.scalings]}
-    header["smeared"] = transform.noise is not None
-    arrays = {} if transform.noise is None else {"noise": transform.noise}
-    if extrapolation is not None:
-        header["extrapolation"] = extrapolation.references
-        for key in Extrapolation.KEYS:
-            arrays[f"extrapolation.{key}"] = getattr(extrapolation, key)
+class OutputSide(NamedTuple):
+    """What turns the levels' mean and std into the user's, in frozen models too."""
+
+    transform: OutputTransform
+    extrapolation: Extrapolation | None
+    noise: UnevenNoise | None
+    link: CoarseLink | None
+
+
+def describe_output_side(side: Any) -> Record:
+    """Of anything with the members of an ``OutputSide``."""
+    header: dict[str, Any] = {"scalings": [item._asdict() for item in side.transform.scalings]}
+    header["smeared"] = side.transform.noise is not None
+    arrays = {} if side.transform.noise is None else {"noise": side.transform.noise}
+    parts = {"extrapolation": side.extrapolation, "link": side.link}
+    header["linked"] = side.link is not None
+    if side.extrapolation is not None:
+        header["extrapolation"] = side.extrapolation.references
+    if side.noise is not None:
+        header["uneven"] = side.noise.outputs
+        arrays["uneven.calibration"] = side.noise.calibration
+        parts |= {f"uneven{k}": field for k, field in enumerate(side.noise.fields)}
+    for name, part in parts.items():
+        if part is not None:
+            arrays |= {f"{name}.{key}": getattr(part, key) for key in part.KEYS}
     return header, arrays
 
 
 def rebuild_output_side(
     header: dict[str, Any], arrays: dict[str, Tensor], device: torch.device
-) -> tuple[OutputTransform, Extrapolation | None]:
+) -> OutputSide:
+    def part(kind: Any, name: str, *first: Any) -> Any:
+        return kind(*first, *(arrays[f"{name}.{key}"] for key in kind.KEYS))
+
     scalings = [Scaling(**item) for item in header["scalings"]]
     rule = arrays["noise"] if header.get("smeared") else None
-    transform = OutputTransform(scalings, device, rule)
-    if "extrapolation" not in header:
-        return transform, None
-    tensors = (arrays[f"extrapolation.{key}"] for key in Extrapolation.KEYS)
-    return transform, Extrapolation(header["extrapolation"], *tensors)
+    extrapolation = noise = None
+    if "extrapolation" in header:
+        extrapolation = part(Extrapolation, "extrapolation", header["extrapolation"])
+    if "uneven" in header:
+        fields = [part(NoiseField, f"uneven{k}") for k in range(len(header["uneven"]))]
+        noise = UnevenNoise(header["uneven"], fields, arrays["uneven.calibration"])
+    link = part(CoarseLink, "link") if header.get("linked") else None
+    return OutputSide(OutputTransform(scalings, device, rule), extrapolation, noise, link)
+
+
+def nested(record: Record, name: str) -> Record:
+    """One record as a part of another."""
+    return {name: record[0]}, {f"{name}.{key}": value for key, value in record[1].items()}
+
+
+def unnested(record: Record, name: str) -> Record:
+    own = {key: value for key, value in record[1].items() if key.startswith(f"{name}.")}
+    return record[0][name], {key.removeprefix(f"{name}."): value for key, value in own.items()}
 
 
 def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.predictors.coarse_link import CoarseLink
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.local_gp import LocalGP, Moments
+from llhd.gp.predictors.uneven_noise import UnevenNoise
 from llhd.gp.state import State, with_fields
 
 
@@ -39,6 +41,16 @@ class TwoLevelGP(State):
     extrapolation: Extrapolation | None = None
     #: The exact leave-one-out means ``(K, sites)``, once they are known.
     left_out: Tensor | None = None
+    #: Where the noise is uneven: its variance, and each run's weight ``(K, runs)`` in the fit.
+    noise: UnevenNoise | None = None
+    weights: Tensor | None = None
+    #: The emulator of a coarse simulator. The levels above then give what that one leaves.
+    coarse: TwoLevelGP | None = None
+    link: CoarseLink | None = None
+
+    def __post_init__(self) -> None:
+        for output in self.noise.outputs if self.noise else ():
+            self.local_gp.even[output] = 0
 
     @property
     def shared(self) -> bool:
@@ -54,6 +66,30 @@ class TwoLevelGP(State):
         return rows[self.trend.group] if self.trend and self.shared else rows
 
     def moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
+        mean, spread = self.own_moments(unit, std=std, noise=noise, blend=blend)
+        added = []
+        if self.link is not None:
+            offset, doubt = self.from_coarse(unit, std=std, blend=blend)
+            mean = mean + offset
+            added += [] if doubt is None else [doubt**2]
+        if std and noise and self.noise is not None:
+            added.append(self.noise(unit))
+        if std and self.extrapolation is not None:
+            added.append(self.extrapolation(unit))
+        if spread is not None and added:
+            # The floor keeps the root's gradient finite.
+            spread = sum(added, spread**2).clamp(min=1e-300).sqrt()
+        return Moments(mean, spread)
+
+    def from_coarse(self, unit: Tensor, *, std: bool = False, blend: bool = False) -> Moments:
+        """The coarse simulator's share of z, which is 0 without one."""
+        if self.coarse is None or self.link is None:
+            return Moments(unit.new_zeros(len(self.gain), len(unit)), None)
+        found = self.coarse.moments(unit, std=std, noise=False, blend=blend)
+        return Moments(*self.link(self.transform, *self.coarse.transform.inverse(*found)))
+
+    def own_moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
+        """Those of the two levels alone."""
         mean = None if self.trend is None else self.trend(unit)
         if mean is not None and self.exact and not std:
             return Moments(mean, None)
@@ -64,9 +100,6 @@ class TwoLevelGP(State):
         if local.std is None:
             return Moments(mean, None)
         spread = local.std if self.trend is None else gain * self.by_output(local.std)
-        if self.extrapolation is not None:
-            # The floor keeps the root's gradient finite.
-            spread = (spread**2 + self.extrapolation(unit)).clamp(min=1e-300).sqrt()
         return Moments(mean, spread)
 
     def predict(self, unit: Tensor, *, std: bool, noise: bool) -> tuple[Tensor, Tensor | None]:
@@ -77,6 +110,8 @@ class TwoLevelGP(State):
         """Widen each output's std by about its ``factor``, and give the ones that were used."""
         if not self.shared:
             self.local_gp.calibration = factor
+            if self.noise is not None:
+                self.noise.calibration = factor
             return factor
         # One output's factor can be low by luck, and its neighbours' tell as much about it.
         factor = factor.clamp(min=factor.median())

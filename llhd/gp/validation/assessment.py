@@ -25,8 +25,10 @@ class Assessment(NamedTuple):
     coverage: list[float]
     #: Why the errors at new points may be larger than the runs show.
     doubt: str | None = None
-    #: Runs and their errors, for a plot just after the fit. They are not saved.
-    held_out: tuple[Tensor, Tensor] | None = None
+    #: Runs, their errors and their stds, for a plot just after the fit. They are not saved.
+    held_out: tuple[Tensor, Tensor, Tensor] | None = None
+    #: Whether new points are taken to be like the runs, and not to fill the space.
+    like_runs: bool = False
 
     def at_least(self, rmse: Tensor) -> Assessment:
         return self._replace(rmse=rmse.maximum(rmse.new_tensor(self.rmse)).tolist())
@@ -35,13 +37,17 @@ class Assessment(NamedTuple):
 def describe(found: Assessment | None) -> dict[str, Any]:
     if found is None:
         return {"accuracy": None, "doubt": None}
-    return {"accuracy": {"rmse": found.rmse, "coverage": found.coverage}, "doubt": found.doubt}
+    accuracy = {"rmse": found.rmse, "coverage": found.coverage, "like runs": found.like_runs}
+    return {"accuracy": accuracy, "doubt": found.doubt}
 
 
 def rebuild(header: dict[str, Any]) -> Assessment | None:
     """None for a model that was never judged."""
     accuracy = header.get("accuracy")
-    return accuracy and Assessment(accuracy["rmse"], accuracy["coverage"], header.get("doubt"))
+    if not accuracy:
+        return None
+    figures = accuracy["rmse"], accuracy["coverage"]
+    return Assessment(*figures, header.get("doubt"), like_runs=accuracy.get("like runs", False))
 
 
 def from_held_out(
@@ -60,8 +66,15 @@ def from_held_out(
     elsewhere = fitted.predict(fitted.encoding.uniform(count, rng), std=True, noise=True)[1]
     rmse = calibration.expected_rmse(errors, std, elsewhere)
     coverage = calibration.coverage(errors, std).nan_to_num(0.0)
-    found = Assessment(rmse.tolist(), coverage.tolist(), held_out=(rows, errors))
+    found = Assessment(rmse.tolist(), coverage.tolist(), held_out=(rows, errors, std))
     return found if typical else found.at_least(rms(elsewhere) / CAUTION)
+
+
+def like_the_runs(rows: Tensor, errors: Tensor, std: Tensor) -> Assessment:
+    """At new points that lie as the held-out runs do."""
+    figures = rms(errors), calibration.coverage(errors, std)
+    rmse, coverage = (part.nan_to_num(0.0).tolist() for part in figures)
+    return Assessment(rmse, coverage, held_out=(rows, errors, std), like_runs=True)
 
 
 def with_extremes(found: Assessment, fitted: FittedGP, unit: Tensor) -> Assessment:
@@ -85,3 +98,10 @@ def noiseless_share(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
     points = fitted.encoding.uniform(500, rng)
     plain, noisy = (rms(fitted.predict(points, std=True, noise=own)[1]) for own in (False, True))
     return (plain / noisy).nan_to_num(1.0)
+
+
+def doubt_over_space(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
+    """The RMSE ``(K,)`` that the model's own std implies over the whole space."""
+    return (
+        rms(fitted.predict(fitted.encoding.uniform(2000, rng), std=True, noise=True)[1]) / CAUTION
+    )

@@ -18,15 +18,24 @@ from llhd.gp.windows.lattice import GridWindows
 AIM = 0.96
 
 
-class Accuracy(NamedTuple):
-    """What to expect at new points, drawn as the inputs are distributed; one entry per output.
-
-    ``rmse`` counts the simulator's own noise. ``coverage`` is the share of held-out runs inside
-    the 95% interval.
-    """
-
+class _Figures(NamedTuple):
     rmse: Tensor
     coverage: Tensor
+
+
+class Accuracy(_Figures):
+    """What to expect at new points; one entry per output.
+
+    ``rmse`` counts the simulator's own noise. ``coverage`` is the share of held-out runs inside
+    the 95% interval. ``over`` is ``"space"`` if new points are drawn as the space distributes its
+    inputs, and ``"runs"`` if they are like the runs, which fill only a part of it.
+    """
+
+    over = "space"
+
+    def __repr__(self) -> str:
+        place = "at new points like the runs" if self.over == "runs" else "over the whole space"
+        return f"Accuracy(rmse={self.rmse}, coverage={self.coverage}), {place}"
 
 
 class LeaveOneOut(NamedTuple):

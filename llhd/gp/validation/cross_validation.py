@@ -16,14 +16,15 @@ from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.runs import FEW_RUNS, doubt_of_runs
 from llhd.gp.data.smearing import gauss_rule
 from llhd.gp.data.transforms import OutputTransform
-from llhd.gp.fitting.context import Options
 from llhd.gp.fitting.grouping import complete_sites
+from llhd.gp.fitting.options import Options
+from llhd.gp.fitting.output_search import DETAIL
 from llhd.gp.fitting.route import compose
 from llhd.gp.predictors.extrapolation import Extrapolation, find_extrapolation
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.two_level import TwoLevelGP
-from llhd.gp.validation import calibration, lattice_checks, leave_one_out
-from llhd.gp.validation.assessment import Assessment, from_held_out
+from llhd.gp.validation import calibration, lattice_checks, leave_one_out, region
+from llhd.gp.validation.assessment import Assessment, from_held_out, like_the_runs
 from llhd.gp.validation.clusters import find_clusters
 
 #: Up to this many runs, leaving one out is far too hopeful, and fits to other folds replace it.
@@ -37,8 +38,8 @@ MOST_RUNS = 20_000
 PROBES = 200
 #: Noise under this share of the spread moves no mean response by a millionth.
 QUIET = 1e-4
-#: A nugget under this share of the spread counts as the fit's own error.
-DETAIL = 3e-3
+#: The runs may scatter this many times as much as the user's noise says, without a warning.
+UNDERSTATED = 2.0
 #: By how much leaving one out, with its margin, overstates a small fit's errors.
 OWN_MARGIN = 1.2
 
@@ -63,8 +64,7 @@ def assess(fitted: FittedGP, sites: Replicates, options: Options) -> Assessment:
         return lattice_checks.assess(fitted, rng, widen=True)
     points = fitted.listed.points
     new = encoding(encoding.uniform(2000, as_rng(options.seed + 1)))
-    # A plan fills its own space.
-    planned = fitted.plan is not None and fitted.plan.space.axes == encoding.space.axes
+    planned = region.fills_space(fitted)
     clusters = None if planned else clusters_of(predictor, sites, new)
     checks = held_out_runs(predictor, sites, options, clusters)
     if not planned:
@@ -75,13 +75,35 @@ def assess(fitted: FittedGP, sites: Replicates, options: Options) -> Assessment:
     factor = predictor.calibrate(interval_factor(predictor, sites, checks, clusters, typical))
     predictor.held_out = None
     if predictor.exact and options.nugget is None and sites.counts.max() <= 1:
-        fitted.local_gp.unresolved = unresolved_share(predictor)
+        fitted.local_gp.unresolved = unresolved_share(predictor) * fitted.local_gp.even
     elsewhere = 1000 if predictor.shared else 2000  # each of its kernels has to be evaluated
     std = checks.std * factor[:, None]
-    found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
-    if predictor.extrapolation is None:
-        return found
-    return found._replace(doubt=doubt_of_runs(encoding, points, predictor.extrapolation(new)))
+    if not planned and region.has_own_region(fitted, sites.unit):
+        found = like_the_runs(checks.rows, checks.errors, std)
+    else:
+        found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
+    doubt = doubt_of_noise(fitted, sites)
+    if doubt is None and predictor.extrapolation is not None:
+        doubt = doubt_of_runs(encoding, points, predictor.extrapolation(new), found.like_runs)
+    return found._replace(doubt=doubt)
+
+
+def doubt_of_noise(fitted: FittedGP, sites: Replicates) -> str | None:
+    """A warning, if the runs scatter far more than the user has said."""
+    if sites.stds is None or fitted.predictor.noise is None:
+        return None
+    runs = (sites.site >= 0).nonzero()[:: 1 + len(sites.site) // MOST_RUNS, 0]
+    given = sites.stds[:, runs] / fitted.transform.slope(fitted.transform(sites.y[:, runs]))
+    found = statistics.rms(fitted.predictor.noise.size(sites.unit[sites.site[runs]]))
+    ratio = found / statistics.rms(given).clamp(min=DETAIL)
+    for k in fitted.predictor.noise.outputs:
+        if ratio[k] > UNDERSTATED:
+            return (
+                f"the runs of {fitted.names[k]} scatter at least {ratio[k]:.2g} times as much as "
+                "noise= says, and the emulator allows for that; check that it gives standard "
+                "deviations, or leave it out"
+            )
+    return None
 
 
 def refined_transform(predictor: TwoLevelGP, sites: Replicates) -> OutputTransform:
@@ -103,8 +125,11 @@ def refined_transform(predictor: TwoLevelGP, sites: Replicates) -> OutputTransfo
     residuals = (transform(sites.y[:, runs]) - fitted[:, place]).where(
         sites.used[:, runs], torch.nan
     )
+    curved = residuals.new_tensor([item.is_curved for item in scalings]).bool()
+    noisy = (statistics.spread(residuals) > QUIET) & curved
+    if predictor.noise is not None:
+        residuals = residuals / predictor.noise.size(sites.unit[where])[:, place]
     residuals = residuals - residuals.nanmean(1, keepdim=True)
-    noisy = (statistics.rms(residuals) > QUIET) & (transform.power[:, 0] != 1)
     noise = torch.stack(gauss_rule(residuals * noisy[:, None])) if noisy.any() else None
     return OutputTransform(scalings, sites.unit.device, noise)
 
@@ -178,7 +203,7 @@ def _left_out(predictor: TwoLevelGP, sites: Replicates) -> Checks:
     assert predictor.held_out is not None
     held, mean, spread, optimism = predictor.held_out
     mean, std = predictor.transform.inverse(
-        mean, leave_one_out.for_one_run(predictor, held, spread)
+        mean, leave_one_out.for_one_run(predictor, held, spread, sites.counts)
     )
     assert std is not None
     found = _at_runs(sites, held, mean, std)
@@ -209,7 +234,7 @@ def cross_validate(
         for k in range(folds):
             kept = (fold[sites.site] != k) & (sites.site >= 0)
             held = fold == k
-            others = Replicates(sites.unit[sites.site[kept]], sites.y[:, kept], merge=True)
+            others = sites.subset(kept)
             usable = complete_sites(others)[None] if options.share else others.counts > 0
             if held.any() and usable.sum(1).min() > 1:
                 predictor = compose(others, options._replace(progress=False), None)

@@ -24,6 +24,20 @@ def errors_at(fitted: FittedGP, rows: Tensor) -> tuple[Tensor, Tensor]:
     return fitted.errors(rows, *_at_sites(fitted, fitted.runs.site[rows].clamp(min=0)))
 
 
+def output_factor(fitted: FittedGP) -> Tensor:
+    """F ``(K, r)``, where F·Fᵀ is the correlation between the outputs' errors."""
+    outputs = len(fitted.names)
+    if outputs == 1:
+        return fitted.y.new_ones(1, 1)
+    runs = len(fitted.y)
+    errors, std = errors_at(fitted, torch.arange(0, runs, 1 + runs // 2000, device=fitted.y.device))
+    # Clipped, so that one run that is far off does not tie all outputs together.
+    scores = (errors / std).nan_to_num(0.0, 0.0, 0.0).clamp(-4, 4)
+    directions, sizes, _ = torch.linalg.svd(scores, full_matrices=False)
+    factor = directions * sizes
+    return factor / factor.norm(dim=1, keepdim=True).clamp(min=1e-300)
+
+
 def on_lattice(plan: Design) -> int:
     """The number of runs, before the check runs, that windows hold."""
     return len(plan.repeated if isinstance(plan, CheckedDesign) else plan)
@@ -62,30 +76,47 @@ def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
     else:
         errors, std = local_gp.leave_one_out(chosen, unit)
         local = local_gp.y[:, chosen] - errors
-    std = for_one_run(predictor, chosen, gain * predictor.by_output(std))
+    counts = None
+    if predictor.weights is not None:
+        counts = _sites(fitted).counts
+    std = for_one_run(predictor, chosen, gain * predictor.by_output(std), counts)
     if predictor.exact and not (predictor.shared and local_gp.y.shape[1] > exact_fit.EXACT_MEAN):
         if predictor.left_out is None:
-            every = Replicates(fitted.encoding(runs.points), fitted.outputs, merge=True)
-            predictor.left_out = _exactly(predictor, every)
+            predictor.left_out = _exactly(predictor, _sites(fitted))
         return predictor.left_out[:, chosen], std
-    mean = torch.zeros_like(std) if predictor.trend is None else predictor.trend(unit)
+    mean = predictor.from_coarse(unit).mean
+    if predictor.trend is not None:
+        mean = mean + predictor.trend(unit)
     return mean if predictor.exact else mean + gain * local, std
 
 
-def for_one_run(predictor: TwoLevelGP, sites: Tensor, std: Tensor) -> Tensor:
-    """A site's std is that of the mean of its repeats. A single run has all the noise."""
+def _sites(fitted: FittedGP) -> Replicates:
+    return Replicates(fitted.encoding(fitted.listed.points), fitted.outputs, merge=True)
+
+
+def for_one_run(predictor: TwoLevelGP, sites: Tensor, std: Tensor, counts: Tensor | None) -> Tensor:
+    """A site's std is that of the mean of its repeats. A single run has all the noise.
+
+    Uneven noise needs the ``counts`` of all sites' runs.
+    """
     local_gp = predictor.local_gp
     if local_gp.noise is None:
         return std
     nugget = local_gp.calibration**2 * local_gp.process_variance * local_gp.covariance.nugget
-    missing = predictor.by_output(nugget[:, None] * (1 - local_gp.noise[:, sites]))
+    of_mean = local_gp.noise[:, sites]
+    of_run: Tensor | float = 1.0
+    if predictor.weights is not None and counts is not None:
+        of_run = of_mean * counts[:, sites].clamp(min=1)
+    missing = predictor.by_output(nugget[:, None] * (of_run - of_mean))
     return (std**2 + predictor.gain[:, None] ** 2 * missing).sqrt()
 
 
 def _exactly(predictor: TwoLevelGP, sites: Replicates) -> Tensor:
     """Each site's prediction ``(K, sites)`` from the others. Shared outputs must all be there."""
     x = sites.unit - 0.5
-    z = sites.means(predictor.transform(sites.y))
+    offset = predictor.from_coarse(sites.unit).mean
+    z = sites.means(predictor.transform(sites.y), predictor.weights) - offset
+    by_output = sites.noise(predictor.weights)
     mean = torch.full_like(z, torch.nan)
     kernel_of = x.new_tensor(predictor.kernel_rows())
     for g in range(len(predictor.local_gp.covariance)):
@@ -93,8 +124,8 @@ def _exactly(predictor: TwoLevelGP, sites: Replicates) -> Tensor:
         complete = ~z[slice(None) if predictor.shared else members].isnan().any(0)
         whole = int(complete.sum())
         order = (~complete).byte().argsort(stable=True)[: None if predictor.shared else whole]
-        noise = sites.shared_noise if predictor.shared else 1 / sites.counts[g]
+        noise = sites.shared_noise if predictor.shared else by_output[g]
         runs = x[order], z[members][:, order], noise[order]
         found = global_solve.exact(predictor.local_gp.covariance[g : g + 1], *runs, whole, whole)
         mean[members[:, None] & complete] = (runs[1][:, :whole] - found.errors).flatten()
-    return mean
+    return mean + offset

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 import llhd
 from llhd.experiments.functions import BOREHOLE_SPACE, borehole
 from llhd.gp import Emulator
-from llhd.gp.analysis import active_learning
+from llhd.gp.analysis import active_learning, candidates
 from llhd.gp.fitting import exact_fit, two_level_fit
 from llhd.gp.predictors import global_solve
 from llhd.gp.validation import cross_validation
@@ -22,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
-    monkeypatch.setattr(active_learning, "POOL", 8000)
+    monkeypatch.setattr(candidates, "POOL", 8000)
+    monkeypatch.setattr(candidates, "CELL", 600)
     monkeypatch.setattr(active_learning, "CELL", 600)
 
 
@@ -70,7 +71,7 @@ def test_each_pick_takes_most_from_the_variance_of_a_dense_gp():
     matrix, nugget = active_learning._posterior(errors, x)
     gains, picks = active_learning._greedy(errors, x, matrix.diagonal(), 1e-9, 5)
     for gain, pick in zip(gains, picks, strict=True):
-        after = [matrix - row.outer(row) / (row[k] + nugget) for k, row in enumerate(matrix)]
+        after = [matrix - row.outer(row) / (row[k] + nugget[k]) for k, row in enumerate(matrix)]
         falls = torch.stack([matrix.trace() - left.trace() for left in after])
         assert falls.argmax() == pick and falls.max() == pytest.approx(float(gain))
         matrix = after[pick]
@@ -122,3 +123,26 @@ def test_other_fits_suggest_too(form, monkeypatch):
     more = fitted(lambda x: peaks(x)[:, None] * x.new_tensor(times), 2, 300).suggest(20)
     assert more.unique(dim=0).shape == (20, 2)
     assert (peaks(more) > 20).sum() >= (0 if form == "constant" else 10)
+
+
+def test_suggestions_meet_a_condition():
+    gp = fitted(peaks, {"a": (0, 1), "b": (0, 1)}, 30)
+    more = gp.suggest(25, where=lambda x: x["a"] + x["b"] < 0.6)
+    assert more.shape == (25, 2) and (more.sum(1) < 0.6).all() and pdist(more).min() > 0.01
+    with pytest.raises(ValueError, match="meet the condition"):
+        gp.suggest(5, where=lambda x: x[:, 0] > 2)
+
+
+def test_without_bounds_suggestions_keep_to_the_runs():
+    x = llhd.sample("iid", 200, 2, seed=0)
+    x = x[x.sum(1) < 1]
+    gp = Emulator(kernel="rbf").fit(x, (5 * x).sin().prod(1))
+    assert gp.suggest(20).sum(1).max() < 1.15
+
+
+def test_noisy_runs_are_repeated_and_loud_places_get_more():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.linspace(0.02, 0.98, 25), 6)[:, None]
+    y = np.sin(5 * x[:, 0]) + (0.02 + 0.5 * x[:, 0] ** 2) * rng.normal(size=len(x))
+    more = Emulator(1, "rbf").fit(x, y).suggest(20).numpy()
+    assert np.isin(more, x).mean() > 0.5 and (more > 0.5).mean() > 0.6

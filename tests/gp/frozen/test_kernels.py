@@ -24,7 +24,7 @@ def test_tensor_operations_give_the_definition(family):
         first, second, count = level.blocks[cell]
         centres = level.centres[first : first + count, :3].mT.flatten(0, 1) / -2
         weights = level.weights[second : second + count].mT.flatten(0, 1)
-        v = z - level.origin[cell]
+        v = (z @ level.mixing if family in dispatch.TILTED else z) - level.origin[cell]
         row = FAMILIES[family].profile((v - centres).square().sum(1))
         expected = torch.stack(additive).sum(1) + level.constant[cell]
         expected[:2] += v @ level.slopes[cell] + row @ weights
@@ -60,6 +60,7 @@ def test_the_triton_kernels_compile(capability, number, tmp_path, monkeypatch):
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     sizes = {"D": 5, "PADDED": 8, "R": 1, "C": 3, "QUERIES": 32, "POINTS": 32, "FAMILY": 1}
+    sizes["MIXED"] = capability == 90
     kinds = dict.fromkeys(("local", "centres", "weights"), f"*{number}")
     kinds |= dict.fromkeys(("axis", "branches", "cells", "blocks"), "*i64")
     kinds |= dict.fromkeys(("count", "rows", "root", "depth"), "i32")

@@ -22,6 +22,7 @@ def test_the_gradient_matches_finite_differences(family, form):
         each = y[point] + torch.from_numpy(rng.normal(0, 0.01, 50))
         data = Data(x[None], y[None], 1 / point.bincount().double()[None], 4, (each, point))
     start = first_guess(data, 1e-3, warped=2, power=True)
+    start = start._replace(directions=rng.normal(size=3 * 2))
     hyper = start.like(start.flat() + rng.uniform(-0.4, 0.4, len(start.flat())))
     likelihood = Likelihood(family, data, start)
     value = lambda step: likelihood(hyper.like(hyper.flat() + step)).value

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -39,14 +40,16 @@ def one_at_a_time():
 
 
 def test_an_interaction_that_no_run_shows(one_at_a_time):
-    held, ratio = honesty(one_at_a_time, coupled)
-    assert held > 0.9 and ratio < 1
+    with pytest.warns(UserWarning, match="outside the region"):
+        assert honesty(one_at_a_time, coupled)[0] > 0.9
+    assert one_at_a_time.accuracy().over == "runs"
     assert one_at_a_time.predict([0.5, 0.4, 0.4], True)[1] < 1e-2  # among the runs it is sure
     with pytest.warns(UserWarning, match="do not fill the space"):
-        low, high = one_at_a_time.sensitivity(2**10).total_interval
+        low, high = one_at_a_time.sensitivity(2**10, over="space").total_interval
     assert (high - low > 0.2).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the region")
 def test_what_the_runs_lack_is_stored_with_the_model(one_at_a_time, tmp_path):
     one_at_a_time.save(tmp_path / "m")
     fresh = Emulator(3)
@@ -62,7 +65,24 @@ def test_an_input_that_was_never_varied():
     x[:, 1] = 0.3
     with pytest.warns(UserWarning, match="no run varies x2"):
         gp = Emulator(3, "rbf").fit(x, coupled(x))
-    assert honesty(gp, coupled)[0] > 0.85
+    with pytest.warns(UserWarning, match="outside the region"):
+        assert honesty(gp, coupled)[0] > 0.85
+
+
+@pytest.mark.parametrize("space", [None, [(1, 5), (1, 5), (1, 25)]])
+def test_accuracy_speaks_of_points_like_tied_runs(space, tmp_path):
+    tied = lambda unit: np.c_[1 + 4 * unit[:, :2], (1 + 4 * unit[:, :2]).prod(1)]
+    f = lambda x: np.sin(2 * x[:, 0]) * np.cos(x[:, 1]) + abs(x[:, 0] - x[:, 1])
+    x = tied(np.random.default_rng(0).random((320, 2)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore" if space else "error", "the runs do not fill")
+        Emulator(space, "matern52").fit(x, f(x)).save(tmp_path / "m")
+    gp = Emulator.load(tmp_path / "m")
+    held, ratio = honesty(gp, f, tied(QUERIES))
+    assert held > 0.9 and 0.5 < ratio < 2
+    assert "like the runs" in repr(gp.accuracy()) and "like the runs" in gp.summary()
+    with pytest.warns(UserWarning, match="1 of 1 queries lie outside the region"):
+        assert gp.predict([1.5, 1.5, 20], True)[1] > 0.3 * f(x).std()
 
 
 def test_an_input_with_equal_bounds_is_ignored(tmp_path):

@@ -1,0 +1,112 @@
+"""Which inputs matter, where they lie as the runs do: Shapley effects (Owen, 2014).
+
+Inputs are freed one by one in a random order, and each is credited with the variance that it adds
+(Song, Nelson and Staum, 2016). The freed ones are drawn given the rest, so no point is impossible.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd._checks import as_count, as_rng
+from llhd.gp.analysis import sobol
+from llhd.gp.analysis.input_law import InputLaw, Mixture
+from llhd.gp.analysis.sobol import Effect, Sensitivity
+from llhd.gp.predictors.fitted import FittedGP, outputs_last
+from llhd.gp.statistics import spread
+from llhd.integration import student
+from llhd.space import Choice, Log
+
+#: Each group has its own bootstrap of the inputs' law, and an order that starts with each input.
+GROUPS = 16
+
+
+def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensitivity:
+    rng = as_rng(seed)
+    law = InputLaw(fitted, rng)
+    if law.mixture is None:
+        return sobol.analyse(fitted, rmse, n, seed, law.from_cube)
+    d = fitted.encoding.space.d
+    count = sobol.points_for(fitted) if n is None else as_count(n, "n", 8 * GROUPS)
+    size = 2 ** max(2, round(math.log2(count / (GROUPS * d))))
+    scale = spread(fitted.outputs)[:, None].clamp(min=1e-300)
+    groups = torch.stack([_group(fitted, law, size, scale, rng) for _ in range(GROUPS)])
+    variances = groups[:, 2].sum(1)
+    variance = variances.mean(0)
+    constant = sobol.warn_of_constant(fitted, variance)
+    shares = (groups / variances[:, None, None]).where(~constant, 0.0).flatten(1, 2)
+    index = shares.mean(0).clamp(0, 1)
+    # The groups differ as other runs would, and that does not average out.
+    reach = student(GROUPS, 0.95) * shares.std(0) + sobol.RESOLUTION
+    std = scale[:, 0] * variance.sqrt()
+    interval = sobol.widened(index, reach, sobol.relative_error(fitted, rmse, std, constant, rng))
+    first, total, shapley = map(sobol.by_input, index.chunk(3))
+    of_first, of_total, shapley_interval = map(sobol.by_input, interval.chunk(3, 1))
+    names = fitted.encoding.space.names
+    effects = _effects(fitted, law, rng)
+    found = Sensitivity(names, first, total, of_first, of_total, sobol.by_input(std), effects)
+    found.shapley = shapley
+    found.shapley_interval = shapley_interval
+    return found
+
+
+def _group(
+    fitted: FittedGP, law: InputLaw, size: int, scale: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """``(3, d, K)``: the variance that each input explains alone, alone leaves, and is due."""
+    d = fitted.encoding.space.d
+    mixture = law.resampled(rng)
+    shuffled = rng.permutation(d)
+    orders = [np.roll(shuffled, -start).tolist() for start in range(d)]
+    left = [_left(fitted, law, mixture, order, size, scale, rng) for order in orders]
+    found = scale.new_zeros(3, d, len(scale))
+    for order, own in zip(orders, left, strict=True):
+        found[0, order[0]] = own[0] - own[1]
+        found[1, order[-1]] = own[-2]
+        found[2, order] += (own[:-1] - own[1:]) / d
+    return found
+
+
+def _left(
+    fitted: FittedGP,
+    law: InputLaw,
+    mixture: Mixture,
+    order: list[int],
+    size: int,
+    scale: Tensor,
+    rng: np.random.Generator,
+) -> Tensor:
+    """``(d + 1, K)``: the variance that is left once the first 0 to d of ``order`` are known."""
+    from scipy.stats import qmc
+
+    d = len(order)
+    mixture = mixture.in_order(order)
+    cube = torch.from_numpy(qmc.Sobol(2 * d + 2, rng=rng).random(size) + 2.0**-31)
+    base = mixture.draw(cube[:, ::2])
+    scores = torch.cat([*(mixture.completed(base, k, cube[:, 1::2]) for k in range(d)), base])
+    points = law.from_scores(scores[:, np.argsort(order)])
+    values = (sobol.mean_response(fitted, points) / scale).unflatten(1, (d + 1, size))
+    return (values - values[:, -1:]).square().mean(2).T / 2
+
+
+def _effects(fitted: FittedGP, law: InputLaw, rng: np.random.Generator) -> dict[str, Effect]:
+    """The output's mean at each level of an input, with the others as they are there."""
+    space = fitted.encoding.space
+    points = law.sample(sobol.LEVELS * sobol.AVERAGED, rng)
+    values = sobol.mean_response(fitted, points)
+    effects = {}
+    for name, axis, column in zip(space.names, space.axes, points.T, strict=True):
+        levels, counts = column.unique(return_counts=True)
+        if len(levels) > sobol.LEVELS and not isinstance(axis, Choice):
+            counts = counts.new_full((sobol.LEVELS,), sobol.AVERAGED)
+        parts = column.argsort().split(counts.tolist())
+        middles = torch.stack([column[part].median() for part in parts]).cpu().numpy()
+        if isinstance(axis, Choice):
+            middles = np.array(axis.values)[middles.astype(np.int64)]
+        means = torch.stack([values[:, part].mean(1) for part in parts], 1)
+        effects[name] = Effect(middles, outputs_last(means), isinstance(axis, Log))
+    return effects

@@ -1,0 +1,56 @@
+"""What scikit-learn asks of a regressor. Nothing here imports it until it asks."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from llhd._containers import Table, as_tensor
+from llhd.gp.base import Model
+
+
+class Regressor(Model):
+    """For ``clone``, ``cross_val_score``, ``Pipeline`` and ``GridSearchCV``."""
+
+    _estimator_type = "regressor"
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments that would make an unfitted model like this one."""
+        return self._arguments() | {"device": self.device}
+
+    def set_params(self, **changes: Any) -> Self:
+        """Change some of those arguments. The model is then unfitted."""
+        arguments = self.get_params()
+        if unknown := sorted(changes.keys() - arguments.keys()):
+            raise ValueError(
+                f"unknown parameter {unknown[0]!r}; choose from {', '.join(arguments)}"
+            )
+        if changes:
+            self.__dict__ = vars(self._kind()(**arguments | changes))
+        return self
+
+    def score(self, x: Table, y: Table) -> float:
+        """R² of the predictions at ``x``, averaged over the outputs. Failed runs are left out."""
+        mean = self.predict(x)
+        true = as_tensor(y, "y", self.device)
+        if true.numel() != mean.numel() or len(true) != len(mean):
+            raise ValueError(f"y has shape {tuple(true.shape)}; give {tuple(mean.shape)}")
+        true = true.reshape(len(mean), -1)
+        missed = (true - mean.view_as(true)).square().nansum(0)
+        total = (true - true.nanmean(0)).square().nansum(0)
+        return float((1 - missed / total).where(total > 0, (missed == 0).double()).mean())
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(**self.get_params())
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type="regressor",
+            target_tags=TargetTags(required=True, multi_output=True),
+            regressor_tags=RegressorTags(),
+            input_tags=InputTags(categorical=True, string=True),
+        )

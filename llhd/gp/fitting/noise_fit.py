@@ -1,0 +1,130 @@
+"""The noise of one output as a function of the inputs, from known stds or from the runs' scatter.
+
+Its log variance g is a Gaussian process. Repeats tell it directly, and a leave-one-out error tells
+it as far as noise makes up that error's variance. Newton steps on that likelihood turn each site
+into a measurement of g with a known variance, as in Laplace's approximation.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.gp.hyperparameters.model_selection import first_guess
+from llhd.gp.hyperparameters.newton import optimum
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of
+from llhd.gp.predictors import global_solve
+from llhd.gp.predictors.uneven_noise import FAMILY, NoiseField
+
+#: A noise that is known counts as seen in so many repeats.
+CERTAIN = 1e6
+#: No variance counts as less than this share of the mean one.
+QUIETEST = 1e-5
+#: The Newton steps on g, and those on its hyperparameters for each.
+ROUNDS = 4
+STEPS = 2
+#: The sites that those are fitted on.
+SEARCH_SITES = 500
+#: The held-out log likelihood must gain this much, and this many of its own standard errors.
+GAIN = 3.0
+SIGNIFICANCE = 2.0
+
+
+class Scatter(NamedTuple):
+    """What each of n sites tells of its noise."""
+
+    #: The number of its runs, and their sum of squares about their mean.
+    counts: Tensor
+    squares: Tensor
+    #: Their mean less its prediction from the other sites, and that prediction's own variance.
+    errors: Tensor
+    doubt: Tensor
+
+    def log_likelihood(self, g: Tensor) -> Tensor:
+        total = self.doubt + g.exp() / self.counts
+        of_mean = total.log() + self.errors**2 / total
+        return -(of_mean + (self.counts - 1) * g + self.squares / g.exp()) / 2
+
+    def measurements(self, g: Tensor, first: bool) -> tuple[Tensor, Tensor]:
+        """Where a Newton step would take each g on its own, and that value's variance."""
+        total = self.doubt + g.exp() / self.counts
+        share = 1 - self.doubt / total
+        of_mean = share * self.errors**2 / total
+        of_repeats = self.squares / g.exp()
+        freedom = self.counts - 1
+        score = of_mean + of_repeats - share - freedom
+        expected = (share**2 + freedom).clamp(min=1e-6)
+        # The larger of two curvatures, so that an outlier cannot throw g far.
+        curvature = expected.maximum(share * of_mean + of_repeats)
+        step = score / curvature
+        if first:  # repeats tell the way at once, however far it is
+            step = step.where(freedom < 2, (of_repeats / freedom).log() + 1 / freedom)
+            return g + step, 2 / expected
+        return g + step, 2 / curvature
+
+
+class Learned(NamedTuple):
+    field: NoiseField
+    candidate: Candidate
+
+
+def learn(x: Tensor, scatter: Scatter, even: float, earlier: Learned | None) -> Learned | None:
+    """At centred sites. None unless it predicts held-out sites better than an ``even`` variance."""
+    constant = torch.full_like(x[:, 0], math.log(even))
+    scatter = scatter._replace(squares=scatter.squares + QUIETEST * even * (scatter.counts - 1))
+    g = constant if earlier is None else earlier.field(x + 0.5)
+    candidate = None if earlier is None else earlier.candidate
+    for step in range(ROUNDS if earlier is None else 2):
+        values, variance = scatter.measurements(g, first=candidate is None)
+        data = Data(x[None], values[None], variance[None], pure_error=(CERTAIN, CERTAIN))
+        start = first_guess(data, 1.0) if candidate is None else candidate.hyper
+        candidate = optimum(
+            FAMILY, _first_of(data), start, STEPS if step < 2 and not earlier else 1
+        )
+        field, left_out = _regression(data, candidate)
+        g = field(x + 0.5)
+        gains = scatter.log_likelihood(left_out) - scatter.log_likelihood(constant)
+        if step and not gains.sum() > 0:
+            return None
+    assert candidate is not None
+    needed = max(
+        GAIN + candidate.effective_parameters, SIGNIFICANCE * float(gains.std()) * len(x) ** 0.5
+    )
+    return Learned(field, candidate) if gains.sum() > needed else None
+
+
+def from_known(x: Tensor, variances: Tensor) -> NoiseField:
+    """The variance to expect of a new run, given those ``(n,)`` at centred sites."""
+    logs = variances.clamp(min=QUIETEST * float(variances.mean())).log()
+    if float(logs.max() - logs.min()) < 1e-6:
+        return NoiseField(x[:1], x[0] * 0, logs[:1] * 0, logs[:1], logs[:1].repeat(2))
+    data = Data(x[None], logs[None], torch.ones_like(logs)[None])
+    field, left_out = _regression(
+        data, optimum(FAMILY, _first_of(data), first_guess(data, 0.01), 4 * STEPS)
+    )
+    # What the inputs do not explain is averaged as a variance, and not as its logarithm.
+    lift = (logs - left_out).exp().mean().log().clamp(min=0)
+    field.level = field.level + lift
+    field.limits = torch.stack([logs.min(), logs.max() + 1])
+    return field
+
+
+def _first_of(data: Data) -> Data:
+    x, y, noise = (part[:, :SEARCH_SITES] for part in data[:3])
+    return data._replace(x=x, y=y, noise=noise)
+
+
+def _regression(data: Data, candidate: Candidate) -> tuple[NoiseField, Tensor]:
+    """The field, and its value at each site without that site's own."""
+    x = data.x[0]
+    covariance = covariance_of([candidate], 0, x)
+    found = global_solve.exact(covariance, x, data.y, data.noise[0], len(x))
+    weights = found.expansion.weights[:, 0]
+    fitted = data.y[0] - covariance.nugget * data.noise[0] * weights
+    limits = torch.stack([fitted.min() - 1, fitted.max() + 1])
+    rate = covariance.rate[0].where(x.amin(0) < x.amax(0), 0.0)
+    field = NoiseField(x, rate, weights, found.expansion.level, limits)
+    return field, (data.y[0] - found.errors[0]).clamp(*limits)

@@ -1,0 +1,279 @@
+"""One output's model, chosen by the evidence: its kernel and transform, its use of a coarse
+simulator, and its noise."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.gp.data.replicates import Replicates
+from llhd.gp.data.transforms import (
+    OutputTransform,
+    Scaling,
+    log_ratio,
+    logit_scaling,
+    scaling,
+    signed_size,
+    standard,
+)
+from llhd.gp.fitting import noise_fit
+from llhd.gp.fitting.noise_fit import CERTAIN, Scatter
+from llhd.gp.fitting.options import Options
+from llhd.gp.hyperparameters import model_selection
+from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET, MIN_NUGGET
+from llhd.gp.hyperparameters.newton import optimum
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, Likelihood, covariance_of
+from llhd.gp.predictors import global_solve
+from llhd.gp.predictors.uneven_noise import NoiseField
+
+#: The log evidence by which a more involved model must lead.
+MARGIN = 2.0
+#: A nugget under this share of the spread counts as the fit's own error, unless repeats show it.
+DETAIL = 3e-3
+#: A known std can be carried through a curved transform while it is under this share of the way
+#: to where the transform ends.
+SMALL_NOISE = 0.1
+#: The fewest sites that uneven noise is learned from, and the steps after each change of weights.
+LEAST_SITES = 10
+STEPS = 6
+#: Without repeats, what looks like uneven noise may be a peak. So errors may grow by this at most.
+HARM = 1.02
+
+
+class OutputModel(NamedTuple):
+    candidate: Candidate
+    scaling: Scaling
+    #: The weight of the coarse simulator.
+    coarse: float = 0.0
+    #: Where the noise is uneven: its variance, and each run's weight, about 1 for the usual run.
+    noise: NoiseField | None = None
+    weights: Tensor | None = None
+    #: Where it is known: the variance of a run of weight 1, and what the runs show beyond it.
+    known: float | None = None
+    excess: float = 0.0
+
+
+def can_take_power(values: Tensor, runs: int) -> bool:
+    """A power means nothing to an output that varies by a thousandth of its size."""
+    size = signed_size(values)
+    return size is not None and runs >= 8 and standard(values).spread > 1e-3 * abs(size)
+
+
+def domain_of(item: Scaling) -> tuple[float, float]:
+    """The values that a transform takes, short of where it becomes infinite."""
+    if item.logit:
+        lower, upper = item.bounds
+        return lower + 1e-9 * (upper - lower), upper - 1e-9 * (upper - lower)
+    if item.power == 1:
+        return -math.inf, math.inf
+    least = item.size * math.exp(item.low) / 100
+    return (least, math.inf) if least > 0 else (-math.inf, least)
+
+
+class OutputSearch:
+    """On the ``chosen`` sites. ``degree`` and ``warped`` are the additive term's and the warps'."""
+
+    def __init__(
+        self,
+        sites: Replicates,
+        output: int,
+        chosen: Tensor,
+        options: Options,
+        degree: int,
+        warped: int,
+    ) -> None:
+        self.sites = sites
+        self.output = output
+        self.options = options
+        self.degree = degree
+        self.warped = warped
+        self.y = sites.y[output]
+        self.values = self.y[~self.y.isnan()]
+        self.stds = None if sites.stds is None else sites.stds[output]
+        self.runs, self.place = sites.runs_at(output, chosen)
+        self.unit = sites.unit[chosen]
+        self.counts = sites.counts[output, chosen]
+        self.coarse: Tensor | None = None
+        if options.coarse is not None:
+            self.coarse = options.coarse.predict(self.unit, std=False, noise=False)[0][output]
+
+    def run(self) -> OutputModel:
+        model = self._alone()
+        if model.scaling.spread and len(self.unit) > 1:
+            model = self._best_reading(model)
+            if self.stds is not None:
+                model = self._with_known_noise(model, self.stds)
+            elif self.options.learns_noise and len(self.unit) >= LEAST_SITES:
+                model = self._with_learned_noise(model)
+        lower, upper = self.options.bounds_of(self.output)
+        return model._replace(scaling=model.scaling._replace(lower=lower, upper=upper))
+
+    def _alone(self) -> OutputModel:
+        """Without a coarse simulator, and with the same noise in every run."""
+        size = signed_size(self.values)
+        plain = standard(self.values)
+        powered = can_take_power(self.values, len(self.unit)) and self._may_curve(0.0)
+        if size and powered:
+            each = log_ratio(self.y[self.runs], size)
+        else:
+            each = (self.y[self.runs] - plain.centre) / (plain.spread or 1)
+        noise = 1 / self.counts
+        repeats = (each, self.place) if len(self.runs) > len(self.unit) else None
+        means = self._sums(each) * noise
+        data = Data(self.unit[None] - 0.5, means[None], noise[None], self.degree, repeats)
+        start = model_selection.first_guess(data, self.options.nugget, self.warped, powered)
+        candidate = Candidate(self.options.family or "matern52", start, 0.0)
+        if plain.spread and len(self.unit) > 1:
+            candidate = self._choose(data, powered)
+        power = float(candidate.hyper.power[0]) if powered else 1.0
+        hyper = candidate.hyper._replace(power=np.zeros(0))
+        return OutputModel(candidate._replace(hyper=hyper), scaling(self.values, power))
+
+    def _choose(self, data: Data, powered: bool = False) -> Candidate:
+        options = self.options
+        start = model_selection.first_guess(data, options.nugget, self.warped, powered)
+        fixed_nugget = options.nugget is not None
+        return model_selection.choose(data, start, options.family, fixed_nugget, tilt=True)
+
+    def _may_curve(self, end: float) -> bool:
+        if self.stds is None:
+            return True
+        return not bool((self.stds > SMALL_NOISE * (self.y - end).abs()).any())
+
+    def _sums(self, each: Tensor) -> Tensor:
+        return torch.zeros_like(self.counts).index_put((self.place,), each, accumulate=True)
+
+    def _standardised(self, item: Scaling, y: Tensor) -> tuple[Tensor, Tensor]:
+        """With the transform's slope at each value."""
+        transform = OutputTransform([item], y.device)
+        z = transform(y.clamp(*domain_of(item))[None])
+        return z[0], transform.slope(z)[0]
+
+    def _data(self, model: OutputModel) -> Data:
+        """Standardised, weighted, and less the coarse simulator's share."""
+        z = self._standardised(model.scaling, self.y[self.runs])[0]
+        weights = torch.ones_like(z) if model.weights is None else model.weights[self.runs]
+        noise = 1 / self._sums(weights)
+        means = self._sums(weights * z) * noise
+        squares = float((weights * (z - means[self.place]) ** 2).sum())
+        freedom = float(len(z) - len(means))
+        pure_error = (squares, freedom) if squares > 0 and freedom else None
+        if model.known is not None:
+            pure_error = CERTAIN * model.known, CERTAIN
+        if model.coarse and self.coarse is not None:
+            means = means - model.coarse * self._standardised(model.scaling, self.coarse)[0]
+        x = self.unit[None] - 0.5
+        return Data(x, means[None], noise[None], self.degree, pure_error=pure_error)
+
+    def _best_reading(self, alone: OutputModel) -> OutputModel:
+        """With a logit or a coarse simulator, if either explains the runs better."""
+        scalings = [alone.scaling]
+        trials = []
+        lower, upper = self.options.bounds_of(self.output)
+        if lower is not None and upper is not None and len(self.unit) >= 8:
+            inside = lower < self.values.min() and self.values.max() < upper
+            if inside and self._may_curve(lower) and self._may_curve(upper):
+                scalings.append(logit_scaling(self.values, lower, upper))
+                trials.append(self._trial(scalings[-1], None))
+        if self.coarse is not None and len(self.unit) > 2 and self.coarse.std() > 0:
+            # Two simulators are alike on a plain scale, whatever suits the fine runs alone.
+            scalings[0] = standard(self.values)
+            if can_take_power(self.values, 8) and self._may_curve(0.0):
+                scalings.append(scaling(self.values, 0.0))
+            trials += [self._trial(item, self.coarse) for item in scalings]
+        if not trials:
+            return alone
+        cost, best = min(trials, key=lambda trial: trial[0])
+        return best if cost + MARGIN < self._cost(alone, self._data(alone)) else alone
+
+    def _trial(self, item: Scaling, coarse: Tensor | None) -> tuple[float, OutputModel]:
+        model = OutputModel(Candidate("", None, 0.0), item)  # type: ignore[arg-type]
+        data = self._data(model)
+        if coarse is not None:
+            data = data._replace(regressor=self._standardised(item, coarse)[0])
+        model = model._replace(candidate=self._choose(data))
+        cost = self._cost(model, data)
+        if coarse is None:
+            return cost, model
+        # The weight is one more parameter, with a prior as wide as the ratio of the two spreads.
+        found = Likelihood(model.candidate.family, data, model.candidate.hyper)(
+            model.candidate.hyper
+        )
+        assert data.regressor is not None
+        information = found.leverage / found.variance[0] / data.regressor.var().clamp(min=1e-300)
+        return cost + math.log1p(float(information)) / 2, model._replace(coarse=found.coefficient)
+
+    def _cost(self, model: OutputModel, data: Data) -> float:
+        """The negative log evidence in the user's units, less a constant."""
+        family, hyper, _, _, occam = model.candidate
+        slope = self._standardised(model.scaling, self.y[self.runs])[1]
+        return Likelihood(family, data, hyper)(hyper).value + occam + float(slope.log().sum())
+
+    def _variances(self, model: OutputModel) -> tuple[float, float]:
+        """That of the process, and that of the noise in a run of weight 1."""
+        family, hyper = model.candidate[:2]
+        found = Likelihood(family, self._data(model), hyper)(hyper)
+        return float(found.variance), float(found.variance) * found.nugget
+
+    def _refitted(self, model: OutputModel, steps: int = STEPS) -> OutputModel:
+        family, hyper = model.candidate[:2]
+        return model._replace(candidate=optimum(family, self._data(model), hyper, steps))
+
+    def _with_known_noise(self, even: OutputModel, stds: Tensor) -> OutputModel:
+        """A nugget beyond the known noise is kept only if the runs call for it."""
+        process, seen = self._variances(even)
+        slope = self._standardised(even.scaling, self.y)[1]
+        given = (stds / slope).square().nan_to_num(0.0) + 10 * MIN_NUGGET * process
+        usual = float(given[self.runs].mean())
+        trials = []
+        for excess in (0.0, seen - usual) if seen > usual else (0.0,):
+            variances = given + excess
+            known = usual + excess
+            nugget = np.log([min(known / process, MAX_NUGGET)])
+            candidate = even.candidate._replace(
+                hyper=even.candidate.hyper._replace(log_nugget=nugget)
+            )
+            weights = known / variances.clamp(min=1e-10 * known)
+            model = even._replace(candidate=candidate, weights=weights, known=known, excess=excess)
+            model = self._refitted(model, 3 * STEPS)
+            # The repeats that stand for certainty add a constant of their own.
+            cost = model.candidate.value - CERTAIN * math.log(known) / 2
+            trials.append((cost + MARGIN * bool(excess), model))
+        best = min(trials, key=lambda trial: trial[0])[1]
+        by_site = self._sums(given[self.runs] + best.excess) / self.counts
+        return best._replace(noise=noise_fit.from_known(self.unit - 0.5, by_site))
+
+    def _with_learned_noise(self, even: OutputModel) -> OutputModel:
+        """The noise and the mean are fitted in turn, twice each."""
+        repeated = len(self.runs) > len(self.unit)
+        variance = self._variances(even)[1]
+        if not (variance > DETAIL**2 or repeated and variance > 0):
+            return even
+        model = even
+        learned = None
+        scatter = first = self._scatter(even)
+        for _ in range(2):
+            learned = noise_fit.learn(self.unit - 0.5, scatter, variance, learned)
+            if learned is None:
+                break
+            by_site = learned.field(self.sites.unit).exp()
+            weights = (variance / by_site)[self.sites.site]
+            model = self._refitted(model._replace(noise=learned.field, weights=weights), STEPS // 2)
+            scatter = self._scatter(model)
+        if not repeated and scatter.errors.norm() > HARM * first.errors.norm():
+            return even
+        return model
+
+    def _scatter(self, model: OutputModel) -> Scatter:
+        data = self._data(model)
+        x = data.x[0]
+        covariance = covariance_of([model.candidate], self.degree, x)
+        found = global_solve.exact(covariance, x, data.y, data.noise[0], len(x))
+        left = (found.shares - covariance.nugget * data.noise[0]).clamp(min=0)
+        z = self._standardised(model.scaling, self.y[self.runs])[0]
+        squares = self._sums((z - (self._sums(z) / self.counts)[self.place]) ** 2)
+        return Scatter(self.counts, squares, found.errors[0], left * self._variances(model)[0])

@@ -1,0 +1,69 @@
+"""A simulator's noise where it varies over the inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from llhd._containers import is_symbolic
+from llhd._memory import chunk_size
+from llhd.gp.kernels import stationary
+from llhd.gp.state import State, with_fields
+
+FAMILY = "matern52"
+
+
+@with_fields
+class NoiseField(State):
+    """The log variance of one output's run on the standardised scale, as a kernel expansion."""
+
+    KEYS = ("centres", "rate", "weights", "level", "limits")
+
+    #: ``(m, D)``, centred.
+    centres: Tensor
+    rate: Tensor
+    weights: Tensor
+    level: Tensor
+    #: The least and the most that it may be, since it must not run away beyond the runs.
+    limits: Tensor
+
+    def forward(self, unit: Tensor) -> Tensor:
+        if is_symbolic(unit):
+            return self._at(unit)
+        step = chunk_size(unit.device, len(self.centres), 2**18)
+        return torch.cat([self._at(part) for part in unit.split(step)])
+
+    def _at(self, unit: Tensor) -> Tensor:
+        square = stationary.squared_distances((unit - 0.5) * self.rate, self.centres * self.rate)
+        value = self.level + stationary.profile_of(FAMILY, square) @ self.weights
+        return value.clamp(self.limits[:1], self.limits[1:])
+
+
+@with_fields
+class UnevenNoise(State):
+    """The ``fields`` of some ``outputs``. The others keep their nugget."""
+
+    outputs: Sequence[int]
+    fields: Sequence[NoiseField]
+    #: ``(K,)``, the factor on the standard deviation.
+    calibration: Tensor
+
+    def __post_init__(self) -> None:
+        self.fields = cast(Sequence[NoiseField], torch.nn.ModuleList(self.fields))
+
+    def forward(self, unit: Tensor) -> Tensor:
+        """The variance ``(K, q)`` that a run adds, or 0 for an output without a field."""
+        return self.calibration[:, None] ** 2 * self._logs(unit, -torch.inf).exp()
+
+    def size(self, unit: Tensor) -> Tensor:
+        """The std ``(K, q)`` before calibration, or 1 for an output without a field."""
+        return (self._logs(unit, 0.0) / 2).exp()
+
+    def _logs(self, unit: Tensor, otherwise: float) -> Tensor:
+        rows = [torch.full_like(unit[:, 0], otherwise)] * len(self.calibration)
+        for output, field in zip(self.outputs, self.fields, strict=True):
+            rows[output] = field(unit)
+        return torch.stack(rows)

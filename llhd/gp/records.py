@@ -1,0 +1,56 @@
+"""An ``Emulator``'s fit as plain data, with its runs and any coarse fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from llhd.designs.base import Design
+from llhd.files.plans import describe_plan, rebuild_plan
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.data.replicates import Replicates
+from llhd.gp.data.runs import read_runs
+from llhd.gp.fitting import route
+from llhd.gp.predictors import storage
+from llhd.gp.predictors.fitted import FittedGP, ListedRuns
+from llhd.gp.predictors.storage import Record
+from llhd.gp.windows.lattice import GridWindows
+
+
+def describe(fitted: FittedGP) -> Record:
+    """Without its space, and without its plan unless that is a coarse fit's."""
+    header, arrays = storage.describe(fitted.predictor)
+    header["outputs"] = [{"name": name} for name in fitted.names]
+    arrays["y"] = fitted.y
+    if not isinstance(fitted.local_gp.windows, GridWindows):
+        arrays["points"] = fitted.listed.points
+    if fitted.listed.stds is not None:
+        arrays["stds"] = fitted.listed.stds
+    if fitted.coarse is not None:
+        coarse = describe(fitted.coarse)
+        if "points" not in coarse[1]:
+            coarse[0]["plan"] = describe_plan(fitted.coarse.plan)
+        more_header, more_arrays = storage.nested(coarse, "coarse")
+        header |= more_header
+        arrays |= more_arrays
+    return header, arrays
+
+
+def rebuild(
+    header: dict[str, Any], arrays: dict[str, torch.Tensor], encoding: Encoding, plan: Design | None
+) -> FittedGP:
+    plan = rebuild_plan(header["plan"]) if header.get("plan") else plan
+    y = arrays["y"]
+    names = tuple(output["name"] for output in header["outputs"])
+    points = arrays["points"] if "points" in arrays else read_runs(encoding, plan or ())
+    if y.numel() != len(points) * len(names):
+        raise ValueError("its outputs do not match its runs")
+    coarse = None
+    if "coarse" in header:
+        coarse = rebuild(*storage.unnested((header, arrays), "coarse"), encoding, None)
+    sites = Replicates(encoding(points), y.view(len(y), -1).T, merge="points" in arrays)
+    below = None if coarse is None else coarse.predictor
+    predictor = storage.rebuild(header, arrays, sites, route.lattice_of(plan), below)
+    runs = ListedRuns(points, sites.site, sites.first, arrays.get("stds"))
+    return FittedGP(encoding, predictor, y, names, plan, runs, coarse)

@@ -1,0 +1,39 @@
+"""Whether new points are taken to fill the space, or to lie as the runs do."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from llhd.designs.auto import ConstrainedDesign
+from llhd.gp.predictors.fitted import FittedGP
+
+#: Runs that were added where the error is large can be this correlated in a space that they fill.
+CORRELATED = 0.4
+
+
+def fills_space(fitted: FittedGP) -> bool:
+    """A plan does, unless it is for other bounds or meets a condition."""
+    plan = fitted.plan
+    if plan is None or isinstance(plan, ConstrainedDesign):
+        return False
+    return plan.space.axes == fitted.encoding.space.axes
+
+
+def has_own_region(fitted: FittedGP, unit: Tensor) -> bool:
+    """For runs that no plan accounts for, at the encoded points ``unit``."""
+    extrapolation = fitted.predictor.extrapolation
+    if isinstance(fitted.plan, ConstrainedDesign) or extrapolation and extrapolation.has_border:
+        return True
+    if fitted.encoding.slack:  # no bounds were given, but a grid is meant to stand for its box
+        return extrapolation is None
+    numeric = unit[:: 1 + len(unit) // 5000, : len(fitted.encoding.numeric)].cpu().numpy()
+    return largest_correlation(numeric) > max(CORRELATED, 4.5 / math.sqrt(len(numeric)))
+
+
+def largest_correlation(x: np.ndarray) -> float:
+    """Between two columns that vary."""
+    x = x[:, np.ptp(x, axis=0) > 0]
+    return float(np.abs(np.triu(np.corrcoef(x.T), 1)).max()) if x.shape[1] > 1 else 0.0
