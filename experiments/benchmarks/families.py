@@ -72,6 +72,8 @@ def measure(name: str, seed: int, device: str, **options: Any) -> Row:
 
     theirs = float(np.mean(list(map(classical_seconds, tried, truths))))
     ours = fastest(lambda: family.at(**tried[0])(x))
+    points = problem.terms[0].sample(problem.space, 20 * 500)
+    few = fastest(lambda: family(points)) / 500
     return {
         "worst member": errors.max(),
         "estimate": family.estimated_error,
@@ -81,4 +83,6 @@ def measure(name: str, seed: int, device: str, **options: Any) -> Row:
         "ms a member": 1e3 * ours,
         "classical ms a member": 1e3 * theirs,
         "break-even": seconds / (theirs - ours) if theirs > ours else math.inf,
+        # As in a calibration, which asks each of many members for a few values.
+        "break-even at 20 points": seconds / (theirs - few) if theirs > few else math.inf,
     }

@@ -86,14 +86,21 @@ def hetgpy(x: ndarray, y: ndarray) -> Predictor:
 
 
 def autoemulate(x: ndarray, y: ndarray) -> Predictor:
-    """Its two default Gaussian processes, tuned and compared as it does by default."""
+    """The better of two of its Gaussian processes, from a shorter search than its default."""
     from autoemulate import AutoEmulate
 
     x, y, scatter = _means(x, y)
     tensor = lambda values: torch.from_numpy(values).float()
     models = ["GaussianProcessRBF", "GaussianProcessMatern32"]
     options = {"n_iter": 2, "n_splits": 2, "n_bootstraps": None, "random_seed": 0}
-    search = AutoEmulate(tensor(x), tensor(y[:, None]), models=models, log_level="error", **options)
+    search = AutoEmulate(
+        tensor(x),
+        tensor(y[:, None]),
+        models=models,
+        log_level="error",
+        show_progress_bar=False,
+        **options,
+    )
     best = search.best_result().model
     best.fit(tensor(x), tensor(y[:, None]))  # the search keeps a fifth back
 

@@ -21,8 +21,10 @@ from llhd.gp.statistics import spread
 from llhd.integration import student
 from llhd.space import Choice, Log
 
-#: Each group has its own bootstrap of the inputs' law, and an order that starts with each input.
+#: In each group, every input comes first in one order and last in its reverse.
 GROUPS = 16
+#: So many groups are made again, each under another law that the runs would allow.
+BOOTSTRAPS = 8
 
 
 def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensitivity:
@@ -32,16 +34,21 @@ def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensiti
         return sobol.analyse(fitted, rmse, n, seed, law.from_cube)
     d = fitted.encoding.space.d
     count = sobol.points_for(fitted) if n is None else as_count(n, "n", 8 * GROUPS)
-    size = 2 ** max(2, round(math.log2(count / (GROUPS * d))))
+    size = 2 ** max(2, round(math.log2(count / (2 * GROUPS * d))))
     scale = spread(fitted.outputs)[:, None].clamp(min=1e-300)
-    groups = torch.stack([_group(fitted, law, size, scale, rng) for _ in range(GROUPS)])
+    laws = [law.mixture] * GROUPS + [law.resampled(rng) for _ in range(BOOTSTRAPS)]
+    seeds = rng.integers(2**62, size=GROUPS).tolist() * 2
+    pairs = zip(laws, map(as_rng, seeds), strict=False)
+    groups = torch.stack([_group(fitted, law, own, size, scale, stream) for own, stream in pairs])
     variances = groups[:, 2].sum(1)
-    variance = variances.mean(0)
+    variance = variances[:GROUPS].mean(0)
     constant = sobol.warn_of_constant(fitted, variance)
     shares = (groups / variances[:, None, None]).where(~constant, 0.0).flatten(1, 2)
+    shares, again = shares.split(GROUPS)
     index = shares.mean(0).clamp(0, 1)
-    # The groups differ as other runs would, and that does not average out.
-    reach = student(GROUPS, 0.95) * shares.std(0) + sobol.RESOLUTION
+    of_points = student(GROUPS, 0.99) * shares.std(0) / math.sqrt(GROUPS)
+    of_law = student(BOOTSTRAPS + 1, 0.95) * (again - shares[:BOOTSTRAPS]).square().mean(0).sqrt()
+    reach = torch.hypot(of_points, of_law) + sobol.RESOLUTION
     std = scale[:, 0] * variance.sqrt()
     interval = sobol.widened(index, reach, sobol.relative_error(fitted, rmse, std, constant, rng))
     first, total, shapley = map(sobol.by_input, index.chunk(3))
@@ -55,19 +62,24 @@ def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensiti
 
 
 def _group(
-    fitted: FittedGP, law: InputLaw, size: int, scale: Tensor, rng: np.random.Generator
+    fitted: FittedGP,
+    law: InputLaw,
+    mixture: Mixture,
+    size: int,
+    scale: Tensor,
+    rng: np.random.Generator,
 ) -> Tensor:
     """``(3, d, K)``: the variance that each input explains alone, alone leaves, and is due."""
     d = fitted.encoding.space.d
-    mixture = law.resampled(rng)
     shuffled = rng.permutation(d)
     orders = [np.roll(shuffled, -start).tolist() for start in range(d)]
+    orders += [order[::-1] for order in orders]
     left = [_left(fitted, law, mixture, order, size, scale, rng) for order in orders]
     found = scale.new_zeros(3, d, len(scale))
     for order, own in zip(orders, left, strict=True):
-        found[0, order[0]] = own[0] - own[1]
-        found[1, order[-1]] = own[-2]
-        found[2, order] += (own[:-1] - own[1:]) / d
+        found[0, order[0]] += (own[0] - own[1]) / 2
+        found[1, order[-1]] += own[-2] / 2
+        found[2, order] += (own[:-1] - own[1:]) / len(orders)
     return found
 
 

@@ -26,7 +26,7 @@ from llhd.gp.fitting.options import Options
 from llhd.gp.hyperparameters import model_selection
 from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET, MIN_NUGGET
 from llhd.gp.hyperparameters.newton import optimum
-from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, Likelihood, covariance_of
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of, evaluated
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.uneven_noise import NoiseField
 
@@ -108,7 +108,7 @@ class OutputSearch:
             if self.stds is not None:
                 model = self._with_known_noise(model, self.stds)
             elif self.options.learns_noise and len(self.unit) >= LEAST_SITES:
-                model = self._with_learned_noise(model)
+                model = self._with_best_noise(model)
         lower, upper = self.options.bounds_of(self.output)
         return model._replace(scaling=model.scaling._replace(lower=lower, upper=upper))
 
@@ -200,23 +200,23 @@ class OutputSearch:
         if coarse is None:
             return cost, model
         # The weight is one more parameter, with a prior as wide as the ratio of the two spreads.
-        found = Likelihood(model.candidate.family, data, model.candidate.hyper)(
-            model.candidate.hyper
-        )
+        found = evaluated(model.candidate, data)
         assert data.regressor is not None
         information = found.leverage / found.variance[0] / data.regressor.var().clamp(min=1e-300)
         return cost + math.log1p(float(information)) / 2, model._replace(coarse=found.coefficient)
 
     def _cost(self, model: OutputModel, data: Data) -> float:
         """The negative log evidence in the user's units, less a constant."""
-        family, hyper, _, _, occam = model.candidate
         slope = self._standardised(model.scaling, self.y[self.runs])[1]
-        return Likelihood(family, data, hyper)(hyper).value + occam + float(slope.log().sum())
+        cost = evaluated(model.candidate, data).value + model.candidate.occam
+        if model.weights is not None:  # what the repeats' determinant owes to the weights
+            by_site = (data.noise[0] * self.counts).log().sum()
+            cost -= float(model.weights[self.runs].log().sum() + by_site) / 2
+        return cost + float(slope.log().sum())
 
     def _variances(self, model: OutputModel) -> tuple[float, float]:
         """That of the process, and that of the noise in a run of weight 1."""
-        family, hyper = model.candidate[:2]
-        found = Likelihood(family, self._data(model), hyper)(hyper)
+        found = evaluated(model.candidate, self._data(model))
         return float(found.variance), float(found.variance) * found.nugget
 
     def _refitted(self, model: OutputModel, steps: int = STEPS) -> OutputModel:
@@ -246,6 +246,16 @@ class OutputSearch:
         best = min(trials, key=lambda trial: trial[0])[1]
         by_site = self._sums(given[self.runs] + best.excess) / self.counts
         return best._replace(noise=noise_fit.from_known(self.unit - 0.5, by_site))
+
+    def _with_best_noise(self, even: OutputModel) -> OutputModel:
+        """An odd power may have been chosen only to even out the repeats' scatter."""
+        model = self._with_learned_noise(even)
+        power = even.scaling.power
+        if model.noise is None or power in (0, 1) or len(self.runs) == len(self.unit):
+            return model
+        plain = even._replace(scaling=scaling(self.values, float(power > 0.5)))
+        other = self._with_learned_noise(self._refitted(plain))
+        return min(model, other, key=lambda found: self._cost(found, self._data(found)))
 
     def _with_learned_noise(self, even: OutputModel) -> OutputModel:
         """The noise and the mean are fitted in turn, twice each."""

@@ -24,6 +24,8 @@ from llhd.gp.validation.leave_one_out import errors_at
 
 #: ``accuracy()`` can overstate the RMSE by about this factor, so less is allowed than it implies.
 MARGIN = 2.5
+#: Among the many outputs of a series, the worst is overstated by more.
+SERIES_MARGIN = 4.0
 #: The new points on which the mean is checked, those for the std, and those for a first look.
 CHECKS, STD_POINTS, FEW = 8192, 4096, 1024
 #: The segments that splines may have, and the share of the allowed error that they may take.
@@ -140,7 +142,8 @@ def _reference(
     mean = _mean(fitted, unit)
     slope = fitted.transform.slope(mean + fitted.predictor.from_coarse(unit).mean)
     # The added error and the model's own are independent, so their squares add.
-    tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / MARGIN * rmse * noiseless_share(fitted, rng)
+    margin = SERIES_MARGIN if fitted.predictor.shared else MARGIN
+    tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / margin * rmse * noiseless_share(fitted, rng)
 
     # A second difference over so small a step is √6 roundings. The gap between two is √2.
     # All three have the same number of points, so that the same kernel makes them.

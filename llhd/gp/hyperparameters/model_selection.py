@@ -14,8 +14,10 @@ from llhd.gp.hyperparameters.newton import descend
 from llhd.gp.hyperparameters.profile_likelihood import (
     Candidate,
     Data,
+    Evaluation,
     Hyperparameters,
     Likelihood,
+    evaluated,
 )
 
 #: The families that compete unless one is named. The first leads.
@@ -83,9 +85,15 @@ def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candida
     for _ in range(min(MAX_DIRECTIONS, data.x.shape[-1] - 1)):
         if _is_perfect(best, data):
             break
-        steps = descend(best.family, data, _one_more_direction(best, data), fixed_nugget)
-        found = _earned(steps, best.value + best.occam)
+        here = evaluated(best, data)
+        steps = descend(best.family, data, _one_more_direction(here), fixed_nugget)
+        to_beat = best.value + best.occam
+        found = _earned(steps, to_beat)
         if found is None:
+            break
+        # Vuong's test. Beside a peak, a few runs can make all of the gain by chance.
+        gains = here.by_run() - evaluated(found, data).by_run()
+        if found.value + found.occam + float(gains.std()) * math.sqrt(len(gains)) > to_beat:
             break
         best = found
         further = steps
@@ -103,11 +111,11 @@ def _earned(steps: Iterator[Candidate], to_beat: float) -> Candidate | None:
     return last if last.occam and last.value + last.occam < to_beat else None
 
 
-def _one_more_direction(best: Candidate, data: Data) -> Hyperparameters:
+def _one_more_direction(here: Evaluation) -> Hyperparameters:
     """The one along which a shorter length scale raises the likelihood fastest."""
-    hyper = best.hyper
+    hyper = here.hyper
     rate = hyper.total_rate
-    gradient = Likelihood(best.family, data, hyper)(hyper).by_metric().cpu()
+    gradient = here.by_metric().cpu()
     scaled = gradient * torch.from_numpy(np.outer(rate, rate))
     steepest = torch.linalg.eigh(scaled.nan_to_num(0.0)).eigenvectors[:, 0].numpy()
     return hyper._replace(directions=np.c_[hyper.blends, 2 * rate * steepest].ravel())

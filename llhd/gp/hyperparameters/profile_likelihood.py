@@ -154,6 +154,10 @@ class Likelihood:
         return Evaluation(self, hyper)
 
 
+def evaluated(candidate: Candidate, data: Data) -> Evaluation:
+    return Likelihood(candidate.family, data, candidate.hyper)(candidate.hyper)
+
+
 class Values(NamedTuple):
     """The sites' centred values and the scatter of repeats about them, with slopes by the power."""
 
@@ -252,6 +256,15 @@ class Evaluation:
         gradient = self._gradient(alpha, precision, pairs).cpu().numpy()
         curvature = self._curvature(alpha, precision, pairs).cpu().numpy()
         return gradient + prior * self.offset, curvature + np.diag(prior)
+
+    def by_run(self) -> Tensor:
+        """What each site adds to the ``value``, given those before it."""
+        squares = self.white[:, 0].square() / self.variance[:, None]
+        costs = (squares + self.variance.log()[:, None]).mean(0) / 2
+        costs = costs + self.lower.diagonal(dim1=1, dim2=2).log().mean(0)
+        for power in self.hyper.power:  # the transform's Jacobian
+            costs = costs - (power - 1) * self.data.y.mean(0)
+        return costs
 
     def by_metric(self) -> Tensor:
         """The gradient ``(D, D)`` by the matrix M of the squared distance Δwᵀ·M·Δw."""

@@ -42,6 +42,9 @@ QUIET = 1e-4
 UNDERSTATED = 2.0
 #: By how much leaving one out, with its margin, overstates a small fit's errors.
 OWN_MARGIN = 1.2
+#: So many runs a site show their own noise well enough for intervals to need hardly any margin.
+MANY_REPEATS = 4
+AIM_OF_REPEATS = 0.952
 
 
 class Checks(NamedTuple):
@@ -73,6 +76,8 @@ def assess(fitted: FittedGP, sites: Replicates, options: Options) -> Assessment:
         )
     typical = clusters is None and predictor.extrapolation is None
     factor = predictor.calibrate(interval_factor(predictor, sites, checks, clusters, typical))
+    if sites.stds is not None and predictor.noise is not None:  # it is known, and stays as it is
+        predictor.noise.calibration = torch.ones_like(factor)
     predictor.held_out = None
     if predictor.exact and options.nugget is None and sites.counts.max() <= 1:
         fitted.local_gp.unresolved = unresolved_share(predictor) * fitted.local_gp.even
@@ -170,7 +175,9 @@ def interval_factor(
     predictor: TwoLevelGP, sites: Replicates, checks: Checks, clusters: Tensor | None, typical: bool
 ) -> Tensor:
     """The factor on each output's std. ``typical`` runs lie as new points do."""
-    factor = calibration.interval_factor(checks.errors, checks.std)
+    is_noisy = predictor.noise is not None and len(checks.rows) >= MANY_REPEATS * len(sites.unit)
+    aim = AIM_OF_REPEATS if is_noisy else calibration.AIM
+    factor = calibration.interval_factor(checks.errors, checks.std, aim)
     if clusters is not None:  # a cluster's errors are all alike, so each counts once
         factor = factor * (1 + 4 / (int(clusters.max()) + 1))
     if checks.refitted:  # other folds may have chosen other kernels than this fit has
@@ -206,8 +213,12 @@ def _left_out(predictor: TwoLevelGP, sites: Replicates) -> Checks:
         mean, leave_one_out.for_one_run(predictor, held, spread, sites.counts)
     )
     assert std is not None
-    found = _at_runs(sites, held, mean, std)
-    return found._replace(errors=found.errors * optimism[:, None])
+    if sites.counts.max() <= 1:
+        found = _at_runs(sites, held, mean, std)
+        return found._replace(errors=found.errors * optimism[:, None])
+    # The fit has seen each site's mean. The scatter of repeats about it is as new runs would have.
+    misses = (sites.means(sites.y)[:, held] - mean).nan_to_num(0.0)
+    return _at_runs(sites, held, mean - (optimism[:, None] - 1) * misses, std)
 
 
 def _at_runs(sites: Replicates, held: Tensor, mean: Tensor, std: Tensor) -> Checks:

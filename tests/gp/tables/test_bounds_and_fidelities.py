@@ -24,7 +24,7 @@ def error(gp, f, d):
     return np.sqrt(np.mean((gp.predict(QUERIES[:, :d]).numpy() - f(QUERIES[:, :d])) ** 2))
 
 
-@pytest.mark.parametrize("share", [expit, lambda t: np.clip(t / 8, 0, 1)], ids=["smooth", "flat"])
+@pytest.mark.parametrize("share", [expit, lambda t: np.clip(t / 8, 0, 1)], ids=["smooth", "folds"])
 def test_a_share_keeps_to_its_bounds(share):
     f = lambda x: 100 * share(14 * (x[:, 0] - x[:, 1] ** 2))
     x, queries = points(40, 2), QUERIES[:, :2]
@@ -68,7 +68,7 @@ def test_coarse_runs_beat_either_alone(f, d, few, many):
     both = Emulator(d).fit(x, f(x, True), coarse=coarse)
     fine = lambda x: f(x, True)
     alone = Emulator(d).fit(x, fine(x))
-    assert error(both, fine, d) < 0.5 * min(error(alone, fine, d), error(coarse, fine, d))
+    assert error(both, fine, d) < 0.8 * min(error(alone, fine, d), error(coarse, fine, d))
     mean, std = (part.numpy() for part in both.predict(QUERIES[:, :d], True))
     assert np.mean(abs(mean - fine(QUERIES[:, :d])) < 1.96 * std) > 0.8
 

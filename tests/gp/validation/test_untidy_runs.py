@@ -49,15 +49,14 @@ def test_an_interaction_that_no_run_shows(one_at_a_time):
     assert (high - low > 0.2).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the region")
 def test_what_the_runs_lack_is_stored_with_the_model(one_at_a_time, tmp_path):
     one_at_a_time.save(tmp_path / "m")
     fresh = Emulator(3)
     fresh.load_state_dict(one_at_a_time.state_dict())
     for twin in (Emulator.load(tmp_path / "m"), fresh, pickle.loads(pickle.dumps(one_at_a_time))):
-        torch.testing.assert_close(
-            twin.predict(QUERIES, True), one_at_a_time.predict(QUERIES, True)
-        )
+        with pytest.warns(UserWarning, match="outside the region"):
+            found, expected = (model.predict(QUERIES, True) for model in (twin, one_at_a_time))
+        torch.testing.assert_close(found, expected)
 
 
 def test_an_input_that_was_never_varied():
