@@ -194,6 +194,8 @@ def validation(
     left.set(xlabel="simulated", ylabel="predicted from the other runs")
     if runs.true.min() > 0 and np.ptp(np.log(runs.true)) > 5 and (runs.true > runs.errors).all():
         left.set(xscale="log", yscale="log")
+    lower, upper = gp.transform.scalings[output].bounds
+    left.set_ylim(max(lower, left.get_ylim()[0]), min(upper, left.get_ylim()[1]))
     draw_scores(middle, runs)
     draw_places(right, runs)
     return axes

@@ -2,6 +2,7 @@
 
 import math
 import random
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import llhd
 from llhd import pinn
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA
 from llhd.designs import METHODS
+from llhd.gp.validation import cross_validation
 from llhd.pinn import LBFGS, MLP, Adam, Condition, Data, GaussNewton, Problem, Solution
 
 
@@ -73,6 +75,23 @@ def answers(device, folder):
     return [*gp.predict(x / 2, True), gp.loo().rmse, gp.sensitivity(256).total, gp.suggest(2)]
 
 
+def tables(device, folder):
+    rng = np.random.default_rng(0)
+    cheap = rng.random((40, 2)) @ [[1, 0.7], [0, 0.3]]
+    x = np.repeat(cheap[:9], 4, 0)
+    wave = lambda x: np.sin(4 * x[:, 0] - 2 * x[:, 1])
+    y = 0.5 + wave(x) / 3 + 0.02 * x[:, 0] * rng.normal(size=36)
+    gp = llhd.gp.Emulator(kernel="rbf", output_bounds=(0, 1), device=device)
+    gp.fit(x, y, noise=0.02 * x[:, 0], coarse=(cheap, wave(cheap))).save(folder / "e")
+    gp = gp.load(folder / "e", device=device)
+    found = [*gp.interval(x), *gp.freeze().interval(x), gp.sample(x, 2), gp.loo().rmse]
+    x = np.repeat(cheap, 8, 0)
+    with mock.patch.object(cross_validation, "REFIT_RUNS", 0):
+        gp.fit(x, 0.5 + wave(x) / 9 + 0.05 * x[:, 0] ** 2 * rng.normal(size=320))
+    more = gp.suggest(2, where=lambda x: x[:, 0] < 0.5)
+    return [*found, *gp.predict(x, True), gp.sensitivity(256).shapley, gp.suggest(2), more]
+
+
 def network(device, folder):
     problem = Problem(
         {"x": (0, 1), "t": (0, 1)},
@@ -118,7 +137,7 @@ def shapes(device, folder):
 
 
 pytestmark = [
-    pytest.mark.parametrize("job", [designs, emulator, answers, network, shapes]),
+    pytest.mark.parametrize("job", [designs, emulator, answers, tables, network, shapes]),
     pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning"),
 ]
 

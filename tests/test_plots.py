@@ -19,3 +19,16 @@ def test_helpers_draw_on_the_given_axes():
     assert plots.solution(u, ax=next(axes)).get_ylabel() == "t"
     with pytest.raises(ValueError, match="two of a, b"):
         plots.projection(plan, (0, 5))
+
+
+@pytest.mark.parametrize("space", [1, {"a": llhd.Log(1, 9), "kind": ["p", "q"]}])
+def test_the_validation_panels_of_a_new_and_a_loaded_model(space, tmp_path):
+    plan = llhd.auto_design(9, space, seed=0)
+    with pytest.warns(UserWarning, match="too few"):
+        gp = llhd.gp.Emulator(space, "matern12").fit(plan, plan.points(unit=True).sum(1).cos())
+    gp.save(tmp_path / "m")
+    for model, errors in ((gp, gp.held_out[1]), (gp.load(tmp_path / "m"), gp.loo().errors)):
+        left, middle, right = plots.validation(model, axes=Figure().subplots(1, 3))
+        true, predicted = left.lines[0].get_data()
+        assert sorted(true - predicted) == pytest.approx(sorted(errors.flatten().tolist()))
+        assert "inside" in middle.get_title() and len(right.collections[0].get_offsets()) == 9

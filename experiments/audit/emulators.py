@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 import llhd
 from llhd.gp import Emulator
+from llhd.gp.validation.assessment import CAUTION
 
 from .outcome import Outcome, listening
 
@@ -20,6 +21,8 @@ Simulator = Callable[[ndarray], ndarray]
 TESTS = 3000
 #: An RMSE under this share of the spread is a good result.
 ACCURATE = 0.05
+#: The layouts that fill only a part of the box.
+PARTIAL = ("clumped", "thin", "tied")
 
 
 def simulator(rng: Generator, d: int) -> Simulator:
@@ -143,6 +146,10 @@ def case(kind: str, seed: int, device: str = "cpu") -> Outcome:
         claimed = float(gp.accuracy().rmse) / unit
         mean, std = (part.cpu().numpy() / unit for part in gp.predict(queries, True))
         smooth, doubt = (p.cpu().numpy() / unit for p in gp.predict(queries, True, noise=False))
+    if gp.accuracy().over == "runs":  # it claims nothing for the whole box but its intervals
+        claimed = max(claimed, float(np.sqrt(np.mean(std**2))) / CAUTION)
+    if kind in PARTIAL:  # some queries do lie outside the runs, so saying so excuses nothing
+        said = [text for text in said if "outside the region" not in text]
     spread = response.std()
     held = abs(mean - new) <= 1.96 * std, abs(smooth - response) <= 1.96 * doubt
     return Outcome(

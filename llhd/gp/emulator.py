@@ -26,7 +26,15 @@ from llhd.gp.data import kinds
 from llhd.gp.data.bounds import OutputBounds, bounds_by_output, checked_bounds
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.outputs import read_more_outputs, read_noise, read_outputs, warn_of_outputs
-from llhd.gp.data.runs import Runs, RunTable, as_given, encoding_for, read_runs, warn_of_runs
+from llhd.gp.data.runs import (
+    Runs,
+    RunTable,
+    as_given,
+    encoding_for,
+    read_coarse_runs,
+    read_runs,
+    warn_of_runs,
+)
 from llhd.gp.estimator import Regressor
 from llhd.gp.fitting.options import Options
 from llhd.gp.kernels.families import FAMILIES
@@ -168,7 +176,9 @@ class Emulator(Regressor):
             coarse = _coarse_runs(coarse), y
         x, y = coarse
         plan = x if isinstance(x, Design) else None
-        points = read_runs(encoding, x)
+        points = read_coarse_runs(encoding, x, self.seed)
+        if plan is not None and plan.space.d < encoding.space.d:
+            plan = None
         require_same_rows(x, y, "the coarse x and y")
         values = read_more_outputs(y, len(points), names, plan, self.device)
         runs = RunTable(encoding, points, values, tuple(names), plan)

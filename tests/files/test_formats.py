@@ -155,6 +155,14 @@ def test_a_model_and_a_checkpoint_of_version_3(data, tmp_path):
     np.testing.assert_allclose(resumed([0.25, 0.9]), expected["solution"], rtol=1e-6)
 
 
+def test_a_model_of_version_4_with_its_plan_and_its_frozen_form(data):
+    expected = json.loads((data / "v4" / "expected.json").read_text())
+    np.testing.assert_allclose(llhd.load_plan(data / "v4" / "plan.json").points(), expected["plan"])
+    for kind, name in ((Emulator, "model"), (FrozenEmulator, "frozen")):
+        found = kind.load(data / "v4" / f"{name}.llhd").interval(expected["plan"][:2])
+        np.testing.assert_allclose(np.array(found), expected[name], rtol=1e-5)
+
+
 def test_a_family_of_version_3(data):
     expected = json.loads((data / "v3" / "expected.json").read_text())["member"]
     member = Solution.load(data / "v3" / "family.llhd").at(k=2)

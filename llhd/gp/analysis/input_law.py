@@ -56,17 +56,18 @@ class Mixture(NamedTuple):
     def log_joint(self, x: Tensor) -> Tensor:
         return self.log_weights[:, None] + self.innovations(x)[1].sum(2)
 
-    def completed(self, x: Tensor, kept: int, cube: Tensor) -> Tensor:
-        """All but the first ``kept`` inputs are drawn anew, by uniform numbers ``(n, d + 1)``."""
+    def completed(self, x: Tensor, kept: Tensor, cube: Tensor) -> Tensor:
+        """The inputs after each row's first ``kept`` are drawn anew, by a cube ``(n, d + 1)``."""
         scores, logs = self.innovations(x)
-        chances = (self.log_weights[:, None] + logs[..., :kept].sum(2)).softmax(0)
+        stays = torch.arange(x.shape[1], device=CPU) < kept[:, None]
+        chances = (self.log_weights[:, None] + (logs * stays).sum(2)).softmax(0)
         component = (chances.cumsum(0) < cube[:, -1]).sum(0).clamp(max=len(chances) - 1)
-        scores[..., kept:] = torch.special.ndtri(cube[:, kept:-1])
+        scores = scores.where(stays, torch.special.ndtri(cube[:, :-1]))
         every = self.means[:, None] + scores @ torch.linalg.cholesky(self.covariances).mT
         return every[component, torch.arange(len(x), device=CPU)]
 
     def draw(self, cube: Tensor) -> Tensor:
-        return self.completed(torch.zeros_like(cube[:, 1:]), 0, cube)
+        return self.completed(torch.zeros_like(cube[:, 1:]), torch.zeros_like(cube[:, 0]), cube)
 
 
 class InputLaw:

@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count, as_rng
+from llhd._checks import CPU, as_count, as_rng
+from llhd.files.points import as_columns
 from llhd.gp.analysis import sobol
 from llhd.gp.analysis.input_law import InputLaw, Mixture
 from llhd.gp.analysis.sobol import Effect, Sensitivity
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.statistics import spread
 from llhd.integration import student
-from llhd.space import Choice, Log
+from llhd.space import Log
 
 #: In each group, every input comes first in one order and last in its reverse.
 GROUPS = 16
@@ -33,7 +34,7 @@ def analyse(fitted: FittedGP, rmse: Tensor, n: int | None, seed: int) -> Sensiti
     if law.mixture is None:
         return sobol.analyse(fitted, rmse, n, seed, law.from_cube)
     d = fitted.encoding.space.d
-    count = sobol.points_for(fitted) if n is None else as_count(n, "n", 8 * GROUPS)
+    count = sobol.FEW_POINTS if n is None else as_count(n, "n", 8 * GROUPS)
     size = 2 ** max(2, round(math.log2(count / (2 * GROUPS * d))))
     scale = spread(fitted.outputs)[:, None].clamp(min=1e-300)
     laws = [law.mixture] * GROUPS + [law.resampled(rng) for _ in range(BOOTSTRAPS)]
@@ -93,13 +94,12 @@ def _left(
     rng: np.random.Generator,
 ) -> Tensor:
     """``(d + 1, K)``: the variance that is left once the first 0 to d of ``order`` are known."""
-    from scipy.stats import qmc
-
     d = len(order)
     mixture = mixture.in_order(order)
-    cube = torch.from_numpy(qmc.Sobol(2 * d + 2, rng=rng).random(size) + 2.0**-31)
+    cube = _sobol_points(size, 2 * d + 2, rng)
     base = mixture.draw(cube[:, ::2])
-    scores = torch.cat([*(mixture.completed(base, k, cube[:, 1::2]) for k in range(d)), base])
+    kept = torch.arange(d + 1, device=CPU).repeat_interleave(size)
+    scores = mixture.completed(base.repeat(d + 1, 1), kept, cube[:, 1::2].repeat(d + 1, 1))
     points = law.from_scores(scores[:, np.argsort(order)])
     values = (sobol.mean_response(fitted, points) / scale).unflatten(1, (d + 1, size))
     return (values - values[:, -1:]).square().mean(2).T / 2
@@ -108,17 +108,26 @@ def _left(
 def _effects(fitted: FittedGP, law: InputLaw, rng: np.random.Generator) -> dict[str, Effect]:
     """The output's mean at each level of an input, with the others as they are there."""
     space = fitted.encoding.space
-    points = law.sample(sobol.LEVELS * sobol.AVERAGED, rng)
-    values = sobol.mean_response(fitted, points)
+    assert law.mixture is not None
+    cube = _sobol_points(sobol.AVERAGED, space.d + 1, rng)
+    shares = (torch.arange(sobol.LEVELS, device=CPU).double() + 0.5) / sobol.LEVELS
+    given = torch.special.ndtri(shares).repeat_interleave(len(cube))[:, None].expand(-1, space.d)
     effects = {}
-    for name, axis, column in zip(space.names, space.axes, points.T, strict=True):
-        levels, counts = column.unique(return_counts=True)
-        if len(levels) > sobol.LEVELS and not isinstance(axis, Choice):
-            counts = counts.new_full((sobol.LEVELS,), sobol.AVERAGED)
-        parts = column.argsort().split(counts.tolist())
-        middles = torch.stack([column[part].median() for part in parts]).cpu().numpy()
-        if isinstance(axis, Choice):
-            middles = np.array(axis.values)[middles.astype(np.int64)]
-        means = torch.stack([values[:, part].mean(1) for part in parts], 1)
-        effects[name] = Effect(middles, outputs_last(means), isinstance(axis, Log))
+    for k, (name, axis) in enumerate(zip(space.names, space.axes, strict=True)):
+        order = np.roll(np.arange(space.d), -k).tolist()
+        first = torch.ones_like(given[:, 0])
+        scores = law.mixture.in_order(order).completed(given, first, cube.repeat(len(shares), 1))
+        points = law.from_scores(scores[:, np.argsort(order)])
+        means = sobol.mean_response(fitted, points).unflatten(1, (len(shares), -1)).mean(2)
+        values = as_columns(space, points[:: len(cube)].cpu().numpy())[name]
+        levels = values[np.sort(np.unique(values, return_index=True)[1])]
+        means = torch.stack([means[:, np.flatnonzero(values == v)].mean(1) for v in levels], 1)
+        effects[name] = Effect(levels, outputs_last(means), isinstance(axis, Log))
     return effects
+
+
+def _sobol_points(count: int, d: int, rng: np.random.Generator) -> Tensor:
+    """About so many, off the cube's faces."""
+    from scipy.stats import qmc
+
+    return torch.from_numpy(qmc.Sobol(d, rng=rng).random_base2(round(math.log2(count))) + 2.0**-31)

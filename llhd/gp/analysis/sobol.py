@@ -70,7 +70,7 @@ class Sensitivity(_Indices):
 Marginals = Callable[[Tensor], Tensor]
 
 
-def points_for(fitted: FittedGP) -> int:
+def _points_for(fitted: FittedGP) -> int:
     work = (
         (fitted.encoding.space.d + 2) * min(len(fitted.y), 10_000) * len(fitted.local_gp.covariance)
     )
@@ -85,7 +85,7 @@ def analyse(
     y = fitted.outputs
     space = fitted.encoding.space
     rng = as_rng(seed)
-    n = points_for(fitted) if n is None else n
+    n = _points_for(fitted) if n is None else n
     size = prime_up_to(as_count(n, "n", 8 * SHIFTS) // SHIFTS)
     lattice = rule(size, 2 * space.d, "wd", (min(1.0, 3 / space.d),) * 2 * space.d, CPU)
     offsets = torch.from_numpy(rng.random((SHIFTS, 2 * space.d)))

@@ -21,12 +21,13 @@ def space_of(tables: Sequence[Table]) -> Space:
     first, *others = map(_columns, tables)
     axes = {}
     for place, (name, column) in enumerate(first.items()):
-        more = [
-            list(other.values())[place] if name not in other else other[name]
-            for other in others
-            if len(other) == len(first)
-        ]
-        axes[name] = _axis(name, [column, *more])
+        parts = [column]
+        for other in others:
+            if name in other:
+                parts.append(other[name])
+            elif tuple(other) == default_names(len(first)):
+                parts.append(list(other.values())[place])
+        axes[name] = _axis(name, parts)
     return Space.of(axes)
 
 

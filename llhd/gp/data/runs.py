@@ -90,6 +90,17 @@ def read_runs(encoding: Encoding, x: Runs) -> Tensor:
     return encoding.read(x.table() if isinstance(x, Design) else x, "x").detach().clone()
 
 
+def read_coarse_runs(encoding: Encoding, x: Runs, seed: int) -> Tensor:
+    """A coarse simulator may lack some named inputs. They get random values, which it ignores."""
+    names = encoding.space.names
+    columns = x.table() if isinstance(x, Design) else named_columns(x, "the coarse x")
+    if not columns or not set(columns) < set(names):
+        return read_runs(encoding, x)
+    count = len(next(iter(columns.values())))
+    filler = encoding.uniform(count, np.random.default_rng(seed)).cpu().numpy()
+    return read_runs(encoding, as_columns(encoding.space, filler) | columns)
+
+
 def warn_of_runs(encoding: Encoding, points: Tensor, values: Tensor) -> None:
     outside = encoding.count_outside(points)
     if outside:

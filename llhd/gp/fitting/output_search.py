@@ -41,7 +41,7 @@ SMALL_NOISE = 0.1
 LEAST_SITES = 10
 STEPS = 6
 #: Without repeats, what looks like uneven noise may be a peak. So errors may grow by this at most.
-HARM = 1.02
+HARM = 1.1
 
 
 class OutputModel(NamedTuple):

@@ -180,7 +180,9 @@ def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) 
         raise KeyError("points")
     for name in header["families"]:
         additive = arrays[f"{name}.amplitude"].numel() > 0  # which comes only with warps
-        twin_is_warped = header["exact"] and any(key.endswith(".bend") for key in arrays)
+        twin_is_warped = header["exact"] and any(
+            f"{own}.bend" in arrays for own in header["families"]
+        )
         if (additive or twin_is_warped) and f"{name}.bend" not in arrays:
             raise KeyError(f"{name}.bend")
 

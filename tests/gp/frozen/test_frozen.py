@@ -67,6 +67,7 @@ def case(name):
         runs = iid(320, 3, 0)
         gp = Emulator(3, "imq").fit(runs, f(runs))
     elif name == "series":
+        x = iid(30_000, 3, 1)  # a few points in the corners have most of its error
         f, plan = series, llhd.auto_design(320, 3, seed=0)
         gp = Emulator(3, "rbf").fit(plan, f(plan.points()))
     elif name == "mixed":

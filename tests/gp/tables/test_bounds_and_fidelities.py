@@ -116,3 +116,17 @@ def test_a_model_with_every_part_is_stored_frozen_and_exported(tmp_path):
     )
     gp.add(cheap[:3], f(cheap[:3], True), noise=1e-3)
     assert "times the coarse one" in gp.summary()
+
+
+def test_three_levels_and_a_coarse_one_with_fewer_inputs():
+    wing = lambda x: np.sin(9 * x["angle"])
+    panel = lambda x: 1.2 * wing(x) + np.sin(7 * x["speed"])
+    tunnel = lambda x: 0.9 * panel(x) + x["angle"] * x["speed"]
+    table = lambda x: {"angle": x[:, 0], "speed": x[:, 1]}
+    low = {"angle": np.linspace(0, 1, 40)}
+    middle, high = table(points(25, 2)), table(points(8, 2))
+    gp = Emulator({"angle": (0, 1), "speed": (0, 1)})
+    gp = Emulator(gp.space).fit(
+        high, tunnel(high), coarse=gp.fit(middle, panel(middle), coarse=(low, wing(low)))
+    )
+    assert error(gp, lambda x: tunnel(table(x)), 2) < 0.03
