@@ -25,7 +25,7 @@ def section(problem: Problem, held: Mapping[int, float]) -> dict[str, Tensor]:
     found, bare = {}, torch.ones_like(x[:, 0], dtype=torch.bool)
     for term in problem.terms[1:]:
         if isinstance(term, DataTerm):
-            points = term.points
+            points = term.points[:, : problem.space.d]
         elif len(term.face) > 1:
             points = term.sample(problem.space, 233)
             for k, at in held.items():

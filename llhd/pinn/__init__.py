@@ -11,6 +11,7 @@ from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
 from llhd.pinn.problem.field import Field
 from llhd.pinn.problem.mistakes import OpaqueError
 from llhd.pinn.problem.problem import Problem
+from llhd.pinn.problem.unknowns import Unknown
 from llhd.pinn.solution import Solution
 from llhd.pinn.trainer import TrainingWarning, solve, solve_ensemble
 from llhd.pinn.training.checkpoint import OtherRunError
@@ -37,6 +38,7 @@ __all__ = [
     "Solution",
     "Status",
     "TrainingWarning",
+    "Unknown",
     "burgers",
     "solve",
     "solve_ensemble",

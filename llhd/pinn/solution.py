@@ -30,6 +30,7 @@ from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.nn.taylor import MLP, Subnetwork
 from llhd.pinn.nn.user_module import module_inputs, module_outputs
 from llhd.pinn.problem.problem import Problem, member_columns, outline, parameter_names
+from llhd.pinn.surrogate import SolutionSurrogate
 from llhd.space import outside_unit
 
 FORMAT = "llhd solution"
@@ -137,6 +138,13 @@ class Solution(torch.nn.Module):
         for name, parameter in network.named_parameters():
             parameter.requires_grad_(name.removeprefix("module.") not in self._frozen)
         return Solution(problem, network, dict(self.history), **copy.deepcopy(report))
+
+    def _surrogate(self) -> SolutionSurrogate:
+        doubt = None
+        if not self.converged:
+            doubt = "the solution has not converged or was never judged; solve it again, for longer"
+        errors = MemberErrors.rebuild(self._members) or self.estimated_error or 0.0
+        return SolutionSurrogate(self.problem, self._values, next(self.parameters()), errors, doubt)
 
     def _values(self, x: Tensor) -> Tensor:
         if isinstance(self.network, PiecewiseNetwork):

@@ -49,6 +49,8 @@ class SlabTask(NamedTuple):
     unknowns: dict[str, float] | None = None
     #: Whether its refinement spares no effort.
     polish: bool = False
+    #: As in ``Settings``.
+    holds_unknowns: bool = False
 
     def describe(self) -> dict[str, Any]:
         start = self.start and [self.start.describe(), self.start.weights]

@@ -12,6 +12,7 @@ from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.controller import Controller
 from llhd.pinn.adaptive.state import AdaptiveState
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
+from llhd.pinn.estimation.estimate import ErrorEstimate
 
 
 def after_sweep(
@@ -28,6 +29,10 @@ def after_sweep(
     before = state.estimate.error if state.estimate else math.inf
     if not state.best or controller.is_better(found.error, before, state.polishing):
         state = replace(state, best=state.done, estimate=found)
+    if not state.sweep and _may_have_missed_the_fit(controller, slabs, last, found):
+        settings = slabs.settings
+        task = SlabTask(last.net.span, last.net.subnets, last.n, settings.steps)
+        return replace(state, done=(), sweep=1, ahead=(task._replace(holds_unknowns=True),))
     paid = controller.has_paid(found.error, before)
     widening = controller.widens_next(state.widening, paid)
     state = replace(state, done=(), sweep=state.sweep + 1, widening=widening)
@@ -36,6 +41,15 @@ def after_sweep(
         return state
     content = tuple(slab._replace(content=True) for slab in state.best)
     return _planned(controller, slabs, replace(state, polishing=True, idle=0, best=content))
+
+
+def _may_have_missed_the_fit(
+    controller: Controller, slabs: TimeSlabs, slab: TimeSlab, found: ErrorEstimate
+) -> bool:
+    """Data that lead can drive the unknowns to where the equation says nothing."""
+    is_firm = "firm" in slab.weights and bool(slab.weights["firm"].all())
+    is_poor = bool(found.doubts) or not found.residual < controller.too_long
+    return bool(slabs.settings.work) and is_firm and is_poor
 
 
 def _planned(controller: Controller, slabs: TimeSlabs, state: AdaptiveState) -> AdaptiveState:

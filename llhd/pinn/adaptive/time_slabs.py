@@ -115,7 +115,8 @@ class TimeSlabs:
             levels = find_scales(problem, self.like.device, self.settings.by_member)
         if task.start is not None:
             levels = self._widened(levels, task.start, problem)
-        settings = replace(self.settings, n=task.n).with_steps(task.steps)
+        settings = replace(self.settings, n=task.n, holds_unknowns=task.holds_unknowns)
+        settings = settings.with_steps(task.steps)
         start = task.start
         earlier = None
         if start is None and done:  # the last slab's shape, which trains faster than its sequel
@@ -253,7 +254,7 @@ class TimeSlabs:
         weights = network.affine(net.weights.double(), 1 / scale, -offset / scale)
         if net.tangent is not None:
             objective = objective.with_tangent(network.scaled_tangent(net.tangent, 1 / scale))
-        unknowns = objective.tensor(list(slab.unknowns.values())) / objective.units
+        unknowns = objective.coefficients.raw(slab.unknowns.values())
         if slab.weights:
             of_data = {name: value.double() for name, value in slab.weights.items()}
             objective = evidence.weighted(objective, of_data)

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 from torch import Tensor
 
+from llhd._misfit_pattern import shared_by_neighbours
 from llhd.pinn.estimation.linearity import is_homogeneous, is_linear
 from llhd.pinn.estimation.linearized import Correction
 from llhd.pinn.loss.objective import Batch, Objective
@@ -20,6 +19,7 @@ from llhd.pinn.problem.roles import time_input
 from llhd.pinn.problem.terms import (
     DataTerm,
 )
+from llhd.pinn.problem.unknowns import prior_of
 
 #: A change is free if the correction's ridge, and not the problem, bears this share of its cost.
 FREE = 0.1
@@ -32,9 +32,6 @@ POINTS = 610
 ITERATIONS = 6
 #: A misfit under this share of the data's spread may be the error of whatever computed them.
 NEGLIGIBLE = 1e-3
-#: The most measurements that are tested, and the made-up signs that they are tested against.
-TESTED = 1000
-SIGNS = 2000
 #: A misfit may be this many times the noise that was given.
 UNDERSTATED = 2
 
@@ -94,7 +91,9 @@ def free_unknowns(correction: Correction, misfit: float) -> list[str]:
     """Those that nothing but the network's own error, of this ``misfit``, holds where they are."""
     objective = correction.objective
     found = []
-    for k, name in enumerate(objective.problem.unknowns):
+    for k, (name, start) in enumerate(objective.problem.unknowns.items()):
+        if prior_of(start) is not None and objective.problem.data:
+            continue
         place = correction.unknowns.start + k
         pull = torch.zeros_like(correction.change)
         pull[place] = 1
@@ -107,7 +106,7 @@ def free_unknowns(correction: Correction, misfit: float) -> list[str]:
         size = max(1.0, abs(float(correction.theta[0, objective.network.size + k])))
         drift = math.sqrt(cost * correction.physics) / size
         drifts = drift > (NEGLIGIBLE if is_flat else max(FREE, DRIFT * misfit))
-        held_by_ridge = is_flat and _ridge_share(correction, change) > FREE
+        held_by_ridge = is_flat and by_data < cost / 2 and _ridge_share(correction, change) > FREE
         if held_by_ridge or (drifts and by_data < FREE * cost):
             found.append(name)
     return found
@@ -144,18 +143,23 @@ def lack_of_fit(
         if not isinstance(term, DataTerm):
             continue
         misfits = objective.plain(theta, index, batch[index])[0].cpu().numpy()
-        unit = problem.space.to_unit(batch[index][0]).cpu().numpy()
+        unit = problem.space.to_unit(batch[index][0, :, : problem.space.d]).cpu().numpy()
         values = term.values.numpy()
-        for column, (_, field) in enumerate(sorted(term.reads)):
-            misfit = misfits[:, column]
+        for column, misfit in enumerate(misfits.T):
             spread = values[:, column].std()
             spread = max(spread, NEGLIGIBLE * abs(values[:, column]).max())
-            floor = max(NEGLIGIBLE * spread, 3 * errors[field])
+            if term.fields:
+                what = term.fields[column]
+                error = errors[problem.fields.index(what)]
+            else:
+                what = "its expression"
+                error = spread * max(errors / objective.levels.scale)
+            floor = max(NEGLIGIBLE * spread, 3 * error)
             noise = None if term.noise is None else term.noise[column]
             if cause := _disagreement(unit, misfit, noise, floor):
                 yield (
                     f"the equation and {term.name} disagree: the misfit of "
-                    f"{problem.fields[field]}, {_rms(misfit):.2g}, {cause}, so the standard errors "
+                    f"{what}, {_rms(misfit):.2g}, {cause}, so the standard errors "
                     "do not hold; check the equation, its conditions and the data's units"
                 )
 
@@ -171,31 +175,6 @@ def _disagreement(
     if noise is not None and _rms(misfit) > UNDERSTATED * chance * noise:
         return f"is far above the noise of {noise:.2g} that was given"
     return None
-
-
-def shared_by_neighbours(unit: np.ndarray, misfit: np.ndarray) -> float:
-    """The size of what neighbours share, or 0 if misfits with random signs may share as much.
-
-    It is Moran's test, under a wild bootstrap, which noise of any size and tail passes.
-    """
-    rng = np.random.default_rng(0)
-    rows = rng.permutation(len(misfit))[:TESTED]
-    unit = unit[rows]
-    misfit = misfit[rows]
-    n = len(rows)
-    if n < 4:
-        return 0.0
-    flipped = misfit[:, None] * rng.choice([-1.0, 1.0], (n, SIGNS))
-    found = 0.0
-    for count in (2, math.isqrt(n)):
-        nearest = KDTree(unit).query(unit, count + 1)[1]
-        own, rank = np.nonzero(nearest != np.arange(n)[:, None])
-        weights = csr_array((np.full(len(own), 1 / len(own)), (own, nearest[own, rank])), (n, n))
-        shared = misfit @ (weights @ misfit)
-        by_chance = (flipped * (weights @ flipped)).sum(0)
-        if shared > max(0.0, np.quantile(by_chance, 0.999)) * (1 + 1e-9):
-            found = max(found, math.sqrt(shared))
-    return found
 
 
 def _rms(values: np.ndarray) -> float:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.geometry.lattices import fibonacci
+from llhd.pinn.loss.coefficients import into_limits
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective, Piece
 from llhd.pinn.loss.weighting import balanced
@@ -111,8 +112,19 @@ class Correction:
                 self.pulls[place] = self.pulls.get(place, 0) + pull
         self.decay = self._decay()
         gradient[: self.own] += self.decay[: self.own] * theta[0, : self.own]
+        raw = theta[0, objective.network.size :]
+        gradient[self.unknowns] += self.decay[self.unknowns] * raw
         self.factor(gram[0])
         self.change = -self.inverse(gradient[:, None])[:, 0]
+        if objective.limits is not None:
+            within = objective.limits - raw, self.unknown_columns()[None]
+            self.change = into_limits(self.change[None], self.unknowns, *within)[0]
+
+    def unknown_columns(self) -> Tensor:
+        """Those of the inverse matrix, ``(size, unknowns)``."""
+        chosen = self.theta.new_zeros(self.size, len(self.objective.problem.unknowns))
+        chosen[self.unknowns].diagonal().fill_(1)
+        return self.inverse(chosen)
 
     def rows(self, piece: Piece) -> Tensor:
         """The transposed Jacobian ``(1, size, n)``, which the next call overwrites."""
@@ -128,6 +140,8 @@ class Correction:
         """Training's prior on the weights, and the like for the second network."""
         decay = self.theta.new_zeros(self.size)
         prior = self.objective.decay
+        if prior is not None:
+            decay[self.unknowns] = prior[0, self.objective.network.size :]
         if prior is not None and self.objective.is_built_in:
             decay[: self.own] = prior[0, : self.own]
             for own, second in zip(self.objective.built_in.spans, self.second.spans, strict=True):

@@ -112,7 +112,7 @@ def _normalisation(objective: Objective, theta: Tensor) -> tuple[int, int] | Non
 def _operator(basis: Correction, batch: Batch, norm: tuple[int, int], value: float) -> Tensor:
     """What each basis function does to the residuals ``(size, rows)``, at this eigenvalue."""
     theta = basis.theta.clone()
-    theta[0, -1] = value / basis.objective.units[0]
+    theta[0, -1:] = basis.objective.coefficients.raw([value])
     blocks = [
         basis.rows(piece)[0] * (STIFF if piece.term else 1.0)
         for piece in basis.objective.pieces(theta, batch)

@@ -124,7 +124,8 @@ def _systematic_share(
     if term.noise is not None:
         excess = square - term.noise[column] ** 2 * (1 + chance + chance**2 / 2)
     elif len(misfit) > 1 and square < math.inf:
-        unit = objective.problem.space.to_unit(points[0]).cpu().numpy()
+        space = objective.problem.space
+        unit = space.to_unit(points[0, :, : space.d]).cpu().numpy()
         pairs = KDTree(unit).query(unit, 2)[1]
         neighbours = np.where(pairs[:, 1] == np.arange(len(unit)), pairs[:, 0], pairs[:, 1])
         excess = (misfit * misfit[neighbours]).mean() - chance * square

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from llhd.pinn.estimation.linearized import Correction
@@ -49,11 +48,9 @@ def uncertainty(correction: Correction, batch: Batch) -> Uncertainty:
     variance = max(min(variances, default=0.0), 1e-30 * correction.total)
     guesses = objective.tensor(correction.rng.standard_normal(pull.shape))
     draws = correction.inverse(pull + (variance * correction.decay).sqrt()[:, None] * guesses)
-    chosen = torch.eye(correction.size, dtype=theta.dtype, device=theta.device)[
-        :, correction.unknowns
-    ]
-    posterior = variance * correction.inverse(chosen)[correction.unknowns].diagonal()
+    posterior = variance * correction.unknown_columns()[correction.unknowns].diagonal()
     spread = draws[correction.unknowns].square().mean(1).maximum(posterior)
-    errors = (spread + correction.change[correction.unknowns] ** 2).sqrt() * objective.units
+    errors = (spread + correction.change[correction.unknowns] ** 2).sqrt()
+    errors = errors * objective.unknown_slopes(theta)[0].abs()
     found = errors.tolist() if known else [math.inf] * len(errors)
     return Uncertainty(draws, dict(zip(problem.unknowns, found, strict=True)), levels)

@@ -61,9 +61,8 @@ def find_scales(problem: Problem, device: torch.device, by_member: bool = True) 
     if not finite_at(offset) and finite_at(0 * offset):
         return FieldScales.plain(problem)
     waves = [wave for probe in probes for wave in probe.find_waves(offset)]
-    measured = {
-        f for probe in probes if isinstance(probe.term, DataTerm) for _, f in probe.term.reads
-    }
+    data = [term for term in problem.terms if isinstance(term, DataTerm)]
+    measured = {problem.fields.index(name) for term in data for name in term.fields}
     settled = [f for f in measured if spread[f] > 0]
     scale = _iterated_scales(probes, offset, spread, settled)
     if by_member and member_columns(problem):
@@ -231,7 +230,7 @@ def _scales(
     terms = [
         _strengths(probe, offset, guess, rng)
         for probe in probes
-        if not isinstance(probe.term, DataTerm)
+        if not (isinstance(probe.term, DataTerm) and probe.term.fields)
     ]
     sources, fast, slow = terms[0]
     # The pairing with the largest product is the same in any units, and feeds back no growth.

@@ -13,6 +13,7 @@ from torch import Tensor
 from llhd._fused import load_kernels
 from llhd._memory import chunk_size
 from llhd.pinn.initialization.scaling import FieldScales
+from llhd.pinn.loss.coefficients import Coefficients
 from llhd.pinn.nn.base import Network
 from llhd.pinn.nn.multi_field import MultiFieldNetwork, Subnetworks, subnets_for
 from llhd.pinn.nn.taylor import MLP
@@ -69,8 +70,8 @@ class Piece(NamedTuple):
 class Objective:
     """loss = ‖residuals‖², a weighted sum of each term's mean square.
 
-    A row of ``theta`` ``(S, P)`` holds one member's weights and then its unknown coefficients,
-    in units of their starting values. The fields are ``levels.offset + levels.scale·network``.
+    A row of ``theta`` ``(S, P)`` holds one member's weights and then what stands for its
+    ``coefficients``. The fields are ``levels.offset + levels.scale·network``.
     It never changes: ``weighted`` and ``with_tangent`` give another one.
     """
 
@@ -102,7 +103,9 @@ class Objective:
         self.levels = levels or FieldScales.plain(problem)
         self._scaled = self.levels[:2] != FieldScales.plain(problem)[:2]
         self._offset, self._scale = (self.tensor(part) for part in self.levels[:2])
-        self.units = self.tensor([abs(value) or 1.0 for value in problem.unknowns.values()])
+        self.coefficients = Coefficients(problem.unknowns, self.tensor)
+        #: The least and the most that the unknowns' part of ``theta`` may be.
+        self.limits = self.coefficients.limits
         terms = enumerate(problem.terms)
         self.values = {k: self.tensor(t.values) for k, t in terms if isinstance(t, DataTerm)}
         #: The factor ``(S, columns)`` on each term's residuals.
@@ -141,6 +144,17 @@ class Objective:
             return 1.0
         return self.by_member(points)[:, :, None]
 
+    def with_unknowns_held(self, theta: Tensor) -> Objective:
+        other = copy.copy(self)
+        other.limits = theta[:, self.network.size :].expand(2, -1, -1)
+        return other
+
+    def clamped(self, theta: Tensor) -> Tensor:
+        if self.limits is None:
+            return theta
+        weights, raw = theta.tensor_split([self.network.size], 1)
+        return torch.cat([weights, raw.clamp(*self.limits)], 1)
+
     def with_tangent(self, tangent: Tensor | None) -> Objective:
         other = copy.copy(self)
         other.network = self.built_in.with_tangent(tangent)
@@ -160,7 +174,7 @@ class Objective:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
 
     def initial(self, rngs: Sequence[np.random.Generator]) -> Tensor:
-        unknowns = np.sign(list(self.problem.unknowns.values()))
+        unknowns = self.coefficients.raw(self.problem.unknowns.values()).tolist()
         return self.tensor(np.stack([np.r_[self.network.initial(rng), unknowns] for rng in rngs]))
 
     def member(self, s: int) -> Objective:
@@ -177,7 +191,10 @@ class Objective:
         return alone.weighted(scales=[own[s : s + 1].double() for own in self.scales], decay=decay)
 
     def unknowns(self, theta: Tensor) -> Tensor:
-        return theta[:, self.network.size :] * self.units
+        return self.coefficients.values(theta[:, self.network.size :])
+
+    def unknown_slopes(self, theta: Tensor) -> Tensor:
+        return self.coefficients.slopes(theta[:, self.network.size :])
 
     def in_units(self, jets: Tensor) -> Tensor:
         """From the network's derivatives ``(keys, n, fields)`` to the fields'."""
@@ -279,6 +296,7 @@ class Objective:
 
     def pieces(self, theta: Tensor, batch: Batch, jacobian: bool = True) -> Iterator[Piece]:
         start = 0
+        slopes = self.unknown_slopes(theta)[:, :, None]
         for index, points in enumerate(batch):
             term = self.problem.terms[index]
             total = term.rows(points.shape[1])
@@ -306,7 +324,7 @@ class Objective:
                         tape,
                         leaves[0].detach(),
                         cotangent.contiguous(),
-                        unknown * self.units[:, None],
+                        unknown * slopes,
                     )
                 done += residual.shape[1]
             start += total * term.columns

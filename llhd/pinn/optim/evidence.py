@@ -7,6 +7,7 @@ from torch import Tensor
 
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced
+from llhd.pinn.optim import firm_equation
 from llhd.pinn.optim.base import State
 from llhd.pinn.optim.normal_equations import NormalEquations
 from llhd.pinn.problem.terms import (
@@ -22,9 +23,11 @@ LEAD_STEPS = 30
 WAIT = 10
 #: Noisy data are given at most this many times the loss of the equation and its conditions.
 SHARE = 10
-#: But their residuals are never scaled down by more than this. An equation that is any stiffer
-#: holds the network where it is, and makes an inferred field look certain.
+#: Unless the equation fixes the fields, their residuals are never scaled down by more than this.
+#: A stiffer equation holds the network where it is, and makes an inferred field look certain.
 YIELD = 10
+#: Beside exact data, noisy ones keep this share of their balanced factor.
+FAINTEST = 1e-6
 #: With fewer measurements, the evidence cannot tell noise from signal.
 MIN_FOR_DECAY = 50
 
@@ -32,31 +35,54 @@ MIN_FOR_DECAY = 50
 def reweigh(objective: Objective, theta: Tensor, batch: Batch, old: State, step: int) -> State:
     """The factors ``scales`` on the residuals and the ``decay`` of the weights."""
     terms = objective.problem.terms
-    scales = balanced(objective, theta, batch, rescale=True)
+    even = balanced(objective, theta, batch, rescale=True)
     squares = [objective.plain(theta, k, x).square().mean(1) for k, x in enumerate(batch)]
     data = {k: term for k, term in enumerate(terms) if isinstance(term, DataTerm)}
-    losses = [(scale**2 * square).sum(1) for scale, square in zip(scales, squares, strict=True)]
+    losses = [(scale**2 * square).sum(1) for scale, square in zip(even, squares, strict=True)]
     physics = torch.stack([loss for k, loss in enumerate(losses) if k not in data]).sum(0)
     count = sum(batch[k].shape[1] * terms[k].columns for k in data)
     # The variance that every measurement is scaled to, which makes the loss a likelihood.
     variance = SHARE * physics / count
     if "variance" in old:
         variance = variance.clamp(min=old["variance"] / 10)
+    new = {"firm": old["firm"]} if "firm" in old else {}
+    if not new and step >= LEAD_STEPS and objective.problem.unknowns:  # judged once
+        new["firm"] = firm_equation.fixes_the_fields(objective, theta, batch, even).to(theta)
+    firm = new.get("firm", torch.zeros_like(variance))[:, None] > 0
+    noise = {k: _noise(objective, term, squares[k], firm) for k, term in data.items()}
+    per_std = {k: (t.weight * batch[k].shape[1] / noise[k]).sqrt() for k, t in data.items()}
     lead = LEAD ** max(0.0, 1 - step / LEAD_STEPS)
-    reached = torch.zeros_like(variance)
-    for k, term in data.items():
-        noise = squares[k]
-        n = batch[k].shape[1]
-        if term.noise is not None:
-            noise = noise.maximum(objective.tensor(term.noise) ** 2)
-        likelihood = (term.weight * n * variance[:, None] / noise).sqrt()
-        scales[k] = likelihood.fmin(lead * scales[k]).fmax(scales[k] / YIELD)
-        reached += (scales[k] ** 2 * noise).sum(1) / count
-    new = {"scales": torch.cat(scales, 1), "variance": reached}
+    scales = list(even)
+    for k in data:
+        likelihood = variance.sqrt()[:, None] * per_std[k]
+        scales[k] = likelihood.fmin(lead * even[k]).fmax(even[k] / YIELD)
+    if firm.any():
+        # One factor for all columns, so that they keep the proportions of their noise.
+        strongest = torch.cat([per_std[k] / even[k] for k in data], 1).amax(1)
+        strength = torch.full_like(variance, 1 / YIELD)
+        if "strength" in old:
+            now = weighted(objective, old), theta, batch, old["strength"]
+            strength = firm_equation.next_strength(*now, variance.sqrt() * strongest)
+        new["strength"] = strength
+        for k in data:
+            exact = ((strength / strongest)[:, None] * per_std[k]).fmin(even[k])
+            scales[k] = exact.fmax(FAINTEST * even[k]).where(firm, scales[k])
+    new["scales"] = torch.cat(scales, 1)
+    new["variance"] = torch.cat([scales[k] ** 2 * noise[k] for k in data], 1).sum(1) / count
     new["decay"] = old.get("decay", torch.zeros_like(theta))
-    if count >= MIN_FOR_DECAY and step >= WAIT and objective.is_built_in:
-        new["decay"] = _decay(weighted(objective, new), theta, batch, reached, count)
-    return new
+    if count >= MIN_FOR_DECAY and step >= WAIT and objective.is_built_in and not firm.all():
+        new["decay"] = _decay(weighted(objective, new), theta, batch, new["variance"], count)
+    of_weights = new["decay"][:, : objective.network.size].where(~firm, 0.0)
+    of_priors = new["variance"][:, None] * objective.coefficients.has_prior
+    return new | {"decay": torch.cat([of_weights, of_priors], 1)}
+
+
+def _noise(objective: Objective, term: DataTerm, misfit: Tensor, firm: Tensor) -> Tensor:
+    """The variance ``(S, columns)``. Under an equation that yields, a larger misfit counts too."""
+    if term.noise is None:
+        return misfit
+    given = objective.tensor(term.noise) ** 2
+    return given.where(firm & (given > 0), misfit.maximum(given))
 
 
 def weighted(objective: Objective, weights: State) -> Objective:

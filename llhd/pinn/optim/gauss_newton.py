@@ -44,11 +44,14 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         for _ in range(8):
             usable = system.factor(damping)
             move = length * system.step()
+            if objective.limits is not None:
+                move = system.within_limits(theta + move) - theta
             # The residuals' second derivative along the step bends it to follow the valley.
             ahead, behind = objective.residuals_at([theta + move / 4, theta - move / 4], batch)
             bend = system.step(16 * (ahead + behind - 2 * system.residuals))
             usable &= pending & (bend.norm(dim=1) <= 0.75 * move.norm(dim=1))
-            trial, reached = self._corrected(system, theta + move + bend / 2, length, usable)
+            trial = system.within_limits(theta + move + bend / 2)
+            trial, reached = self._corrected(system, trial, length, usable)
             better = usable & (reached < loss)
             best = trial.where(better[:, None], best)
             pending = pending & ~better

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from llhd._memory import require_memory
+from llhd.pinn.loss.coefficients import into_limits
 from llhd.pinn.loss.objective import Batch, Objective
 
 #: A Jacobian with more entries than this is never held whole.
@@ -22,7 +23,7 @@ class NormalEquations:
         self.batch = batch
         members, size = theta.shape
         rows = sum(objective.lengths(batch))
-        self.dual = rows < size and objective.decay is None
+        self.dual = rows < size and objective.decay is None and objective.limits is None
         require_memory(
             4 * members * size * (rows if self.dual else size) * theta.element_size(),
             f"Gauss–Newton with {size:,} weights",
@@ -94,7 +95,17 @@ class NormalEquations:
         slope = self._pull_back(wanted) + self._damping * move
         if self.objective.decay is not None:
             slope += self.objective.decay * (move + length * self.theta)
-        return trial - self._solve(slope)
+        return self.within_limits(trial - self._solve(slope))
+
+    def within_limits(self, trial: Tensor) -> Tensor:
+        """The best weights, by the linear model, that keep the unknowns to their bounds."""
+        limits = self.objective.limits
+        if limits is None:
+            return trial
+        place = slice(self.objective.network.size, None)
+        chosen = trial.new_zeros(*trial.shape, limits.shape[2])
+        chosen[:, place].diagonal(dim1=1, dim2=2).fill_(1)
+        return into_limits(trial, place, limits, torch.cholesky_solve(chosen, self.lower))
 
     def _pull_back(self, vector: Tensor) -> Tensor:
         if self.transposed is not None:

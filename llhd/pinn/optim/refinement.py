@@ -84,6 +84,7 @@ def _step(
     for _ in range(STAGES):
         system.add(_jacobian(objective, start, anchors, sample))
         now = _moved(start, anchors, system.solve(before))
+        now = now._replace(theta=objective.clamped(now.theta))
         sample = _sample(objective, now, start, rng, size, *MORE_POINTS)
         before.append(_residuals(objective, start, sample))
         left = float(_residuals(objective, now, sample).abs().sum() / before[-1].abs().sum())

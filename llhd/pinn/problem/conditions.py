@@ -65,6 +65,8 @@ class Mean:
 class Data:
     """Measured ``values`` at ``points``: of all fields, or of the one named ``field``.
 
+    Or they are of ``expression(u, *inputs)``, such as a flux or an acceleration.
+
     ``noise`` is the standard deviation of their errors, as one number or one per field. Left
     out, it is estimated.
     """
@@ -73,6 +75,7 @@ class Data:
     values: Table
     _: KW_ONLY
     field: str | None = None
+    expression: Callable[..., Any] | None = None
     noise: float | Sequence[float] | None = None
     name: str | None = None
     weight: float = 1.0

@@ -8,10 +8,11 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from llhd._checks import CPU, as_positive, is_finite_number
-from llhd._containers import Table, as_points, named_columns, require_same_rows
+from llhd._containers import Table, as_points, default_names, named_columns, require_same_rows
 from llhd.pinn.geometry.domain import REST, Geometry
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
@@ -21,6 +22,7 @@ from llhd.pinn.problem.conditions import Condition, Data, Interface, Mean
 from llhd.pinn.problem.coverage import interior, warn_of_bare_boundary
 from llhd.pinn.problem.faces import face_label
 from llhd.pinn.problem.field import Field
+from llhd.pinn.problem.normals import normals_at, term_with_normals
 from llhd.pinn.problem.spec import ProblemSpec, input_columns, transformed
 from llhd.pinn.problem.terms import (
     DataTerm,
@@ -29,6 +31,7 @@ from llhd.pinn.problem.terms import (
     on_some_device,
 )
 from llhd.pinn.problem.tracing import check_output, make_term
+from llhd.pinn.problem.unknowns import as_unknowns
 from llhd.space import Space, outside_unit
 
 
@@ -53,7 +56,7 @@ class Problem:
             Its worst member counts. By default, they are the inputs that no term differentiates
             by and on whose faces no condition is named.
         data: ``Data`` to fit as well.
-        unknowns: coefficients to infer, by name, with starting values.
+        unknowns: coefficients to infer, by name, each with a starting value or an ``Unknown``.
         output: ``output(raw, *inputs)`` turns the network's values into u. Use it to build
             conditions in.
         exact: ``exact(*inputs)``, the true solution, for ``Solution.error``.
@@ -92,11 +95,7 @@ class Problem:
         put("depends", self._dependence())
         put("conditions", _several(self.conditions, Condition, Interface, Mean))
         put("data", _several(self.data, Data))
-        if not isinstance(self.unknowns, Mapping) or not all(
-            map(is_finite_number, self.unknowns.values())
-        ):
-            raise ValueError(f"unknowns must map names to finite starting values: {self.unknowns}")
-        put("unknowns", {name: float(value) for name, value in self.unknowns.items()})
+        put("unknowns", as_unknowns(self.unknowns))
 
         self._lay_out(self.domain, self.regions)
 
@@ -121,7 +120,7 @@ class Problem:
         equation = EquationTerm(**vars(make_term(spec, "residual", self.residual)))
         terms: list[Term] = [replace(equation, sampler=self.interior)]
         terms += placed_terms(spec, terms[0], self.conditions)
-        terms += [self._data_term(data) for data in _several(self.data, Data)]
+        terms += [self._data_term(data, terms) for data in _several(self.data, Data)]
         for k, term in enumerate(terms):
             if any(term.name == other.name for other in terms[:k]):
                 terms[k] = replace(term, name=f"{term.name} ({k})")
@@ -215,8 +214,12 @@ class Problem:
         self, points: Table, values: Any, field: str | None, name: str
     ) -> tuple[Tensor, Tensor]:
         """Points ``(n, d)`` and the values ``(n, k)`` at them of all fields, or of one."""
+        return self._table(points, values, [field] if field else self.fields, name)
+
+    def _table(
+        self, points: Table, values: Any, fields: Sequence[str], name: str
+    ) -> tuple[Tensor, Tensor]:
         require_same_rows(points, values, f"the points and values of {name}")
-        fields = [field] if field else self.fields
         columns = named_columns(values, f"the values of {name}")
         if columns and len(columns) == len(fields) == 1 and not columns.keys() & set(self.fields):
             (values,) = columns.values()  # one column for one field needs no name
@@ -226,14 +229,24 @@ class Problem:
             raise ValueError(f"{name} has {len(points)} points and {len(values)} values")
         return points, values
 
-    def _data_term(self, data: Data) -> Term:
+    def _data_term(self, data: Data, others: Sequence[Term]) -> Term:
         name = data.name or "data"
         points = self.inside(data.points, f"the set of points of {name}")
-        term = make_term(spec_of(self), name, partial(field_values, data.field))
-        values = self.table(data.points, data.values, data.field, name)[1]
+        if data.expression is None:
+            term = make_term(spec_of(self), name, partial(field_values, data.field))
+            values = self.table(data.points, data.values, data.field, name)[1]
+        elif data.field is not None:
+            raise ValueError(f"{name} has a field and an expression; leave one out")
+        else:
+            term = term_with_normals(spec_of(self), others, name, data.expression)
+            values = self._table(data.points, data.values, default_names(term.columns), name)[1]
+        if term.normal:
+            points = torch.cat([points, normals_at(self.geometry, points, list(term.normal))], 1)
         term = replace(term, weight=as_positive(data.weight, "weight"))
         noise = None if data.noise is None else _noise_levels(data.noise, term.columns, name)
-        return DataTerm(**vars(term), points=points, values=values.clone(), noise=noise)
+        fields = () if data.expression else (data.field,) if data.field else tuple(self.fields)
+        values = values.clone()
+        return DataTerm(**vars(term), points=points, values=values, noise=noise, fields=fields)
 
 
 def spec_of(problem: Problem) -> ProblemSpec:
@@ -265,6 +278,10 @@ def member_columns(problem: Problem) -> tuple[int, ...]:
     else:
         found = [k for k in problem._parameters if problem.space.names[k] not in problem.periodic]
     return tuple(found) if len(found) < problem.space.d else ()
+
+
+def infers_a_field(problem: Problem) -> bool:
+    return bool(problem.data) and problem.terms[0].columns < len(problem.fields)
 
 
 def unchecked(problem: Problem, **arguments: Any) -> Problem:

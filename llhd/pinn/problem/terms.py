@@ -100,8 +100,12 @@ class Term:
             else:
                 sources.append(partial(_column, by_key))
         source: Source = lambda key, field: sources[field // fields](key, field % fields)
-        marks = x[:, d:] if self.sampler is not None and self.sampler.subdomain.oriented else None
-        return self.apply(spec, source, inputs, unknowns, marks)
+        return self.apply(spec, source, inputs, unknowns, x[:, d:] if self.oriented else None)
+
+    @property
+    def oriented(self) -> bool:
+        """Whether its points have their normals in further columns."""
+        return self.sampler is not None and self.sampler.subdomain.oriented
 
     def apply(
         self,
@@ -172,6 +176,12 @@ class DataTerm(FixedTerm):
 
     values: Tensor
     noise: tuple[float, ...] | None
+    #: The field in each column. It is empty if an expression was measured.
+    fields: tuple[str, ...] = ()
+
+    @property
+    def oriented(self) -> bool:
+        return bool(self.normal)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -20,9 +20,9 @@ from llhd.pinn.nn.multi_field import (
 )
 from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.nn.taylor import MLP, FourierFeature
-from llhd.pinn.problem.problem import Problem, member_columns
+from llhd.pinn.problem.problem import Problem, infers_a_field, member_columns
 from llhd.pinn.training.loop import NotFiniteError, Run
-from llhd.pinn.training.settings import CURVED, Settings, infers_a_field
+from llhd.pinn.training.settings import CURVED, Settings
 
 #: What an earlier network counts as having been trained for.
 TRAINED = 1000
@@ -66,9 +66,8 @@ def open_run(
     """From random weights, or from an ``earlier`` network's in the fields' own units."""
     theta = objective.initial(streams(seeds, WEIGHTS, draw))
     network = objective.network
-    for k, name in enumerate(objective.problem.unknowns):
-        if name in unknowns:
-            theta[:, network.size + k] = unknowns[name] / objective.units[k]
+    starts = {**objective.problem.unknowns, **unknowns}
+    theta[:, network.size :] = objective.coefficients.raw(starts.values())
     if not isinstance(network, MultiFieldNetwork):
         return Run(objective, settings, seeds, theta)
     offset, scale = (np.array(part) for part in objective.levels[:2])

@@ -105,7 +105,10 @@ class Run:
                 if self.objective.problem.data and self.settings.weighs_data:
                     now = self._reweighed(now, batch) if isinstance(stage, GaussNewton) else now
                 objective = self.objective.weighted(by_member=family.by_member)
+                if self.settings.holds_unknowns and now.step < evidence.LEAD_STEPS:
+                    objective = objective.with_unknowns_held(now.theta)
                 theta, state, residuals = self._step(objective, stage, batch, now, now.step - start)
+                theta = objective.clamped(theta)
                 losses = self.objective.term_losses(residuals, batch)
                 now.history[now.step] = losses
                 # One assignment, so that an interrupt never finds half a step.
@@ -128,9 +131,8 @@ class Run:
     def _reweighed(self, now: Progress, batch: Batch) -> Progress:
         step = self.trained + now.step
         if now.step % evidence.EVERY == 0 or not now.weights:
-            now = now._replace(
-                weights=evidence.reweigh(self.objective, now.theta, batch, now.weights, step)
-            )
+            weights = evidence.reweigh(self.objective, now.theta, batch, now.weights, step)
+            now = now._replace(weights=weights)
         self.objective = evidence.weighted(self.objective, now.weights)
         return now
 

@@ -14,6 +14,7 @@ from llhd.pinn.estimation.residuals import LEAP
 from llhd.pinn.family.members import MemberErrors, member_grid, parameter_space
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.terms import HANDOVER
+from llhd.pinn.problem.unknowns import bounds_of
 from llhd.pinn.solution import Solution
 from llhd.pinn.training.settings import Settings
 
@@ -53,6 +54,12 @@ def _members(problem: Problem, estimate: ErrorEstimate, limit: float) -> MemberE
     return MemberErrors(names, member_grid(len(names)).tolist(), estimate.members, limit)
 
 
+def _within(problem: Problem, name: str, value: float) -> float:
+    """Rounding may have carried it just past a bound."""
+    low, high = bounds_of(problem.unknowns[name])
+    return min(max(value, low), high)
+
+
 def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution:
     shares = {name: losses.cpu() for name, losses in outcome.history.items()}
     is_sound = not (outcome.fault or outcome.estimate.doubts)
@@ -62,7 +69,7 @@ def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution
         outcome.network,
         {"loss": torch.stack(list(shares.values()), 1).sum(1), **shares},
         seed=outcome.seed,
-        unknowns=outcome.unknowns,
+        unknowns={name: _within(problem, name, value) for name, value in outcome.unknowns.items()},
         training_residual=outcome.residuals[0],
         fresh_residual=outcome.residuals[1],
         stopped=outcome.fault or outcome.interruption,
@@ -87,6 +94,12 @@ def complaints(problem: Problem, settings: Settings, outcome: Outcome) -> Iterat
                 "points, so the network overfits; use redraw=True or more points"
             )
         yield _not_converged(problem, settings, outcome)
+    for name, value in outcome.unknowns.items():
+        if any(math.isclose(value, end) for end in bounds_of(problem.unknowns[name])):
+            yield (
+                f"{name} rests on its bound of {value:.3g}, so its standard error does not hold; "
+                "widen the bounds, or fix it there"
+            )
     for name, error in estimate.standard_errors.items():
         if math.inf > error > max(abs(outcome.unknowns[name]), abs(problem.unknowns[name])):
             yield (

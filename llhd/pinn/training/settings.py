@@ -15,9 +15,10 @@ from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.adam import Adam
 from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
 from llhd.pinn.optim.gauss_newton import GaussNewton
-from llhd.pinn.problem.problem import Problem, member_columns, spec_of
+from llhd.pinn.problem.problem import Problem, infers_a_field, member_columns, spec_of
 from llhd.pinn.problem.roles import starts_in, time_input
 from llhd.pinn.problem.terms import MeanTerm
+from llhd.pinn.problem.unknowns import prior_of
 from llhd.space import Space
 
 _GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "concentrate": 0.5}
@@ -80,6 +81,8 @@ class Settings(Sampling):
     forced: bool = False
     #: Whether each network is refined after training.
     refine: bool = False
+    #: Whether the unknowns stay at their starts while the data give the fields a shape.
+    holds_unknowns: bool = False
 
     @property
     def steps(self) -> int:
@@ -144,6 +147,11 @@ def resolve(
     obstacle = "your own module" if module else "your own points" if given_points else None
     is_plain_lattice = isinstance(design, str) and design == "llhd" and not design_options
     stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps)
+    has_prior = any(prior_of(start) is not None for start in problem.unknowns.values())
+    if has_prior and problem.data and not isinstance(stages[-1], GaussNewton):
+        raise ValueError(
+            "only Gauss–Newton weighs a prior against the data's noise; end with that optimizer"
+        )
     return Settings(
         design=design,
         design_options=dict(design_options or {}),
@@ -186,10 +194,6 @@ def _refines(problem: Problem, refine: bool | None, adapts: bool, module: bool) 
         obstacle = "your own module" if module else "data, whose noise it would fit"
         raise ValueError(f"cannot refine with {obstacle}; leave refine= out")
     return (adapts and not problem.data) if refine is None else bool(refine)
-
-
-def infers_a_field(problem: Problem) -> bool:
-    return bool(problem.data) and problem.terms[0].columns < len(problem.fields)
 
 
 def _check_network(problem: Problem, network: Any) -> None:

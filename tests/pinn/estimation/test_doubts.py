@@ -8,7 +8,7 @@ import torch
 
 from llhd.experiments.equations import references
 from llhd.pinn import Condition, Data, Mean, Problem, TrainingWarning, solve
-from llhd.pinn.estimation.doubts import shared_by_neighbours
+from llhd._misfit_pattern import shared_by_neighbours
 
 pytestmark = pytest.mark.filterwarnings(
     "error::llhd.pinn.TrainingWarning", "ignore:.*not converged"

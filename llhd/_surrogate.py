@@ -1,0 +1,63 @@
+"""All that calibration asks of a model. Emulators and PINNs each provide it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from llhd.space import Axis
+
+
+class Surrogate(ABC):
+    """Points hold the inputs' values in the order of ``inputs``, and for a category its place."""
+
+    #: Each input's kind and range. It is None where any value will do.
+    inputs: Mapping[str, Axis | None]
+    outputs: tuple[str, ...]
+    device: torch.device
+    #: The inputs that a measurement must give, unless they have a prior.
+    coordinates: tuple[str, ...] = ()
+    #: The std of the logarithm of its true error over the stated one. It is 0 for an exact model.
+    error_spread: float = 0.0
+    #: Why its stated error cannot be trusted.
+    doubt: str | None = None
+
+    @abstractmethod
+    def predict(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
+        """From ``(n, r, d)`` to the means ``(n, r, K)`` and the stds of their errors.
+
+        The r points of each set differ in the controlled inputs alone.
+        """
+
+    def error_correlation(
+        self, points: Tensor, outputs: Tensor, rows: Tensor, others: Tensor
+    ) -> Tensor:
+        """``(m, s)``, between the errors at m measurements and at the ``others`` among them.
+
+        Each has its point, the number of its output, and the row of the data that it stands in.
+        """
+        raise NotImplementedError("an exact model has no error")
+
+    def check_settings(self, points: Tensor) -> None:
+        """Refuse points ``(r, d)`` whose controlled inputs it has no value for."""
+        return None
+
+    def outside(self, points: Tensor) -> Tensor:
+        """Which of the points ``(n, d)`` are extrapolations."""
+        return torch.zeros_like(points[:, 0]).bool()
+
+    def most_useful(self, points: Tensor, n: int, seed: int) -> Tensor | None:
+        """The rows of the n points at which new runs would help it most, if it can tell."""
+        return None
+
+    def for_many(self, queries: int) -> Surrogate:
+        """The form in which it answers about so many soonest."""
+        return self
+
+
+def smooth_correlation(scaled: Tensor, others: Tensor) -> Tensor:
+    """Gaussian, between points in units of the correlation lengths and the rows ``others``."""
+    return (-0.5 * torch.cdist(scaled, scaled[others]).square()).exp()
