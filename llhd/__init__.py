@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from llhd import gp, pinn, plots, search
+    from llhd import calibration, gp, pinn, plots, search
+    from llhd.calibration import calibrate, history_match
     from llhd.criteria import score
     from llhd.designs import (
         LatticeDesign,
@@ -38,7 +39,10 @@ __all__ = [
     "SlicedDesign",
     "Space",
     "auto_design",
+    "calibrate",
+    "calibration",
     "gp",
+    "history_match",
     "integrate",
     "lattice_design",
     "load_plan",
@@ -54,6 +58,7 @@ __all__ = [
 
 _HOMES = {
     "space": ("Choice", "Integer", "Log", "Space"),
+    "calibration": ("calibrate", "history_match"),
     "criteria": ("score",),
     "engine": ("LatticeEngine",),
     "integration": ("integrate",),
@@ -64,7 +69,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'llhd' has no attribute {name!r}")
-    if name in ("gp", "pinn", "plots", "search"):
+    if name in ("calibration", "gp", "pinn", "plots", "search"):
         return importlib.import_module(f"llhd.{name}")
     home = next((module for module, names in _HOMES.items() if name in names), "designs")
     return getattr(importlib.import_module(f"llhd.{home}"), name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
@@ -22,6 +23,8 @@ class Surrogate(ABC):
     coordinates: tuple[str, ...] = ()
     #: The std of the logarithm of its true error over the stated one. It is 0 for an exact model.
     error_spread: float = 0.0
+    #: The number of errors that their correlation was estimated from.
+    errors_seen: float = math.inf
     #: Why its stated error cannot be trusted.
     doubt: str | None = None
 

@@ -17,13 +17,18 @@ from llhd.designs.base import Design
 from llhd.space import Log, Space
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from llhd.calibration import PlausibleRegion, Posterior
     from llhd.gp import Emulator, Sensitivity
     from llhd.pinn import Problem, Solution
 
 __all__ = [
     "conditions",
+    "corner",
     "effect",
     "error",
+    "fit",
     "history",
     "predictions",
     "projection",
@@ -232,6 +237,52 @@ def effect(found: Sensitivity, name: str, *, output: int = 0, ax: Axes | None = 
     if logarithmic:
         ax.set_xscale("log")
     return ax
+
+
+def corner(
+    draws: Posterior | PlausibleRegion,
+    names: Sequence[str] | None = None,
+    *,
+    truth: Mapping[str, float] | None = None,
+    figure: Figure | None = None,
+) -> np.ndarray:
+    """Each parameter's histogram, and each pair's draws.
+
+    Args:
+        draws: from ``llhd.calibrate`` or ``llhd.history_match``.
+        names: the parameters to draw. By default, the first twelve.
+        truth: values to mark, by name.
+        figure: an empty one to draw on, which is resized.
+
+    Returns:
+        The axes ``(p, p)``.
+    """
+    from llhd._calibration_plots import draw_corner
+
+    return draw_corner(_figure(figure), draws, names, truth or {})
+
+
+def fit(posterior: Posterior, *, figure: Figure | None = None) -> np.ndarray:
+    """The measurements beside the posterior's 95% bands, with a panel for each output or series.
+
+    Args:
+        posterior: from ``llhd.calibrate``. A loaded one needs no model.
+        figure: an empty one to draw on, which is resized.
+
+    Returns:
+        The axes ``(panels,)``, of which there are at most twelve.
+    """
+    from llhd._calibration_plots import draw_fit
+
+    return draw_fit(_figure(figure), posterior)
+
+
+def _figure(figure: Figure | None) -> Figure:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(layout="constrained")
+    return figure
 
 
 def literal(text: str) -> str:

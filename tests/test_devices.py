@@ -7,6 +7,8 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
+from scipy import stats
 
 import llhd
 from llhd import pinn
@@ -92,13 +94,31 @@ def tables(device, folder):
     return [*found, *gp.predict(x, True), gp.sensitivity(256).shapley, gp.suggest(2), more]
 
 
+def calibration(device, folder):
+    x = llhd.sample("lhd", 12, 2, seed=0, device=device)
+    gp = llhd.gp.Emulator(2, "rbf", device=device).fit(x, {"p": x.sum(1).exp(), "q": x.prod(1)})
+    data = {"x1": [0.1, 0.6, 0.9], "p": [1.8, 3, 4], "q": [0.05, 0.3, math.nan]}
+    options = {"effort": 0.06, "draws": 1, "seed": 0}
+    llhd.calibrate(gp.freeze(), data, noise={"q": 0.01}, **options).save(folder / "p")
+    posterior = llhd.calibration.Posterior.load(folder / "p", gp)
+    llhd.plots.fit(posterior, figure=Figure(layout="constrained"))
+    problem = Problem({"t": (0, 1), "k": (1, 2)}, lambda u, t, k: u.d("t") - k, parameters=["k"])
+    family = pinn.solve(problem, network=MLP(4, 1), n=34, steps=2, seed=0, device=device)
+    members = llhd.calibrate(family, {"t": [0, 1], "u": [0, 1]}, noise=0.1, **options)
+    prior = {"a": stats.norm(), "b": ["x", "y"]}
+    model = lambda a, b: a + a.new_tensor(b == "x")
+    region = llhd.history_match(model, {"y": 1}, noise=0.1, prior=prior, seed=0, device=device)
+    found = [*posterior.interval([0.5]), posterior.suggest(2), members.suggest(2)]
+    return [*found, members.predict([0.5]), region.implausibility(region.suggest(2))]
+
+
 def network(device, folder):
     problem = Problem(
         {"x": (0, 1), "t": (0, 1)},
         lambda u, x, t: u.d("t") - u.unknown("k") * u.d("x", "x"),
         [Condition({"t": 0}, lambda u, x, t: u.d("x", "x", "x") - x)],
         periodic=["x"],
-        unknowns={"k": 1},
+        unknowns={"k": pinn.Unknown(1, (0.5, 2), log=True)},
         data=Data([[0.5, 0.5]], [1]),
         output=lambda raw, x, t: raw * (1 + t),
     )
@@ -137,8 +157,8 @@ def shapes(device, folder):
 
 
 pytestmark = [
-    pytest.mark.parametrize("job", [designs, emulator, answers, tables, network, shapes]),
-    pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning"),
+    pytest.mark.parametrize("job", [designs, emulator, answers, tables, calibration, network, shapes]),
+    pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning"),
 ]
 
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 
-from ..audit import emulators, equations
+from ..audit import calibrations, emulators, equations
 from ..records import Row, grouped, markdown
 
-SIDES = {"emulator": emulators.case, "PINN": equations.case}
+SIDES = {"emulator": emulators.case, "PINN": equations.case, "calibration": calibrations.case}
 KINDS = [
     *(("emulator", kind) for kind in emulators.LAYOUTS),
     *(("PINN", kind) for kind in equations.KINDS),
+    *(("calibration", kind) for kind in calibrations.KINDS),
 ]
 #: The defaults were tuned on even seeds alone.
 HALVES = ("tuned", "held out")
 #: For each kind and half.
-SEEDS = {"emulator": 24, "PINN": 10}
+SEEDS = {"emulator": 24, "PINN": 10, "calibration": 10}
 COUNTS = ("cases", "good", "wrong", "wrong_in_silence", "false_alarm")
 
 
@@ -31,7 +32,7 @@ def measure(side: str, kind: str, seeds: list[int], device: str) -> Row:
 
 
 def table(rows: list[Row]) -> str:
-    """The two rates for each half: by kind, for the emulator and the PINN, and over all."""
+    """The two rates for each half: by kind, for each part of llhd, and over all."""
     totals: dict[tuple[int, str, str], Counter[str]] = {}
     for (case, half), group in grouped(rows, "case", "who").items():
         counts = {row["metric"]: round(row["value"]) for row in group if row["metric"] in COUNTS}

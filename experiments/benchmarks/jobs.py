@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..calibration import jobs as calibration
 from ..config import Benchmark
 from ..equations import references
 from ..equations.families import FAMILIES
@@ -103,6 +104,7 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     yield from _emulator_jobs(size, seeds, work)
     yield from _answer_jobs(size, seeds)
     yield from _table_jobs(config, size, seeds)
+    yield from calibration.measurements(config, size)
     yield from _frozen_jobs(config, size)
     yield from _collocation_jobs(config, size, seeds)
     for who in ("Emulator", "frozen", "WindowGP", *emulator_peers.PEERS):

@@ -33,6 +33,8 @@ PEERS = {
     "scikit-learn": "sklearn",
     "hetGPy": "hetgpy",
     "AutoEmulate": "autoemulate",
+    "emcee": "emcee",
+    "nautilus": "nautilus",
     "DeepXDE": "deepxde",
     "uqtestfuns": "uqtestfuns",
 }
@@ -82,8 +84,9 @@ def compute(cell: Row, device: str) -> list[Row]:
 
 def _measure(function: str, arguments: Row, device: str) -> dict[str, float]:
     warnings.simplefilter("ignore")
-    module, name = function.split(".")
-    measure = getattr(importlib.import_module(f".{module}", __package__), name)
+    module, name = function.rsplit(".", 1)
+    place = f"..{module}" if "." in module else f".{module}"
+    measure = getattr(importlib.import_module(place, __package__), name)
     return measure(**arguments, device=device) | {"peak GB": peak_gb()}
 
 

@@ -152,6 +152,35 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--seed", type=_count, default=0, help="another one gives other points")
         sub.add_argument("--device", help="cpu (the default) or cuda")
 
+    calibrate = command("calibrate", "infer a model's parameters from measurements, with pictures")
+    calibrate.add_argument("model", help="from llhd fit or llhd freeze, or a saved PINN family")
+    calibrate.add_argument(
+        "measurements",
+        nargs="+",
+        help="a table of outputs and of the inputs that were known, or values such as y=1.5",
+    )
+    calibrate.add_argument(
+        "--noise",
+        nargs="+",
+        metavar="STD",
+        help="a number or a column, or one for each output as in y=0.1 (default: a column such as "
+        "y_std, or else inferred)",
+    )
+    calibrate.add_argument("--lognormal", action="store_true", help="the noise is a factor")
+    calibrate.add_argument(
+        "--prior",
+        nargs="+",
+        action="extend",
+        metavar="NAME=LAW",
+        help="such as k=0:1, 'k=norm(1, 0.2)', or k=3 to fix it (default: the model's ranges)",
+    )
+    calibrate.add_argument("--suggest", type=_count, metavar="RUNS", help="also write new runs")
+    calibrate.add_argument("--effort", type=float, default=1.0, help="of the sampler (default: 1)")
+    calibrate.add_argument("--seed", type=_count, default=0, help="another one gives other draws")
+    calibrate.add_argument(
+        "-o", "--output", default="posterior.csv", help=".csv or .xlsx; other files go beside it"
+    )
+
     command("run", "run an experiment through Hydra; alone, list them", False)
     merge = command("merge", "join the results under a folder into one table and figure", False)
     merge.add_argument("folder", help="of a sweep; for a single run this redraws from its CSV")

@@ -65,7 +65,7 @@ def read_inputs(path: PathLike, *, fixed: bool = False, **options: Any) -> Space
             elif text["low"] or text["high"]:
                 raise ValueError(f"a {scale} takes values; leave low and high empty")
             else:
-                axes[name] = (_category if scale == "category" else _distribution)(text["values"])
+                axes[name] = (_category if scale == "category" else distribution)(text["values"])
         except TableError:
             raise
         except (TypeError, ValueError) as error:
@@ -115,7 +115,7 @@ def _category(text: str) -> Choice:
     return Choice(numbers if all(map(math.isfinite, numbers)) and not codes else values)
 
 
-def _distribution(text: str) -> Axis:
+def distribution(text: str) -> Axis:
     """A call such as ``norm(10, 2)``. It is parsed, never run."""
     try:
         call: Any = ast.parse(text, mode="eval").body

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, Self, overload
 
 import gpytorch
@@ -20,6 +21,8 @@ from llhd._streaming import streamed
 from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 from llhd.gp import old_pickles, statistics
+from llhd.gp.analysis.active_learning import pick_among
+from llhd.gp.analysis.error_shape import error_shape
 from llhd.gp.analysis.sobol import Sensitivity, analyse
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
@@ -29,6 +32,7 @@ from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
+from llhd.gp.predictors.surrogate import EmulatorSurrogate
 from llhd.gp.validation import calibration, leave_one_out
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
@@ -255,16 +259,37 @@ class Model(gpytorch.Module, ABC):
         fitted = self._require_fitted()
         if not can_copy(fitted):
             return self._freeze_stand_in(rmse, tolerance, seed, progress)
-        return freeze(fitted, rmse, tolerance, seed, progress)
+        errors = error_shape(fitted), self._doubt
+        return freeze(fitted, rmse, *errors, tolerance, seed, progress)
 
     def _freeze_stand_in(
         self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
     ) -> FrozenEmulator:
         raise ValueError("the model has too many windows to freeze; fit fewer outputs at a time")
 
+    @property
+    def _doubt(self) -> str | None:
+        return None if self._assessment is None else self._assessment.doubt
+
     def _warn_if_doubtful(self, stacklevel: int = 4) -> None:
-        if self._assessment is not None and self._assessment.doubt:
-            warnings.warn(self._assessment.doubt, stacklevel=stacklevel)
+        if self._doubt:
+            warnings.warn(self._doubt, stacklevel=stacklevel)
+
+    def _surrogate(self) -> EmulatorSurrogate:
+        fitted = self._require_fitted()
+        predictor = fitted.predictor
+        rmse = self.accuracy().rmse.view(-1)
+        return EmulatorSurrogate(
+            fitted.encoding,
+            fitted.names,
+            partial(predictor.moments, std=True, noise=True, blend=False),
+            fitted.transform,
+            predictor.extrapolation,
+            error_shape(fitted),
+            self._doubt,
+            pick=None if fitted.runs is None else partial(pick_among, fitted, rmse),
+            frozen=(lambda: self.freeze(progress=False)._surrogate()) if can_copy(fitted) else None,
+        )
 
     @torch.inference_mode(False)
     @torch.no_grad()

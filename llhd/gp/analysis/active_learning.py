@@ -128,6 +128,17 @@ def suggest(
     return _with_repeats(fitted, errors, candidates.at(torch.cat(rows)[best]), where)
 
 
+def pick_among(fitted: FittedGP, rmse: Tensor, points: Tensor, n: int, seed: int) -> Tensor:
+    """The rows of the n points that lower the error at all of them most."""
+    errors = ErrorMap(fitted, rmse, np.random.default_rng(seed))
+    unit = fitted.encoding(points)
+    squares = errors(unit).clamp(min=1e-300)
+    widths = (12 * torch.linalg.eigvalsh(unit.T.cov().view(unit.shape[1], -1))).clamp(min=0).sqrt()
+    widths = widths[widths > 1e-6 * widths.max()]
+    spacing = (widths.log().mean().exp() * n ** (-1 / max(1, len(widths)))).nan_to_num(1.0)
+    return _greedy(errors, unit, squares / squares.max(), APART * spacing.expand(len(unit)), n)[1]
+
+
 def _with_repeats(
     fitted: FittedGP, errors: ErrorMap, picks: Candidates, where: Condition | None
 ) -> Tensor:

@@ -26,6 +26,7 @@ from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP, Request
 from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
+from llhd.gp.predictors.surrogate import EmulatorSurrogate, ErrorShape
 from llhd.space import Space
 
 FORMAT = "llhd frozen model"
@@ -71,10 +72,22 @@ class FrozenEmulator(torch.nn.Module):
         self.encoding = Encoding(space, self.device, slack=header.get("slack", 0.0))
         self.encoding.labels = tuple(header["labels"])
         self._predictor = predictor.rebuild(header, arrays, len(self.encoding.inputs))
+        self._doubt: str | None = header.get("doubt")
+        self._errors = {key: arrays[key].cpu() for key in arrays if key.startswith("errors.")}
         super()._apply(torch.clone)  # torch.export cannot save views of one tensor
 
     def _record(self) -> Record:
-        return _record(self._predictor, self.names, self.encoding, self.report)
+        header, arrays = _record(self._predictor, self.names, self.encoding, self.report)
+        return header | {"doubt": self._doubt}, arrays | self._errors
+
+    def _surrogate(self) -> EmulatorSurrogate:
+        if not self._errors:
+            raise ValueError("this frozen model does not know how its errors go; freeze it again")
+        own = self._predictor
+        shape = ErrorShape(*(self._errors[f"errors.{key}"] for key in ErrorShape._fields))
+        moments = lambda unit: own(unit, True, True)
+        side = own.transform, own.extrapolation
+        return EmulatorSurrogate(self.encoding, self.names, moments, *side, shape, self._doubt)
 
     def predict(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
         """The mean at points ``(q, d)``, or with ``return_std`` the mean and standard deviation.
@@ -238,7 +251,13 @@ class FrozenEmulator(torch.nn.Module):
 
 
 def freeze(
-    fitted: FittedGP, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+    fitted: FittedGP,
+    rmse: Tensor,
+    shape: ErrorShape,
+    doubt: str | None,
+    tolerance: float,
+    seed: int,
+    progress: bool | None,
 ) -> FrozenEmulator:
     """The work is done on the host, so that a seed gives one result on every device."""
     device = fitted.y.device
@@ -248,8 +267,9 @@ def freeze(
         kernel_of = fitted.predictor.kernel_rows()
         chosen = zip(*(_choices(own.groups[kernel]) for kernel in kernel_of), strict=True)
         report = FreezeReport(tolerance, gap.tolist(), allowed.tolist(), *chosen)  # type: ignore[arg-type]
-        record = _record(own, fitted.names, fitted.encoding, report)
-        frozen = FrozenEmulator(record, fitted.encoding.space)
+        header, arrays = _record(own, fitted.names, fitted.encoding, report)
+        arrays |= {f"errors.{key}": part for key, part in shape._asdict().items()}
+        frozen = FrozenEmulator((header | {"doubt": doubt}, arrays), fitted.encoding.space)
     missed = gap > freezing.MARGIN * allowed
     if missed.any():
         k = int(missed.byte().argmax())

@@ -86,7 +86,7 @@ def into_limits(point: Tensor, place: slice, limits: Tensor, columns: Tensor) ->
     place. So the least of a quadratic becomes its least within the limits.
     """
     held = torch.zeros_like(point[:, place]).bool()
-    identity = torch.eye(held.shape[1]).to(point)
+    identity = point.new_ones(held.shape[1]).diag()
     for _ in range(held.shape[1]):
         gap = point[:, place].clamp(*limits) - point[:, place]
         held |= gap != 0

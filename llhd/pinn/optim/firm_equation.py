@@ -27,7 +27,7 @@ GIVE = 0.03
 def fixes_the_fields(
     objective: Objective, theta: Tensor, batch: Batch, even: list[Tensor]
 ) -> Tensor:
-    """``(S,)``: whether the data have only a few numbers to settle. ``even`` are balanced factors."""
+    """``(S,)``: whether the data settle only a few numbers. ``even`` are balanced factors."""
     problem = objective.problem
     if infers_a_field(problem) or problem.space.d == 1:
         return torch.full_like(theta[:, 0], not infers_a_field(problem)).bool()

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from llhd._misfit_pattern import shared_by_neighbours
 from llhd.experiments.equations import references
 from llhd.pinn import Condition, Data, Mean, Problem, TrainingWarning, solve
-from llhd._misfit_pattern import shared_by_neighbours
 
 pytestmark = pytest.mark.filterwarnings(
     "error::llhd.pinn.TrainingWarning", "ignore:.*not converged"

@@ -1,0 +1,55 @@
+"""How a fitted emulator's errors are correlated, in a form small enough for a frozen model."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from llhd.gp.analysis.joint_posterior import Correlation
+from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.predictors.surrogate import ErrorShape
+from llhd.gp.validation.leave_one_out import output_factor
+
+#: The places at which correlations are probed, the runs that each is given, and the steps.
+PLACES = 6
+KNOWN = 300
+STEPS = 0.5 ** np.arange(8, 0, -1)
+#: The most directions in which the outputs' errors go together.
+RANK = 64
+
+
+def error_shape(fitted: FittedGP) -> ErrorShape:
+    unit = fitted.encoding(fitted.encoding.uniform(64, np.random.default_rng(0)))
+    whole, own = (
+        fitted.predictor.moments(unit, std=True, noise=noise, blend=False).std
+        for noise in (True, False)
+    )
+    assert whole is not None and own is not None
+    systematic = (own / whole).square().nan_to_num(1.0).mean(1).clamp(max=1)
+    if fitted.runs is None:  # on a lattice, errors change from one gap between runs to the next
+        lengths = torch.full_like(unit[0], len(fitted.y) ** (-1 / unit.shape[1]))
+    else:
+        lengths = _lengths(fitted, unit[:PLACES])
+    factor = torch.nn.functional.normalize(output_factor(fitted)[:, :RANK], dim=1)
+    return ErrorShape(factor, lengths, systematic, unit.new_tensor([len(fitted.y)]))
+
+
+def _lengths(fitted: FittedGP, places: Tensor) -> Tensor:
+    """The longest of up to three kernels', since too short a length would claim too much."""
+    kernel_of = fitted.predictor.kernel_rows()
+    outputs = [kernel_of.index(kernel) for kernel in sorted(set(kernel_of))[:3]]
+    return torch.stack([_lengths_of(Correlation(fitted, k), places) for k in outputs]).amax(0)
+
+
+def _lengths_of(correlation: Correlation, places: Tensor) -> Tensor:
+    """Of the Gaussian that falls to a half where the mean posterior correlation does."""
+    steps = places.new_tensor(STEPS)
+    moves = torch.ones_like(places[0]).diag()[:, None] * steps[:, None]
+    found = []
+    for place in places.split(1):
+        moved = place + moves * torch.where(place > 0.5, -1, 1)
+        found.append(correlation.around(place, KNOWN)(moved.flatten(0, 1)).view(-1, len(steps)))
+    mean = torch.stack(found).mean(0).nan_to_num(1.0)
+    last = ((mean > 0.5).long().cumprod(1).sum(1, keepdim=True) - 1).clamp(min=0)
+    return (steps[last] / (-2 * mean.gather(1, last).clamp(0.1, 0.999).log()).sqrt())[:, 0]

@@ -1,0 +1,101 @@
+"""An emulator, frozen or not, as calibration sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd._surrogate import Surrogate, smooth_correlation
+from llhd.gp.data.encoding import Encoding
+from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.predictors.extrapolation import Extrapolation
+
+#: From so many queries, freezing first takes less time than it saves.
+WORTH_FREEZING = 200_000
+
+
+class ErrorShape(NamedTuple):
+    """How an emulator's errors go together."""
+
+    #: ``(K, r)``, whose product with its transpose is the correlation between the outputs.
+    factor: Tensor
+    #: ``(D,)``: the correlation length along each encoded input.
+    lengths: Tensor
+    #: ``(K,)``: the share of the variance that is not the simulator's own noise.
+    systematic: Tensor
+    #: ``(1,)``: the number of runs.
+    runs: Tensor
+
+
+@dataclass(eq=False)
+class EmulatorSurrogate(Surrogate):
+    encoding: Encoding
+    outputs: tuple[str, ...]
+    #: From encoded points to the standardised mean and std ``(K, q)`` of a new run.
+    moments: Callable[[Tensor], tuple[Tensor, Any]]
+    transform: OutputTransform
+    region: Extrapolation | None
+    shape: ErrorShape
+    doubt: str | None
+    #: What only a model that has its runs can do.
+    pick: Callable[[Tensor, int, int], Tensor] | None = None
+    frozen: Callable[[], EmulatorSurrogate] | None = None
+
+    def __post_init__(self) -> None:
+        space = self.encoding.space
+        self.inputs = dict(zip(space.names, space.axes, strict=True))
+        self.device = self.encoding.low.device
+        self.errors_seen = float(self.shape.runs)
+        # From few runs, the size of the error is itself poorly known.
+        self.error_spread = (0.5**2 + 4 / self.errors_seen) ** 0.5
+
+    def _encoded(self, points: Tensor) -> Tensor:
+        encoding = self.encoding
+        unit = encoding(points) if encoding.takes_quantiles else encoding.scaled(points)
+        return unit.clamp(-1e4, 1e4)
+
+    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        z, spread = self.moments(self._encoded(points.flatten(0, 1)))
+        if self.transform.linear:
+            mean, std = self.transform.inverse(z, spread)
+            assert std is not None
+        else:  # a transformed output's error is skewed, and its longer side counts
+            ends = torch.stack([z - 2 * spread, z, z + 2 * spread])
+            low, mean, high = self.transform.inverse(ends, None)[0]
+            std = (high - mean).abs().maximum((mean - low).abs()) / 2
+        return mean.T.unflatten(0, points.shape[:2]), std.T.unflatten(0, points.shape[:2])
+
+    def error_correlation(
+        self, points: Tensor, outputs: Tensor, rows: Tensor, others: Tensor
+    ) -> Tensor:
+        factor, lengths, systematic = (part.to(points) for part in self.shape[:3])
+        near = smooth_correlation(self._encoded(points) / lengths, others)
+        share = systematic[outputs]
+        shared = (share[:, None] * share[others]).sqrt() * near
+        # A run's noise is common to its outputs alone.
+        noise = ((1 - share[:, None]) * (1 - share[others])).sqrt() * (
+            rows[:, None] == rows[others]
+        )
+        return (factor[outputs] @ factor[outputs[others]].T) * (shared + noise)
+
+    def check_settings(self, points: Tensor) -> None:
+        self.encoding.require_positive(points)
+
+    def outside(self, points: Tensor) -> Tensor:
+        unit = self._encoded(points)
+        beyond = self.encoding.outside(points) | ((unit - 0.5).abs() > 1).any(1)
+        if self.region is None or not self.region.has_border:
+            return beyond
+        return beyond | self.region.outside(unit)
+
+    def most_useful(self, points: Tensor, n: int, seed: int) -> Tensor | None:
+        return None if self.pick is None else self.pick(points, n, seed)
+
+    def for_many(self, queries: int) -> Surrogate:
+        if self.frozen is None or queries < WORTH_FREEZING:
+            return self
+        return replace(self.frozen(), pick=self.pick)
