@@ -157,7 +157,9 @@ def shapes(device, folder):
 
 
 pytestmark = [
-    pytest.mark.parametrize("job", [designs, emulator, answers, tables, calibration, network, shapes]),
+    pytest.mark.parametrize(
+        "job", [designs, emulator, answers, tables, calibration, network, shapes]
+    ),
     pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning"),
 ]
 

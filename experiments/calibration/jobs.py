@@ -29,9 +29,8 @@ def measurements(
     if config.tables:
         table = seed | {"folder": config.tables}
         yield "calibration", "lynx and hare", "llhd", "calibration.accuracy.lynx_and_hare", table
-    for d, who in itertools.product(
-        size([2], (2, 5, 10, 15)), ("llhd", "emcee", "nautilus", "AutoEmulate")
-    ):
-        if who in ("llhd", "emcee") or size(False, d == 2 or (d, who) == (5, "nautilus")):
-            case = seed | {"d": d, "who": who}
-            yield "calibration_speed", f"{d} parameters", who, "calibration.samplers.speed", case
+    samplers = ["llhd", "llhd, 100,000 draws", "emcee", "emcee, differential moves"]
+    slow = [(2, "nautilus"), (5, "nautilus"), (2, "AutoEmulate")]
+    for d, who in size([(2, "llhd")], [*itertools.product((2, 5, 10, 15), samplers), *slow]):
+        case = seed | {"d": d, "who": who}
+        yield "calibration_speed", f"{d} parameters", who, "calibration.samplers.speed", case

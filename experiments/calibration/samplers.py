@@ -23,8 +23,8 @@ from .accuracy import quietly, table_of
 
 OUTPUTS = 30
 NOISE = 0.02
-#: emcee is given the best of these ensembles, each with its default move and with its differential
-#: ones. Its chains are this many autocorrelation times long, as its manual asks.
+#: emcee gets the better of these ensembles. Its chains are this many autocorrelation times long,
+#: as its manual asks, unless that takes over 20 s. A shorter chain understates that time.
 WALKERS = (64, 512)
 LENGTH = 50
 #: From unit points to log likelihoods.
@@ -57,7 +57,8 @@ def speed(d: int, who: str, seed: int, device: str) -> Row:
     model = Emulator(d, device=device).fit(x, y).freeze()
     options = {"noise": NOISE, "seed": seed}
     quietly(model, measured, effort=0.1, **options)  # so that no import is timed
-    if who == "llhd":
+    if who.startswith("llhd"):
+        options |= {} if who == "llhd" else {"draws": 100_000}
         posterior, seconds = timed(lambda: quietly(model, measured, **options))
         draws = table_of(posterior, model.encoding.space.names).numpy()
         return _rates(min(posterior.effective_draws.values()), seconds, draws)
@@ -79,27 +80,31 @@ def _rates(effective: float, seconds: float, draws: np.ndarray) -> Row:
     return {"effective draws a second": effective / seconds, "s": seconds} | moments
 
 
-def _emcee(log_likelihood: LogLikelihood, d: int, rng: np.random.Generator) -> Any:
+def _emcee(
+    log_likelihood: LogLikelihood, d: int, rng: np.random.Generator, differential: bool
+) -> Any:
     """It starts at the best fit, whose search is not timed."""
     import emcee
     from scipy.optimize import minimize
 
     cost = lambda unit: -log_likelihood(unit[None])[0]
     best = minimize(cost, np.full(d, 0.5), method="Powell", bounds=[(0.01, 0.99)] * d).x
+    moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.DEMove(gamma0=1.0), 0.1)] * differential
     found = []
     for walkers in WALKERS:
-        for moves in (None, [(emcee.moves.DEMove(), 0.9), (emcee.moves.DEMove(gamma0=1.0), 0.1)]):
-            sampler = emcee.EnsembleSampler(walkers, d, log_likelihood, moves=moves, vectorize=True)
-            start = best + 1e-3 * rng.standard_normal((walkers, d))
-            seconds = timed(partial(sampler.run_mcmc, start, 200))[1]
-            while True:
-                steps = sampler.iteration
-                time = sampler.get_autocorr_time(discard=steps // 10, tol=0).max()
-                if steps >= LENGTH * time or seconds > 20:
-                    break
-                seconds += timed(partial(sampler.run_mcmc, None, steps // 2))[1]
-            draws = sampler.get_chain(discard=min(steps // 2, math.ceil(3 * time)), flat=True)
-            found.append((len(draws) / time, seconds, draws))
+        sampler = emcee.EnsembleSampler(
+            walkers, d, log_likelihood, moves=moves or None, vectorize=True
+        )
+        start = best + 1e-3 * rng.standard_normal((walkers, d))
+        seconds = timed(partial(sampler.run_mcmc, start, 200))[1]
+        while True:
+            steps = sampler.iteration
+            time = sampler.get_autocorr_time(discard=steps // 10, tol=0).max()
+            if steps >= LENGTH * time or seconds > 20:
+                break
+            seconds += timed(partial(sampler.run_mcmc, None, steps // 2))[1]
+        draws = sampler.get_chain(discard=min(steps // 2, math.ceil(3 * time)), flat=True)
+        found.append((len(draws) / time, seconds, draws))
     return max(found, key=lambda item: item[0] / item[1])
 
 
@@ -127,4 +132,8 @@ def _autoemulate(x: Tensor, y: Tensor, measured: Tensor) -> Any:
     return float(effective_sample_size(draws[None]).min()), seconds, draws.numpy()
 
 
-PEERS = {"emcee": _emcee, "nautilus": _nautilus}
+PEERS: dict[str, Any] = {
+    "emcee": partial(_emcee, differential=False),
+    "emcee, differential moves": partial(_emcee, differential=True),
+    "nautilus": _nautilus,
+}

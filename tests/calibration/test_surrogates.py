@@ -108,7 +108,9 @@ def test_a_poor_emulator_is_wide_and_a_second_wave_narrows_it(rough):
     first = llhd.calibrate(rough, Y, noise=GROWTH.noise, effort=0.25, draws=1000, seed=0)
     draws = accuracy.table_of(first, GROWTH.ranges)
     mean, std = GROWTH.exact_moments(Y)
-    assert (draws.std(0) > 2 * std).all() and ((draws.mean(0) - TRUTH).abs() < 2 * draws.std(0)).all()
+    assert (draws.std(0) > 2 * std).all() and (
+        (draws.mean(0) - TRUTH).abs() < 2 * draws.std(0)
+    ).all()
     assert "a better one would say more" in first.summary()
     region = llhd.history_match(rough, Y, noise=GROWTH.noise, seed=0)
     assert region.implausibility(TRUTH) < region.cutoff and region.share < 0.6
@@ -148,4 +150,6 @@ def test_history_matching_against_a_grid():
 @pytest.mark.slow
 @pytest.mark.parametrize(("quality", "most"), [("good", 0.97), ("poor", 1)])
 def test_intervals_hold_the_truth(quality, most):
-    assert 0.83 <= accuracy.coverage("dose", "series", quality, 50, 0, "cpu")["intervals hold"] <= most
+    assert (
+        0.83 <= accuracy.coverage("dose", "series", quality, 50, 0, "cpu")["intervals hold"] <= most
+    )

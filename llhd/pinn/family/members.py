@@ -94,7 +94,7 @@ class MemberPoints:
         if self.unit is None:
             return self.x.new_zeros(())
         # No two parameters move alike, and a step that would leave the box is turned back.
-        step = NEAR * torch.cos(2.4 * torch.arange(self.unit.shape[1], device=CPU))
+        step = NEAR * torch.cos(2.4 * torch.arange(self.unit.shape[1], device=CPU).double())
         found = []
         for moved in (self.unit + step, self.unit - step):
             near = MemberPoints(self.problem, self.shared[:233], 1 - (1 - moved.abs()).abs())
