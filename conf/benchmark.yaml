@@ -7,7 +7,8 @@ name: benchmark
 # device checks a GPU in a few minutes. audit, exact_gp, frozen, frozen_tuned, predict_folder,
 # simulators_large, scattered, pinn_accurate, pinn_precise, pinn_boxes, pinn_everyday, pinn_shapes,
 # pinn_hard, pinn_yardstick, pinn_collocation, pinn_aliasing, pinn_families, pinn_many_inputs,
-# fidelities and real_tables take from five minutes to two hours each. They run only when named.
+# fidelities, real_tables, calibration, calibration_coverage and calibration_speed take from five
+# minutes to two hours each. They run only when named.
 jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator,
        simulators, small_plans, many_inputs, many_outputs, predict_file,
        sensitivity, suggestion, series,

@@ -25,6 +25,8 @@ class Surrogate(ABC):
     error_spread: float = 0.0
     #: The number of errors that their correlation was estimated from.
     errors_seen: float = math.inf
+    #: The share of its variance that is the simulator's own noise.
+    noise_share: float = 0.0
     #: Why its stated error cannot be trusted.
     doubt: str | None = None
 

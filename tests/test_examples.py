@@ -81,6 +81,6 @@ def test_notebooks(path, tmp_path, monkeypatch):
     book = nbformat.read(path, 4)
     stored = pictures(book)
     (sizes,) = (cell for cell in book.cells if "parameters" in cell.metadata.get("tags", []))
-    sizes.source = SMALL
+    sizes.source = "runs = 15" if path.stem == "calibration" else SMALL
     nbclient.execute(book, cwd=tmp_path)
     assert pictures(book) == stored > 0

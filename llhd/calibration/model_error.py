@@ -37,6 +37,7 @@ class ModelError:
         """
         self.factor, self.independent = _low_rank(statement)
         self.spread = statement.surrogate.error_spread
+        self.unsure = 1 - statement.surrogate.noise_share
         self.parameters = len(statement.parameters)
         self.usual_noise = usual_noise
         self.discounts = usual_noise is not None or not statement.noise.names
@@ -48,7 +49,7 @@ class ModelError:
         size = (self.spread * latent[:, :1]).exp()
         unseen = UNSEEN * (UNSEEN_SPREAD * latent[:, 1:]).exp()
         of_error = error.square()
-        white = of_error * (self.independent + unseen / (1 + unseen))
+        white = of_error * (self.independent + self.unsure * unseen / (1 + unseen))
         variance = noise.square() + white
         weighted = residuals / variance
         squares = (weighted * residuals).sum(1)
@@ -104,8 +105,9 @@ def _low_rank(statement: Statement) -> tuple[Tensor, float]:
     vectors = vectors.flip(1)[:, :RANK]
     if len(anchors) < count:  # Nyström's extension
         vectors = torch.nn.functional.normalize(columns @ vectors, dim=0)
-    floor = float(values[RANK].clamp(min=0)) if len(values) > RANK else 0.0
+    left_out = float(values[RANK]) if len(values) > RANK else 0.0
+    floor = max(0.0, left_out, min(float(values[-1]), statement.surrogate.noise_share))
     # Few errors make the leading directions look too strong, and may have missed the next ones.
     ranks = torch.ones_like(vectors[0]).cumsum(0)
-    missed = 2 * values[0] / statement.surrogate.errors_seen / ranks.sqrt()
+    missed = 2 * (values[0] - floor).clamp(min=0) / statement.surrogate.errors_seen / ranks.sqrt()
     return vectors * ((values[:RANK] - floor).clamp(min=0) + missed).sqrt(), floor

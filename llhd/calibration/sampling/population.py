@@ -23,6 +23,8 @@ from llhd.calibration.sampling.paths import Path
 FEW_JUMPS = 0.45
 RARE_JUMPS = 0.15
 LOCAL_RATE = 0.3
+#: So many jumps a particle should have wiped out any memory.
+OVERDUE = 3.0
 #: More components are kept if they raise the mean log density of the other half by this.
 GAIN = 0.03
 #: Steps between fits of the mixture.
@@ -73,9 +75,11 @@ class Population:
         spread = start.std(0) + 1e-300
         start = (start - centre) / spread
         for step in range(most):
+            # Memory that outlasts the jumps lies in a tail which the mixture does not cover.
+            is_stuck = self.jump_rate < RARE_JUMPS or step * self.jump_rate > OVERDUE
             if adapt and step % ROUND == 0:
-                self._refit()
-            self._step(target)
+                self._refit(is_stuck)
+            self._step(target, is_stuck)
             now = (self._statistics(best) - centre) / spread
             drift = now.mean(0)
             kept = (start * now).mean(0) / (now.square().mean(0) - drift**2 + 1e-30).sqrt()
@@ -90,7 +94,7 @@ class Population:
     def _halves(self) -> Tensor:
         return self.chart.coordinates(self.scores).unflatten(0, (2, -1))
 
-    def _refit(self) -> None:
+    def _refit(self, is_stuck: bool) -> None:
         shares = torch.ones_like(self.values).view(2, 1, -1)
         if self.mixture is not None and self.mixture.components > 1:
             shares = self.mixture.shares(self._halves().flip(0))
@@ -100,21 +104,22 @@ class Population:
         self.mixture = mixtures.fitted(other, shares, 1)
         self.wait -= 1
         most = mixtures.most_components(*own.shape[1:])
-        if self.jump_rate < FEW_JUMPS and self.wait < 0 and self.mixture.components < most:
+        is_poor = is_stuck or (self.jump_rate < FEW_JUMPS and self.wait < 0)
+        if is_poor and self.mixture.components < most:
             finer = mixtures.fitted(other, mixtures.split_shares(other, self.mixture, self.rng), 6)
             gain = finer.log_density(own).mean() - self.mixture.log_density(own).mean()
             # A symmetric shape, such as a ring, may gain only from the second doubling.
-            if gain > (GAIN if self.jump_rate > RARE_JUMPS else -GAIN):
+            if gain > (-GAIN if is_stuck else GAIN):
                 self.mixture = finer
             else:
                 self.wait = 3
 
-    def _step(self, target: Path) -> None:
+    def _step(self, target: Path, is_stuck: bool) -> None:
         mixture = self.mixture
         assert mixture is not None
         x = self._halves()
         reach = None
-        if self.jump_rate < RARE_JUMPS:
+        if is_stuck:
             is_local = self.rng.random(x.shape[:2]) < 0.5
             reach = torch.from_numpy(np.where(is_local, self.reach, 1.0)).to(x)
         proposed = mixture.propose(x, reach, self.rng)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,7 +49,8 @@ def input_columns(
             for table in others:
                 texts += _texts(table, table.columns_of([name])[0]) or []
             # Spellings that differ in case alone are one category, as they are when it is read.
-            spellings = {cells.key(text): text for text in reversed(texts) if text}
+            rarest_first = [text for text, _ in reversed(Counter(texts).most_common())]
+            spellings = {cells.key(text): text for text in rarest_first if text}
             axes[name] = Choice(sorted(spellings.values()))
     if labels:
         warnings.warn(f"{first.path}: left out as labels: {', '.join(labels)}", stacklevel=2)

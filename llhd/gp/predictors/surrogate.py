@@ -49,6 +49,7 @@ class EmulatorSurrogate(Surrogate):
         space = self.encoding.space
         self.inputs = dict(zip(space.names, space.axes, strict=True))
         self.device = self.encoding.low.device
+        self.noise_share = 1 - float(self.shape.systematic.max())
         self.errors_seen = float(self.shape.runs)
         # From few runs, the size of the error is itself poorly known.
         self.error_spread = (0.5**2 + 4 / self.errors_seen) ** 0.5
