@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint peers
+.PHONY: demo test test-slow lint docs peers
 
 demo: .venv/ready
 	$(BIN)/llhd run demo $(ARGS)
@@ -17,6 +17,10 @@ lint: .venv/ready-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy llhd experiments
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/ready-dev
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs/site . site
+	@echo "Open site/index.html"
 
 peers: .venv/ready
 	$(BIN)/pip install -c constraints.txt -e ".[peers]"

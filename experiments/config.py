@@ -35,7 +35,7 @@ class Demo(Run):
     design_size: int = MISSING
     pinn_steps: int | None = None
     runs: int = MISSING
-    window: int = MISSING
+    window: int | None = None
     queries: int = MISSING
 
 
@@ -167,7 +167,7 @@ class Benchmark(Comparison):
 
 #: Each experiment's config type, module and description.
 EXPERIMENTS: dict[str, tuple[type[Run], str, str]] = {
-    "demo": (Demo, "demo", "a design, a PINN and an emulator, with figures"),
+    "demo": (Demo, "demo", "a design, a PINN, an emulator and a calibration, with figures"),
     "pinn": (Pinn, "single_pinn", "solve one equation: pde=wave design=llhd"),
     "emulate": (Emulate, "single_emulator", "emulate one function: function=shekel method=rlhd"),
     "convergence": (Convergence, "comparisons.convergence", "criteria against iterations"),

@@ -80,7 +80,7 @@ SECONDS: dict[str, Callable[[Row], float]] = {
     "emulation": _emulation,
     "windows": lambda cell: 1,
     "benchmark": lambda cell: MEASUREMENTS.get(cell["job"], 10),
-    "demo": lambda config: 0.12 * (config["pinn_steps"] or 130) + 2e-3 * config["runs"],
+    "demo": lambda config: 0.12 * (config["pinn_steps"] or 130) + 4e-3 * config["runs"] + 5,
     "pinn": _pinn,
     "emulate": _emulation,
 }

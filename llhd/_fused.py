@@ -46,6 +46,7 @@ def trusted_kernels(
 
 def warn_of_fallback(cause: str) -> None:
     message = f"{cause}; tensor operations take its place, which are as accurate but slower"
+    message += "; to regain the speed, install the versions in llhd's constraints.txt"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 

@@ -15,14 +15,23 @@ from llhd.integration import tent
 
 
 class LatticeEngine(qmc.QMCEngine):
-    """A ``scipy.stats.qmc.QMCEngine`` whose every ``random(n)`` is a whole n-point LLHD.
+    """A ``scipy.stats.qmc.QMCEngine`` whose every ``random(n)`` is a whole n-point design.
 
-    As with SciPy's ``LatinHypercube``, successive calls are separate designs. ``scramble``
-    gives each a uniform real shift, which ``qmc_quad`` needs for an unbiased mean; without it
-    the points lie at their cells' centres. ``fold`` tent-folds them, which helps to integrate
-    a function that is not periodic but gives up the Latin property.
+    As with SciPy's ``LatinHypercube``, successive calls are separate designs. Use it where SciPy
+    asks for an engine, and else ``lattice_design``.
 
-    >>> LatticeEngine(2, rng=0).random(8).shape
+    Args:
+        d: the number of inputs.
+        criterion: as in ``lattice_design``.
+        scramble: give each design a uniform real shift, which ``qmc_quad`` needs for an unbiased
+            mean. Without it, the points lie at their cells' centres.
+        fold: tent-fold the points. That helps to integrate a function that is not periodic, but
+            gives up the Latin property.
+        rng: a seed or a NumPy generator.
+        seed: SciPy's older name for ``rng``.
+
+    >>> import llhd
+    >>> llhd.LatticeEngine(2, rng=0).random(8).shape
     (8, 2)
     """
 

@@ -50,24 +50,41 @@ def integrate(
     seed: Any = None,
     device: Device = None,
 ) -> Estimate:
-    """The mean of ``f`` over ``space`` (its integral divided by the volume), with its error.
+    """Estimate the mean of a function over a space, which is its integral divided by the volume.
 
-    ``f`` maps points ``(b, d)`` to values ``(b,)`` or ``(b, k)``, and sees at most n points in
-    all: random shifts of one lattice. By default mean ± 2.13·stderr is a 95% interval.
+    The calls go to random shifts of one lattice. For a slow simulator, fit an emulator first.
 
     Args:
-        shifts: by default 8 of a lattice of prime size, with ``stderr`` widened by a ninth for
-            being estimated from so few. A given number takes a lattice of ⌊n/shifts⌋ points, and
-            gives the plain standard error, with shifts − 1 degrees of freedom.
-            ``shifts=1`` is usually more accurate, and gives ``stderr=None``.
-        fold: leave it on unless ``f`` is periodic.
-        weights: each input's importance, as in ``lattice_design``. By default it falls slowly
-            from the first input to the last.
-        tolerance: go on from n calls, tripling the lattice, until the 95% interval of every
-            output reaches no further than this from its mean. No call is wasted.
+        f: maps points ``(b, d)`` to values ``(b,)`` or ``(b, k)``.
+        space: a number of unit inputs, a list of inputs, or a dict from name to input.
+        n: the most points that f sees in all.
+        tolerance: go on from n calls, tripling the lattice, until the 95% interval of every output
+            reaches no further than this from its mean. No call is wasted.
         max_calls: where that ends with a warning.
+        seed: fixes the result. Without it, each call differs.
+        weights: each input's importance, as in ``lattice_design``. By default it falls as 1/k, so
+            put the inputs that matter most first.
+        shifts: by default 8 of a lattice of prime size, with ``stderr`` widened by a ninth for
+            being estimated from so few. A given number takes a lattice of ⌊n/shifts⌋ points, which
+            should be odd for a symmetric function, and gives the plain standard error, with shifts
+            − 1 degrees of freedom. ``shifts=1`` is usually more accurate, and gives
+            ``stderr=None``.
+        fold: tent-fold the points. Leave it on unless f is periodic.
+        criterion: as in ``lattice_design``.
+        device: where the points are made.
 
-    >>> round(float(integrate(lambda x: x.sum(1), 3, seed=0).mean), 3)
+    Returns:
+        The pair ``mean, stderr``, each of shape ``()`` or ``(k,)``. By default, mean ± 2.13·stderr
+        is a 95% interval.
+
+    Raises:
+        ValueError: if n is less than ``shifts``, or a tolerance is given with one shift.
+
+    Warns:
+        UserWarning: if ``max_calls`` comes before the tolerance.
+
+    >>> import llhd
+    >>> round(float(llhd.integrate(lambda x: x.sum(1), 3, seed=0).mean), 3)
     1.5
     """
     space, n = Space.of(space), as_count(n, "n")

@@ -46,7 +46,19 @@ LEVELS = 301
 def projection(
     design: Any, inputs: Sequence[int | str] = (0, 1), *, ax: Axes | None = None
 ) -> Axes:
-    """A design, or points ``(n, d)``, projected on two inputs given by name or position."""
+    """Draw a design on two of its inputs.
+
+    Args:
+        design: a design, points ``(n, d)``, or columns by name.
+        inputs: the two, by name or position.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> ax = llhd.plots.projection(llhd.lattice_design(50, 3, seed=0), (0, 2))
+    """
     if isinstance(design, Design):
         if len(design) > 100 * MAX_MARKERS:
             raise ValueError("the design is too large to draw; pass a part, as points(0, 10000)")
@@ -67,7 +79,21 @@ def projection(
 def windows(
     plan: RepeatedDesign, queries: Any, *, method: str = "cover", ax: Axes | None = None
 ) -> Axes:
-    """A repeated design of two inputs, with queries and the windows that predict them."""
+    """Draw a repeated design of two inputs, with the windows that predict some queries.
+
+    Args:
+        plan: the design.
+        queries: points ``(q, 2)``.
+        method: as in ``WindowGP``.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> plan = llhd.RepeatedDesign(50, 18, (1, 7))
+    >>> ax = llhd.plots.windows(plan, [[0.3, 0.6]])
+    """
     from llhd.gp import WindowGP
 
     if not isinstance(plan, RepeatedDesign) or plan.d != 2:
@@ -96,7 +122,21 @@ def solution(
     at: Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One field of a PINN's solution. ``at`` fixes inputs so that one or two remain."""
+    """Draw one field of a PINN's solution, as a curve or a picture.
+
+    Args:
+        solution: from ``solve``.
+        field: its name. By default, the first.
+        at: values by name, which fix all inputs but one or two.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> solution = llhd.pinn.solve(llhd.pinn.burgers(0.3), steps=20, n=233, seed=0)
+    >>> ax = llhd.plots.solution(solution, at={"t": 0.5})
+    """
     return _field(solution, field, at, ax, False)
 
 
@@ -107,7 +147,24 @@ def error(
     at: Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A PINN's solution less the exact one. The arguments are those of ``solution``."""
+    """Draw a PINN's solution less the exact one.
+
+    Args:
+        solution: from ``solve``.
+        field: its name. By default, the first.
+        at: values by name, which fix all inputs but one or two.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if the problem has no ``exact``.
+
+    >>> import llhd
+    >>> solution = llhd.pinn.solve(llhd.pinn.burgers(0.3), steps=20, n=233, seed=0)
+    >>> ax = llhd.plots.error(solution)
+    """
     if solution.problem.exact is None:
         raise ValueError("the problem has no exact solution; give Problem(exact=...)")
     return _field(solution, field, at, ax, True)
@@ -116,7 +173,19 @@ def error(
 def conditions(
     problem: Problem, *, at: Mapping[str, float] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The domain, and which condition lies where. ``at`` fixes all but two inputs."""
+    """Draw the domain and which condition lies where, to check a problem before solving it.
+
+    Args:
+        problem: of two inputs or more.
+        at: values by name, which fix all inputs but two.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> ax = llhd.plots.conditions(llhd.pinn.burgers())
+    """
     from llhd._sections import section
 
     free, lines, points = _slice(problem, at := dict(at or {}))
@@ -144,7 +213,19 @@ def conditions(
 
 
 def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The loss against the step, and each term's share where there are several."""
+    """Draw the loss against the step, with each term's share where there are several.
+
+    Args:
+        solution: from ``solve``.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> solution = llhd.pinn.solve(llhd.pinn.burgers(0.3), steps=20, n=233, seed=0)
+    >>> ax = llhd.plots.history(solution)
+    """
     ax = _axes(ax)
     for name, values in solution.history.items():
         if name == "loss":
@@ -158,7 +239,20 @@ def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def predictions(true: Any, predicted: Any, std: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Predicted against true values of one output, with 95% bars if ``std`` is given."""
+    """Draw predicted against true values. Without a test set, use ``validation``.
+
+    Args:
+        true: ``(n,)``, of one output.
+        predicted: ``(n,)``.
+        std: ``(n,)``, for 95% bars.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> ax = llhd.plots.predictions([1, 2, 3], [1.1, 1.9, 3.0], [0.1, 0.1, 0.1])
+    """
     for other in (predicted, std):
         require_same_rows(true, other, "the true and the predicted values")
     parts = [as_tensor(v, "values", CPU).detach() for v in (true, predicted, std) if v is not None]
@@ -177,9 +271,21 @@ def predictions(true: Any, predicted: Any, std: Any = None, *, ax: Axes | None =
 def validation(
     gp: Emulator, *, output: int = 0, axes: Sequence[Axes] | None = None
 ) -> Sequence[Axes]:
-    """Three panels on held-out runs: predictions, standardised errors, and where the errors lie.
+    """Draw held-out runs: their predictions, their standardised errors, and where the errors lie.
 
-    A model that was loaded has only its leave-one-out errors, which are more hopeful.
+    Args:
+        gp: a fitted emulator. One that was loaded has only its leave-one-out errors, which are more
+            hopeful.
+        output: the output's position.
+        axes: three to draw on. By default, new ones.
+
+    Returns:
+        The three axes.
+
+    >>> import llhd
+    >>> x = llhd.sample("lhd", 12, 1, seed=0)
+    >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+    >>> axes = llhd.plots.validation(gp)
     """
     from llhd._validation_plots import draw_places, draw_scores, held_out_runs
 
@@ -207,7 +313,21 @@ def validation(
 
 
 def sensitivity(found: Sensitivity, *, output: int = 0, ax: Axes | None = None) -> Axes:
-    """One output's Sobol indices or Shapley effects with intervals, for its 20 main inputs."""
+    """Draw the Sobol indices or Shapley effects of the 20 main inputs, with their intervals.
+
+    Args:
+        found: from an emulator's ``sensitivity``.
+        output: the output's position.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> x = llhd.sample("lhd", 12, 1, seed=0)
+    >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+    >>> ax = llhd.plots.sensitivity(gp.sensitivity(256))
+    """
     d, ax = len(found.inputs), _axes(ax)
     own = lambda values: values.reshape(-1, d, found.std.numel())[..., output].cpu().numpy()
     second: Any = (0.2, "with interactions", found.total, found.total_interval)
@@ -227,7 +347,22 @@ def sensitivity(found: Sensitivity, *, output: int = 0, ax: Axes | None = None) 
 
 
 def effect(found: Sensitivity, name: str, *, output: int = 0, ax: Axes | None = None) -> Axes:
-    """One output's mean against one input, with the others as they are distributed."""
+    """Draw an output's mean against one input, with the others as they are distributed.
+
+    Args:
+        found: from an emulator's ``sensitivity``.
+        name: of the input.
+        output: the output's position.
+        ax: the axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    >>> import llhd
+    >>> x = llhd.sample("lhd", 12, 1, seed=0)
+    >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+    >>> ax = llhd.plots.effect(gp.sensitivity(256), "x1")
+    """
     if name not in found.effects:
         raise ValueError(f"unknown input {name!r}; choose from {', '.join(found.inputs)}")
     (levels, mean, logarithmic), ax = found.effects[name], _axes(ax)
@@ -256,6 +391,10 @@ def corner(
 
     Returns:
         The axes ``(p, p)``.
+
+    >>> import llhd
+    >>> posterior = llhd.calibrate(lambda k: k, {"y": 1}, noise=0.1, prior={"k": (0, 2)}, seed=0)
+    >>> axes = llhd.plots.corner(posterior)
     """
     from llhd._calibration_plots import draw_corner
 
@@ -271,6 +410,10 @@ def fit(posterior: Posterior, *, figure: Figure | None = None) -> np.ndarray:
 
     Returns:
         The axes ``(panels,)``, of which there are at most twelve.
+
+    >>> import llhd
+    >>> posterior = llhd.calibrate(lambda k: k, {"y": 1}, noise=0.1, prior={"k": (0, 2)}, seed=0)
+    >>> axes = llhd.plots.fit(posterior)
     """
     from llhd._calibration_plots import draw_fit
 

@@ -35,15 +35,43 @@ class Range:
             raise ValueError(f"bounds must be finite with low < high, not {self.low, self.high}")
 
     def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        """Map places in the unit interval to values.
+
+        Args:
+            u: places from 0 to 1, of any shape.
+
+        Returns:
+            The values, in the same shape.
+        """
         return (self.low + (self.high - self.low) * u).clamp(self.low, self.high)
 
     def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        """Map values to their places in the unit interval.
+
+        Args:
+            x: values in the user's units, of any shape.
+
+        Returns:
+            The places, in the same shape.
+        """
         return (x - self.low) / (self.high - self.low)
 
 
 @dataclass(frozen=True)
 class Log(Range):
-    """A positive input that is spread evenly over its logarithm."""
+    """A positive input that is spread evenly over its logarithm. Choose it for a range of decades.
+
+    Args:
+        low: the least value, above 0.
+        high: the greatest value.
+
+    Raises:
+        ValueError: unless 0 < low < high.
+
+    >>> import llhd
+    >>> llhd.lattice_design(2, [llhd.Log(1, 1e4)]).points().round().sort(0).values.tolist()
+    [[10.0], [1000.0]]
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,7 +91,19 @@ class Log(Range):
 
 @dataclass(frozen=True)
 class Integer(Range):
-    """The whole numbers from ``low`` to ``high``, both included."""
+    """An input of whole numbers. For values that have no order, use ``Choice``.
+
+    Args:
+        low: the least value.
+        high: the greatest value, which is included.
+
+    Raises:
+        ValueError: unless both are whole and low < high.
+
+    >>> import llhd
+    >>> sorted(llhd.lattice_design(3, {"n": llhd.Integer(1, 3)}).table()["n"].tolist())
+    [1, 2, 3]
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,7 +131,18 @@ class Fixed(Range):
 
 @dataclass(frozen=True)
 class Choice:
-    """Categories, all strings or all numbers, that are used equally often."""
+    """An input of categories, which a design uses equally often. A list of strings means the same.
+
+    Args:
+        values: distinct values, either all strings or all numbers.
+
+    Raises:
+        ValueError: if there are none, or one is repeated.
+
+    >>> import llhd
+    >>> sorted(llhd.lattice_design(2, {"size": llhd.Choice([8, 12])}).table()["size"].tolist())
+    [8, 12]
+    """
 
     values: Sequence[Any]
 
@@ -107,17 +158,48 @@ class Choice:
 
     @property
     def numeric(self) -> bool:
+        """Whether the categories are numbers."""
         return all(isinstance(v, numbers.Real) and math.isfinite(v) for v in self.values)
 
     def index(self, u: torch.Tensor) -> torch.Tensor:
+        """Find the category at each place of the unit interval.
+
+        Args:
+            u: places from 0 to 1, of any shape.
+
+        Returns:
+            Each category's position in ``values``.
+        """
         return (u * len(self.values)).long().clamp(max=len(self.values) - 1)
 
     def from_unit(self, u: torch.Tensor) -> torch.Tensor:
+        """Map places in the unit interval to numeric categories.
+
+        Args:
+            u: places from 0 to 1, of any shape.
+
+        Returns:
+            The values, in the same shape.
+
+        Raises:
+            TypeError: if the categories are text.
+        """
         if not self.numeric:
             raise TypeError("a tensor cannot hold text categories; use the design's table()")
         return u.new_tensor(self.values)[self.index(u)]
 
     def to_unit(self, x: torch.Tensor) -> torch.Tensor:
+        """Refuse, since a category has no single place in the unit interval.
+
+        Args:
+            x: any values.
+
+        Returns:
+            Nothing.
+
+        Raises:
+            TypeError: always.
+        """
         raise TypeError("categories have no position in the unit cube; treat each one separately")
 
 
@@ -150,17 +232,34 @@ Axis = Range | Choice | Distribution
 
 @dataclass(frozen=True)
 class Space:
-    """Named inputs. ``Space.of`` builds one from anything a ``space`` argument takes."""
+    """Named inputs with their ranges. Every ``space`` argument also takes what ``Space.of`` does.
+
+    Args:
+        names: one for each input.
+        axes: each input's kind and range.
+
+    >>> import llhd
+    >>> llhd.Space.of({"T": (300, 400), "k": llhd.Log(0.1, 10)}).names
+    ('T', 'k')
+    """
 
     names: tuple[str, ...]
     axes: tuple[Axis, ...]
 
     @classmethod
     def of(cls, space: Any) -> Space:
-        """From a dimension count, a list of inputs, or a dict from name to input.
+        """Build a space from any of its short forms.
 
-        An input is a ``(low, high)`` pair, ``Log``, ``Integer``, ``Choice``, a list of strings
-        or a SciPy distribution.
+        Args:
+            space: a number of unit inputs, a list of inputs, or a dict from name to input. An input
+                is a ``(low, high)`` pair, ``Log``, ``Integer``, ``Choice``, a list of strings or a
+                SciPy distribution.
+
+        Returns:
+            The space. Inputs without names are called x1, x2 and so on.
+
+        Raises:
+            ValueError: if an input is none of those, or its bounds are not in order.
         """
         if isinstance(space, Space):
             return space
@@ -182,24 +281,61 @@ class Space:
 
     @property
     def d(self) -> int:
+        """The number of inputs."""
         return len(self.names)
 
     def require_continuous(self, user: str, kinds: tuple[type, ...] = (Range, Log)) -> None:
+        """Refuse inputs of other kinds than those given.
+
+        Args:
+            user: who asks, for the message.
+            kinds: the classes of input that are allowed.
+
+        Raises:
+            ValueError: naming the first input of another kind.
+        """
         for name, axis in zip(self.names, self.axes, strict=True):
             if type(axis) not in kinds:
                 allowed = "(low, high) pairs" + (" or Log ranges" if Log in kinds else "")
                 raise ValueError(f"{user} takes {allowed}; {name!r} is {type(axis).__name__}")
 
     def from_unit(self, unit: torch.Tensor) -> torch.Tensor:
-        """Points ``(n, d)`` of the unit cube in the user's units."""
+        """Map points of the unit cube to the user's units.
+
+        Args:
+            unit: a tensor ``(n, d)``.
+
+        Returns:
+            A tensor ``(n, d)``.
+
+        Raises:
+            TypeError: if an input has text categories. Use ``table`` then.
+        """
         return self._map("from_unit", unit)
 
     def to_unit(self, points: torch.Tensor) -> torch.Tensor:
-        """Points ``(n, d)`` in the user's units, mapped to the unit cube."""
+        """Map points in the user's units to the unit cube.
+
+        Args:
+            points: a tensor ``(n, d)``.
+
+        Returns:
+            A tensor ``(n, d)``.
+
+        Raises:
+            TypeError: if an input has categories.
+        """
         return self._map("to_unit", points)
 
     def table(self, unit: torch.Tensor) -> dict[str, np.ndarray]:
-        """One array of values per input: floats, integers or strings."""
+        """Map points of the unit cube to columns, which can hold text.
+
+        Args:
+            unit: a tensor ``(n, d)``.
+
+        Returns:
+            By name, an array ``(n,)`` of floats, integers or strings.
+        """
         columns = {}
         for name, axis, u in zip(self.names, self.axes, unit.to(CPU).unbind(1), strict=True):
             if isinstance(axis, Choice):

@@ -1,17 +1,20 @@
-"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+"""The examples in the README, the docs, the docstrings, the gallery and the notebooks all run."""
 
 import doctest
 import importlib
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -64,9 +67,26 @@ def test_links_lead_somewhere(page):
         if ">>>" in p.read_text()
     ],
 )
-def test_docstrings(name):
+@pytest.mark.slow
+def test_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     result = doctest.testmod(importlib.import_module(name.replace(os.sep, ".")))
+    pyplot.close("all")
     assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
+def test_the_gallery(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("error", category)
+        runpy.run_path(str(path))
+    pyplot.close("all")
+    assert (tmp_path / f"{path.stem}.png").exists() and len(path.read_text().splitlines()) < 40
+    page = (ROOT / "docs" / "gallery.md").read_text()
+    assert f"examples/{path.name}" in page and f"gallery/{path.stem}.png" in page
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

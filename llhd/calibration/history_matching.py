@@ -123,7 +123,9 @@ def history_match(
     Warns:
         CalibrationWarning: if every setting is ruled out, or the region leaves that of the runs.
 
-    >>> region = history_match(lambda k: k**2, {"y": 4}, noise=0.1, prior={"k": (0, 5)}, seed=0)
+    >>> import llhd
+    >>> square = lambda k: k**2
+    >>> region = llhd.history_match(square, {"y": 4}, noise=0.1, prior={"k": (0, 5)}, seed=0)
     >>> round(region.share, 2)
     0.03
     """

@@ -74,9 +74,10 @@ def calibrate(
         CalibrationWarning: if the sampler has not converged, no setting fits the data, they do not
             determine a parameter, or the posterior presses on a bound or leaves the runs' region.
 
+    >>> import llhd
     >>> data = {"t": [1, 2, 3], "y": [0.61, 0.37, 0.22]}
     >>> decay = lambda t, k: (-k * t).exp()
-    >>> posterior = calibrate(decay, data, noise=0.01, prior={"k": (0, 2)}, seed=0)
+    >>> posterior = llhd.calibrate(decay, data, noise=0.01, prior={"k": (0, 2)}, seed=0)
     >>> round(float(posterior.samples["k"].mean()), 2)
     0.5
     """

@@ -89,7 +89,7 @@ def warn_of_outside(count: int, first: str) -> None:
     if count:
         warnings.warn(
             f"{count:,} queries lie outside the plan's bounds, first in {first}; those "
-            "predictions are extrapolations",
+            "predictions are extrapolations, so check the units, or add runs there",
             stacklevel=1,
         )
 
@@ -105,6 +105,9 @@ def _renamed(header: list[str], added: list[str], inputs: Sequence[str]) -> list
             given = f"{header[k]}_given"
             while given in header:
                 given += "_given"
-            warnings.warn(f"the queries' column {header[k]!r} is kept as {given!r}", stacklevel=1)
+            warnings.warn(
+                f"the queries' column {header[k]!r} is kept as {given!r}; rename it to choose",
+                stacklevel=1,
+            )
             header[k] = given
     return header

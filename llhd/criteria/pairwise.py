@@ -38,7 +38,20 @@ def score(points: Any, criterion: str = "wd", *, device: Device = None) -> float
     Coinciding points, or under WP and PS coinciding coordinates, score infinity. One point has
     no pairs and scores 0 under the distance criteria.
 
-    >>> round(score([[0.25, 0.25], [0.75, 0.75]], "ws"), 6)
+    Args:
+        points: ``(n, d)``, in the unit cube. It takes O(n²d) time, so for a lattice use its own
+            ``score``.
+        criterion: a name from the table, or ``alias``.
+        device: where it is computed.
+
+    Returns:
+        The criterion's value.
+
+    Raises:
+        ValueError: if a point lies outside the unit cube.
+
+    >>> import llhd
+    >>> round(llhd.score([[0.25, 0.25], [0.75, 0.75]], "ws"), 6)
     1.414214
     """
     if isinstance(criterion, str) and criterion.lower() == "wf2":

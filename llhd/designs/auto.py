@@ -151,16 +151,30 @@ def auto_design(
     seed: Any = None,
     device: Device = None,
 ) -> AutoDesign:
-    """A plan of exactly ``runs`` runs for ``llhd.gp.Emulator``.
+    """Plan the runs that suit ``llhd.gp.Emulator`` best.
 
-    Up to 200 runs it is a polished Latin hypercube. With many runs in few continuous inputs it is
-    a repeated design with check runs, and otherwise a loosened lattice.
+    Up to 200 runs it is a polished Latin hypercube. With many runs in few continuous inputs it is a
+    repeated design with check runs, and otherwise a loosened lattice. It crowds towards the faces,
+    so for a mean, or for a plan that must grow, use ``lattice_design``.
 
-    With ``where``, all runs meet a condition, such as ``lambda x: x["a"] + x["b"] < 1``. It gets
-    many points ``(n, d)`` at once, in the user's units, and can take their columns by name too.
-    With text categories it gets a dict of columns.
+    Args:
+        runs: exactly how many.
+        space: a number of unit inputs, a list of inputs, or a dict from name to input.
+        where: a condition that all runs must meet, such as ``lambda x: x["a"] + x["b"] < 1``. It
+            gets many points ``(n, d)`` at once, in the user's units, and can take their columns by
+            name too. With text categories it gets a dict of columns.
+        seed: fixes the result. Without it, each call differs.
+        device: where the search runs. The default is the CPU.
 
-    >>> auto_design(50, {"T": (0, 9), "alloy": ["steel", "brass"]}, seed=0).table()["T"].shape
+    Returns:
+        A design, with ``points`` and ``table`` as a ``LatticeDesign`` has them.
+
+    Raises:
+        ValueError: if hardly any point meets the condition.
+
+    >>> import llhd
+    >>> plan = llhd.auto_design(50, {"T": (0, 9), "alloy": ["steel", "brass"]}, seed=0)
+    >>> plan.table()["T"].shape
     (50,)
     """
     runs, space, rng = as_count(runs, "runs"), Space.of(space), as_rng(seed)

@@ -30,10 +30,18 @@ class Design(ABC):
 
     @abstractmethod
     def unit_rows(self, rows: torch.Tensor) -> torch.Tensor:
-        """The points with these row numbers, in the unit cube."""
+        """Make some of the points, in the unit cube.
+
+        Args:
+            rows: their row numbers, a tensor ``(n,)``.
+
+        Returns:
+            A tensor ``(n, d)`` on the device of ``rows``.
+        """
 
     @property
     def d(self) -> int:
+        """The number of inputs."""
         return len(self.generator)
 
     def points(
@@ -45,7 +53,26 @@ class Design(ABC):
         dtype: torch.dtype = torch.float64,
         device: Device = None,
     ) -> torch.Tensor:
-        """Rows ``start`` to ``stop`` in the user's units, or with ``unit`` in the unit cube."""
+        """Make the points. With text categories, use ``table``.
+
+        Args:
+            start: the first row.
+            stop: the row after the last. By default, the end.
+            unit: give them in the unit cube, and not in the user's units.
+            dtype: of the result.
+            device: of the result.
+
+        Returns:
+            A tensor ``(stop − start, d)``.
+
+        Raises:
+            ValueError: if they would not fit in memory, where ``chunks`` helps, or if the dtype
+                cannot tell neighbouring levels apart.
+
+        >>> import llhd
+        >>> llhd.lattice_design(100, 3, seed=0).points(0, 10).shape
+        torch.Size([10, 3])
+        """
         where = as_device(device)
         start = as_count(start, "start", 0)
         stop = len(self) if stop is None else as_count(stop, "stop", 0)
@@ -72,13 +99,37 @@ class Design(ABC):
         return points
 
     def chunks(self, size: int = 2**16, **options: Any) -> Iterator[torch.Tensor]:
-        """All points, ``size`` at a time. ``options`` are those of ``points``."""
+        """Go through a design that is too large to hold.
+
+        Args:
+            size: the rows in each chunk.
+            options: ``unit``, ``dtype`` and ``device``, as in ``points``.
+
+        Returns:
+            An iterator of tensors ``(size, d)``. The last may be shorter.
+
+        >>> import llhd
+        >>> [len(part) for part in llhd.lattice_design(100, 3, seed=0).chunks(60)]
+        [60, 40]
+        """
         size = as_count(size, "size")
         starts = range(0, len(self), size)
         return (self.points(at, min(at + size, len(self)), **options) for at in starts)
 
     def table(self, start: int = 0, stop: int | None = None) -> dict[str, np.ndarray]:
-        """One array per input, with integers as integers and categories as their values."""
+        """Make the points as columns, which suit a data frame.
+
+        Args:
+            start: the first row.
+            stop: the row after the last. By default, the end.
+
+        Returns:
+            By name, an array of floats, integers or strings.
+
+        >>> import llhd
+        >>> list(llhd.lattice_design(10, {"T": (0, 9), "alloy": ["steel", "brass"]}).table())
+        ['T', 'alloy']
+        """
         return self.space.table(self.points(start, stop, unit=True, device=CPU))
 
     def _normalise(self, modulus: int, name: str) -> None:

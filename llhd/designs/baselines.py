@@ -44,7 +44,23 @@ def sample(
     ``iid``    independent uniform points
     ========== ==================================================================
 
-    >>> sample("olhd", 10, 2, seed=0).shape
+    Args:
+        method: a name from the table.
+        n: the number of points.
+        space: a number of unit inputs, a list of inputs, or a dict from name to input.
+        seed: fixes the result. Without it, each call differs.
+        dtype: of the result.
+        device: of the result.
+        options: those of the method, from the table.
+
+    Returns:
+        A tensor ``(n, d)``. For a design that can be saved or grown, use ``lattice_design``.
+
+    Raises:
+        TypeError: if the method has no such option.
+
+    >>> import llhd
+    >>> llhd.sample("olhd", 10, 2, seed=0).shape
     torch.Size([10, 2])
     """
     method, n, space = choose(method, METHODS, "design"), as_size(n), Space.of(space)

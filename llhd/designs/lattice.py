@@ -44,10 +44,21 @@ class RowOrder:
 class LatticeDesign(Design):
     """The n points frac((i·generator + shift + ½) / n), mapped to ``space``.
 
-    Every generator entry must be coprime to n. With a whole-number shift the points lie at the
-    centres of their cells; slices and extensions have fractional shifts.
+    Build one yourself for a known lattice. To search for a good one, use ``lattice_design``.
 
-    >>> LatticeDesign(5, generator=(1, 2)).points(0, 2).tolist()
+    Args:
+        n: the number of points.
+        generator: a whole number for each input, coprime to n.
+        shift: a number for each input, by default 0. With whole numbers the points lie at the
+            centres of their cells. Slices and extensions have fractions.
+        space: a number of unit inputs, a list of inputs, or a dict from name to input.
+        order: which lattice index each row holds. Only slicing and ``extend`` set it.
+
+    Raises:
+        ValueError: if an entry of the generator shares a factor with n.
+
+    >>> import llhd
+    >>> llhd.LatticeDesign(5, generator=(1, 2)).points(0, 2).tolist()
     [[0.1, 0.1], [0.3, 0.5]]
     """
 
@@ -69,7 +80,11 @@ class LatticeDesign(Design):
         return self.n
 
     def offsets(self) -> list[Fraction]:
-        """shift + ½ as exact fractions, so that slices and extensions agree to the last bit."""
+        """Give shift + ½ exactly, so that slices and extensions agree to the last bit.
+
+        Returns:
+            A fraction for each input.
+        """
         simple = ((Fraction(s).limit_denominator(2**20), s) for s in self.shift)
         return [(f if float(f) == s else Fraction(s)) + Fraction(1, 2) for f, s in simple]
 
@@ -82,7 +97,20 @@ class LatticeDesign(Design):
         return levels.mul_(bottom).add_(top).div_(bottom * self.n)
 
     def score(self, criterion: str = "wd", *, weights: Any = None, device: Device = None) -> float:
-        """The criterion in the unit cube: by shortcut where there is one, else by definition."""
+        """Rate the design in the unit cube, by the lattice's shortcut where there is one.
+
+        Args:
+            criterion: a name that ``llhd.score`` takes, or ``wf2``.
+            weights: under ``wd``, each input's importance.
+            device: where it is computed.
+
+        Returns:
+            The criterion's value. Lower is better.
+
+        >>> import llhd
+        >>> round(llhd.LatticeDesign(5, generator=(1, 2)).score("ws"), 3)
+        2.236
+        """
         criterion = choose(criterion, (*CRITERIA, "wf2"), "criterion")
         gamma = weights_for(self.space, weights, criterion)
         if criterion not in LATTICE_CRITERIA:
@@ -99,10 +127,26 @@ class LatticeDesign(Design):
         seed: Any = 0,
         device: Device = None,
     ) -> LatticeDesign:
-        """A lattice design of factor·n points whose first n rows are this design's points.
+        """Grow the design, and keep its points as the first rows.
 
-        An odd factor keeps the points at the centres of their cells. An even one puts them on
-        the cells' lower edges, so one point per input takes its lower bound.
+        Args:
+            factor: the multiple of n that is wanted. An odd one keeps the points at the centres of
+                their cells. An even one puts them on the cells' lower edges, so one point per input
+                takes its lower bound.
+            criterion: as in ``lattice_design``.
+            weights: as in ``lattice_design``.
+            seed: fixes the new points.
+            device: where the search runs. The default is the CPU.
+
+        Returns:
+            A lattice design of factor·n points.
+
+        Raises:
+            ValueError: for an even factor, if a distribution has no lower bound.
+
+        >>> import llhd
+        >>> len(llhd.lattice_design(20, 2, seed=0).extend(3))
+        60
         """
         factor = as_count(factor, "factor")
         if factor == 1:
@@ -134,19 +178,32 @@ def lattice_design(
     seed: Any = None,
     device: Device = None,
 ) -> LatticeDesign:
-    """An optimised n-point lattice Latin hypercube design.
+    """Search for a lattice Latin hypercube design whose points are spread evenly.
+
+    It suits means, PINNs and plans that must grow. To emulate, use ``auto_design``.
 
     Args:
-        space: a dimension count, a list of ``(low, high)`` pairs or a dict from name to pair.
+        n: the number of points, up to 3·10⁹.
+        space: a number of unit inputs, a list of inputs, or a dict from name to input.
         criterion: ``wd``, ``wp``, ``wa``, ``ws``, ``alias``, ``ws2`` or ``wf2``. The last two cost
             O(log n) and suit n beyond ten million.
+        seed: fixes the result. Without it, each call differs.
         effort: the number of descents to a local optimum. The default falls from 512 for small
             designs to 1 for large ones.
-        weights: under ``wd``, the importance of each input, as a list or a dict by name. The
-            default is 1, and an input with weight 0.1 counts a tenth in each interaction.
-        device: where the search runs.
+        weights: under ``wd``, the importance of each input, as a list or a dict by name. Each lies
+            between 0 and 16. The default is 1, and an input with weight 0.1 counts a tenth in each
+            interaction.
+        device: where the search runs. The default is the CPU.
 
-    >>> lattice_design(100, 4, seed=0).score("wd") < 0.031
+    Returns:
+        A ``LatticeDesign``, which makes its points on demand.
+
+    Warns:
+        UserWarning: if n has too few distinct columns for the inputs. It names sizes that have
+            enough.
+
+    >>> import llhd
+    >>> llhd.lattice_design(100, 4, seed=0).score("wd") < 0.031
     True
     """
     design = quiet_lattice(

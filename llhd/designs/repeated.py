@@ -28,12 +28,20 @@ LOCAL_SIDE = 0.65
 
 @dataclass(frozen=True)
 class RepeatedDesign(Design):
-    """The paper's R(n, m, v, δ): an m-point lattice, repeated over a grid of n levels per input.
+    """An m-point lattice, repeated over a grid of n levels per input: the paper's R(n, m, v, δ).
 
-    ``window`` is m, and ``len(design)`` or ``design.runs`` is the number of points, about
-    nᵈ/mᵈ⁻¹. Any cube of m levels holds exactly m points, and they form a Latin hypercube.
+    It has about nᵈ/mᵈ⁻¹ points. Any cube of m levels holds exactly m of them, and they form a Latin
+    hypercube. To get one of a given size, use ``repeated_design``.
 
-    >>> RepeatedDesign(50, 18, (1, 7), (13, 12)).runs
+    Args:
+        n: the levels of each input.
+        window: m, the points of the lattice.
+        generator: a whole number for each input, coprime to m.
+        shift: a whole number for each input, by default 0.
+        space: continuous inputs, in any form that ``Space.of`` takes.
+
+    >>> import llhd
+    >>> llhd.RepeatedDesign(50, 18, (1, 7), (13, 12)).runs
     139
     """
 
@@ -74,6 +82,7 @@ class RepeatedDesign(Design):
 
     @property
     def runs(self) -> int:
+        """The number of points, which ``len`` gives too."""
         return int(self._layout[2][-1])
 
     def __len__(self) -> int:
@@ -86,9 +95,14 @@ class RepeatedDesign(Design):
         return ((self._base.to(rows.device)[i] + self.window * copy).double() + 0.5) / self.n
 
     def window_rows(self, corners: Tensor) -> Tensor:
-        """The rows ``(W, m)`` inside the windows with these lowest levels ``(W, d)``.
+        """Find the runs inside some windows.
 
-        They are ordered by the first input, so translated windows list their points alike.
+        Args:
+            corners: each window's lowest levels, a tensor ``(W, d)``.
+
+        Returns:
+            The row numbers ``(W, m)``. They are ordered by the first input, so translated windows
+            list their points alike.
         """
         m = self.window
         base, strides, first = (part.to(corners.device) for part in (self._base, *self._layout[1:]))
@@ -110,14 +124,31 @@ def repeated_design(
     seed: Any = None,
     device: Device = None,
 ) -> RepeatedDesign:
-    """A repeated design of about ``runs`` points, for ``llhd.gp.WindowGP``.
+    """Search for a repeated design, whose windows ``llhd.gp.WindowGP`` solves all at once.
 
-    The size lands within 2% of ``runs``. Where a small window makes that impossible, a warning
-    names the nearest sizes. ``criterion``, ``effort`` and ``device`` go to the search for the
-    window's lattice. The default criterion is ``ws`` up to four inputs, where a window can
-    resolve them all, and ``wd`` beyond, where projections matter more.
+    For ``Emulator``, use ``auto_design``, which takes such a design where that pays.
 
-    >>> abs(len(repeated_design(4000, 3, seed=0)) - 4000) <= 80
+    Args:
+        runs: about how many. The size lands within 2% of it.
+        space: continuous inputs, in any form that ``Space.of`` takes.
+        window: the runs in each window.
+        seed: fixes the result. Without it, each call differs.
+        criterion: for the window's lattice. The default is ``ws`` up to four inputs, where a window
+            can resolve them all, and ``wd`` beyond, where projections matter more.
+        effort: as in ``lattice_design``.
+        device: where the search runs. The default is the CPU.
+
+    Returns:
+        A ``RepeatedDesign``.
+
+    Raises:
+        ValueError: if there are fewer runs than one window holds.
+
+    Warns:
+        UserWarning: if no size lies within 2%, or the windows are too wide to be local.
+
+    >>> import llhd
+    >>> abs(len(llhd.repeated_design(4000, 3, seed=0)) - 4000) <= 80
     True
     """
     runs, m, rng = as_count(runs, "runs"), as_size(window, "window"), as_rng(seed)

@@ -13,7 +13,15 @@ from llhd.designs.lattice import LatticeDesign, RowOrder, optimise
 
 @dataclass(frozen=True)
 class SlicedDesign(LatticeDesign):
-    """A lattice design whose rows come slice by slice. Made by ``sliced_design``."""
+    """A lattice design whose rows come slice by slice, as ``sliced_design`` makes it.
+
+    Args:
+        n: as in ``LatticeDesign``.
+        generator: as in ``LatticeDesign``.
+        shift: as in ``LatticeDesign``.
+        space: as in ``LatticeDesign``.
+        order: holds the number of slices.
+    """
 
     @property
     def slices(self) -> tuple[LatticeDesign, ...]:
@@ -35,12 +43,29 @@ def sliced_design(
     seed: Any = None,
     device: Device = None,
 ) -> SlicedDesign:
-    """An n-point design that splits into ``slices`` Latin designs of n/slices points.
+    """Search for a design that splits into equal Latin designs, such as one for each machine.
 
-    All slices score alike, so the search minimises the product of the criterion of the whole
-    and that of one slice. The other arguments are those of ``lattice_design``.
+    All slices score alike, so the search minimises the product of the criterion of the whole and
+    that of one slice. If you do not know the final size yet, use ``LatticeDesign.extend``.
 
-    >>> [part.n for part in sliced_design(60, 3, slices=3, seed=0).slices]
+    Args:
+        n: the number of points in all.
+        space: a number of unit inputs, a list of inputs, or a dict from name to input.
+        slices: how many. It must divide n.
+        seed: fixes the result. Without it, each call differs.
+        criterion: as in ``lattice_design``.
+        effort: as in ``lattice_design``.
+        weights: as in ``lattice_design``.
+        device: where the search runs. The default is the CPU.
+
+    Returns:
+        A ``SlicedDesign``.
+
+    Raises:
+        ValueError: if ``slices`` does not divide n.
+
+    >>> import llhd
+    >>> [part.n for part in llhd.sliced_design(60, 3, slices=3, seed=0).slices]
     [20, 20, 20]
     """
     slices = as_count(slices, "slices")

@@ -51,7 +51,10 @@ def read_inputs(path: PathLike, *, fixed: bool = False, **options: Any) -> Space
             raise table.error(row, f"the name {name!r} {cause}; choose another")
         is_total = cells.key(name) in ("total", "sum") and row == chunk.rows[-1]
         if is_total or name.startswith("#"):
-            warnings.warn(f"{path}, row {row}: {name!r} is read as an input", stacklevel=2)
+            warnings.warn(
+                f"{path}, row {row}: {name!r} is read as an input; delete the row if it is none",
+                stacklevel=2,
+            )
         scale = ALIASES.get(cells.key(text["scale"]), cells.key(text["scale"]))
         try:
             if scale not in SCALES:

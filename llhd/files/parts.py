@@ -46,6 +46,7 @@ def list_parts(queries: Path, output: Path, warn: bool = True) -> list[Part]:
     if others and warn:
         listed = ", ".join(others[:5]) + ", …" * (len(others) > 5)
         message = f"left out of {queries}, as folders or no tables by their endings: {listed}"
+        message += "; move any queries up into it, and end their names in .csv or .parquet"
         warnings.warn(message, stacklevel=1)
     names = [path.name.removesuffix(".parquet") + ".parquet" for path in sources]
     if names != sorted(set(names)):

@@ -24,7 +24,22 @@ Plan = LatticeDesign | RepeatedDesign | AutoDesign
 
 
 def save_plan(plan: Plan, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a design as JSON."""
+    """Write a design as JSON, from which ``load_plan`` rebuilds it exactly.
+
+    Args:
+        plan: any design. For a table of its runs, use its ``table``, or ``llhd design``.
+        path: of the file.
+        overwrite: replace a file that exists.
+
+    Raises:
+        FileExistsError: if the file exists and ``overwrite`` is off.
+        ValueError: if an input has a distribution that SciPy does not name.
+
+    >>> import llhd
+    >>> llhd.save_plan(llhd.lattice_design(10, 2, seed=0), "plan.json")
+    >>> len(llhd.load_plan("plan.json"))
+    10
+    """
     version = 3 if isinstance(plan, ConstrainedDesign) else 2 if isinstance(plan, AutoDesign) else 1
     text = json.dumps({"format": FORMAT, "version": version, **describe_plan(plan)}, indent=1)
     if len(text) >= MAX_BYTES:
@@ -36,7 +51,22 @@ def save_plan(plan: Plan, path: PathLike, *, overwrite: bool = False) -> None:
 
 
 def load_plan(path: PathLike) -> Plan:
-    """The design that ``save_plan`` or ``llhd design`` wrote."""
+    """Read what ``save_plan`` or ``llhd design`` wrote.
+
+    Args:
+        path: of the .json file.
+
+    Returns:
+        The design, which equals the one that was saved.
+
+    Raises:
+        ValueError: if the file is damaged, of another kind, or from a newer release.
+
+    >>> import llhd
+    >>> llhd.save_plan(llhd.LatticeDesign(5, (1, 2)), "known.json")
+    >>> llhd.load_plan("known.json").generator
+    (1, 2)
+    """
     with open(path, "rb") as file:
         raw = file.read(MAX_BYTES)
     try:

@@ -46,14 +46,20 @@ STORES = ("_modules", "_buffers", "_parameters")
 
 
 class NotFittedError(RuntimeError, ValueError):
-    pass
+    """An emulator was asked for a result before ``fit``."""
 
 
 class LocalModel(NamedTuple):
     """The dense GP that predicts one query, on points scaled to the unit cube.
 
-    Its runs are ``rows``, its constant mean is ``mean``, and its covariance is
-    ``variance · (kernel / kernel(0) + nugget · I)``.
+    Its covariance is ``variance · (kernel / kernel(0) + nugget · I)``.
+
+    Attributes:
+        rows: the numbers of its runs.
+        kernel: a GPyTorch kernel.
+        mean: its constant mean.
+        variance: that of the process.
+        nugget: the noise variance, as a share of that.
     """
 
     rows: Tensor
@@ -106,18 +112,22 @@ class Model(gpytorch.Module, ABC):
 
     @property
     def y(self) -> Tensor | None:
+        """The runs' outputs, ``(runs,)`` or ``(runs, k)``. It is None before ``fit``."""
         return None if self._fitted is None else self._fitted.y
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Those of the outputs."""
         return () if self._fitted is None else self._fitted.names
 
     @property
     def transform(self) -> OutputTransform:
+        """The map from the outputs to the scale on which they are emulated."""
         return self._require_fitted().transform
 
     @property
     def layer(self) -> LocalGP:
+        """The local windows, for inspection."""
         return self._require_fitted().local_gp
 
     @property
@@ -151,16 +161,32 @@ class Model(gpytorch.Module, ABC):
         blend: bool = False,
         compiled: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
-        """The mean at points ``(q, d)``, or with ``return_std`` the mean and standard deviation.
-
-        Both are differentiable in ``x``. Named columns are matched by name.
+        """Predict the outputs, differentiably. For millions of points, ``freeze`` first.
 
         Args:
+            x: points ``(q, d)`` in the user's units, or columns by name.
+            return_std: also give the standard deviation.
             noise: predict a new run, with the simulator's noise in the standard deviation. On a
                 transformed output that is a median. False predicts the mean response.
             blend: hand over smoothly between windows, so that the mean and its gradient are
                 continuous. It costs about three times as much.
             compiled: has no effect; large jobs always take the fused kernels.
+
+        Returns:
+            The mean, ``(q,)`` for one output and ``(q, k)`` for k, or the pair of mean and standard
+            deviation.
+
+        Raises:
+            NotFittedError: before ``fit``.
+
+        Warns:
+            UserWarning: if points lie outside the bounds, or outside the region of the runs.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> round(float(gp.predict([0.5])), 2)
+        0.75
         """
         exporting = getattr(torch.compiler, "is_exporting", bool)()
         if torch.compiler.is_compiling() and not exporting:
@@ -176,10 +202,24 @@ class Model(gpytorch.Module, ABC):
     def interval(
         self, x: Table, level: float = 0.95, *, noise: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """The low and the high end of the interval that holds ``level`` of new runs at ``x``.
+        """Find the interval that holds a share of new runs.
 
         Unlike mean ± 1.96·std, it is skewed as a transformed output is, and keeps to its bounds.
-        ``noise`` is as in ``predict``.
+
+        Args:
+            x: points ``(q, d)`` in the user's units, or columns by name.
+            level: the share that it holds.
+            noise: as in ``predict``.
+
+        Returns:
+            The low and the high end, each shaped as ``predict``'s result.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> low, high = gp.interval([0.5])
+        >>> bool(0.7 < low < high < 0.8)
+        True
         """
         low, high = self._predict(x, True, noise=noise, blend=False, reach=reach_of(level))
         return low, high
@@ -214,15 +254,32 @@ class Model(gpytorch.Module, ABC):
             warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES, stacklevel + 2)
 
     def forward(self, x: Table, **options: bool) -> torch.distributions.Normal:
-        """The marginal normal law at each point. ``options`` are those of ``predict``."""
+        """Give the marginal normal law at each point, as ``gp(x)`` does.
+
+        Args:
+            x: points ``(q, d)`` in the user's units, or columns by name.
+            options: ``noise`` and ``blend``, as in ``predict``.
+
+        Returns:
+            A ``torch.distributions.Normal``.
+        """
         mean, std = self.predict(x, True, **options)
         return torch.distributions.Normal(mean, std, validate_args=False)
 
     def accuracy(self) -> Accuracy:
-        """The RMSE and the coverage of the 95% interval to expect at new points.
+        """Tell the error to expect at new points, from runs that were held out.
 
-        Where the runs fill only a part of the space, those are points like the runs, and the
-        result's ``over`` says so.
+        Where the runs fill only a part of the space, those are points like the runs. It cannot see
+        a peak that no run has touched.
+
+        Returns:
+            An ``Accuracy``.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> bool(gp.accuracy().rmse < 0.05)
+        True
         """
         like = self._require_fitted().y
         assert self._assessment is not None
@@ -233,10 +290,14 @@ class Model(gpytorch.Module, ABC):
     @torch.inference_mode(False)
     @torch.no_grad()
     def sensitivity(self, n: int | None = None, *, seed: int = 0) -> Sensitivity:
-        """Sobol indices and main effects, under the inputs' own distributions.
+        """Tell which inputs matter, by Sobol indices under the inputs' own distributions.
 
-        It takes (d + 2)·n predictions, by default with n = 2¹⁵, or 2¹⁷ for a small emulator. The
-        intervals hold as far as ``accuracy().rmse`` does.
+        Args:
+            n: it takes (d + 2)·n predictions. The default is 2¹⁵, or 2¹⁷ for a small emulator.
+            seed: chooses those points.
+
+        Returns:
+            A ``Sensitivity``. Its intervals hold as far as ``accuracy().rmse`` does.
         """
         return analyse(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
 
@@ -245,13 +306,30 @@ class Model(gpytorch.Module, ABC):
     def freeze(
         self, tolerance: float = 0.1, *, seed: int = 0, progress: bool | None = None
     ) -> FrozenEmulator:
-        """A much faster module for prediction alone, which also exports to ONNX.
+        """Make a much faster module for prediction alone, which also exports to ONNX.
+
+        To optimise or to plan runs, keep to the model itself.
 
         Args:
             tolerance: its RMSE against the simulator is at most 1 + tolerance times this model's,
                 as far as ``accuracy().rmse`` holds. Its ``report`` says what was measured.
             seed: chooses the points that it is fitted and checked on.
             progress: show a bar. By default, only on a terminal.
+
+        Returns:
+            A ``FrozenEmulator``.
+
+        Raises:
+            ValueError: if a ``WindowGP`` cannot be frozen within the tolerance.
+
+        Warns:
+            UserWarning: if the result misses the tolerance.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> round(float(gp.freeze().predict([0.5])), 2)
+        0.75
         """
         tolerance = as_positive(tolerance, "tolerance")
         seed = as_count(seed, "seed", 0)
@@ -294,10 +372,22 @@ class Model(gpytorch.Module, ABC):
     @torch.inference_mode(False)
     @torch.no_grad()
     def loo(self, rows: Table | None = None) -> LeaveOneOut:
-        """Leave-one-out errors in closed form, for all runs or for ``rows``.
+        """Compute leave-one-out errors in closed form.
 
-        The hyperparameters and each window's mean stay as fitted. For the error at new points,
-        ask ``accuracy``.
+        The hyperparameters and each window's mean stay as fitted. For the error at new points, ask
+        ``accuracy``.
+
+        Args:
+            rows: the runs' numbers, or a mask. By default, all.
+
+        Returns:
+            A ``LeaveOneOut``.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.loo().errors.shape
+        torch.Size([12])
         """
         fitted = self._require_fitted()
         runs = len(fitted.y)
@@ -324,7 +414,21 @@ class Model(gpytorch.Module, ABC):
         return unit
 
     def save(self, path: PathLike) -> None:
-        """Write the runs, the hyperparameters and the calibration. No code is stored."""
+        """Write the runs, the hyperparameters and the calibration. No code is stored.
+
+        Args:
+            path: of the file, which is replaced as a whole or not at all.
+
+        Raises:
+            ValueError: if an input has a distribution that SciPy does not name.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.save("model.llhd")
+        >>> llhd.gp.Emulator.load("model.llhd").predict(x).equal(gp.predict(x))
+        True
+        """
         self._require_fitted()
         header, arrays = self._record()
         if "unsaved" in header:
@@ -335,7 +439,18 @@ class Model(gpytorch.Module, ABC):
     def load(cls, path: PathLike, *, kernel: Kernel | None = None, device: Device = None) -> Any:
         """Read a saved ``Emulator`` or ``WindowGP``, whichever the file holds.
 
-        For a kernel class of your own, pass one like it as ``kernel``.
+        Args:
+            path: of the file.
+            kernel: for a kernel class of your own, one of the same build. GPyTorch's RBF, Matérn,
+                RQ, periodic, cosine, piecewise polynomial and spectral mixture kernels need none,
+                nor do their sums, products and scalings.
+            device: where the model goes.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            ValueError: if the file is damaged, of another kind, or from a newer release.
         """
         header, arrays = read_archive(path, FORMAT, VERSION)
         where = as_device(device)

@@ -52,9 +52,10 @@ from llhd.space import SpaceLike, with_fixed_inputs
 class Emulator(Regressor):
     """A Gaussian process emulator that sets itself up from the runs.
 
-    Each output is transformed where the evidence favours that. Up to 10,000 distinct runs, the
-    mean is that of an exact GP with warped inputs, learned directions and an additive term.
-    Beyond, that kernel is fitted on chosen centres, and local windows take what is left.
+    Each output is transformed where the evidence favours that. Up to 10,000 distinct runs, the mean
+    is that of an exact GP with warped inputs, learned directions and an additive term. Beyond, that
+    kernel is fitted on chosen centres, and local windows take what is left. For a GPyTorch kernel
+    of your own, use ``WindowGP``.
 
     Args:
         space: the inputs, of every kind that a design takes. By default their kinds, ranges and
@@ -67,13 +68,14 @@ class Emulator(Regressor):
         share: whether the outputs share a few kernels, as those of a series or a field can. By
             default they do if there are 64 or more, or over 8 that move together.
         seed: chooses the runs that are searched on and held out.
+        device: where it is fitted and kept. The default is the CPU.
 
-    After ``fit``, ``y`` holds the outputs, ``powers`` each one's Box–Cox power, where 1 is no
-    transform and 0 the logarithm, and ``plan`` the design if ``fit`` was given one.
+    Attributes:
+        plan: the design, if ``fit`` was given one.
 
     >>> import llhd
     >>> plan = llhd.auto_design(40, 2, seed=0)
-    >>> gp = Emulator(2).fit(plan, plan.points().sum(1).exp())
+    >>> gp = llhd.gp.Emulator(2).fit(plan, plan.points().sum(1).exp())
     >>> round(float(gp.predict([0.5, 0.5])), 3)
     2.718
     """
@@ -116,7 +118,7 @@ class Emulator(Regressor):
         names: Sequence[str] | None = None,
         progress: bool | None = None,
     ) -> Emulator:
-        """Fit to outputs ``(runs,)`` or ``(runs, k)``.
+        """Fit to the outputs ``(runs,)`` or ``(runs, k)`` of some runs.
 
         Args:
             x: a plan, points ``(runs, d)``, named columns, or a list of plans and of such points.
@@ -129,6 +131,21 @@ class Emulator(Regressor):
             names: label the outputs in files. By default they are those of y's columns.
             progress: show a bar on a long fit, and the inputs' kinds if they were read off the
                 runs. By default, only on a terminal.
+
+        Returns:
+            The emulator itself.
+
+        Raises:
+            ValueError: naming the row, if a run, its noise or its output cannot be used.
+
+        Warns:
+            UserWarning: if runs failed, are too few, or leave much of the space unseen.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.names
+        ('y',)
         """
         if y is None:
             if self._fitted is None:
@@ -192,9 +209,22 @@ class Emulator(Regressor):
     def add(
         self, x: Runs, y: Table, *, noise: Table | None = None, progress: bool | None = None
     ) -> Emulator:
-        """Fit again, to the earlier runs and these. They are given as to ``fit``.
+        """Fit again, to the earlier runs and these. A coarse simulator stays in use.
 
-        ``noise`` is needed if the earlier runs had it. A coarse simulator stays in use.
+        Args:
+            x: the new runs, as in ``fit``.
+            y: their outputs, as in ``fit``.
+            noise: their known standard deviations. It is needed if the earlier runs had them.
+            progress: show a bar. By default, only on a terminal.
+
+        Returns:
+            The emulator itself.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> len(gp.add([[0.5]], [0.75]).y)
+        13
         """
         earlier = self._require_fitted()
         encoding = self.encoding
@@ -221,15 +251,28 @@ class Emulator(Regressor):
         return self._fit(runs, earlier.coarse, progress)
 
     def suggest(self, n: int, *, where: Condition | None = None, seed: int = 0) -> Any:
-        """The n new runs that should lower the RMSE most, the most useful first.
+        """Choose the new runs that should lower the RMSE most, the most useful first.
 
         They keep away from regions where runs have failed, and for a noisy simulator they may
-        repeat a run. The result is points ``(n, d)``, or with text categories a dict of columns.
-        ``add`` takes either.
+        repeat a run. For runs that matter to some measurements, use ``Posterior.suggest``.
 
         Args:
+            n: how many.
             where: a condition that they must meet, as in ``auto_design``. Without one, and without
                 given bounds, they keep to the region of the runs.
+            seed: chooses the candidates.
+
+        Returns:
+            Points ``(n, d)``, or with text categories a dict of columns. ``add`` takes either.
+
+        Raises:
+            ValueError: if too few points are allowed.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.suggest(3).shape
+        torch.Size([3, 1])
         """
         fitted = self._require_fitted()
         found = self.accuracy()
@@ -240,10 +283,25 @@ class Emulator(Regressor):
     @torch.inference_mode(False)
     @torch.no_grad()
     def sample(self, x: Table, n: int = 1, *, noise: bool = True, seed: int = 0) -> Tensor:
-        """Joint draws of the outputs at the points ``x``: ``(n, q)``, or ``(n, q, k)``.
+        """Draw the outputs at some points jointly.
 
         Each draw is one simulator that the runs allow, so a calculation that is repeated on each
-        carries the emulator's error. Each point has the law of ``predict`` with that ``noise``.
+        carries the emulator's error. For one point at a time, ``predict`` is enough.
+
+        Args:
+            x: points ``(q, d)`` in the user's units, or columns by name.
+            n: the number of draws.
+            noise: include the simulator's own noise, as in ``predict``.
+            seed: fixes the draws.
+
+        Returns:
+            ``(n, q)`` for one output, and ``(n, q, k)`` for k.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.sample([0.2, 0.4, 0.6], 5).shape
+        torch.Size([5, 3])
         """
         fitted = self._require_fitted()
         points = self.encoding.read(x, "x").detach()
@@ -251,13 +309,26 @@ class Emulator(Regressor):
         return draws.sample(fitted, points, n, noise, seed)
 
     def summary(self) -> str:
-        """What the inputs were taken for, what was chosen for each output, and the accuracy."""
+        """Describe the fit.
+
+        Returns:
+            Text on what the inputs were taken for, what was chosen for each output, and the
+            accuracy.
+        """
         fitted = self._require_fitted()
         inputs = summaries.of_inputs(fitted.encoding)
         return f"{inputs}\n{summaries.of_outputs(fitted, self.accuracy())}"
 
     def to_botorch(self) -> Any:
-        """A BoTorch model with a joint posterior and ``bounds``, which follows ``add``."""
+        """Hand the emulator to BoTorch, to find the best setting.
+
+        Returns:
+            A BoTorch model in the user's units, with a joint posterior and ``bounds``. It follows
+            ``add``.
+
+        Raises:
+            ImportError: without the extra ``botorch``.
+        """
         if not importlib.util.find_spec("botorch"):
             raise ImportError("to_botorch needs BoTorch; install llhd with the extra 'botorch'")
         from llhd.gp.analysis.botorch_model import BotorchModel
@@ -277,13 +348,26 @@ class Emulator(Regressor):
     def sensitivity(
         self, n: int | None = None, *, over: str | None = None, seed: int = 0
     ) -> Sensitivity:
-        """Which inputs matter: Sobol indices, or for dependent inputs Shapley effects too.
-
-        It takes about (d + 2)·n predictions, by default with n = 2¹⁵, or 2¹⁷ for a small emulator.
+        """Tell which inputs matter: by Sobol indices, and for dependent inputs by Shapley effects.
 
         Args:
+            n: it takes about (d + 2)·n predictions. The default is 2¹⁵, or 2¹⁷ for a small
+                emulator.
             over: ``"space"`` for independent inputs, as the space distributes them, or ``"runs"``
                 for inputs that lie as the runs do. By default, what ``accuracy().over`` is.
+            seed: chooses the points.
+
+        Returns:
+            A ``Sensitivity``.
+
+        Warns:
+            UserWarning: if the emulator is too poor for the indices to mean much.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> round(float(gp.sensitivity(256).total), 1)
+        1.0
         """
         fitted = self._require_fitted()
         accuracy = self.accuracy()
@@ -300,6 +384,7 @@ class Emulator(Regressor):
 
     @property
     def overall(self) -> GlobalGP | None:
+        """The global layer, for inspection. It is None if local windows do all the work."""
         return self._require_fitted().predictor.trend
 
     @property
@@ -309,6 +394,7 @@ class Emulator(Regressor):
 
     @property
     def powers(self) -> tuple[float, ...]:
+        """Each output's Box–Cox power, where 1 is no transform and 0 the logarithm."""
         return tuple(item.power for item in self.transform.scalings)
 
     @property
@@ -331,7 +417,15 @@ class Emulator(Regressor):
     @torch.inference_mode(False)
     @torch.no_grad()
     def local_model(self, point: Table, output: int = 0) -> LocalModel:
-        """The window behind one point's std. Its numbers are on the standardised scale."""
+        """Show the window behind one point's standard deviation.
+
+        Args:
+            point: one point ``(d,)``.
+            output: the output's position.
+
+        Returns:
+            A ``LocalModel``, whose numbers are on the standardised scale.
+        """
         fitted = self._require_fitted()
         unit = self._one_point(point)
         k = fitted.predictor.kernel_rows()[output]

@@ -14,11 +14,25 @@ class Regressor(Model):
     _estimator_type = "regressor"
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The arguments that would make an unfitted model like this one."""
+        """Give the arguments that would make an unfitted model like this one, for scikit-learn.
+
+        Args:
+            deep: has no effect.
+
+        Returns:
+            The arguments by name.
+        """
         return self._arguments() | {"device": self.device}
 
     def set_params(self, **changes: Any) -> Self:
-        """Change some of those arguments. The model is then unfitted."""
+        """Change some of the model's arguments, for scikit-learn.
+
+        Args:
+            changes: new values by name.
+
+        Returns:
+            The model itself, which is then unfitted.
+        """
         arguments = self.get_params()
         if unknown := sorted(changes.keys() - arguments.keys()):
             raise ValueError(
@@ -29,7 +43,15 @@ class Regressor(Model):
         return self
 
     def score(self, x: Table, y: Table) -> float:
-        """R² of the predictions at ``x``, averaged over the outputs. Failed runs are left out."""
+        """Rate the predictions at some runs, for scikit-learn. Failed runs are left out.
+
+        Args:
+            x: points ``(q, d)`` in the user's units, or columns by name.
+            y: the true outputs there.
+
+        Returns:
+            R², averaged over the outputs.
+        """
         mean = self.predict(x)
         true = as_tensor(y, "y", self.device)
         if true.numel() != mean.numel() or len(true) != len(mean):

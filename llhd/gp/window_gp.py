@@ -50,7 +50,10 @@ Plan = RepeatedDesign | LatticeDesign | AutoDesign
 
 
 class WindowGP(Model):
-    """Predicts each query from the window of the plan's runs around it.
+    """A GPyTorch module that predicts each query from the window of the plan's runs around it.
+
+    It is the paper's method, and takes kernels of your own. ``Emulator`` is usually more accurate,
+    and takes any runs.
 
     Args:
         plan: a repeated design, or any other of up to 10,000 runs as one window.
@@ -61,9 +64,17 @@ class WindowGP(Model):
         method: ``"cover"`` keeps every query inside its window. ``"paper"`` is the paper's
             emulator, which extrapolates near the faces and is meant for comparisons.
         seed: chooses the windows that the hyperparameters are fitted on.
+        device: where it is fitted and kept. The default is the CPU.
 
-    After ``fit``, ``kernels`` holds one fitted kernel per output and ``y`` the outputs. Both
-    are for reading: to change a kernel, fit again with ``optimize=False``.
+    Attributes:
+        kernels: after ``fit``, one for each output. They are for reading: to change one, fit again
+            with ``optimize=False``.
+
+    >>> import llhd
+    >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+    >>> gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1))
+    >>> round(float(gp.predict([0.5, 0.25])), 3)
+    0.75
     """
 
     def __init__(
@@ -122,10 +133,22 @@ class WindowGP(Model):
     def fit(
         self, y: Table, *, names: Sequence[str] | None = None, optimize: bool = True
     ) -> WindowGP:
-        """Fit to outputs ``(runs,)`` or ``(runs, k)``, in the order of ``plan.points()``.
+        """Fit to the outputs of the plan's runs.
 
-        NaN marks a failed run, which is left out. ``names`` label the outputs in files.
-        ``optimize=False`` keeps the kernel's parameters as given.
+        Args:
+            y: ``(runs,)`` or ``(runs, k)``, in the order of ``plan.points()``. NaN marks a failed
+                run, which is left out.
+            names: label the outputs in files.
+            optimize: False keeps the kernel's parameters as given.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            NumericalError: if a kernel of your own is not positive definite.
+
+        Warns:
+            UserWarning: if runs failed, or the lattice may hide some of the error.
         """
         if not optimize and not isinstance(self.start_kernel, Kernel):
             raise ValueError("optimize=False needs a GPyTorch kernel that holds the length scales")
@@ -219,7 +242,15 @@ class WindowGP(Model):
     @torch.inference_mode(False)
     @torch.no_grad()
     def local_model(self, point: Table, output: int = 0) -> LocalModel:
-        """The window and the numbers that predict one point."""
+        """Show the window and the numbers that predict one point.
+
+        Args:
+            point: one point ``(d,)``.
+            output: the output's position.
+
+        Returns:
+            A ``LocalModel``.
+        """
         unit = self._one_point(point)
         rows, mean, variance = self.layer.window_at(unit, output)
         centre, spread = self.transform.scalings[output][:2]

@@ -16,7 +16,18 @@ from llhd.pinn.problem.problem import Problem
 
 
 def burgers(nu: float = 0.01 / math.pi) -> Problem:
-    """uₜ + u·uₓ = ν·uₓₓ on [−1, 1] × [0, 1], with u(x, 0) = −sin πx and u(±1, t) = 0."""
+    """Pose uₜ + u·uₓ = ν·uₓₓ on [−1, 1] × [0, 1], with u(x, 0) = −sin πx and u(±1, t) = 0.
+
+    Args:
+        nu: the viscosity ν. The default, 0.01/π, makes a steep front.
+
+    Returns:
+        A ``Problem`` of x and t, with its exact solution.
+
+    >>> import llhd
+    >>> llhd.pinn.burgers(0.1).space.names
+    ('x', 't')
+    """
     nu = as_positive(nu, "nu")
     problem = Problem(
         space={"x": (-1, 1), "t": (0, 1)},
@@ -28,10 +39,20 @@ def burgers(nu: float = 0.01 / math.pi) -> Problem:
 
 
 def wave(speed: float = 2.0, ramp: float = 10.0) -> Problem:
-    """uₜₜ = speed²·uₓₓ on [0, 1]², from rest at sin πx + ½ sin 4πx, with fixed ends.
+    """Pose uₜₜ = speed²·uₓₓ on [0, 1]², from rest at sin πx + ½ sin 4πx, with fixed ends.
 
-    The network enters with the factor tanh²(ramp·t), which builds in the initial conditions.
-    ``ramp=0`` gives the factor 20x(1 − x)t² of Wu et al. (2023), which trains more slowly.
+    Args:
+        speed: of the waves.
+        ramp: the network enters with the factor tanh²(ramp·t), which builds in the initial
+            conditions. 0 gives the factor 20x(1 − x)t² of Wu et al. (2023), which trains more
+            slowly.
+
+    Returns:
+        A ``Problem`` of x and t, with its exact solution.
+
+    >>> import llhd
+    >>> llhd.pinn.wave().fields
+    ('u',)
     """
     speed = as_positive(speed, "speed")
     ramp = as_positive(ramp, "ramp") if ramp != 0 else 0.0

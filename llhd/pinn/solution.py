@@ -47,9 +47,10 @@ ESTIMATE: dict[str, Any] = {
 
 
 class Solution(torch.nn.Module):
-    """u as a function of points ``(n, d)``: ``(n,)`` for one field and ``(n, k)`` for k.
+    """A trained network, as ``solve`` and ``load`` make it. Call it on points to get u.
 
-    It is differentiable in the points. Its weights are frozen until ``requires_grad_()``.
+    It is a torch module, and differentiable in the points. Its weights are frozen until
+    ``requires_grad_()``.
 
     Attributes:
         estimated_error: the worst field's error, as a share of that field's standard deviation.
@@ -92,6 +93,17 @@ class Solution(torch.nn.Module):
         return list(self.network.spans) if marched else []  # type: ignore[arg-type]
 
     def forward(self, points: Table) -> Tensor:
+        """Give the fields' values, as ``solution(points)`` does.
+
+        Args:
+            points: ``(n, d)``, or columns by name.
+
+        Returns:
+            ``(n,)`` for one field, and ``(n, k)`` for k.
+
+        Warns:
+            UserWarning: if points lie outside the domain.
+        """
         like = next(self.parameters())
         x = as_points(points, self.problem.space.names, "points", like.device)
         if is_symbolic(x):
@@ -101,16 +113,25 @@ class Solution(torch.nn.Module):
         return torch.cat([self._values(part) for part in parts]).squeeze(1)
 
     def evaluate(self, function: Callable[..., Any], points: Table) -> Tensor:
-        """``function(u, *inputs)`` at points ``(n, d)``, written as an equation is.
+        """Compute a flux, a stress or a residual.
 
-        It gives fluxes, stresses and residuals: ``(n,)``, or ``(n, k)`` for a tuple of k. ``u.d``
-        takes parameters too, and ``u.dn()`` points on the boundary. Memory does not grow with n,
-        unless the points require gradients.
+        Memory does not grow with the number of points, unless they require gradients.
 
-        >>> from llhd.pinn import burgers, solve
-        >>> solution = solve(burgers(0.3), steps=20, n=233, seed=0)
-        >>> round(float(solution.evaluate(lambda u, x, t: u.d("x"), [[0, 0]])), 4)
-        -3.1416
+        Args:
+            function: ``function(u, *inputs)``, written as an equation is. ``u.d`` takes parameters
+                too, and ``u.dn()`` needs points on the boundary.
+            points: ``(n, d)``, or columns by name.
+
+        Returns:
+            ``(n,)``, or ``(n, k)`` if the function returns a tuple of k.
+
+        >>> import llhd
+        >>> from llhd.pinn import Condition, Problem, solve
+        >>> start = Condition({"t": 0}, lambda u, t: u.value - 1)
+        >>> decay = Problem({"t": (0, 1)}, lambda u, t: u.d("t") + u.value, [start])
+        >>> solution = solve(decay, steps=15, seed=0)
+        >>> round(float(solution.evaluate(lambda u, t: u.d("t"), [0.0])), 2)
+        -1.0
         """
         like = next(self.parameters())
         x = as_points(points, self.problem.space.names, "points", like.device)
@@ -119,10 +140,17 @@ class Solution(torch.nn.Module):
         return found.squeeze(1)
 
     def at(self, **values: float) -> Solution:
-        """The member of a family with these parameters, as a solution of the other inputs.
+        """Take one member of a family, as in ``family.at(nu=0.01)``.
 
-        It has its own estimate and verdict, and its own ``problem``, so
-        ``solve(member.problem, start=member)`` polishes it. Parameters that are left out stay.
+        Args:
+            values: of some parameters, by name. Those that are left out stay, as a smaller family.
+
+        Returns:
+            A solution of the other inputs, with its own estimate, verdict and ``problem``. So
+            ``solve(member.problem, start=member)`` polishes it.
+
+        Raises:
+            ValueError: if a name is no parameter, or a value lies outside its range.
         """
         held = held_values(self.problem, values)
         problem = held_problem(self.problem, held)
@@ -163,12 +191,22 @@ class Solution(torch.nn.Module):
             warnings.warn(
                 f"{int(outside.sum())} of {len(x)} points lie outside the problem's domain in "
                 f"{', '.join(names) or 'its holes'}; the equation was not solved there, so those "
-                "values are extrapolations",
+                "values are extrapolations; keep the points for which problem.contains is True",
                 stacklevel=stacklevel,
             )
 
     def exact(self, points: Table) -> Tensor:
-        """The problem's exact solution, shaped like this one's values."""
+        """Give the problem's exact solution.
+
+        Args:
+            points: ``(n, d)``, or columns by name.
+
+        Returns:
+            ``(n,)`` for one field, and ``(n, k)`` for k.
+
+        Raises:
+            ValueError: if the problem has no ``exact``.
+        """
         if self.problem.exact is None:
             raise ValueError("the problem has no exact solution; give Problem(exact=...)")
         x = as_points(points, self.problem.space.names, "points", next(self.parameters()).device)
@@ -183,10 +221,23 @@ class Solution(torch.nn.Module):
     def error(
         self, points: Table | None = None, values: Table | None = None, *, field: str | None = None
     ) -> float:
-        """The relative L2 error of all fields, or of the one named ``field``.
+        """Measure the error against a known answer. Without one, read ``estimated_error``.
 
-        It is against the table ``values`` at ``points``, or else against the problem's ``exact``,
-        by default on 65,521 lattice points.
+        Args:
+            points: ``(n, d)``. By default, 65,521 lattice points.
+            values: the true values there. By default, those of the problem's ``exact``.
+            field: the one to measure. By default, all together.
+
+        Returns:
+            The relative L2 error.
+
+        >>> import llhd
+        >>> from llhd.pinn import Condition, Problem, solve
+        >>> start = Condition({"t": 0}, lambda u, t: u.value - 1)
+        >>> decay = Problem({"t": (0, 1)}, lambda u, t: u.d("t") + u.value, [start])
+        >>> solution = solve(decay, steps=15, seed=0)
+        >>> solution.error([0.5], [0.60653]) < 1e-3
+        True
         """
         fields = self.problem.fields
         if field is not None and field not in fields:
@@ -288,7 +339,20 @@ class Solution(torch.nn.Module):
             setattr(self, name, (ESTIMATE | header["report"])[name])
 
     def save(self, path: PathLike) -> None:
-        """Write the weights and the report. No code is stored."""
+        """Write the weights and the report. No code is stored.
+
+        Args:
+            path: of the file, which is replaced as a whole or not at all.
+
+        >>> import llhd
+        >>> from llhd.pinn import Condition, Problem, solve
+        >>> start = Condition({"t": 0}, lambda u, t: u.value - 1)
+        >>> decay = Problem({"t": (0, 1)}, lambda u, t: u.d("t") + u.value, [start])
+        >>> solution = solve(decay, steps=15, seed=0)
+        >>> solution.save("decay.llhd")
+        >>> type(solution).load("decay.llhd").converged
+        True
+        """
         arrays = {f"network.{name}": value for name, value in self.network.state_dict().items()}
         arrays |= {"history": torch.stack(list(self.history.values())), "probe": self._probe()}
         write_archive(path, FORMAT, VERSION, self._header(), arrays)
@@ -304,8 +368,19 @@ class Solution(torch.nn.Module):
     ) -> Solution:
         """Read a saved solution.
 
-        The file holds no code. So give ``problem`` if it has an ``output`` function or a signed
-        distance of your own, and ``network``, a module of the same build, if it had one.
+        Args:
+            path: of the file.
+            problem: needed if it has an ``output`` function or a signed distance of your own, since
+                the file holds no code.
+            network: a module of the same build, if you trained your own.
+            device: where the solution goes.
+
+        Returns:
+            The solution.
+
+        Raises:
+            ValueError: if the file is damaged, or stored test values show another problem or
+                network.
         """
         header, arrays = read_archive(path, FORMAT, VERSION)
         where = as_device(device)

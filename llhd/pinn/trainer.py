@@ -57,39 +57,67 @@ def solve(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Train a network to solve ``problem``. Options left at ``None`` come from the preset.
+    """Train a network to solve a problem.
 
     Unless ``steps`` or ``optimizer`` is given, training stops when it has converged and goes on,
-    with more points and a larger network, while that pays. If the result cannot be trusted,
-    ``converged`` is False and a ``TrainingWarning`` says why.
+    with more points and a larger network, while that pays. Options left at None come from the
+    preset. For one equation in two or three inputs, a classical solver is far faster.
 
     Args:
-        preset: ``"default"``, ``"thorough"`` for a larger budget, ``"precise"`` to go on from
-            the default's result towards rounding, ``"accurate"``, or ``"cited"`` for the paper's
-            protocol.
-        design: a name from ``llhd.sample`` (with ``n`` and ``design_options``), a
-            ``LatticeDesign``, or points ``(n, d)``.
-        network: an ``MLP``, or any module from points to fields, which is copied.
-        optimizer: ``GaussNewton``, ``Adam`` or ``LBFGS``, its name, or a list run in turn.
-        steps: replaces the number of steps of each optimiser.
-        redraw: move the points at every step. It is on except for given points. Fixed points
-            overfit unless they are many.
-        fold: the inputs to tent-fold.
-        concentrate: add concentrate·n points per step where the residual is large.
+        problem: the equation, with its conditions and any data.
         tolerance: train until ``estimated_error`` is below this, and warn if it is not.
-        time_limit: seconds after which training stops. A limit above the preset's budget raises it.
-        callback: called after each step with a status that has ``step``, ``loss``, ``seconds``
-            and ``solution()``. Training stops if it returns True.
-        march: solve an initial-value problem in windows of time. By default that happens where
-            one window does not do. True, or the name of the input, forces it, with any given
-            ``steps`` for each window. False forbids it.
+        time_limit: seconds after which to stop with the best so far. A limit above the preset's
+            budget raises it.
+        preset: ``"default"``, ``"thorough"`` for a larger budget, ``"precise"`` to go on from the
+            default's result towards rounding, ``"accurate"``, or ``"cited"`` for the paper's
+            protocol.
+        start: an earlier solution, whose network, weights and coefficients training goes on from. A
+            refined one is refined anew. The equation and the box may differ, but not the inputs and
+            fields.
+        checkpoint: a file that is written as training goes. If it exists, training resumes from it
+            and ends as an unbroken run would.
+        callback: called after each step with a ``Status``. Training stops if it returns True.
+        seed: fixes the result. Without it, each call differs.
+        device: where to train. The default is the CPU.
+        progress: show a bar. By default, only on a terminal.
+        network: an ``MLP``, which is then not grown, or any module. That is copied and put in
+            evaluation mode. It gets points in the user's units, with each periodic input as a sine
+            and a cosine, and returns a column for each field.
+        optimizer: ``GaussNewton``, ``Adam`` or ``LBFGS``, its name, or a list that is run in turn.
+        steps: replaces the number of steps of each optimiser.
+        n: the points in the domain at each step, which are then not grown. Each condition gets a
+            lattice of its own, of n/8 points or more.
+        design: a name from ``llhd.sample``, a ``LatticeDesign``, or points ``(n, d)``.
+        design_options: those of a design that is given by name.
+        redraw: take new points at every step: a fresh shift of a lattice, grid or OLHD, a new draw
+            of the others, and both for an LHD. From three inputs the default lattice also gets a
+            new generator, unless there are ``design_options``. It is on except for given points.
+        fold: the inputs to tent-fold.
+        concentrate: add concentrate·n points a step, drawn in proportion to the residual. It is off
+            if ``redraw`` is.
+        march: solve an initial-value problem in windows of time. By default that happens where one
+            window does not do. True, or the name of the input, forces it, with any given ``steps``
+            for each window. False forbids it.
         refine: after training, add a linear correction that often gains two or three digits. It is
             on unless the steps are fixed or there are data, and needs float64.
-        start: an earlier solution, whose network, weights and coefficients training goes on
-            from. It may solve a neighbouring problem with the same inputs and fields.
-        checkpoint: a file that is written as training goes. If it exists, training resumes
-            from it and ends as an unbroken run would.
-        progress: show a bar. By default, only on a terminal.
+        dtype: float32 suits Adam only.
+
+    Returns:
+        A ``Solution``, with its ``estimated_error`` and its verdict ``converged``.
+
+    Raises:
+        ValueError: if options conflict, or a term is not finite before training.
+        OtherRunError: if the checkpoint is of another problem or other settings.
+
+    Warns:
+        TrainingWarning: if the result cannot be trusted. It says why, and what to try.
+
+    >>> import llhd
+    >>> from llhd.pinn import Condition, Problem, solve
+    >>> start = Condition({"t": 0}, lambda u, t: u.value - 1)
+    >>> decay = Problem({"t": (0, 1)}, lambda u, t: u.d("t") + u.value, [start])
+    >>> round(float(solve(decay, tolerance=1e-6, seed=0)([1.0])), 4)
+    0.3679
     """
     options = {name: value for name, value in locals().items() if name not in ("problem", "seed")}
     return solve_ensemble(problem, [seed], **options)[0]
@@ -108,9 +136,33 @@ def solve_ensemble(
     progress: bool | None = None,
     **options: Any,
 ) -> list[Solution]:
-    """One solution per seed, each as if it were trained alone. ``options`` are those of ``solve``.
+    """Solve a problem once for each seed, as if each were trained alone.
 
-    With given ``steps`` or ``optimizer`` they are trained together as one batch, and else in turn.
+    With given ``steps`` or ``optimizer`` they are trained as one batch, which keeps a GPU busy, and
+    else in turn. They start from different weights with an ``MLP``, and from the same with your own
+    module.
+
+    Args:
+        problem: as in ``solve``.
+        seeds: one for each solution, such as ``range(5)``.
+        time_limit: for all of them together.
+        callback: as in ``solve``.
+        start: as in ``solve``.
+        checkpoint: one file for all of them.
+        device: as in ``solve``.
+        dtype: as in ``solve``.
+        progress: as in ``solve``.
+        options: the other options of ``solve``.
+
+    Returns:
+        A list of solutions, in the order of the seeds.
+
+    >>> import llhd
+    >>> from llhd.pinn import Condition, Problem, solve_ensemble
+    >>> start = Condition({"t": 0}, lambda u, t: u.value - 1)
+    >>> decay = Problem({"t": (0, 1)}, lambda u, t: u.d("t") + u.value, [start])
+    >>> [own.seed for own in solve_ensemble(decay, range(2), steps=15)]
+    [0, 1]
     """
     if not isinstance(problem, Problem) or not problem.terms:
         raise TypeError("problem must be an llhd.pinn.Problem with its equation, as burgers() is")

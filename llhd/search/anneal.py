@@ -25,9 +25,29 @@ def anneal(
     temperature: float = 10.0,
     seed: Any = None,
 ) -> Result:
-    """Exchange two entries of a column, accepting a worse design with chance exp(−Δ/(qᵗr)).
+    """Anneal a Latin hypercube (OLHD), by exchanging two entries of a column at a time.
 
-    ``cooling`` is q and ``temperature`` is r. The points are ``(result.best + 0.5) / n``.
+    A worse design is accepted with the chance exp(−Δ/(qᵗr)). It is for comparisons:
+    ``llhd.lattice_design`` is far faster.
+
+    Args:
+        n: the number of points.
+        d: the number of inputs.
+        criterion: ``wd``, ``wp``, ``wa``, ``cd``, ``ps`` or ``as``.
+        iterations: the exchanges that are tried.
+        cooling: q, at most 1.
+        temperature: r.
+        seed: fixes the result. Without it, each call differs.
+
+    Returns:
+        A ``Result``. The points are ``(result.best + 0.5) / n``.
+
+    Raises:
+        ValueError: if n is above 50,000.
+
+    >>> import llhd
+    >>> llhd.search.anneal(10, 2, iterations=50, seed=0).best.shape
+    (10, 2)
     """
     n, d, iterations = as_size(n), as_count(d, "d"), as_count(iterations, "iterations", 0)
     criterion, rng = choose(criterion, ANNEAL_CRITERIA, "criterion"), as_rng(seed)

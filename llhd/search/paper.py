@@ -28,11 +28,26 @@ def neighbourhood_search(
     restarts: int | None = None,
     seed: Any = None,
 ) -> Result:
-    """The paper's LLHD search: swap one random entry, and keep it unless it is worse.
+    """Run the paper's LLHD search: swap one random entry, and keep it unless it is worse.
 
-    ``restarts`` defaults to max(⌊T / (5·p(n)·d)⌋, 1). For d > p(n), the search finds
-    d mod p(n) columns by themselves and copies of P(n) supply the rest; the trace then holds
-    the value of the whole design.
+    For d > p(n), it finds d mod p(n) columns by themselves, and copies of P(n) supply the rest. The
+    trace then holds the value of the whole design. It is for comparisons: ``llhd.lattice_design``
+    is far faster.
+
+    Args:
+        n: the number of points.
+        d: the number of inputs.
+        criterion: a lattice criterion, as in ``llhd.lattice_design``.
+        iterations: T, the swaps that are tried.
+        restarts: by default max(⌊T / (5·p(n)·d)⌋, 1).
+        seed: fixes the result. Without it, each call differs.
+
+    Returns:
+        A ``Result`` with the generator.
+
+    >>> import llhd
+    >>> llhd.search.neighbourhood_search(50, 3, iterations=100, seed=0).best.shape
+    (3,)
     """
     n, d, iterations = as_size(n), as_count(d, "d"), as_count(iterations, "iterations", 0)
     criterion, rng = choose(criterion, LATTICE_CRITERIA, "criterion"), as_rng(seed)
@@ -71,10 +86,27 @@ def neighbourhood_search(
 def power_search(
     n: int, d: int, criterion: str = "wd", *, iterations: int | None = None, seed: Any = None
 ) -> Result:
-    """The PLHD: the best generator (1, g, g², …), trying each g of P(n) in random order.
+    """Find the best generator (1, g, g², …), the PLHD, by trying each g of P(n) in random order.
 
-    ``criterion`` is a lattice criterion or ``"mmd"``, the worst-case integration error P₂ in a
-    Korobov space. ``iterations`` limits how many g follow the first.
+    It is for comparisons: ``llhd.lattice_design`` searches far more generators.
+
+    Args:
+        n: the number of points.
+        d: the number of inputs.
+        criterion: a lattice criterion or ``"mmd"``, the worst-case integration error P₂ in a
+            Korobov space.
+        iterations: how many g follow the first. By default, all.
+        seed: fixes the result. Without it, each call differs.
+
+    Returns:
+        A ``Result`` with the generator.
+
+    Raises:
+        ValueError: if trying so many would take hours.
+
+    >>> import llhd
+    >>> int(llhd.search.power_search(50, 3, seed=0).best[0])
+    1
     """
     n, d, rng = as_size(n), as_count(d, "d"), as_rng(seed)
     criterion = choose(criterion, (*LATTICE_CRITERIA, "mmd"), "criterion")

@@ -8,9 +8,12 @@ import numpy as np
 
 
 class Result(NamedTuple):
-    """``best`` is a generator ``(d,)``, or from annealing the levels ``(n, d)`` in 0…n−1.
+    """What one of the paper's searches found.
 
-    ``trace[t]`` is the lowest value seen after t iterations, so ``trace[0]`` is the start.
+    Attributes:
+        best: a generator ``(d,)``, or from annealing the levels ``(n, d)`` from 0 to n − 1.
+        value: its criterion.
+        trace: the lowest value seen after each number of iterations, so ``trace[0]`` is the start.
     """
 
     best: np.ndarray

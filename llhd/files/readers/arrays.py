@@ -97,7 +97,9 @@ def _of_members(path: Path, members: dict[str, np.ndarray], inputs: Sequence[str
     unused = [name for name, array in others.items() if array.tolist() != header]
     if unused:
         warnings.warn(
-            f"{path}: left out for not having {length:,} rows: {', '.join(unused)}", stacklevel=2
+            f"{path}: left out for not having {length:,} rows: {', '.join(unused)}; "
+            "give each array a value for every row",
+            stacklevel=2,
         )
     return _of_columns(path, header, [column for block in blocks.values() for column in block.T])
 

@@ -193,7 +193,8 @@ def _in_order(table: Table, rows: int, runs: int) -> np.ndarray:
     if table.named and not table.source.typed:
         warnings.warn(
             f"{table.path} has neither run numbers nor inputs, so its rows are taken in the "
-            "plan's order",
+            "plan's order"
+            "; add the column run to be sure",
             stacklevel=3,
         )
     return np.arange(runs, dtype=np.int64)

@@ -89,7 +89,11 @@ def without_counters(table: Table, columns: list[int]) -> list[int]:
     if not gapless or gapless == rest:
         return rest
     names = ", ".join(repr(table.header[k]) for k in gapless)
-    warnings.warn(f"{table.path}: left out for counting the rows: {names}", stacklevel=3)
+    warnings.warn(
+        f"{table.path}: left out for counting the rows: {names}; "
+        "name any output among them in --outputs",
+        stacklevel=3,
+    )
     return [k for k in rest if k not in gapless]
 
 

@@ -53,7 +53,11 @@ def input_columns(
             spellings = {cells.key(text): text for text in rarest_first if text}
             axes[name] = Choice(sorted(spellings.values()))
     if labels:
-        warnings.warn(f"{first.path}: left out as labels: {', '.join(labels)}", stacklevel=2)
+        warnings.warn(
+            f"{first.path}: left out as labels: {', '.join(labels)}; "
+            "name any input among them in --inputs",
+            stacklevel=2,
+        )
     if not axes:
         raise first.error(first.header_row, "no column is left for an input; name fewer outputs")
     return Space.of(axes)

@@ -202,7 +202,11 @@ class Table:
         if words and (label is None or cells.is_no_name(own[label])):
             self._above_data = number
             shown = ", ".join(filter(None, map(cells.clean, own)))
-            warnings.warn(f"{self.path}, row {number}: skipped as units ({shown})", stacklevel=3)
+            warnings.warn(
+                f"{self.path}, row {number}: skipped as units ({shown}); "
+                "if it is data, write it in numbers",
+                stacklevel=3,
+            )
 
     def _records(self, after: int = 0) -> Iterator[Row]:
         return self._body(itertools.islice(self.source.rows(), max(after, self._above_data), None))
@@ -248,7 +252,11 @@ class Table:
                 break
         if rest:
             names = ", ".join(repr(self.header[k]) for k in sorted(rest))
-            warnings.warn(f"{self.path}: left out for holding no number: {names}", stacklevel=2)
+            warnings.warn(
+                f"{self.path}: left out for holding no number: {names}; "
+                "write any output in numbers",
+                stacklevel=2,
+            )
         return [k for k in columns if k not in rest]
 
     @property

@@ -32,11 +32,16 @@ RESOLUTION = 1e-4
 
 
 class Effect(NamedTuple):
-    """The output's mean ``(L,)`` or ``(L, k)`` with one input held at each of L ``levels``."""
+    """The output's mean with one input held, and the others as they are distributed.
+
+    Attributes:
+        levels: the L values at which it is held.
+        mean: ``(L,)``, or ``(L, k)`` for k outputs.
+        logarithmic: whether the levels are best drawn on a logarithmic axis.
+    """
 
     levels: np.ndarray
     mean: Tensor
-    #: Whether the levels are best drawn on a logarithmic axis.
     logarithmic: bool
 
 
@@ -54,12 +59,20 @@ class _Indices(NamedTuple):
 class Sensitivity(_Indices):
     """Shares of the output's variance: ``(d,)``, or ``(d, k)`` for k outputs.
 
-    ``first`` is what an input explains alone, and ``total`` what is left once all others are
-    known, which counts its interactions too. Each interval is a pair of such tensors, low and
-    high, and counts the emulator's own error.
+    Each interval is a pair of such tensors, low and high, and counts the emulator's own error.
+    Dependent inputs stand in for each other, so ``first`` may then exceed ``total``.
 
-    Dependent inputs stand in for each other, so ``first`` may exceed ``total``. For them
-    ``shapley`` and ``shapley_interval`` divide the variance fairly. Otherwise those are None.
+    Attributes:
+        inputs: their names.
+        first: what an input explains alone.
+        total: what is left once all others are known, which counts its interactions too.
+        first_interval: that of ``first``.
+        total_interval: that of ``total``.
+        std: the output's standard deviation.
+        effects: each input's ``Effect``, by name.
+        shapley: for dependent inputs, the shares that divide the variance fairly. Otherwise it is
+            None.
+        shapley_interval: that of ``shapley``.
     """
 
     shapley: Tensor | None = None
@@ -131,6 +144,7 @@ def warn_of_constant(fitted: FittedGP, variance: Tensor) -> Tensor:
     if constant.any():
         name = fitted.names[int(constant.byte().argmax())]
         message = f"{int(constant.sum())} outputs do not vary, first {name}; their indices are 0"
+        message += ", so leave them out, or check the simulator"
         warnings.warn(message, stacklevel=6)
     return constant
 

@@ -193,6 +193,7 @@ def _check_values(values: Tensor, names: Sequence[str]) -> None:
         message = f"{int(failed.any(1).sum())} of {len(values)} runs failed (NaN) and are left out"
         if usable.min() == 1:
             message += "; one run cannot tell an uncertainty, so its std of 0 means nothing"
+        message += "; run them again if that is possible, or narrow the ranges where they gather"
         warnings.warn(message, stacklevel=6)
 
 

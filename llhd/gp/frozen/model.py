@@ -36,15 +36,21 @@ CHECKED_QUERIES = 128
 
 
 class FreezeReport(NamedTuple):
-    """What ``freeze`` chose and measured. Each entry but the first is a tuple by output."""
+    """What ``freeze`` chose and measured. Each entry but the first is a tuple by output.
+
+    Attributes:
+        tolerance: as it was given.
+        gap: the root mean square difference from the model's mean on new points.
+        allowed: the largest gap that the tolerance allows.
+        precision: ``"float32"``, ``"float64"``, or ``"mixed"`` for a trend and windows that differ.
+        cells: their number.
+        centres: the mean number that a query is compared with.
+    """
 
     tolerance: float
-    #: The root mean square difference from the model's mean on new points, and the most allowed.
     gap: tuple[float, ...]
     allowed: tuple[float, ...]
-    #: ``"float32"``, ``"float64"``, or ``"mixed"`` for a trend and windows that differ.
     precision: tuple[str, ...]
-    #: The number of cells, and the mean number of centres that a query is compared with.
     cells: tuple[int, ...]
     centres: tuple[int, ...]
 
@@ -90,10 +96,20 @@ class FrozenEmulator(torch.nn.Module):
         return EmulatorSurrogate(self.encoding, self.names, moments, *side, shape, self._doubt)
 
     def predict(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
-        """The mean at points ``(q, d)``, or with ``return_std`` the mean and standard deviation.
+        """Predict the outputs, as the model that was frozen does.
 
-        It takes points and ``noise`` as the model does, and gives float64 of the same shapes.
-        In a tensor, which an exported model needs, a text category is its place in the list.
+        Args:
+            x: points ``(q, d)``, or columns by name. In a tensor, which an exported model needs, a
+                text category is its place in the list.
+            return_std: also give the standard deviation.
+            noise: predict a new run, with the simulator's noise in the standard deviation. On a
+                transformed output that is a median. False predicts the mean response.
+
+        Returns:
+            The mean in float64, ``(q,)`` or ``(q, k)``, or the pair of mean and standard deviation.
+
+        Warns:
+            UserWarning: if points lie outside the bounds, or outside the region of the runs.
         """
         results = self._answers(x, return_std, Request(noise))
         return tuple(results) if return_std else results[0]
@@ -101,7 +117,16 @@ class FrozenEmulator(torch.nn.Module):
     def interval(
         self, x: Table, level: float = 0.95, *, noise: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """The ends of the interval that holds ``level`` of new runs, as the model gives them."""
+        """Find the interval that holds a share of new runs, as the model that was frozen does.
+
+        Args:
+            x: as in ``predict``.
+            level: the share that it holds.
+            noise: as in ``predict``.
+
+        Returns:
+            The low and the high end, each shaped as ``predict``'s result.
+        """
         low, high = self._answers(x, True, Request(noise, reach_of(level)))
         return low, high
 
@@ -118,7 +143,16 @@ class FrozenEmulator(torch.nn.Module):
         return gathered(parts, len(points), len(points) <= step or points.requires_grad)
 
     def forward(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
-        """``predict``."""
+        """Do what ``predict`` does, as ``frozen(x)``.
+
+        Args:
+            x: as in ``predict``.
+            return_std: as in ``predict``.
+            noise: as in ``predict``.
+
+        Returns:
+            The same as ``predict``.
+        """
         return self.predict(x, return_std, noise=noise)
 
     def _read(self, x: Table) -> Tensor:
@@ -175,23 +209,45 @@ class FrozenEmulator(torch.nn.Module):
             return super()._apply(lambda tensor: tensor.to(self.device), recurse)
 
     def save(self, path: PathLike) -> None:
-        """Write the cells and the report. Neither code nor the runs are stored."""
+        """Write the cells and the report. Neither code nor the runs are stored.
+
+        Args:
+            path: of the file, which is replaced as a whole or not at all.
+        """
         header, arrays = self._record()
         header["inputs"] = describe_space(self.encoding.space)
         write_archive(path, FORMAT, VERSION, header, arrays)
 
     @classmethod
     def load(cls, path: PathLike, *, device: Device = None) -> FrozenEmulator:
-        """Read what ``save`` or ``llhd freeze`` wrote."""
+        """Read what ``save`` or ``llhd freeze`` wrote.
+
+        Args:
+            path: of the file.
+            device: where the model goes.
+
+        Returns:
+            The frozen model.
+
+        Raises:
+            ValueError: if the file is damaged, of another kind, or from a newer release.
+        """
         header, arrays = read_archive(path, FORMAT, VERSION)
         where = as_device(device)
         with parsing(path), torch.inference_mode(False):
             return cls((header, arrays), rebuild_space(header["inputs"])).to(where)
 
     def to_onnx(self, path: PathLike) -> None:
-        """Write a graph from ``x``, float64 ``(q, d)``, to ``mean`` and ``std``.
+        """Write an ONNX graph from ``x``, float64 ``(q, d)``, to ``mean`` and ``std``.
 
-        It needs the optional extra ``onnx``. The graph checks no input and gives no warning.
+        It runs without llhd. It checks no input and gives no warning, and copies a cell's centres
+        for each row, so send it some thousands of rows at a time.
+
+        Args:
+            path: of the file, which is replaced as a whole or not at all.
+
+        Raises:
+            ImportError: without the extra ``onnx``.
         """
         if not importlib.util.find_spec("onnxscript"):
             raise ImportError("to_onnx needs onnxscript; install llhd with the extra 'onnx'")

@@ -45,7 +45,7 @@ def warn_of_outside(count: int, queries: int, stacklevel: int) -> None:
     if count:
         warnings.warn(
             f"{count} of {queries} queries lie outside the plan's bounds; "
-            "those predictions are extrapolations",
+            "those predictions are extrapolations, so check the units, or add runs there",
             stacklevel=stacklevel,
         )
 

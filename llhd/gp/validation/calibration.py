@@ -24,11 +24,13 @@ class _Figures(NamedTuple):
 
 
 class Accuracy(_Figures):
-    """What to expect at new points; one entry per output.
+    """What to expect at new points, with an entry for each output.
 
-    ``rmse`` counts the simulator's own noise. ``coverage`` is the share of held-out runs inside
-    the 95% interval. ``over`` is ``"space"`` if new points are drawn as the space distributes its
-    inputs, and ``"runs"`` if they are like the runs, which fill only a part of it.
+    Attributes:
+        rmse: in the output's units. It counts the simulator's own noise.
+        coverage: the share of held-out runs inside the 95% interval.
+        over: ``"space"`` if new points are drawn as the space distributes its inputs, and
+            ``"runs"`` if they are like the runs, which fill only a part of it.
     """
 
     over = "space"
@@ -39,10 +41,13 @@ class Accuracy(_Figures):
 
 
 class LeaveOneOut(NamedTuple):
-    """Each run's output less its prediction from the other runs, and that prediction's std.
+    """How each run is predicted from the others.
 
-    Both are NaN for a failed run. ``rmse`` and ``coverage``, the share inside the 95% interval,
-    are over the rest.
+    Attributes:
+        errors: its output less that prediction, ``(r,)`` or ``(r, k)``. It is NaN for a failed run.
+        std: that prediction's standard deviation, in the same shape.
+        rmse: over the runs that did not fail.
+        coverage: the share of those inside the 95% interval.
     """
 
     errors: Tensor

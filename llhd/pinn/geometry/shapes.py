@@ -19,19 +19,42 @@ Columns = Mapping[str, Tensor]
 
 
 class Shape:
-    """``a | b`` is the union, ``a & b`` the intersection, and ``a - b`` is a without b."""
+    """A region of some inputs, for a problem's domain, its regions or a condition.
+
+    ``a | b`` is the union, ``a & b`` the intersection, and ``a - b`` is a without b. Inputs that a
+    shape does not name run through it.
+
+    Attributes:
+        inputs: the names that it depends on.
+    """
 
     inputs: tuple[str, ...]
 
     def distance(self, at: Columns) -> Tensor:
-        """Negative inside and positive outside."""
+        """Tell on which side of the surface some points lie.
+
+        Args:
+            at: by name, a float64 tensor ``(n,)`` for each of its inputs.
+
+        Returns:
+            ``(n,)``, negative inside and positive outside.
+        """
         raise NotImplementedError
 
     def describe(self) -> list[Any] | None:
-        """For ``rebuild_shape``, or None if that would need the user's code."""
+        """Describe the shape for a file.
+
+        Returns:
+            Plain values, or None if it would need the user's code.
+        """
         raise NotImplementedError
 
     def primitives(self) -> Iterator[Shape]:
+        """List the plain shapes that this one is made of.
+
+        Returns:
+            Each ball, box, polygon and signed distance in it.
+        """
         yield self
 
     def __or__(self, other: Shape) -> Shape:
@@ -52,7 +75,16 @@ class Shape:
 
 
 class Ball(Shape):
-    """An interval, a disc or a ball in any number of inputs: ``Ball({"x": 0, "y": 0}, 1)``."""
+    """An interval, a disc or a ball, in any number of inputs.
+
+    Args:
+        centre: a value for each input, by name.
+        radius: in those inputs' units.
+
+    >>> import llhd
+    >>> llhd.pinn.Ball({"x": 0, "y": 0}, 1).inputs
+    ('x', 'y')
+    """
 
     def __init__(self, centre: Mapping[str, float], radius: float) -> None:
         if not isinstance(centre, Mapping) or not all(map(is_finite_number, centre.values())):
@@ -74,7 +106,16 @@ class Ball(Shape):
 
 
 class Box(Shape):
-    """An interval, a rectangle or a box: ``Box({"x": (0, 2), "y": (0, 1)})``."""
+    """An interval, a rectangle or a box.
+
+    Args:
+        bounds: ``(low, high)`` for each input, by name.
+
+    >>> import llhd
+    >>> plate = llhd.pinn.Box({"x": (0, 2), "y": (0, 1)})
+    >>> (plate - llhd.pinn.Ball({"x": 1, "y": 0.5}, 0.2)).inputs
+    ('x', 'y')
+    """
 
     def __init__(self, bounds: Mapping[str, Sequence[float]]) -> None:
         if not isinstance(bounds, Mapping) or not all(map(_is_range, bounds.values())):
@@ -97,9 +138,18 @@ class Box(Shape):
 
 
 class Polygon(Shape):
-    """``Polygon(("x", "y"), vertices)``, with the vertices in order either way round.
+    """A polygon, which may be concave.
 
-    It may be concave, but may not cross or touch itself.
+    Args:
+        inputs: the names of its two inputs.
+        vertices: ``(n, 2)``, in order either way round.
+
+    Raises:
+        ValueError: if it crosses or touches itself.
+
+    >>> import llhd
+    >>> llhd.pinn.Polygon(("x", "y"), [(0, 0), (1, 0), (0, 1)]).inputs
+    ('x', 'y')
     """
 
     def __init__(self, inputs: Sequence[str], vertices: Table) -> None:
@@ -144,10 +194,17 @@ class Polygon(Shape):
 
 
 class SignedDistance(Shape):
-    """``SignedDistance(("x", "y"), function)``, where ``function(x, y)`` is negative inside.
+    """A shape of your own. Prefer the built-in ones, which a saved solution can hold.
 
-    It need not be a true distance, but must be continuous and have a slope where it is zero. It
-    gets float64 tensors on the CPU, and may use NumPy.
+    Args:
+        inputs: the names of its inputs.
+        function: of those inputs, and negative inside. It need not be a true distance, but must be
+            continuous and have a slope where it is zero. It gets float64 tensors on the CPU, and
+            may use NumPy.
+
+    >>> import llhd
+    >>> llhd.pinn.SignedDistance(("x", "y"), lambda x, y: x**4 + y**4 - 1).inputs
+    ('x', 'y')
     """
 
     def __init__(self, inputs: Sequence[str], function: Callable[..., Any]) -> None:

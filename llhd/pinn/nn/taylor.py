@@ -27,10 +27,19 @@ from llhd.space import Log
 
 @dataclass(frozen=True)
 class MLP:
-    """``depth`` hidden tanh layers of ``width`` units, on inputs scaled to [−1, 1].
+    """The size of the built-in network, which has tanh layers on inputs scaled to [−1, 1].
 
-    ``sharpness`` multiplies the first layer's Glorot weights. Raise it for a solution that
-    oscillates.
+    Give one to ``solve`` only to fix that size. By default the solver grows the network as needed.
+
+    Args:
+        width: the units in each hidden layer.
+        depth: the number of hidden layers.
+        sharpness: multiplies the first layer's Glorot weights. Raise it for a solution that
+            oscillates.
+
+    >>> import llhd
+    >>> llhd.pinn.MLP(24, 3).depth
+    3
     """
 
     width: int = 16

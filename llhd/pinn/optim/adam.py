@@ -15,7 +15,17 @@ from llhd.pinn.optim.base import Optimizer, State, Step
 
 @dataclass(frozen=True)
 class Adam(Optimizer, name="adam"):
-    """Adam, with the rate falling from ``lr`` to 0 along a cosine unless ``decay`` is off."""
+    """The optimiser for networks too large for ``GaussNewton``. It reaches far fewer digits.
+
+    Args:
+        steps: how many.
+        lr: the first learning rate.
+        decay: let the rate fall to 0 along a cosine.
+
+    >>> import llhd
+    >>> llhd.pinn.Adam(5000, lr=0.01).steps
+    5000
+    """
 
     steps: int = 10_000
     _: KW_ONLY

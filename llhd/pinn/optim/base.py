@@ -33,7 +33,18 @@ class Optimizer:
         object.__setattr__(self, "steps", as_count(self.steps, "steps", 0))
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
-        """Step number t. The state is empty at t = 0."""
+        """Take one step. ``solve`` calls it, and an optimiser of your own overrides it.
+
+        Args:
+            objective: the loss.
+            batch: each term's points.
+            theta: the weights ``(members, P)``.
+            state: what the last step returned. It is empty at the first.
+            t: the step's number, from 0.
+
+        Returns:
+            The new weights, the new state, and the residuals before the step.
+        """
         raise NotImplementedError
 
 

@@ -18,11 +18,19 @@ WARM_DAMPING = 100
 
 @dataclass(frozen=True)
 class GaussNewton(Optimizer, name="gauss-newton"):
-    """Levenberg–Marquardt with geodesic acceleration. A step costs O(nP²) for P weights.
+    """The default optimiser: Levenberg–Marquardt with geodesic acceleration.
 
-    Up to ``corrections`` cheap solves with the same factor take out what the residuals' curvature
-    still adds, which allows longer steps. The last 15% of the steps shrink to nothing, which
-    averages out the noise of redrawn points.
+    A step costs O(nP²) for P weights, so beyond a few thousand use ``Adam`` and ``LBFGS``.
+
+    Args:
+        steps: how many. The last 15% shrink to nothing, which averages out the noise of redrawn
+            points.
+        corrections: the most cheap solves with the same factor, which take out what the residuals'
+            curvature still adds and so allow longer steps.
+
+    >>> import llhd
+    >>> llhd.pinn.GaussNewton(100).steps
+    100
     """
 
     steps: int = 250

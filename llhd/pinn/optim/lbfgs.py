@@ -15,7 +15,17 @@ from llhd.pinn.optim.base import Optimizer, State, Step, squared
 
 @dataclass(frozen=True)
 class LBFGS(Optimizer, name="lbfgs"):
-    """L-BFGS with a backtracking line search. It keeps one draw of the points throughout."""
+    """L-BFGS with a backtracking line search, which suits a large network after ``Adam``.
+
+    It keeps one draw of the points throughout.
+
+    Args:
+        steps: how many.
+        memory: the earlier steps that shape each new one.
+
+    >>> import llhd
+    >>> optimizer = [llhd.pinn.Adam(5000), llhd.pinn.LBFGS(2000)]
+    """
 
     steps: int = 2000
     _: KW_ONLY

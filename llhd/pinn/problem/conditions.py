@@ -12,15 +12,21 @@ from llhd.pinn.geometry.shapes import Shape
 
 @dataclass(frozen=True)
 class Condition:
-    """``residual(u, *inputs)`` must vanish on the face ``where``, such as ``{"x": 0}``.
+    """An initial or boundary condition, of Dirichlet, Neumann, Robin or any other kind.
 
-    The residual may use values and derivatives alike, so it covers Dirichlet, Neumann and
-    Robin conditions. Fixing several inputs gives an edge or a corner. ``where`` may also be a
-    shape, for the boundary that lies on its surface, or a list of faces and shapes. ``"walls"`` is
-    the whole boundary, but for the faces of time, of periodic inputs, and of inputs that the
-    equation does not differentiate by.
+    Args:
+        where: a face such as ``{"x": 0}``, where fixing several inputs gives an edge or a corner.
+            Or a shape, for the boundary that lies on its surface, or a list of faces and shapes.
+            ``"walls"`` is the whole boundary, but for the faces of time, of periodic inputs, and of
+            inputs that the equation does not differentiate by.
+        residual: ``residual(u, *inputs)`` must vanish there. It may use values and derivatives
+            alike.
+        part: ``part(*inputs)`` narrows it to the points for which that is True.
+        name: for the history and the warnings.
+        weight: multiplies its share of the loss, which is otherwise balanced by itself.
 
-    ``part(*inputs)`` narrows it to the points for which that is True.
+    >>> import llhd
+    >>> cooled = llhd.pinn.Condition({"x": 1}, lambda u, x, t: u.dn() + 2 * u.value)
     """
 
     where: Mapping[str, float] | Shape | Sequence[Mapping[str, float] | Shape] | str
@@ -33,10 +39,19 @@ class Condition:
 
 @dataclass(frozen=True)
 class Interface:
-    """``residual(inside, outside, *inputs)`` must vanish where ``region`` meets another.
+    """A condition that joins a region to its neighbours.
 
-    ``inside`` and ``outside`` are the solution on the two sides. On both, the normal points out
-    of ``region``.
+    Args:
+        region: its name among the problem's ``regions``.
+        residual: ``residual(inside, outside, *inputs)`` must vanish where they meet. ``inside`` and
+            ``outside`` are the solution on the two sides. On both, the normal points out of
+            ``region``.
+        part: ``part(*inputs)`` narrows it to the points for which that is True.
+        name: for the history and the warnings.
+        weight: multiplies its share of the loss, which is otherwise balanced by itself.
+
+    >>> import llhd
+    >>> no_jump = llhd.pinn.Interface("core", lambda a, b, x, y: a.value - b.value)
     """
 
     region: str
@@ -49,9 +64,18 @@ class Interface:
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of ``expression(u, *inputs)`` over the domain must be ``value``.
+    """A condition on a mean over the domain, which pins a pressure or normalises a mode.
 
-    If the problem has parameters, that holds for each of their values.
+    If the problem has parameters, it holds for each of their values.
+
+    Args:
+        expression: ``expression(u, *inputs)``, written as an equation is.
+        value: what its mean must be.
+        name: for the history and the warnings.
+        weight: multiplies its share of the loss, which is otherwise balanced by itself.
+
+    >>> import llhd
+    >>> normalised = llhd.pinn.Mean(lambda u, x, y: u.value**2, 1)
     """
 
     expression: Callable[..., Any]
@@ -63,12 +87,20 @@ class Mean:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Measured ``values`` at ``points``: of all fields, or of the one named ``field``.
+    """Measurements that the solution is fitted to. For a value that is exact, use a ``Condition``.
 
-    Or they are of ``expression(u, *inputs)``, such as a flux or an acceleration.
+    Args:
+        points: where they were made: ``(n, d)``, or columns by name.
+        values: ``(n,)`` or ``(n, k)``, in the fields' units. By default they are of all fields.
+        field: the one field that was measured.
+        expression: ``expression(u, *inputs)`` was measured, such as a flux or an acceleration.
+        noise: the standard deviation of their errors, as one number or one for each column. Left
+            out, it is estimated.
+        name: for the history and the warnings.
+        weight: multiplies its share of the loss, which is otherwise balanced by itself.
 
-    ``noise`` is the standard deviation of their errors, as one number or one per field. Left
-    out, it is estimated.
+    >>> import llhd
+    >>> speeds = llhd.pinn.Data([0.5, 1.0], [-0.61, -0.37], expression=lambda u, t: u.d("t"))
     """
 
     points: Table

@@ -62,10 +62,12 @@ class CallPoints(NamedTuple):
 
 @dataclass(frozen=True)
 class Field:
-    """The solution at n points. One field gives tensors ``(n,)``, and k fields ``(n, k)``.
+    """The solution at n points: the ``u`` that equations and conditions are given.
 
-    ``u.value``, ``u.d("x")`` and ``u.d("x", "t")`` are the value and derivatives, ``u["p"]``
-    is one field of a system, and ``u.unknown("nu")`` is a coefficient being inferred.
+    ``u["p"]`` is one field of a system. A term that names an unknown input, field or coefficient
+    gets a ``ValueError`` when the ``Problem`` is made.
+
+    >>> burgers = lambda u, x, t: u.d("t") + u.value * u.d("x") - 0.01 * u.d("x", "x")
     """
 
     _source: Source
@@ -79,17 +81,32 @@ class Field:
 
     @property
     def value(self) -> Tensor:
+        """The values: ``(n,)`` for one field, and ``(n, k)`` for k."""
         return self.d()
 
     def d(self, *inputs: str) -> Tensor:
-        """The derivative with respect to each named input in turn."""
+        """Differentiate the solution, to any order.
+
+        Args:
+            inputs: their names, in turn, as in ``u.d("x", "x", "t")``.
+
+        Returns:
+            ``(n,)`` for one field, and ``(n, k)`` for k.
+        """
         key = tuple(sorted(map(self._position, inputs)))
         columns = [self._read(key, number) for number in self._fields.values()]
         # A copy, so that an in-place operation in the equation changes nothing else.
         return columns[0].clone() if len(columns) == 1 else torch.stack(columns, 1)
 
     def laplacian(self, *inputs: str) -> Tensor:
-        """The sum of the second derivatives by the named inputs."""
+        """Sum second derivatives. From four inputs that is faster than a sum of ``d``.
+
+        Args:
+            inputs: their names, as in ``u.laplacian("x", "y")``.
+
+        Returns:
+            ``(n,)`` for one field, and ``(n, k)`` for k.
+        """
         if not inputs:
             raise ValueError("name the inputs of the Laplacian, as in u.laplacian('x', 'y')")
         if self._laplacians is not None:
@@ -100,7 +117,14 @@ class Field:
         return sum(others, first)
 
     def dn(self) -> Tensor:
-        """The derivative along the domain's outward normal, in a ``Condition``."""
+        """Differentiate along the domain's outward normal.
+
+        Returns:
+            ``(n,)`` for one field, and ``(n, k)`` for k.
+
+        Raises:
+            ValueError: inside the domain or on an edge, where there is no normal.
+        """
         time = self._site.frame.time if self._site and self._site.frame else ()
         normal = {k: part for k, part in self._normal().items() if k not in time}
         # Transposed, so that a normal (n,) meets several fields.
@@ -108,9 +132,14 @@ class Field:
         return sum(others, first).t()
 
     def normal(self, name: str) -> Tensor:
-        """The outward unit normal's component along an input, in a ``Condition``.
+        """Give one component of the outward unit normal, on the boundary.
 
-        For time it is minus the outward speed of the surface, and for a parameter 0.
+        Args:
+            name: of the input. For time it is minus the outward speed of the surface, and for a
+                parameter 0.
+
+        Returns:
+            ``(n,)``.
         """
         part = self._normal().get(self._position(name), 0.0)
         assert self._site is not None
@@ -125,7 +154,14 @@ class Field:
         return self._site.normal
 
     def by_region(self, **values: float | Tensor) -> Tensor:
-        """For each point its region's number or tensor, as in ``u.by_region(core=100, rest=1)``."""
+        """Give each point its region's coefficient, as in ``u.by_region(core=100, rest=1)``.
+
+        Args:
+            values: a number or a tensor ``(n,)`` for each region, by name.
+
+        Returns:
+            ``(n,)``.
+        """
         assert self._site is not None
         geometry, inputs, _, region, _ = self._site
         names = geometry.region_names
@@ -140,9 +176,15 @@ class Field:
         return found
 
     def diff(self, expression: Tensor, *inputs: str) -> Tensor:
-        """The derivative of an expression in u and the inputs, by each named input in turn.
+        """Differentiate an expression, as in ``u.diff(a * u.d("x"), "x")``.
 
-        ∂(a·∂u/∂x)/∂x is ``u.diff(a * u.d("x"), "x")``.
+        Args:
+            expression: ``(n,)`` or ``(n, k)``, made from u and the inputs. For u alone, ``d`` is
+                faster.
+            inputs: their names, in turn.
+
+        Returns:
+            The derivative, in the same shape.
         """
         if not isinstance(expression, Tensor) or expression.ndim not in (1, 2):
             raise TypeError("diff needs a tensor with a row per point, such as a * u.d('x')")
@@ -189,7 +231,14 @@ class Field:
         return replace(self, _fields={name: self._fields[_known(name, self._fields, "field")]})
 
     def unknown(self, name: str) -> Tensor:
-        """The present value of an unknown coefficient, once per point."""
+        """Give the present value of a coefficient that is being inferred.
+
+        Args:
+            name: one of the problem's ``unknowns``.
+
+        Returns:
+            ``(n,)``, with that value for each point.
+        """
         return self._unknowns[_known(name, self._unknowns, "coefficient")]
 
 

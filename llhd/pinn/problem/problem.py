@@ -60,6 +60,21 @@ class Problem:
         output: ``output(raw, *inputs)`` turns the network's values into u. Use it to build
             conditions in.
         exact: ``exact(*inputs)``, the true solution, for ``Solution.error``.
+
+    Raises:
+        ValueError: if a function has the wrong shape, names what the problem lacks, or mixes
+            points.
+        OpaqueError: if a function's derivatives pass through NumPy, SciPy or ``detach``.
+
+    Warns:
+        UserWarning: if a second-order equation has a boundary with no condition.
+
+    >>> import llhd
+    >>> from llhd.pinn import Condition, Problem
+    >>> start = Condition({"t": 0}, lambda u, t: u.value - 1)
+    >>> decay = Problem({"t": (0, 1)}, lambda u, t: u.d("t") + u.value, [start])
+    >>> decay.contains([0.5, 2.0]).tolist()
+    [True, False]
     """
 
     space: Any
@@ -161,22 +176,55 @@ class Problem:
         vars(self).update(domain=domain, regions=dict(regions), geometry=geometry)
 
     def contains(self, points: Table) -> Tensor:
-        """Whether each of the points ``(n, d)`` lies in the domain or on its boundary."""
+        """Tell which points lie in the domain or on its boundary.
+
+        Args:
+            points: ``(n, d)``, or columns by name.
+
+        Returns:
+            Truth values ``(n,)``.
+        """
         x = as_points(points, self.space.names, "points").detach()
         outside = outside_unit(self.space.to_unit(x))
         outside[:, self.columns(self.periodic)] = False
         return ~outside.any(1) & ~self.geometry.in_a_hole(x)
 
     def columns(self, names: str | Sequence[str]) -> list[int]:
-        """The ascending positions of the named inputs."""
+        """Find some inputs among the columns of a point.
+
+        Args:
+            names: one name or several.
+
+        Returns:
+            Their positions, in ascending order.
+        """
         return input_columns(self.space, names)
 
     def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-        """From the network's values ``(n, k)`` to u ``(n, k)``."""
+        """Apply the problem's ``output`` function, if it has one.
+
+        Args:
+            raw: the network's values ``(n, k)``.
+            inputs: a tensor ``(n,)`` for each input.
+
+        Returns:
+            The fields ``(n, k)``.
+        """
         return transformed(self.output, raw, inputs)
 
     def inside(self, points: Table, name: str) -> Tensor:
-        """A non-empty set of points ``(n, d)`` of the domain."""
+        """Check that some points lie in the domain. To ask without an error, use ``contains``.
+
+        Args:
+            points: ``(n, d)``, or columns by name.
+            name: what the message calls them.
+
+        Returns:
+            The points ``(n, d)``, on the CPU.
+
+        Raises:
+            ValueError: if there are none, or naming the first row that lies outside.
+        """
         x = as_points(points, self.space.names, name, CPU).detach().clone()
         if not len(x):
             raise ValueError(f"{name} is empty; give at least one point")
@@ -213,7 +261,17 @@ class Problem:
     def table(
         self, points: Table, values: Any, field: str | None, name: str
     ) -> tuple[Tensor, Tensor]:
-        """Points ``(n, d)`` and the values ``(n, k)`` at them of all fields, or of one."""
+        """Check a table of the solution's values.
+
+        Args:
+            points: ``(n, d)``, or columns by name.
+            values: at those points.
+            field: the one that they are of, or None for all.
+            name: what a message calls the table.
+
+        Returns:
+            The points ``(n, d)`` and the values ``(n, k)``, on the CPU.
+        """
         return self._table(points, values, [field] if field else self.fields, name)
 
     def _table(

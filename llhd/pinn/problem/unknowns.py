@@ -28,8 +28,8 @@ class Unknown(float):
     Raises:
         ValueError: if the start is not finite or lies outside the bounds, or is 0 on a log scale.
 
-    >>> Unknown(0.5, bounds=(0, None)) * 2
-    1.0
+    >>> import llhd
+    >>> unknowns = {"k": llhd.pinn.Unknown(0.5, bounds=(0, None))}
     """
 
     bounds: tuple[float, float]

@@ -21,12 +21,19 @@ UNWATCHED_LOOK = 60.0
 
 
 class Status(NamedTuple):
-    """What a ``callback`` is told after each step."""
+    """What a ``callback`` is told after each step.
+
+    Attributes:
+        step: the steps so far.
+        loss: that before the last step.
+        seconds: since the call began.
+        solution: ``solution()`` builds and judges the solution as it stands, which costs a few
+            steps.
+    """
 
     step: int
     loss: float
     seconds: float
-    #: ``solution()`` builds and judges the solution as it stands, which costs a few steps.
     solution: Callable[[], Solution]
 
 

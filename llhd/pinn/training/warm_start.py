@@ -49,7 +49,7 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
     if not _same_output(problem, start):
         warnings.warn(
             "the problem's output function differs from that of start, so training begins at "
-            "its weights but not at its values",
+            "its weights but not at its values; give both the same output, or leave start out",
             stacklevel=4,
         )
     spec = _nets(start)[0].subnets[0].spec if isinstance(start.network, PiecewiseNetwork) else None
