@@ -118,12 +118,13 @@ def _nautilus(log_likelihood: LogLikelihood, d: int, rng: np.random.Generator) -
 
 def _autoemulate(x: Tensor, y: Tensor, measured: Tensor) -> Any:
     """Its own Gaussian process and NUTS, on chains of a fifth of its default length."""
+    from autoemulate import AutoEmulate
     from autoemulate.calibration.bayes import BayesianCalibration
-    from autoemulate.emulators import GaussianProcessRBF
     from pyro.ops.stats import effective_sample_size
 
-    model = GaussianProcessRBF(x.float(), y.float(), standardize_x=True, standardize_y=True)
-    model.fit(x.float(), y.float())
+    options = {"n_iter": 2, "n_splits": 2, "n_bootstraps": None, "random_seed": 0}
+    search = AutoEmulate(x.float(), y.float(), models=["GaussianProcessRBF"], **options)
+    model = search.best_result().model
     ranges = {f"x{k}": (0.0, 1.0) for k in range(x.shape[1])}
     observed = {f"y{k}": value[None].float() for k, value in enumerate(measured)}
     calibration = BayesianCalibration(model, ranges, observed, NOISE**2, log_level="error")

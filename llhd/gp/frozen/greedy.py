@@ -54,7 +54,8 @@ def fit_cell(
     linear = torch.cat([torch.ones_like(z[:, :1]), local], 1)
     scale = linear.abs().amax(0)
     scale = scale.where(scale > 1e-12 * origin.abs().max(), torch.inf)  # an input that stays put
-    system = _GrowingQR(weight[:, None] * values, linear.shape[1] + most)
+    whole_panels = -(-most // PANEL) * PANEL
+    system = _GrowingQR(weight[:, None] * values, linear.shape[1] + whole_panels)
     system.add(weight * (linear / scale).T, 1e-12 * float(weight.norm()))
     unused = torch.ones_like(weight)
     chosen: list[Tensor] = []
