@@ -29,6 +29,7 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 napoleon_use_rtype = False
 # So that the name of an error is plain text, and no link to another project's site.
 napoleon_custom_sections = [("Raises", "params_style"), ("Warns", "params_style")]

@@ -22,17 +22,17 @@ POWER = 50
 def score(points: Any, criterion: str = "wd", *, device: Device = None) -> float:
     """Rate points ``(n, d)`` of the unit cube; lower is better.
 
-    ======== ====== =====================================================
-    wrapped  plain  definition, with δ the difference of two points
-    ======== ====== =====================================================
-    ``ws``   ``rs`` max 1/‖δ‖
-    ``wa``   ``as`` (Σ ‖δ‖⁻⁵⁰)^(1/50)
-    ``wp``   ``ps`` (mean Π δₖ⁻²)^(1/d)
-    ``wd``   ``cd`` the L2 discrepancy (SciPy returns its square)
+    ======== ======= =====================================================
+    wrapped  plain   definition, with δ the difference of two points
+    ======== ======= =====================================================
+    ``ws``   ``rs``  max 1/‖δ‖
+    ``wa``   ``as``  (Σ ‖δ‖⁻⁵⁰)^(1/50)
+    ``wp``   ``ps``  (mean Π δₖ⁻²)^(1/d)
+    ``wd``   ``cd``  the L2 discrepancy (SciPy returns its square)
     ``ws2``  ``rs2`` WS or RS summed over all pairs of columns
-    ======== ====== =====================================================
+    ======== ======= =====================================================
 
-    ``alias`` is Σ ρ^‖h‖₁·|the points' mean of wave h|² over all whole frequencies h, less what
+    ``alias`` is Σ ρ^‖h‖₁·‖the points' mean of wave h‖² over all whole frequencies h, less what
     each point adds with itself. On a lattice, that leaves the waves that look like a constant.
 
     Coinciding points, or under WP and PS coinciding coordinates, score infinity. One point has

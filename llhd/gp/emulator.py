@@ -406,7 +406,7 @@ class Emulator(Regressor):
 
     @property
     def kernels(self) -> list[Kernel]:
-        """For reading: the stationary part of each output's kernel, with its length scales."""
+        """The stationary part of each output's kernel, with its length scales, for reading."""
         if self._fitted is None:
             return []
         predictor = self._fitted.predictor

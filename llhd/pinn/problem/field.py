@@ -81,7 +81,7 @@ class Field:
 
     @property
     def value(self) -> Tensor:
-        """The values: ``(n,)`` for one field, and ``(n, k)`` for k."""
+        """The values, which are ``(n,)`` for one field, and ``(n, k)`` for k."""
         return self.d()
 
     def d(self, *inputs: str) -> Tensor:
