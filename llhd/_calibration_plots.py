@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from llhd.calibration import PlausibleRegion, Posterior
-from llhd.calibration.noise import families
+from llhd.calibration.problem.noise import families
 from llhd.calibration.record import Record
 
 MOST_PANELS = 12

@@ -58,8 +58,11 @@ class Surrogate(ABC):
         """The rows of the n points at which new runs would help it most, if it can tell."""
         return None
 
-    def for_many(self, queries: int) -> Surrogate:
-        """The form in which it answers about so many soonest."""
+    def for_many(self, queries: int, outputs: Tensor, noise: Tensor) -> Surrogate:
+        """A faster form for about so many, if it is as good beside the measurements' ``noise``.
+
+        That is 0 where it is not known. ``outputs`` has the number of each one's output.
+        """
         return self
 
 

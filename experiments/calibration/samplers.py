@@ -14,7 +14,7 @@ from torch.special import ndtri
 
 import llhd
 from llhd.calibration.likelihood import Likelihood
-from llhd.calibration.statement import state
+from llhd.calibration.problem.statement import state
 from llhd.gp import Emulator
 
 from ..measure import timed

@@ -14,9 +14,9 @@ from torch.special import ndtr, ndtri
 from llhd._misfit_pattern import shared_by_neighbours
 from llhd._priors import Prior
 from llhd.calibration.likelihood import Likelihood, Misfit
-from llhd.calibration.measurements import listed, stem
+from llhd.calibration.problem.measurements import listed, stem
+from llhd.calibration.problem.statement import Statement
 from llhd.calibration.sampling.smc import Draws
-from llhd.calibration.statement import Statement
 
 #: With fewer effective draws than this, the ends of an interval are not known.
 FEWEST_DRAWS = 400

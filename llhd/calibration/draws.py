@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd._checks import as_count, as_rng
-from llhd.calibration.forward import ForwardModel
+from llhd.calibration.problem.forward import ForwardModel
 from llhd.space import Axis, Choice
 
 #: The most candidates for new runs, unless more runs are asked for.

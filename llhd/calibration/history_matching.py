@@ -14,12 +14,13 @@ from torch import Tensor
 
 from llhd._checks import Device, as_count, as_positive, as_rng
 from llhd._containers import Table
-from llhd.calibration import diagnostics, draws, measurements
+from llhd.calibration import diagnostics, draws
 from llhd.calibration.diagnostics import CalibrationWarning
 from llhd.calibration.likelihood import misfit_at
+from llhd.calibration.problem import measurements
+from llhd.calibration.problem.statement import Statement, state
 from llhd.calibration.sampling import smc
 from llhd.calibration.sampling.paths import Thresholds
-from llhd.calibration.statement import Statement, state
 
 
 class PlausibleRegion:

@@ -15,10 +15,10 @@ from llhd.calibration import diagnostics
 from llhd.calibration.diagnostics import CalibrationWarning
 from llhd.calibration.likelihood import Likelihood
 from llhd.calibration.posterior import Posterior
+from llhd.calibration.problem.statement import state
 from llhd.calibration.record import Record, Verdict
 from llhd.calibration.sampling import smc
 from llhd.calibration.sampling.paths import Tempering
-from llhd.calibration.statement import state
 
 #: A surrogate's error below this share of an inferred noise needs no second pass.
 SMALL_ERROR = 0.1

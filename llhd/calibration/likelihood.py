@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd.calibration.model_error import LATENT, ModelError
-from llhd.calibration.statement import Statement
+from llhd.calibration.problem.statement import Statement
 
 
 class Misfit(NamedTuple):

@@ -15,7 +15,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from llhd.calibration.statement import Statement
+from llhd.calibration.problem.statement import Statement
 
 #: The most columns of F, and the most measurements that it is computed from.
 RANK = 32
@@ -73,9 +73,8 @@ class ModelError:
         identity = lower.new_ones(lower.shape[1]).diag()
         inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
         directions = len(identity) - inverse.square().sum((1, 2))
-        return (_log_determinant(lower) - directions) * (1 - self.parameters / directions).clamp(
-            min=0
-        )
+        share = (1 - self.parameters / directions).clamp(min=0)
+        return share * (_log_determinant(lower) - directions)
 
 
 def _capacitance(factor: Tensor, weights: Tensor) -> Tensor:

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from llhd._checks import Device, as_device, as_positive
 from llhd._containers import Table
-from llhd.calibration import draws, measurements, predictive, summaries
-from llhd.calibration.forward import ForwardModel
-from llhd.calibration.functions import FunctionSurrogate
+from llhd.calibration import draws, predictive, summaries
+from llhd.calibration.problem import measurements
+from llhd.calibration.problem.forward import ForwardModel
+from llhd.calibration.problem.functions import FunctionSurrogate
+from llhd.calibration.problem.statement import own_surrogate
 from llhd.calibration.record import FORMAT, VERSION, Record
-from llhd.calibration.statement import own_surrogate
 from llhd.files.archive import parsing, read_archive, write_archive
 from llhd.files.atomic import PathLike
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.calibration.forward import ForwardModel
+from llhd.calibration.problem.forward import ForwardModel
 from llhd.calibration.record import Record
 
 #: The draws that a prediction is made from, and the most numbers that it holds at once.

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.calibration.measurements import Measurements
-from llhd.calibration.noise import Noise
-from llhd.calibration.statement import Statement
+from llhd.calibration.problem.measurements import Measurements
+from llhd.calibration.problem.noise import Noise
+from llhd.calibration.problem.statement import Statement
 from llhd.space import Choice
 
 FORMAT = "llhd posterior"

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from llhd import plots
 from llhd.calibration import Posterior, calibrate, record, summaries
-from llhd.calibration.measurements import stem
+from llhd.calibration.problem.measurements import stem
 from llhd.cli.common import protect, reading, save_figure, table_path
 from llhd.files import cells
 from llhd.files.archive import format_of

@@ -365,6 +365,7 @@ class Model(gpytorch.Module, ABC):
             predictor.extrapolation,
             error_shape(fitted),
             self._doubt,
+            rmse=rmse,
             pick=None if fitted.runs is None else partial(pick_among, fitted, rmse),
             frozen=(lambda: self.freeze(progress=False)._surrogate()) if can_copy(fitted) else None,
         )

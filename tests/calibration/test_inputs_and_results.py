@@ -12,7 +12,7 @@ from scipy import stats
 
 import llhd
 from llhd.calibration import Posterior
-from llhd.calibration.statement import state
+from llhd.calibration.problem.statement import state
 
 pytestmark = pytest.mark.filterwarnings("error::llhd.calibration.CalibrationWarning")
 DATA = {"t": [1.0, 2.0, 3.0], "p": [2.1, np.nan, 5.9], "q": [3.0, 4.1, 5.0]}

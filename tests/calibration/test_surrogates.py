@@ -8,7 +8,7 @@ from scipy import stats
 import llhd
 from llhd.calibration import CalibrationWarning, model_error
 from llhd.calibration.likelihood import Likelihood
-from llhd.calibration.statement import state
+from llhd.calibration.problem.statement import state
 from llhd.experiments.calibration import accuracy
 from llhd.experiments.calibration.curves import CURVES, TIMES, as_data
 from llhd.gp import Emulator, FrozenEmulator, WindowGP
@@ -47,12 +47,20 @@ def test_a_controlled_input():
     assert_exact(llhd.calibrate(model, as_data("controlled", Y), noise=GROWTH.noise, seed=0))
 
 
+def test_an_emulator_is_frozen_only_where_that_is_harmless():
+    model = GROWTH.emulator("controlled", 20, 0)
+    for noise, is_frozen in ((1e-3, False), (None, False), (10, True)):
+        found = state(model, as_data("controlled", Y), noise, None, "additive", None)
+        assert (found.surrogate.frozen is None) == is_frozen
+
+
 def test_windows_on_a_lattice():
     plan = llhd.repeated_design(300, {"a": (0, 1), "t": (0, 1)}, window=40, seed=0)
     model = WindowGP(plan).fit(plan.points().sum(1))
-    found = llhd.calibrate(model, {"t": [0.1, 0.5], "y": [0.5, 0.9]}, noise=0.05, seed=0)
+    t = np.linspace(0.1, 0.9, 5)
+    found = llhd.calibrate(model, {"t": t, "y": t + 0.4}, noise=0.05, seed=0)
     assert float(found.samples["a"].mean()) == pytest.approx(0.4, abs=0.003)
-    assert float(found.samples["a"].std()) == pytest.approx(0.05 / 2**0.5, rel=0.05)
+    assert float(found.samples["a"].std()) == pytest.approx(0.05 / 5**0.5, rel=0.05)
 
 
 def test_a_family():
@@ -103,6 +111,7 @@ def test_many_measurements_share_their_error(monkeypatch):
     assert (whole @ whole.T).sum() > 5 * 90
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::llhd.calibration.CalibrationWarning")
 def test_a_poor_emulator_is_wide_and_a_second_wave_narrows_it(rough):
     first = llhd.calibrate(rough, Y, noise=GROWTH.noise, effort=0.25, draws=1000, seed=0)

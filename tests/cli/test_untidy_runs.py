@@ -60,6 +60,7 @@ def test_a_table_is_enough(cli, runs):
     assert "--outputs" in cli("fit runs.csv", fails=True)
 
 
+@pytest.mark.slow
 def test_noise_bounds_and_coarse_runs_from_files(cli, runs):
     runs = runs.eval("y = (y - 100) / 2.5").assign(err=1e-3)
     runs.eval("y = 0.9 * y + 0.05 * b").to_csv("coarse.csv", index=False)

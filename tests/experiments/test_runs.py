@@ -16,7 +16,14 @@ from llhd.pinn import Adam
 pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
 
 
-@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "benchmark"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("demo", "pinn_designs")))
+        for name in EXPERIMENTS
+        if name != "benchmark"
+    ],
+)
 def test_every_experiment_at_smoke_scale(cli, name):
     cli(f"run {name} scale=smoke")
     folder = Path(f"outputs/{name}-smoke")

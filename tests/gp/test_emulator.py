@@ -51,18 +51,20 @@ def one_fit(monkeypatch, request):
         monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
 
 
-def test_it_is_the_dense_gp_of_its_own_covariance():
+@pytest.mark.parametrize("ridge", [False, True])
+def test_it_is_the_dense_gp_of_its_own_covariance(ridge):
+    f = (lambda x: (6 * x[:, 0] - 5 * x[:, 1]).sin() + x[:, 2]) if ridge else wavy
     x = llhd.sample("lhd", 150, 3, seed=0)
-    gp = Emulator(3, "matern52", nugget=1e-6).fit(x, wavy(x))
+    gp = Emulator(3, "matern52", nugget=1e-6).fit(x, f(x))
     covariance, (centre, spread, *_) = gp.layer.covariance, gp.transform.scalings[0]
+    assert covariance.mixing is not None or not ridge
+    mixing = np.eye(3) if covariance.mixing is None else covariance.mixing[0].numpy()
 
     def kernel(a, b):
         bend, rate, amplitude = (
             p[0].numpy() for p in (covariance.bend, covariance.rate, covariance.amplitude)
         )
-        warp = lambda u: (
-            np.log1p(np.expm1(bend) * u.numpy()) / bend * rate @ covariance.mixing[0].numpy()
-        )
+        warp = lambda u: np.log1p(np.expm1(bend) * u.numpy()) / bend * rate @ mixing
         r = math.log(2) * np.linalg.norm(warp(a)[:, None] - warp(b), axis=2)
         series = lambda u: (
             np.polynomial.chebyshev.chebvander(2 * u.numpy() - 1, amplitude.shape[1])[..., 1:]
@@ -71,7 +73,7 @@ def test_it_is_the_dense_gp_of_its_own_covariance():
         return (1 + r + r**2 / 3) * np.exp(-r) + series(a) @ series(b).T
 
     matrix, rows = kernel(x, x) + 1e-6 * np.eye(150), kernel(X[:50], x)
-    z, inverse = (wavy(x).numpy() - centre) / spread, np.linalg.inv(matrix)
+    z, inverse = (f(x).numpy() - centre) / spread, np.linalg.inv(matrix)
     level = (inverse @ z).sum() / inverse.sum()
     weights = np.linalg.solve(matrix, z - level)
     left = kernel(X[:50], X[:50]).diagonal() - (rows * np.linalg.solve(matrix, rows.T).T).sum(1)

@@ -16,6 +16,9 @@ from llhd.gp.predictors.extrapolation import Extrapolation
 
 #: From so many queries, freezing first takes less time than it saves.
 WORTH_FREEZING = 200_000
+#: It is done if the error is under this share of the noise, or from so many queries times runs.
+HARMLESS = 0.3
+TOO_SLOW = 1e9
 
 
 class ErrorShape(NamedTuple):
@@ -42,6 +45,7 @@ class EmulatorSurrogate(Surrogate):
     shape: ErrorShape
     doubt: str | None
     #: What only a model that has its runs can do.
+    rmse: Tensor | None = None
     pick: Callable[[Tensor, int, int], Tensor] | None = None
     frozen: Callable[[], EmulatorSurrogate] | None = None
 
@@ -96,7 +100,11 @@ class EmulatorSurrogate(Surrogate):
     def most_useful(self, points: Tensor, n: int, seed: int) -> Tensor | None:
         return None if self.pick is None else self.pick(points, n, seed)
 
-    def for_many(self, queries: int) -> Surrogate:
-        if self.frozen is None or queries < WORTH_FREEZING:
+    def for_many(self, queries: int, outputs: Tensor, noise: Tensor) -> Surrogate:
+        """Freezing keeps the error over the whole space, and not what a wave of runs has gained."""
+        if self.frozen is None or self.rmse is None or queries < WORTH_FREEZING:
+            return self
+        is_harmless = bool((self.rmse[outputs] < HARMLESS * noise).all())
+        if not is_harmless and queries * self.errors_seen < TOO_SLOW:
             return self
         return replace(self.frozen(), pick=self.pick)

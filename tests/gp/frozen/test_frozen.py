@@ -105,7 +105,9 @@ def rmse(found, true):
     return (found - true).square().mean(0).sqrt()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "series")) for n in CASES]
+)
 def test_its_error_and_intervals_against_the_simulator(name, tmp_path):
     gp, frozen, x, true = case(name)
     (mean, std), (own, own_std) = frozen.predict(x, True), gp.predict(x, True)

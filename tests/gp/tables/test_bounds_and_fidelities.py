@@ -81,6 +81,7 @@ def test_a_useless_coarse_simulator_is_left_out():
     assert "do not help" in gp.summary()
 
 
+@pytest.mark.slow
 def test_a_model_with_every_part_is_stored_frozen_and_exported(tmp_path):
     rng = np.random.default_rng(0)
     f = lambda x, fine: np.c_[

@@ -42,6 +42,7 @@ def test_a_seed_fixes_draws_and_outputs_err_together():
     assert found[:, 0].T.corrcoef()[0, 1] < -0.99
 
 
+@pytest.mark.slow
 def test_shapley_effects_of_a_linear_gaussian_model():
     covariance = np.array([[1, 0, 0, 0], [0, 1, 0.7, 0.3], [0, 0.7, 1, 0.5], [0, 0.3, 0.5, 1]])
     slopes = np.array([1, 1, 2, 0.0])

@@ -81,5 +81,6 @@ def test_scikit_learn():
         gp.set_params(alpha=1)
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_not_imported(python):
     python("import sys, llhd; llhd.gp.Emulator().get_params(); assert 'sklearn' not in sys.modules")

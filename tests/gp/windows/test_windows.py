@@ -11,6 +11,7 @@ from llhd.gp.windows.lattice import GridWindows, PaperWindows, default_overlap
 CPU = torch.device("cpu")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a window of")
 @given(st.integers(1, 20), st.integers(10, 60), st.integers(1, 30))
 def test_every_query_lies_inside_its_window(d, m, multiple):

@@ -14,7 +14,14 @@ from torch import Tensor
 from llhd._checks import CPU
 from llhd._containers import as_tensor
 from llhd._priors import Prior, as_prior, is_distribution
-from llhd.calibration.measurements import Columns, Measurements, by_label, listed, renamed, stem
+from llhd.calibration.problem.measurements import (
+    Columns,
+    Measurements,
+    by_label,
+    listed,
+    renamed,
+    stem,
+)
 from llhd.space import Range
 
 #: Outputs with one stem share an inferred noise, unless they are so few and each is measured so

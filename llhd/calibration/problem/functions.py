@@ -13,7 +13,7 @@ from torch import Tensor
 from llhd._checks import raise_if_out_of_memory
 from llhd._containers import as_tensor
 from llhd._surrogate import Surrogate
-from llhd.calibration.measurements import listed
+from llhd.calibration.problem.measurements import listed
 from llhd.space import Axis, Choice
 
 

@@ -14,11 +14,11 @@ from llhd._checks import Device, as_device, choose, is_finite_number
 from llhd._containers import default_names
 from llhd._priors import UNBOUNDED, Prior, as_prior, limits_of
 from llhd._surrogate import Surrogate
-from llhd.calibration import measurements
-from llhd.calibration.forward import ForwardModel
-from llhd.calibration.functions import FunctionSurrogate, arguments
-from llhd.calibration.measurements import COUNTERS, Columns, Measurements, listed
-from llhd.calibration.noise import Noise, noise_prior, read_noise, taken_from
+from llhd.calibration.problem import measurements
+from llhd.calibration.problem.forward import ForwardModel
+from llhd.calibration.problem.functions import FunctionSurrogate, arguments
+from llhd.calibration.problem.measurements import COUNTERS, Columns, Measurements, listed
+from llhd.calibration.problem.noise import Noise, noise_prior, read_noise, taken_from
 from llhd.space import Axis, Choice, Fixed, Space
 
 #: A sampler asks the model for about so many sets of parameters.
@@ -92,9 +92,11 @@ def state(
     scores[0] = 0
     trial = _values(list(priors.values()), torch.from_numpy(scores).to(surrogate.device))
     surrogate.check_settings(forward.points(trial[:1])[0])
-    forward.surrogate = surrogate.for_many(USUAL_CALLS * len(forward.settings))
     found = found.to(surrogate.device)
     sizes = sizes.to(surrogate.device)
+    known = sizes.given * found.values if lognormal else sizes.given
+    queries = USUAL_CALLS * len(forward.settings)
+    forward.surrogate = surrogate.for_many(queries, found.output, known)
     predicted = forward.measured(trial, found)[0]
     for k, (name, law) in enumerate(zip(sizes.names, noise_laws, strict=True)):
         own = sizes.group == k

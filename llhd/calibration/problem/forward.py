@@ -10,7 +10,7 @@ from torch import Tensor
 
 from llhd._memory import chunk_size
 from llhd._surrogate import Surrogate
-from llhd.calibration.measurements import Measurements
+from llhd.calibration.problem.measurements import Measurements
 
 
 class ForwardModel:

@@ -1,0 +1,1 @@
+"""From the user's model, data, noise and priors to one checked statement."""
