@@ -47,7 +47,7 @@ def unpack(factor: Tensor, classes: Tensor, m: int, features: int) -> tuple[Tens
 
     Below its diagonal, I − U holds other numbers.
     """
-    ends = torch.arange(PANEL, m + 1, PANEL, device=classes.device) + features
+    ends = torch.arange(features + PANEL, features + m + 1, PANEL, device=classes.device)
     last = (ends + 1).cumsum(0) - 1
     rows = torch.arange(features + m + 1, device=classes.device)[:, None].minimum(ends) + (
         last - ends
