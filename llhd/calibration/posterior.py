@@ -172,7 +172,7 @@ class Posterior:
             self._record.outputs[k]: host(found.values[found.output == k])
             for k in found.output.unique().tolist()
         }
-        groups = {"posterior": chains, "observed_data": observed}
+        groups: dict[str, Any] = {"posterior": chains, "observed_data": observed}
         is_early = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_early else arviz.from_dict(groups)
 

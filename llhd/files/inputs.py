@@ -22,8 +22,10 @@ COLUMNS = ("name", "low", "high")
 SCALES = (*RANGES, "category", "distribution")
 ALIASES = {"": "linear", "lin": "linear", "int": "integer", "categorical": "category"}
 #: Columns that people keep for themselves.
-REMARKS = ("unit", "units", "description", "comment", "comments", "note", "notes", "label")
-REMARKS += ("remark", "remarks")
+REMARKS = (
+    *("unit", "units", "description", "label"),
+    *("comment", "comments", "note", "notes", "remark", "remarks"),
+)
 _SCALE_WORD = re.compile(r"\b(log|ln\b|int\b|integer|discrete|categor|norm(al)?\b|gauss)")
 
 

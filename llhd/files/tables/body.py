@@ -57,8 +57,10 @@ class Body:
             prose.clear()
             yield number, row if plain else self._cells(number, row)
         if prose:
-            text = " ".join(prose[0][1]).strip()
-            self._warn(prose[0][0], f"skipped as a footer ({text}); if it is data, fill its cells")
+            footer = " ".join(prose[0][1]).strip()
+            self._warn(
+                prose[0][0], f"skipped as a footer ({footer}); if it is data, fill its cells"
+            )
 
     def _is_comment(self, number: int, row: list[str]) -> bool:
         marked = comments.is_marked(row[0])
