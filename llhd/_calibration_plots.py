@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import Tensor
 
+from llhd._containers import on_host
 from llhd.calibration import PlausibleRegion, Posterior
 from llhd.calibration.problem.noise import families
 from llhd.calibration.record import Record
@@ -30,7 +30,7 @@ def draw_corner(
     names = list(draws.samples)[:MOST_PANELS] if names is None else list(names)
     for name in {*names, *truth} - draws.samples.keys():
         raise ValueError(f"unknown parameter {name!r}; choose from {', '.join(draws.samples)}")
-    columns = [_on_host(draws.samples[name]) for name in names]
+    columns = [on_host(draws.samples[name]) for name in names]
     if not len(columns[0]):
         raise ValueError("every setting is ruled out, so there is nothing to draw")
     side = max(3.4, 1.45 * len(names) + 0.9)
@@ -63,10 +63,6 @@ def draw_corner(
     return grid
 
 
-def _on_host(values: Any) -> np.ndarray:
-    return values.cpu().numpy() if isinstance(values, Tensor) else values
-
-
 def _spans_decades(values: np.ndarray) -> bool:
     if values.dtype.kind != "f" or not values.min() > 0:
         return False
@@ -97,7 +93,7 @@ def draw_fit(figure: Figure, posterior: Posterior) -> np.ndarray:
     down = math.ceil(len(shown) / across)
     figure.set_size_inches(1.5 + 3.8 * across, 0.5 + 3 * down)
     axes = np.array([figure.add_subplot(down, across, k + 1) for k in range(len(shown))])
-    table = np.vstack([_on_host(posterior._bands), _on_host(found.values)])
+    table = np.vstack([on_host(posterior._bands), on_host(found.values)])
     for ax, title in zip(axes, shown, strict=True):
         own = titles == title
         x, label, is_curve = _abscissa(record, own)
@@ -120,9 +116,9 @@ def draw_fit(figure: Figure, posterior: Posterior) -> np.ndarray:
 def _abscissa(record: Record, own: np.ndarray) -> tuple[np.ndarray, str, bool]:
     """What tells these measurements apart, its name, and whether they lie on one curve."""
     found = record.measurements
-    rows = _on_host(found.row)[own]
-    outputs = _on_host(found.output)[own]
-    settings = _on_host(found.settings)[rows]
+    rows = on_host(found.row)[own]
+    outputs = on_host(found.output)[own]
+    settings = on_host(found.settings)[rows]
     varying = np.flatnonzero(np.ptp(settings, axis=0))
     if np.ptp(outputs):
         return outputs + 1.0 - outputs.min(), "place in the series", not len(varying)

@@ -56,6 +56,12 @@ def as_positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def check_level(level: float) -> None:
+    """``level`` is the share that an interval holds."""
+    if not as_positive(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+
+
 def choose(value: Any, options: Iterable[str], what: str) -> str:
     """One of ``options``, in any letter case."""
     options = list(options)

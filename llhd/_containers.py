@@ -39,6 +39,11 @@ def default_output_names(count: int) -> list[str]:
     return ["y"] if count == 1 else [f"y{k + 1}" for k in range(count)]
 
 
+def on_host(values: Any) -> Any:
+    """A tensor as a NumPy array, and anything else as it is."""
+    return values.cpu().numpy() if isinstance(values, Tensor) else values
+
+
 def index_of(values: Any) -> Any:
     """The row labels of a pandas object, or None."""
     return values.index if hasattr(values, "iloc") else None

@@ -1,8 +1,7 @@
-"""Draws of the parameters as users get them, and the new runs that are picked among them."""
+"""The new runs that are picked among the draws of the parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,22 +9,12 @@ import torch
 from torch import Tensor
 
 from llhd._checks import as_count, as_rng
+from llhd._containers import on_host
 from llhd.calibration.problem.forward import ForwardModel
-from llhd.space import Axis, Choice
+from llhd.calibration.problem.measurements import by_name
 
 #: The most candidates for new runs, unless more runs are asked for.
 CANDIDATES = 2000
-
-
-def named(values: Tensor, axes: Mapping[str, Axis | None]) -> dict[str, Any]:
-    """A tensor for each column, with a category's place turned into its value or its text."""
-    columns: dict[str, Any] = {}
-    for (name, axis), column in zip(axes.items(), values.T.contiguous(), strict=True):
-        columns[name] = column
-        if isinstance(axis, Choice):
-            chosen = np.array(axis.values)[column.long().cpu().numpy()]
-            columns[name] = column.new_tensor(chosen) if axis.numeric else chosen
-    return columns
 
 
 def suggest(forward: ForwardModel, parameters: Tensor, n: int, seed: int) -> Any:
@@ -40,12 +29,10 @@ def suggest(forward: ForwardModel, parameters: Tensor, n: int, seed: int) -> Any
     if len(points) < n:
         raise ValueError(f"only {len(points)} distinct settings are plausible; ask for fewer runs")
     picks = surrogate.most_useful(points, n, seed)
-    columns = named(points[_far_apart(points, n) if picks is None else picks], surrogate.inputs)
+    columns = by_name(points[_far_apart(points, n) if picks is None else picks], surrogate.inputs)
     if all(isinstance(column, Tensor) for column in columns.values()):
         return torch.stack(list(columns.values()), 1)
-    return {
-        name: np.asarray(x.cpu() if isinstance(x, Tensor) else x) for name, x in columns.items()
-    }
+    return {name: on_host(x) for name, x in columns.items()}
 
 
 def _far_apart(points: Tensor, n: int) -> list[int]:

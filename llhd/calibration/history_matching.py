@@ -36,7 +36,7 @@ class PlausibleRegion:
         self._statement = statement
         self._values = values
         self._axes = {name: statement.surrogate.inputs[name] for name in statement.parameters}
-        self.samples: dict[str, Any] = draws.named(values, self._axes)
+        self.samples: dict[str, Any] = measurements.by_name(values, self._axes)
         self.share = share
         self.cutoff = cutoff
 

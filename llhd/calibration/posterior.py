@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_device, as_positive
-from llhd._containers import Table
+from llhd._checks import Device, as_device, check_level
+from llhd._containers import Table, on_host
 from llhd.calibration import draws, predictive, summaries
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.forward import ForwardModel
@@ -46,7 +46,7 @@ class Posterior:
     def __init__(self, record: Record, forward: ForwardModel | None) -> None:
         self._record = record
         self._forward = forward
-        self.samples: dict[str, Any] = draws.named(record.values, record.axes)
+        self.samples: dict[str, Any] = measurements.by_name(record.values, record.axes)
         self.converged = record.verdict.converged
         self.effective_draws = dict(zip(self.samples, record.verdict.effective_draws, strict=True))
         self.warnings = tuple(record.verdict.warnings)
@@ -92,8 +92,7 @@ class Posterior:
         Returns:
             The low and the high end, each shaped as ``predict``'s result.
         """
-        if not as_positive(level, "level") < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        check_level(level)
         ends = lambda values: predictive.quantiles(values, [(1 - level) / 2, (1 + level) / 2])
         low, high = self._reduced(x, noise, ends).squeeze(2)
         return low, high
@@ -111,7 +110,7 @@ class Posterior:
         rows = len(next(iter(columns.values())))
         known = self._record.measurements.settings
         inputs = self._record.inputs
-        held = draws.named(known[:1], {name: inputs[name] for name in names})
+        held = measurements.by_name(known[:1], {name: inputs[name] for name in names})
         for k, name in enumerate(names):
             if name not in columns and not (known[:, k] == known[0, k]).all():
                 raise ValueError(f"x has no column {name}; give {measurements.listed(names)}")
@@ -162,14 +161,13 @@ class Posterior:
             raise ImportError("to_arviz needs ArviZ; install llhd with the extra 'arviz'")
         import arviz
 
-        host = lambda values: np.asarray(values.cpu() if isinstance(values, Tensor) else values)
         length = len(self._record.values) // CHAINS
         chains = {
-            n: host(x)[: CHAINS * length].reshape(CHAINS, -1) for n, x in self.samples.items()
+            n: on_host(x)[: CHAINS * length].reshape(CHAINS, -1) for n, x in self.samples.items()
         }
         found = self._record.measurements
         observed = {
-            self._record.outputs[k]: host(found.values[found.output == k])
+            self._record.outputs[k]: on_host(found.values[found.output == k])
             for k in found.output.unique().tolist()
         }
         groups: dict[str, Any] = {"posterior": chains, "observed_data": observed}

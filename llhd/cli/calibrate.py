@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 from llhd import plots
+from llhd._containers import on_host
 from llhd.calibration import Posterior, calibrate, record, summaries
 from llhd.calibration.problem.measurements import stem
 from llhd.cli.common import protect, reading, save_figure, table_path
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
     )
     print(summaries.of_posterior(posterior._record, warnings=False))
     _write_summary(output, posterior)
-    write_table(drawn, list(posterior.samples), [list(map(_on_host, posterior.samples.values()))])
+    write_table(drawn, list(posterior.samples), [list(map(on_host, posterior.samples.values()))])
     posterior.save(stored)
     figures = Figure(layout="constrained"), Figure(layout="constrained")
     plots.corner(posterior, figure=figures[0])
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
     if args.suggest:
         found = posterior.suggest(args.suggest, seed=args.seed)
         columns = found.values() if isinstance(found, dict) else found.T
-        write_table(runs, list(surrogate.inputs), [list(map(_on_host, columns))])
+        write_table(runs, list(surrogate.inputs), [list(map(on_host, columns))])
         written.append(runs)
     print("Wrote", ", ".join(map(str, written)))
 
@@ -91,10 +91,6 @@ def _load(path: str, device: str | None) -> Any:
     from llhd.gp import Emulator, FrozenEmulator
 
     return (FrozenEmulator if kind == "llhd frozen model" else Emulator).load(path, device=device)
-
-
-def _on_host(values: Any) -> np.ndarray:
-    return values.cpu().numpy() if isinstance(values, torch.Tensor) else values
 
 
 def _pairs(items: Sequence[str], example: str) -> dict[str, str]:

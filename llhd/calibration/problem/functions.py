@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from llhd._checks import raise_if_out_of_memory
-from llhd._containers import as_tensor
+from llhd._containers import as_tensor, on_host
 from llhd._surrogate import Surrogate
-from llhd.calibration.problem.measurements import listed
-from llhd.space import Axis, Choice
+from llhd.calibration.problem.measurements import by_name, listed
+from llhd.space import Axis
 
 
 def arguments(function: Callable[..., Any], given: Collection[str]) -> list[str] | None:
@@ -34,6 +34,11 @@ def arguments(function: Callable[..., Any], given: Collection[str]) -> list[str]
     return found
 
 
+def first_weights(function: Callable[..., Any]) -> Tensor | None:
+    """Of a module, which tell its type and device. None for a plain function."""
+    return next(getattr(function, "parameters", lambda: iter(()))(), None)
+
+
 class FunctionSurrogate(Surrogate):
     def __init__(
         self,
@@ -51,7 +56,7 @@ class FunctionSurrogate(Surrogate):
         self.device = device
         self._by_name = arguments(function, inputs) is not None
         self._takes_arrays: bool | None = None
-        weights = next(getattr(function, "parameters", lambda: iter(()))(), None)
+        weights = first_weights(function)
         self._dtype = torch.float64 if weights is None else weights.dtype
 
     def call(self, points: Tensor) -> Any:
@@ -71,14 +76,8 @@ class FunctionSurrogate(Surrogate):
         return result
 
     def _call(self, points: Tensor, as_arrays: bool) -> Any:
-        columns: dict[str, Any] = {}
-        own = points.T.to(self._dtype, copy=True).contiguous()
-        for (name, axis), column in zip(self.inputs.items(), own, strict=True):
-            columns[name] = column
-            if isinstance(axis, Choice):
-                values = np.array(axis.values)[column.long().cpu().numpy()]
-                columns[name] = column.new_tensor(values) if axis.numeric else values
-        convert = lambda x: x.cpu().numpy() if as_arrays and isinstance(x, Tensor) else x
+        columns = by_name(points.to(self._dtype, copy=True), self.inputs)
+        convert = lambda x: on_host(x) if as_arrays else x
         with np.errstate(all="ignore"):  # values that are not finite are counted and reported
             if self._by_name:
                 return self.function(**{name: convert(x) for name, x in columns.items()})

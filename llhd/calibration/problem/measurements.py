@@ -113,6 +113,17 @@ def _vector(column: Any, name: str) -> np.ndarray:
     return vector
 
 
+def by_name(values: Tensor, axes: Mapping[str, Axis | None]) -> dict[str, Any]:
+    """A tensor for each column, with a category's place turned into its value or its text."""
+    columns: dict[str, Any] = {}
+    for (name, axis), column in zip(axes.items(), values.T.contiguous(), strict=True):
+        columns[name] = column
+        if isinstance(axis, Choice):
+            chosen = np.array(axis.values)[column.long().cpu().numpy()]
+            columns[name] = column.new_tensor(chosen) if axis.numeric else chosen
+    return columns
+
+
 def renamed(columns: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """Under the model's own spelling, where case, spaces or a unit differ."""
     labels = list(columns)

@@ -16,7 +16,7 @@ from llhd._priors import UNBOUNDED, Prior, as_prior, limits_of
 from llhd._surrogate import Surrogate
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.forward import ForwardModel
-from llhd.calibration.problem.functions import FunctionSurrogate, arguments
+from llhd.calibration.problem.functions import FunctionSurrogate, arguments, first_weights
 from llhd.calibration.problem.measurements import COUNTERS, Columns, Measurements, listed
 from llhd.calibration.problem.noise import Noise, noise_prior, read_noise, taken_from
 from llhd.space import Axis, Choice, Fixed, Space
@@ -176,7 +176,7 @@ def _function(
     device: Device,
 ) -> FunctionSurrogate:
     """Its outputs are the names that it returns, or else the columns that it does not take."""
-    weights = next(getattr(function, "parameters", lambda: iter(()))(), None)
+    weights = first_weights(function)
     where = as_device(weights.device if device is None and weights is not None else device)
     names = arguments(function, [*laws, *columns]) or [n for n in laws if not n.startswith("noise")]
     if not laws or not names:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from llhd._checks import as_positive
+from llhd._checks import check_level
 from llhd._memory import require_memory
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.predictors.extrapolation import Extrapolation
@@ -78,6 +78,5 @@ def warn_of_unlike(
 
 def reach_of(level: float) -> float:
     """The standard deviations to either side of an interval that holds this share."""
-    if not as_positive(level, "level") < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+    check_level(level)
     return statistics.NormalDist().inv_cdf((1 + level) / 2)
