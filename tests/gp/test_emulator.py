@@ -80,7 +80,9 @@ def test_it_is_the_dense_gp_of_its_own_covariance(ridge):
     std = spread * np.sqrt(left * ((z - level) @ weights) / 150)
     found = gp.predict(X[:50], True, noise=False)
     np.testing.assert_allclose(found[0], centre + spread * (level + rows @ weights), atol=1e-7)
-    np.testing.assert_allclose(found[1], std * float(gp.layer.calibration), rtol=1e-4)
+    np.testing.assert_allclose(
+        found[1], std * float(gp.layer.calibration * gp.layer.shrink**0.5), rtol=1e-4
+    )
     np.testing.assert_allclose(gp.loo().errors, spread * weights / inverse.diagonal(), atol=1e-6)
 
 

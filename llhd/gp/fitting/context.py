@@ -65,10 +65,10 @@ class FitContext:
             coarse = options.coarse.predict(sites.unit, std=False, noise=False)
             self.offset = self.link(self.transform, *coarse)[0]
             self.z = self.z - self.offset
-        effective_parameters = self.x.new_tensor(
+        self.effective_parameters = self.x.new_tensor(
             [candidate.effective_parameters for candidate in candidates]
         )
-        self.optimism = 1 + OPTIMISM * effective_parameters / len(self.x)
+        self.optimism = 1 + OPTIMISM * self.effective_parameters / len(self.x)
 
     def covariance_of(self, candidates: list[Candidate], degree: int) -> Covariance:
         """It ignores an input that no run has varied, whose rate is still the search's guess."""

@@ -85,14 +85,26 @@ def windows_for_std(
         context.partition(cell, m), context.covariance, runs, process_variance, own_variance=False
     )
     std = local_gp.leave_one_out(last, context.sites.unit[last])[1]
+    nugget = context.covariance.nugget[:, None] * noise[:, last]
+    exact = (shares - nugget).clamp(min=0)
+    local = (std**2 / process_variance[:, None] - nugget).clamp(min=0)
     if m < count:
         # A window knows less than all the runs do, by a factor that leaving one out shows.
-        nugget = context.covariance.nugget[:, None] * noise[:, last]
-        exact = (shares - nugget).clamp(min=0)
-        local = (std**2 / process_variance[:, None] - nugget).clamp(min=0)
         local_gp.shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1)
-        std = ((local_gp.shrink[:, None] * local + nugget) * process_variance[:, None]).sqrt()
+    local_gp.shrink = local_gp.shrink * _for_hyperparameters(context, (exact / shares).nanmean(1))
+    std = ((local_gp.shrink[:, None] * local + nugget) * process_variance[:, None]).sqrt()
     return local_gp, std
+
+
+def _for_hyperparameters(context: FitContext, leverage: Tensor) -> Tensor:
+    """The factor on the mean's variance, given the sites' mean ``leverage``.
+
+    Noise moves the mean by way of n·leverage degrees of freedom, which the kernel counts, and of
+    the hyperparameters and the level, which it takes for known. Held-out runs cannot make up for
+    that, since their errors are mostly noise.
+    """
+    unseen = (context.effective_parameters + 1) / len(context.x)
+    return (1 + unseen * (1 - leverage) / leverage).nan_to_num(1.0, 1.0)
 
 
 def _window_sizes(runs: int, kernels: int) -> tuple[int, int]:

@@ -49,6 +49,20 @@ def test_even_noise_stays_even(settings, repeats):
     np.testing.assert_allclose(noise_of(gp, QUERIES), noise_of(gp, QUERIES[:1])[0])
 
 
+def test_intervals_of_the_mean_response_count_the_hyperparameters():
+    """Held-out runs are mostly noise here, and say little of the mean's own error."""
+    held = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = np.repeat(rng.random((40, 5)), 10, 0)
+        queries = rng.random((500, 5))
+        weights = rng.random(5)
+        gp = Emulator(5, "rbf").fit(x, np.sin(x @ weights) + 0.1 * rng.normal(size=len(x)))
+        mean, std = gp.predict(queries, True, noise=False)
+        held.append(np.mean(abs(mean.numpy() - np.sin(queries @ weights)) < 1.96 * std.numpy()))
+    assert 0.92 < np.mean(held) < 0.999
+
+
 def test_uneven_noise_under_two_levels(monkeypatch):
     monkeypatch.setattr(exact_fit, "EXACT_MEAN", 300)
     monkeypatch.setattr(global_solve, "MAX_CENTRES", 128)
