@@ -1,17 +1,20 @@
 """Points and weights for a mean over the domain.
 
-Equal weights on a shape are good to three digits. So they are corrected to give the true means of
-polynomials, which the divergence theorem turns into sums over the boundary.
+A box in few inputs gets Gauss's rule, and so do intervals. On a shape, equal weights are good to
+three digits. So they are corrected to give the true means of polynomials, which the divergence
+theorem turns into sums over the boundary.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
+from scipy.special import roots_sh_legendre
 from torch import Tensor
 
 from llhd.integration import tent
@@ -28,17 +31,29 @@ LOOKS = 257
 #: The most polynomials that the rule is exact for, and their highest degree.
 POLYNOMIALS = 200
 DEGREE = 30
+#: In more inputs, a product of Gauss's rules would have too few levels.
+GAUSS_INPUTS = 3
+#: They make the rule for training, and the spare one for the error estimate.
+SHIFTS = (0.2371, 0.1013)
 
 
 def quadrature(
-    domain: SubdomainSampler, shift: float, count: int = NODES, *, by_rays: bool = False
+    domain: SubdomainSampler, spare: bool, count: int = NODES, *, by_rays: bool = False
 ) -> Tensor:
-    """Rows of a point and its weight. The weights add up to 1. Each shift gives another rule.
+    """Rows of a point and its weight. The weights add up to 1. A ``spare`` rule has other points.
 
     ``by_rays`` suits a boundary that is known only as a level set, unless it has thin parts.
     """
     d = domain.space.d
     geometry = domain.geometry
+    shift = SHIFTS[spare]
+    levels = round(count ** (1 / d)) + spare
+    if d <= GAUSS_INPUTS and not geometry.shapes:
+        return _gauss_rule([(geometry.low, geometry.high)], levels)
+    if d == 1 and by_rays:
+        ((ends, _),) = _crossings(domain, 0, shift)
+        if len(ends):
+            return _gauss_rule(list(zip(ends[::2], ends[1::2], strict=True)), levels)
     unit = unit_lattice(domain.candidates_for(count), d)
     nodes = domain.kept([tent((unit + shift).frac())])
     degree = max(p for p in range(DEGREE + 1) if math.comb(p + d, d) <= max(POLYNOMIALS, d + 1))
@@ -51,6 +66,22 @@ def quadrature(
     missing = (integrals / integrals[-1] - values.mean(1))[:, None]  # type: ignore[index]
     change = torch.linalg.lstsq(values, missing, rcond=1e-5, driver="gelsd").solution
     return torch.cat([nodes, 1 / len(nodes) + change], 1)
+
+
+#: Thousands of nodes take a fifth of a second.
+_legendre_rule = cache(roots_sh_legendre)
+
+
+def _gauss_rule(boxes: Sequence[tuple[Tensor, Tensor]], levels: int) -> Tensor:
+    """On boxes that are given by their low and high corners."""
+    d = len(boxes[0][0])
+    nodes, weights = (
+        torch.cartesian_prod(*[torch.from_numpy(part)] * d).view(-1, d)
+        for part in _legendre_rule(levels)
+    )
+    x = torch.cat([low + (high - low) * nodes for low, high in boxes])
+    shares = torch.cat([(high - low).prod() * weights.prod(1) for low, high in boxes])
+    return torch.cat([x, shares[:, None] / shares.sum()], 1)
 
 
 def _boundary(domain: SubdomainSampler, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:

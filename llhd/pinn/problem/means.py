@@ -20,8 +20,6 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.space import subspace
 
-#: They make the rule for training, and the one for the error estimate.
-SHIFTS = (0.2371, 0.1013)
 #: The values of one, two and more parameters, and the points of a slice with as many inputs.
 SLICES = (21, 55, 144)
 NODES = (144, 610, 987)
@@ -30,19 +28,19 @@ NODES = (144, 610, 987)
 def with_rules(spec: ProblemSpec, term: Term, value: float, parameters: Sequence[int]) -> MeanTerm:
     if not 0 < len(parameters) < spec.space.d:
         domain = spec.interior or SubdomainSampler(Subdomain(spec.geometry))
-        nodes, spare = (quadrature(domain, shift) for shift in SHIFTS)
+        nodes, spare = (quadrature(domain, is_spare) for is_spare in (False, True))
         return MeanTerm(**vars(term), value=value, points=nodes, spare=spare)
     count = SLICES[min(len(parameters), len(SLICES)) - 1]
     lattice = unit_lattice(count, len(parameters))
     # Half a step apart, so that the error estimate looks between the values that training has seen.
     nodes, spare = (
-        _by_slice(spec, parameters, (lattice + step / count).frac(), shift)
-        for step, shift in zip((0.0, 0.5), SHIFTS, strict=True)
+        _by_slice(spec, parameters, (lattice + is_spare / 2 / count).frac(), is_spare)
+        for is_spare in (False, True)
     )
     return MeanTerm(**vars(term), value=value, points=nodes, spare=spare, slices=count)
 
 
-def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift: float) -> Tensor:
+def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, spare: bool) -> Tensor:
     """Rows of a point and its weight, with as many for each slice."""
     space = spec.space
     others = [k for k in range(space.d) if k not in parameters]
@@ -56,7 +54,7 @@ def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift:
     for row in values:
         if is_moving or rule is None:
             held = dict(zip(names, row.tolist(), strict=True))
-            rule = _rule(spec, others, held, shift, is_moving)
+            rule = _rule(spec, others, held, spare, is_moving)
         if rule is not None:
             whole = rule.new_empty(len(rule), space.d + 1)
             whole[:, [*others, space.d]] = rule
@@ -71,7 +69,7 @@ def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, shift:
 
 
 def _rule(
-    spec: ProblemSpec, inputs: list[int], held: Mapping[str, float], shift: float, is_moving: bool
+    spec: ProblemSpec, inputs: list[int], held: Mapping[str, float], spare: bool, is_moving: bool
 ) -> Tensor | None:
     space = subspace(spec.space, inputs)
     names = space.names
@@ -79,7 +77,7 @@ def _rule(
     shape = spec.geometry.domain and sliced(spec.geometry.domain, held, names[0])
     domain = SubdomainSampler(Subdomain(Geometry(space, periodic, shape, {})))
     nodes = NODES[min(space.d, len(NODES)) - 1]
-    return quadrature(domain, shift, nodes, by_rays=is_moving) if domain else None
+    return quadrature(domain, spare, nodes, by_rays=is_moving or space.d == 1) if domain else None
 
 
 def _padded(rule: Tensor, length: int) -> Tensor:

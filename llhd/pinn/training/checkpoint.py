@@ -18,7 +18,7 @@ from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import OPTIMIZERS
 from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.problem.problem import Problem, with_separate_walls
-from llhd.pinn.problem.terms import slices_of
+from llhd.pinn.problem.terms import MeanTerm
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import PRESETS, Settings, resolve
 
@@ -159,8 +159,9 @@ def require_same_run(
 
 
 def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
-    # Before version 3, normals and means ran over time and the parameters too.
-    if saved.version < 3 and any(term.frame or slices_of(term) > 1 for term in problem.terms):
+    # Before version 3, normals ran over time and the parameters too, and means had other rules.
+    has_changed = any(term.frame or isinstance(term, MeanTerm) for term in problem.terms)
+    if saved.version < 3 and has_changed:
         saved = saved._replace(probe=saved.probe[:, :1])
         probe = probe[:, :1]
     if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):

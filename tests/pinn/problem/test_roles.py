@@ -103,6 +103,19 @@ def test_each_parameter_value_has_its_own_mean():
     assert solve(density, **QUICK).error() < 1e-3
 
 
+@pytest.mark.parametrize("end", [None, lambda k: 3 + k / 3], ids=["box", "moving end"])
+def test_each_members_mean_of_a_narrow_peak_is_exact(end):
+    space = {"x": (-4, 4), "k": (1, 3)}
+    domain = end and SignedDistance(("x", "k"), lambda x, k: x - end(k)) & Box(space)
+    mean = Mean(lambda u, x, k: u.value, 1)
+    term = Problem(space, lambda u, x, k: u.d("x"), [mean], domain=domain).terms[1]
+    for rule in (term.points, term.spare):
+        x, k, weight = rule.view(term.slices, -1, 3).unbind(2)
+        length = 4 + (end(k[:, 0]) if end else 4)
+        found = (weight * torch.exp(-4 * k * x**2)).sum(1) * length
+        torch.testing.assert_close(found, (math.pi / 4 / k[:, 0]).sqrt(), rtol=1e-8, atol=0)
+
+
 def test_a_mean_on_a_shape_that_grows_with_its_parameter():
     space = {"x": (-1, 1), "y": (-1, 1), "r": (0.3, 0.9)}
     disc = SignedDistance(tuple(space), lambda x, y, r: torch.hypot(x, y) - r)
