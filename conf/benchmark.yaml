@@ -12,4 +12,4 @@ name: benchmark
 jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator,
        simulators, small_plans, many_inputs, many_outputs, predict_file,
        sensitivity, suggestion, series,
-       pinn_step, pinn_orders, pinn, pinn_problems, pinn_memory]
+       pinn_step, pinn_orders, pinn_inputs, pinn, pinn_problems, pinn_memory]

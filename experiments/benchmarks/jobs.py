@@ -215,6 +215,9 @@ def _collocation_jobs(
         limit = {"time_limit": 1500 if name == "poisson_100" else 300}
         case = {"name": name, "seed": config.seed} | size({"steps": 1, "n": 34}, limit)
         yield "pinn_many_inputs", name, "llhd", "many_inputs.measure", case
+    for d in size([6], (6, 12, 25, 50, 100)):
+        case = {"d": d, "steps": size(1, 10)}
+        yield "pinn_inputs", f"d = {d}", "llhd", "many_inputs.step", case
 
 
 def _emulator_jobs(

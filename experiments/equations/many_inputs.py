@@ -32,6 +32,20 @@ def _poisson(d: int, solution: Function, laplacian: Function) -> Problem:
     )
 
 
+def _laplacian(solution: Function) -> Function:
+    @torch.enable_grad()
+    def laplacian(x: Tensor) -> Tensor:
+        leaves = [column.detach().requires_grad_() for column in x]
+        true = derivatives(solution(torch.stack(leaves))[:, None], leaves)
+        return torch.stack([true((k, k), 0) for k in range(len(x))]).sum(0).detach()
+
+    return laplacian
+
+
+def _manufactured(d: int, solution: Function) -> Problem:
+    return _poisson(d, solution, _laplacian(solution))
+
+
 def poisson_5() -> Problem:
     waves = lambda x: torch.cos(PI * x).sum(0)
     return _poisson(5, waves, lambda x: -(PI**2) * waves(x))
@@ -74,23 +88,59 @@ def two_body_10() -> Problem:
     names = _names(10)
     c = np.random.default_rng(0).standard_normal((9, 1))
 
-    def exact(*inputs: Tensor) -> Tensor:
-        x = torch.stack(inputs)
+    def solution(x: Tensor) -> Tensor:
         pairs = torch.sin(x[:-1] + torch.cos(x[1:]) + x[1:] * torch.cos(x[:-1]))
         return (1 - x.square().sum(0)) * (x.new_tensor(c) * pairs).sum(0)
 
-    def residual(u: Field, *x: Tensor) -> Tensor:
-        leaves = [column.detach().requires_grad_() for column in x]
-        true = derivatives(exact(*leaves)[:, None], leaves)
-        source = sum((true((k, k), 0) for k in range(10)), torch.sin(true((), 0)))
-        return u.laplacian(*names) + torch.sin(u.value) - source.detach()
+    def residual(u: Field, *inputs: Tensor) -> Tensor:
+        x = torch.stack(inputs)
+        source = _laplacian(solution)(x) + torch.sin(solution(x))
+        return u.laplacian(*names) + torch.sin(u.value) - source
 
+    exact = lambda *x: solution(torch.stack(x))
     ball = Ball(dict.fromkeys(names, 0), 1)
     conditions = [Condition(ball, lambda u, *x: u.value)]
     return Problem(dict.fromkeys(names, (-1, 1)), residual, conditions, domain=ball, exact=exact)
 
 
-MANY_INPUTS = {
-    make.__name__: make
-    for make in (poisson_5, coupled_8, poisson_10, two_body_10, fokker_planck_9, poisson_100)
+def product_5() -> Problem:
+    return _manufactured(5, lambda x: torch.sin(PI * x).prod(0))
+
+
+def chain_7() -> Problem:
+    return _manufactured(7, lambda x: torch.sin(x[:-1] * x[1:] + x[:-1]).sum(0))
+
+
+def gaussian_6() -> Problem:
+    return _manufactured(6, lambda x: torch.exp(-(x - 0.4).square().sum(0)))
+
+
+def ridge_10() -> Problem:
+    return _manufactured(10, lambda x: x.mean(0) ** 2 + torch.sin(x.mean(0)))
+
+
+def control_6() -> Problem:
+    """A Hamilton–Jacobi–Bellman equation, which −log u turns into the heat equation."""
+    names = _names(6)
+
+    def exact(*inputs: Tensor) -> Tensor:
+        *x, t = inputs
+        spread = 2 - t
+        return -torch.log(
+            torch.exp(-torch.stack(x).square().sum(0) / (4 * spread)) / spread**3 + 0.3
+        )
+
+    def residual(u: Field, *inputs: Tensor) -> Tensor:
+        return u.d("t") + u.laplacian(*names) - sum(u.d(name) ** 2 for name in names)
+
+    given = lambda u, *inputs: u.value - exact(*inputs)
+    conditions = [Condition({"t": 1}, given), Condition("walls", given)]
+    return Problem(dict.fromkeys(names, (-1, 1)) | {"t": (0, 1)}, residual, conditions, exact=exact)
+
+
+#: The series was tuned on the first half alone.
+TUNED = (poisson_5, product_5, chain_7, coupled_8, two_body_10, poisson_100)
+HELD_OUT = (gaussian_6, control_6, fokker_planck_9, poisson_10, ridge_10)
+MANY_INPUTS: dict[str, Callable[[], Problem]] = {
+    make.__name__: make for make in (*TUNED, *HELD_OUT)
 }

@@ -13,8 +13,11 @@ from llhd.pinn.nn.multi_field import (
     Subnetworks,
     describe_subnets,
     rebuild_subnets,
+    subnets_for,
 )
 from llhd.pinn.nn.piecewise import SlabNetwork
+from llhd.pinn.nn.polynomials import Series
+from llhd.pinn.nn.taylor import MLP, Subnetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.terms import FixedTerm, slices_of
 from llhd.pinn.training.checkpoint import as_stored, from_stored
@@ -112,6 +115,12 @@ def step_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
     return cost + (rows * weights * side + side**3) / FLOPS
 
 
+def series_cost(rows: int, weights: int, rated: int) -> float:
+    """Of a round that fits so many weights, and rates so many more."""
+    algebra = (weights + 2 * rated) * weights * (rows + weights)
+    return 0.2 + algebra / FLOPS + 3e-8 * rows * (2 * weights + rated)
+
+
 def span_from(low: float, length: float, end: float) -> tuple[float, float]:
     """About that long, and leaving no sliver before the end."""
     count = max(1, math.ceil((end - low) / length - 0.25))
@@ -120,17 +129,22 @@ def span_from(low: float, length: float, end: float) -> tuple[float, float]:
 
 def grown(problem: Problem, settings: Settings, task: SlabTask) -> SlabTask:
     """With a wider network and more points, as far as those are the solver's to choose."""
+    if isinstance(task.subnets[0].spec, Series):  # an earlier solution's, which cannot grow here
+        assert isinstance(settings.network, MLP)
+        return task._replace(subnets=subnets_for(problem, settings.network), start=None)
     if "network" not in settings.given:
-        wider = tuple(
-            subnet._replace(spec=replace(subnet.spec, width=round(GROWTH * subnet.spec.width)))
-            for subnet in task.subnets
-        )
+        wider = tuple(map(_wider, task.subnets))
         if MultiFieldNetwork(wider, problem).size > MAX_WEIGHTS:
             return task
         task = task._replace(subnets=wider)
     if "n" not in settings.given:
         task = task._replace(n=fibonacci(1.2 * task.n))
     return task
+
+
+def _wider(subnet: Subnetwork) -> Subnetwork:
+    assert isinstance(subnet.spec, MLP)
+    return subnet._replace(spec=replace(subnet.spec, width=round(GROWTH * subnet.spec.width)))
 
 
 def halves(task: SlabTask) -> list[SlabTask]:

@@ -76,6 +76,15 @@ class Controller:
     #: How often training starts again from the mode that an eigenvalue has left.
     restarts: int = 2
 
+    #: A series goes on to rounding within the free share of the work. It has its trial's share, on
+    #: top of the network's, before a network is tried.
+    series_free_share: float = 0.02
+    series_trial_share: float = 0.06
+    #: It has stalled if so many rounds together do not pay.
+    series_rounds: int = 4
+    #: Later sweeps would not make up for a network's error of this many times the series'.
+    series_lead: float = 100
+
     def goal(self, polishing: bool = False) -> float:
         """The error at which training ends."""
         return min(TRUST, self.tolerance or (self.polished if polishing else self.enough))
@@ -165,6 +174,17 @@ class Controller:
         Where errors grow, those of an early slab count for more than its residual shows.
         """
         return 0.0 if error > self.amplified * worst else worst / self.weak
+
+    def series_goes_on(self, residuals: Sequence[float], spent: float, polishing: bool) -> bool:
+        """After rounds that have left these residuals."""
+        is_free = spent < self.series_free_share * self.work
+        if not self.goal(polishing or is_free) / self.far < residuals[-1] < math.inf:
+            return False
+        earlier = residuals[: -self.series_rounds]
+        return not earlier or self.has_paid(residuals[-1], earlier[-1])
+
+    def is_outdone(self, error: float, series_error: float) -> bool:
+        return series_error < TRUST and error > self.series_lead * series_error
 
     def should_start_afresh(self, error: float, worst: float) -> bool:
         return error > self.lost and worst > self.too_long

@@ -1,7 +1,8 @@
 """Training that follows the problem: sweeps over slabs of time, each better than the last.
 
 The first sweep finds the slabs. A problem that is not marched has a single one. Later sweeps go
-over them again, halving or widening the weak ones, while the error asks for it and that pays.
+over them again, halving or widening the weak ones, while the error asks for it and that pays. In
+many inputs a series competes with them.
 """
 
 from __future__ import annotations
@@ -14,12 +15,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from llhd.pinn.adaptive import budget
+from llhd.pinn.adaptive import budget, series_search
 from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.controller import controller_for
 from llhd.pinn.adaptive.state import AdaptiveState, completed, longer
-from llhd.pinn.adaptive.sweeps import after_sweep
-from llhd.pinn.adaptive.time_slabs import TimeSlabs
+from llhd.pinn.adaptive.sweeps import after_round, after_sweep
+from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
+from llhd.pinn.estimation.estimate import ErrorEstimate
 from llhd.pinn.initialization.scaling import find_scales
 from llhd.pinn.nn.piecewise import PiecewiseNetwork
 from llhd.pinn.problem.problem import Problem
@@ -50,7 +52,12 @@ class AdaptiveTraining:
         self.seeds = seeds
         self.slabs = TimeSlabs(problem, settings, like, warm.unknowns)
         self.controller = controller_for(problem, settings)
-        first = AdaptiveState(self._first_tasks(warm, like), aim=self.controller.first_aim())
+        series = None
+        if series_search.is_due(problem, settings, warm):
+            series = series_search.begin(self.controller, self.slabs, warm)
+            warm = WarmStart()
+        tasks = self._first_tasks(warm, like)
+        first = AdaptiveState(tasks, aim=self.controller.first_aim(), series=series)
         self.probe = self.slabs.open(first.ahead[0], (), seeds[0]).probe
         #: The members' states, and the run of the first one that has a task ahead.
         self.now: tuple[tuple[AdaptiveState, ...], Run | None] = (first,) * len(seeds), None
@@ -104,7 +111,7 @@ class AdaptiveTraining:
     @property
     def _member(self) -> int:
         """The one in training, or the last."""
-        return next((s for s, state in enumerate(self.now[0]) if state.ahead), -1)
+        return next((s for s, state in enumerate(self.now[0]) if state.is_busy), -1)
 
     @property
     def _state(self) -> AdaptiveState:
@@ -117,11 +124,16 @@ class AdaptiveTraining:
 
     def loss(self) -> float:
         run = self.now[1]
-        return float(run.now.history[run.now.step - 1].sum()) if run else math.nan
+        if run:
+            return float(run.now.history[run.now.step - 1].sum())
+        history = self._state.history
+        return float(sum(losses[-1] for losses in history.values())) if history else math.nan
 
     def place(self) -> str:
         state = self._state
         time = self.settings.time
+        if series := state.running_series:
+            return f"series of {len(series.slab.net.weights)} weights, "
         if time is None or not state.ahead:
             return f"sweep {state.sweep + 1}, "
         name = self.problem.space.names[time]
@@ -136,7 +148,12 @@ class AdaptiveTraining:
         return self.slabs.open(state.ahead[0], state.done, self.seeds[self._member], state.sweep)
 
     def steps(self) -> Iterator[None]:
-        while self._state.ahead:
+        while self._state.is_busy:
+            seed = self.seeds[self._member]
+            if self._state.running_series:
+                self._replace_state(after_round(self.controller, self.slabs, self._state, seed))
+                yield
+                continue
             states, run = self.now
             run = run or self._open()
             self.now = (states, run)
@@ -145,12 +162,16 @@ class AdaptiveTraining:
                 if next(steps, True) is not None:
                     break
                 yield
-            s = self._member
             state = self._after_task(self._state, run, given_up)
             if not state.ahead:
-                state = after_sweep(self.controller, self.slabs, state, self.seeds[s])
-            # One assignment, so that an interrupt never finds half a task.
-            self.now = (*states[:s], state, *states[s + 1 :]), None
+                state = after_sweep(self.controller, self.slabs, state, seed)
+            self._replace_state(state)
+
+    def _replace_state(self, state: AdaptiveState) -> None:
+        """In one assignment, so that an interrupt never finds half a task."""
+        states = self.now[0]
+        s = self._member
+        self.now = (*states[:s], state, *states[s + 1 :]), None
 
     def _too_long(self, run: Run) -> bool:
         state = self._state
@@ -224,25 +245,31 @@ class AdaptiveTraining:
     def outcomes(self, interruption: str | None) -> Iterator[Outcome]:
         return (self._outcome(s, interruption) for s in range(len(self.seeds)))
 
+    def _cut_short(self, s: int, run: Run) -> tuple[tuple[TimeSlab, ...], ErrorEstimate]:
+        """The unfinished sweep as it stands, completed from the best one."""
+        state = self.now[0][s]
+        last = self.slabs.close(run, state.ahead[0], state.done)
+        cut = completed((*state.done, last), state.best)
+        judged = self.slabs.judge(cut, self.seeds[s])
+        if cut[-1].net.span[1] < self.slabs.span[1]:
+            judged = judged._replace(error=math.inf, members=[math.inf] * len(judged.members))
+        return cut, judged
+
     def _outcome(self, s: int, interruption: str | None) -> Outcome:
         state = self.now[0][s]
         seed = self.seeds[s]
-        slabs = state.best
-        found = state.estimate
+        series = state.series
         history = state.history
-        if state.ahead:
+        results = [] if state.estimate is None else [(state.best, state.estimate)]
+        if series and series.residuals:
+            only = (series.slab,)
+            results.append((only, series.estimate or self.slabs.judge(only, seed)))
+        if state.ahead and not (results and state.running_series):
             run = self.now[1] if s == self._member else None
             run = run or self.slabs.open(state.ahead[0], state.done, seed, state.sweep)
-            last = self.slabs.close(run, state.ahead[0], state.done)
-            cut = completed((*state.done, last), state.best)
+            results.append(self._cut_short(s, run))
             history = longer(state, run)
-            judged = self.slabs.judge(cut, seed)
-            if cut[-1].net.span[1] < self.slabs.span[1]:
-                judged = judged._replace(error=math.inf, members=[math.inf] * len(judged.members))
-            if found is None or judged.error < found.error:
-                slabs = cut
-                found = judged
-        assert found is not None
+        slabs, found = min(results, key=lambda result: result[1].error)
         lengths = [slab.net.span[1] - slab.net.span[0] for slab in slabs]
         training, fresh = np.sqrt(np.average(np.square([w.rms for w in slabs]), 0, lengths))
         return Outcome(
@@ -253,5 +280,5 @@ class AdaptiveTraining:
             found,
             (float(training), float(fresh)),
             next((slab.fault for slab in slabs if slab.fault), None),
-            interruption if state.ahead else None,
+            interruption if state.is_busy else None,
         )

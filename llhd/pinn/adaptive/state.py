@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.adaptive.budget import SlabTask
+from llhd.pinn.adaptive.series_search import SeriesSearch
 from llhd.pinn.adaptive.time_slabs import TimeSlab
 from llhd.pinn.estimation.estimate import ErrorEstimate
 from llhd.pinn.training.checkpoint import as_stored, from_stored
@@ -42,18 +43,28 @@ class AdaptiveState:
     floor: float = 0.0
     #: How often it has started again, from the mode that its eigenvalue had left.
     restarts: int = 0
+    #: The series that is tried first, where one is.
+    series: SeriesSearch | None = None
     history: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:
         return len(next(iter(self.history.values()), ()))
 
+    @property
+    def running_series(self) -> SeriesSearch | None:
+        return self.series if self.series and self.series.estimate is None else None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.ahead or self.running_series)
+
     def describe(self) -> dict[str, Any]:
         parts = {
             name: [item.describe() for item in getattr(self, name)]
             for name in ("ahead", "done", "best")
         }
-        return as_stored(vars(self) | parts)
+        return as_stored(vars(self) | parts | {"series": self.series and self.series.describe()})
 
     @classmethod
     def rebuild(cls, described: dict[str, Any]) -> AdaptiveState:
@@ -62,6 +73,8 @@ class AdaptiveState:
         }
         parts["ahead"] = tuple(map(SlabTask.rebuild, described["ahead"]))
         parts["verdict"] = described["verdict"] and ErrorEstimate(*described["verdict"])
+        if described.get("series"):
+            parts["series"] = SeriesSearch.rebuild(described["series"])
         return cls(**from_stored(described | parts))
 
 
@@ -76,14 +89,16 @@ def completed(begun: tuple[TimeSlab, ...], best: tuple[TimeSlab, ...]) -> tuple[
 
 
 def longer(state: AdaptiveState, run: Run) -> dict[str, Tensor]:
-    """The state's history and then the run's. A term has no loss in slabs that lack it."""
+    """The state's history and then the run's."""
     stopped = int(run.now.fault[0, 0])
     losses = run.now.history[: run.now.step if stopped < 0 else stopped, 0]
-    new = dict(zip(run.names, losses.T, strict=True))
-    none = losses.new_zeros(len(losses))
+    return extended(state, dict(zip(run.names, losses.T, strict=True)))
+
+
+def extended(state: AdaptiveState, new: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The state's history and then more losses. A term has none in slabs that lack it."""
+    none = torch.zeros_like(next(iter(new.values())))
     return {
-        name: torch.cat(
-            [state.history.get(name, losses.new_zeros(state.steps)), new.get(name, none)]
-        )
+        name: torch.cat([state.history.get(name, none.new_zeros(state.steps)), new.get(name, none)])
         for name in state.history | new
     }

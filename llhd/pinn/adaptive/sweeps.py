@@ -1,4 +1,4 @@
-"""After a sweep over all slabs: whether to keep it, and what the next one should be."""
+"""After a sweep over all slabs, or a round of a series: whether to keep it, and what is next."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 from llhd.pinn.adaptive import budget
 from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.controller import Controller
-from llhd.pinn.adaptive.state import AdaptiveState
+from llhd.pinn.adaptive.series_search import next_round
+from llhd.pinn.adaptive.state import AdaptiveState, extended
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
 
@@ -37,10 +38,28 @@ def after_sweep(
     widening = controller.widens_next(state.widening, paid)
     state = replace(state, done=(), sweep=state.sweep + 1, widening=widening)
     state = _planned(controller, slabs, replace(state, idle=0 if paid else state.idle + 1))
-    if state.ahead or state.polishing or not slabs.settings.further:
+    if state.is_busy or state.polishing or not slabs.settings.further:
         return state
     content = tuple(slab._replace(content=True) for slab in state.best)
     return _planned(controller, slabs, replace(state, polishing=True, idle=0, best=content))
+
+
+def after_round(
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int
+) -> AdaptiveState:
+    """One more round of the series. If that ends it short of the goal, the network goes on."""
+    assert state.series is not None
+    series, losses = next_round(controller, slabs, state.series, seed)
+    is_trial = state.estimate is None
+    work = state.work if is_trial else state.work + series.spent - state.series.spent
+    state = replace(state, series=series, work=work, history=extended(state, losses))
+    if series.estimate is None:
+        return state
+    goal = controller.goal(polishing=bool(slabs.settings.further))
+    # If it meets every term and is still doubted, the fault lies with the problem.
+    if (series.slab.residual if series.estimate.doubts else series.estimate.error) <= goal:
+        return replace(state, ahead=(), best=(series.slab,), estimate=series.estimate)
+    return state if is_trial or series.ahead else _planned(controller, slabs, state)
 
 
 def _may_have_missed_the_fit(
@@ -57,6 +76,13 @@ def _planned(controller: Controller, slabs: TimeSlabs, state: AdaptiveState) -> 
     assert best is not None
     if best.noisy or not controller.goes_on(best.error, state.idle, state.polishing):
         return state
+    series = state.series
+    if series and series.estimate and series.estimate.error < best.error:
+        if series.ahead:  # whichever leads gets the rest of the work
+            allowed = slabs.settings.work + slabs.settings.further - state.work
+            return replace(state, series=series._replace(allowed=allowed, estimate=None))
+        if controller.is_outdone(best.error, series.estimate.error):
+            return state
     residual = float(np.mean([slab.residual for slab in state.best]))
     aim = controller.next_aim(state.aim, residual, best.error, state.polishing)
     ahead = _next_sweep(controller, slabs, state, best.error)

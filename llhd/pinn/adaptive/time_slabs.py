@@ -177,7 +177,7 @@ class TimeSlabs:
 
     def magnified(self, slab: TimeSlab) -> Subnetworks:
         """Its subnetworks, with local features where the equation's residual is concentrated."""
-        objective, theta = self._restored(slab, None)
+        objective, theta = self.restored(slab, None)
         problem = objective.problem
         x = problem.terms[0].sample(problem.space, 17711).to(theta)
         sizes = objective.plain(theta, 0, x[None])[0].square()
@@ -196,8 +196,8 @@ class TimeSlabs:
         slabs = [part for slab in slabs for part in self._divided(slab)]
         for number, slab in enumerate(slabs):
             before = self._jets(slabs[number - 1].net) if number else None
-            objective, theta = self._restored(slab, before)
-            carrying = self._restored(slab, corrected)[0] if number else objective
+            objective, theta = self.restored(slab, before)
+            carrying = self.restored(slab, corrected)[0] if number else objective
             own, correction = examine(objective, theta, seed, self.problem.space, floor, carrying)
             estimates.append(own)
             corrected = correction.corrected
@@ -211,7 +211,7 @@ class TimeSlabs:
         """None too if training went on from an earlier solution, whose mode it should follow."""
         if self.unknowns or not self.problem.unknowns:
             return None
-        return modes.nearer_mode(*self._restored(slab, None), seed)
+        return modes.nearer_mode(*self.restored(slab, None), seed)
 
     def task_from(self, mode: Mode, slab: TimeSlab, seed: int, draw: int) -> SlabTask:
         """Training from a new network that has been given the mode's shape."""
@@ -230,7 +230,7 @@ class TimeSlabs:
         """The same function on spans in which an error cannot grow beyond what an estimate sees."""
         if self.time is None or self.problem.output is not None:
             return [slab]
-        count = pieces_for_growth(*self._restored(slab, None), self.time)
+        count = pieces_for_growth(*self.restored(slab, None), self.time)
         net = slab.net
         if count == 1:
             return [slab]
@@ -244,7 +244,7 @@ class TimeSlabs:
             parts.append(slab._replace(net=part))
         return parts
 
-    def _restored(self, slab: TimeSlab, before: Jets | None) -> tuple[Objective, Tensor]:
+    def restored(self, slab: TimeSlab, before: Jets | None) -> tuple[Objective, Tensor]:
         """In float64, with the weights ``(1, P)`` as training had them."""
         net = slab.net
         levels = FieldScales(*slab.levels)

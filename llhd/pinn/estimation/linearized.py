@@ -59,7 +59,7 @@ class Correction:
             if len(network.subnets) > 1:
                 spec = replace(spec, width=spec.width // len(network.subnets) if alone else 10)
             subnets = tuple(subnet._replace(spec=spec) for subnet in network.subnets)
-            kind = type(network.parts[0])
+            kind = network.kind
         self.second = (
             MultiFieldNetwork(subnets, problem, kind)
             if kind

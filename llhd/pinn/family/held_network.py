@@ -13,6 +13,8 @@ from torch import Tensor
 from llhd.pinn.nn.features import LocalFeature
 from llhd.pinn.nn.multi_field import MultiFieldNetwork, by_row
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
+from llhd.pinn.nn.polynomials import Product, Series
+from llhd.pinn.nn.series import SeriesNetwork
 from llhd.pinn.nn.taylor import Subnetwork, TaylorNetwork
 from llhd.pinn.nn.user_module import module_inputs
 from llhd.pinn.problem.problem import Problem
@@ -56,9 +58,13 @@ def held_network(
 def _held_slab(
     network: MultiFieldNetwork, net: SlabNetwork, point: Tensor, moved: Mapping[int, int]
 ) -> SlabNetwork:
-    subnets, matrices = zip(
-        *(_held_part(part, point, moved) for part in network.parts), strict=True
-    )
+    held = [
+        _held_part(part, point, moved)
+        if isinstance(part, TaylorNetwork)
+        else _held_series(part, point, moved)
+        for part in network.parts
+    ]
+    subnets, matrices = zip(*held, strict=True)
     fold = partial(_folded, network, matrices)
     tangent = None if net.tangent is None else by_row(fold, net.tangent)
     return SlabNetwork(subnets, fold(net.weights.detach()), net.span, tangent)
@@ -102,6 +108,24 @@ def _held_part(
         raise ValueError("a field depends on the held parameters alone; call the solution instead")
     waves = tuple(w._replace(input=moved[w.input]) for w in subnet.waves if w.input in moved)
     return Subnetwork(subnet.spec, inputs, subnet.fields, waves, tuple(local_features)), matrix
+
+
+def _held_series(
+    part: SeriesNetwork, point: Tensor, moved: Mapping[int, int]
+) -> tuple[Subnetwork, Tensor]:
+    """Likewise. Products that differ in their held factors alone become one."""
+    factors = part.tape(point[None], [()])[0][0, :, 0].tolist()
+    places: dict[Product, int] = {}
+    columns = []
+    values = []
+    for product in part.series.products:
+        free = tuple((moved[k], degree) for k, degree in product if k in moved)
+        columns.append(places.setdefault(free, len(places)) if free else -1)
+        values.append(math.prod(factors[part.row(*own)] for own in product if own[0] not in moved))
+    matrix = point.new_zeros(len(columns), len(places) + 1)
+    matrix[range(len(columns)), columns] = point.new_tensor(values)
+    series = Series(tuple(part.series.bases[k] for k in moved), tuple(places))
+    return Subnetwork(series, tuple(moved.values()), part.subnet.fields), matrix
 
 
 def _held_local(

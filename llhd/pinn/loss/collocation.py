@@ -37,7 +37,7 @@ REACH = 2.0
 #: The most steps whose random numbers go to a GPU together.
 PREFETCH_STEPS = 1024
 #: Each purpose has its own random stream.
-WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, ESTIMATE, REFINEMENT, MODES = range(8)
+WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, ESTIMATE, REFINEMENT, MODES, SERIES = range(9)
 
 
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:

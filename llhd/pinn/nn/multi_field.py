@@ -15,6 +15,8 @@ from torch import Tensor
 from llhd._memory import chunk_size
 from llhd.pinn.nn.features import LocalFeature, distinct
 from llhd.pinn.nn.laplacian import contraction
+from llhd.pinn.nn.polynomials import Series
+from llhd.pinn.nn.series import SeriesNetwork
 from llhd.pinn.nn.taylor import MLP, FourierFeature, Subnetwork, TaylorNetwork, scaled_ends
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
@@ -58,7 +60,8 @@ def _rebuild_subnet(item: dict[str, Any]) -> Subnetwork:
     spec, inputs, fields, waves, places = (item.get(key, ()) for key in STORED)
     waves = tuple(FourierFeature(*wave) for wave in waves)
     local = tuple(LocalFeature(tuple(k), tuple(c), tuple(r), more) for k, c, r, more in places)
-    return Subnetwork(MLP(**spec), tuple(inputs), tuple(fields), waves, local)
+    spec = Series.rebuild(spec) if "products" in spec else MLP(**spec)
+    return Subnetwork(spec, tuple(inputs), tuple(fields), waves, local)
 
 
 def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
@@ -74,7 +77,11 @@ class MultiFieldNetwork:
         self, subnets: Subnetworks, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
     ) -> None:
         self.subnets = subnets
-        self.parts = [kind(subnet, problem) for subnet in subnets]
+        self.kind = kind
+        self.parts: list[TaylorNetwork | SeriesNetwork] = [
+            kind(own, problem) if isinstance(own.spec, MLP) else SeriesNetwork(own, problem)
+            for own in subnets
+        ]
         ends = [0, *itertools.accumulate(part.size for part in self.parts)]
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.size = ends[-1]
@@ -176,7 +183,7 @@ class MultiFieldNetwork:
     def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """For one member, in blocks that stay in cache."""
 
-        def of_subnet(part: TaylorNetwork, span: slice, block: Tensor) -> Tensor:
+        def of_subnet(part: TaylorNetwork | SeriesNetwork, span: slice, block: Tensor) -> Tensor:
             pairs = tangent[:, :, None, span].unbind(1)
             changes = [part.forward_change(pair[0], pair[1], block, keys) for pair in pairs]
             return torch.stack(changes).sum(0)

@@ -19,6 +19,7 @@ from llhd._checks import as_count, as_positive
 from llhd.pinn.nn.faa_di_bruno import products, tanh_ratio
 from llhd.pinn.nn.features import LocalFeature, LocalFeatures
 from llhd.pinn.nn.laplacian import summed_in
+from llhd.pinn.nn.polynomials import Series
 from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
@@ -62,16 +63,16 @@ class FourierFeature(NamedTuple):
 
 
 class Subnetwork(NamedTuple):
-    """An ``MLP`` from some of a problem's inputs to some of its fields, both by position."""
+    """From some of a problem's inputs to some of its fields, both by position."""
 
-    spec: MLP
+    spec: MLP | Series
     inputs: tuple[int, ...]
     fields: tuple[int, ...]
     waves: tuple[FourierFeature, ...] = ()
     local_features: tuple[LocalFeature, ...] = ()
 
     @classmethod
-    def whole(cls, spec: MLP, problem: Problem) -> Subnetwork:
+    def whole(cls, spec: MLP | Series, problem: Problem) -> Subnetwork:
         return cls(spec, tuple(range(problem.space.d)), tuple(range(len(problem.fields))))
 
 
@@ -88,6 +89,7 @@ class TaylorNetwork:
     """One subnetwork on a problem's box. Derivatives of any order, and their exact adjoints."""
 
     def __init__(self, subnet: Subnetwork, problem: Problem) -> None:
+        assert isinstance(subnet.spec, MLP)
         self.subnet = subnet
         self.spec = subnet.spec
         self.axes = problem.space.axes

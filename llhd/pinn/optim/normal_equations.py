@@ -17,13 +17,17 @@ BLOCK = 192
 class NormalEquations:
     """Solves (JᵀJ + λ)δ = −Jᵀr. With fewer rows than weights it factors JJᵀ + λ instead."""
 
-    def __init__(self, objective: Objective, theta: Tensor, batch: Batch) -> None:
+    def __init__(
+        self, objective: Objective, theta: Tensor, batch: Batch, whole: bool = False
+    ) -> None:
+        """``whole`` keeps the Jacobian however large it is, and always factors JᵀJ."""
         self.objective = objective
         self.theta = theta
         self.batch = batch
         members, size = theta.shape
         rows = sum(objective.lengths(batch))
-        self.dual = rows < size and objective.decay is None and objective.limits is None
+        is_plain = objective.decay is None and objective.limits is None
+        self.dual = rows < size and is_plain and not whole
         require_memory(
             4 * members * size * (rows if self.dual else size) * theta.element_size(),
             f"Gauss–Newton with {size:,} weights",
@@ -33,7 +37,7 @@ class NormalEquations:
         take = objective.workspace.take
         side = rows if self.dual else size
         self.residuals = theta.new_empty(members, rows)
-        whole = self.dual or members * size * rows <= KEEP
+        whole = whole or self.dual or members * size * rows <= KEEP
         self.transposed = take("J", theta, members, size, rows) if whole else None
         # Transposed, so that both are in LAPACK's layout.
         self.gram = take("gram", theta, members, side, side).zero_().mT

@@ -1,0 +1,170 @@
+"""In many inputs, a sparse series is tried before the network.
+
+A smooth solution whose inputs interact only a few at a time needs few products of polynomials, and
+those give it to rounding in seconds. Each round fits the products so far, and chooses the next.
+If its trial falls short, a network makes one sweep, and the better of the two goes on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd.pinn.adaptive import budget
+from llhd.pinn.adaptive.controller import BEYOND_MESHES, Controller
+from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
+from llhd.pinn.estimation.estimate import ErrorEstimate
+from llhd.pinn.estimation.residuals import relative_residuals
+from llhd.pinn.initialization.scaling import find_scales
+from llhd.pinn.loss.collocation import SERIES, Collocation, fresh_lattice, streams
+from llhd.pinn.loss.objective import Objective
+from llhd.pinn.loss.weighting import balanced, by_member
+from llhd.pinn.nn.piecewise import SlabNetwork
+from llhd.pinn.nn.polynomials import Basis, Series
+from llhd.pinn.nn.taylor import Subnetwork, scaled_ends
+from llhd.pinn.optim.stepwise import CANDIDATES, SeriesStep
+from llhd.pinn.problem.problem import Problem
+from llhd.pinn.training.initial_run import in_own_units
+from llhd.pinn.training.settings import Settings
+from llhd.pinn.training.warm_start import WarmStart
+from llhd.space import Log
+
+#: The equation's even points for each weight, and the fewest.
+POINTS = 2
+LEAST_POINTS = 987
+CONCENTRATE = 0.25
+
+
+class SeriesSearch(NamedTuple):
+    """Where the search stands between two rounds."""
+
+    #: The last fit. Before the first, it has the weights to start from.
+    slab: TimeSlab
+    #: The products of the next round, or None if more rounds would not pay.
+    ahead: Series | None
+    #: The work that it may still do.
+    allowed: float
+    spent: float = 0.0
+    #: The relative residual after each round.
+    residuals: tuple[float, ...] = ()
+    #: Made when it ends or pauses, and None while it runs.
+    estimate: ErrorEstimate | None = None
+
+    def describe(self) -> dict[str, Any]:
+        parts = {"slab": self.slab.describe(), "ahead": self.ahead and asdict(self.ahead)}
+        return self._asdict() | parts
+
+    @classmethod
+    def rebuild(cls, described: dict[str, Any]) -> SeriesSearch:
+        return cls(**described)._replace(
+            slab=TimeSlab.rebuild(described["slab"]),
+            ahead=described["ahead"] and Series.rebuild(described["ahead"]),
+            residuals=tuple(described["residuals"]),
+            estimate=described["estimate"] and ErrorEstimate(*described["estimate"]),
+        )
+
+
+def is_due(problem: Problem, settings: Settings, warm: WarmStart) -> bool:
+    """Only where the user has left every choice to the solver. Noise would need a prior."""
+    is_free = settings.work and settings.refine and settings.new_lattices and not settings.given
+    if not is_free or settings.forced:
+        return False
+    if problem.data or problem.unknowns or problem.regions or problem.depends:
+        return False
+    if not warm.networks:
+        return problem.space.d >= BEYOND_MESHES
+    return warm.time is None and isinstance(warm.networks[0][0].subnets[0].spec, Series)
+
+
+def begin(controller: Controller, slabs: TimeSlabs, warm: WarmStart) -> SeriesSearch:
+    """From an earlier solution's series, or with a parabola in each input."""
+    problem = slabs.problem
+    levels = find_scales(problem, slabs.like.device, slabs.settings.by_member)
+    if warm.networks:
+        net = slabs.transplant(*warm.networks[0])._replace(span=slabs.span)
+    else:
+        constant = Subnetwork.whole(Series(_bases(problem), ()), problem)
+        net = SlabNetwork((constant,), slabs.like.new_tensor(levels.offset), slabs.span)
+    series = _series_of(net)
+    parabolas = [((k, degree),) for k in range(problem.space.d) for degree in (1, 2)]
+    products = tuple(dict.fromkeys([*series.products, *parabolas]))
+    slab = TimeSlab(net, 0, {}, levels[:2], {}, 1.0, [0.0] * len(problem.fields), (0.0, 0.0), None)
+    allowed = controller.series_trial_share * controller.work
+    return SeriesSearch(slab, replace(series, products=products), allowed)
+
+
+def _bases(problem: Problem) -> tuple[Basis, ...]:
+    inside = problem.terms[0].sample(problem.space, 4181)
+    periodic = problem.columns(problem.periodic)
+    bases = []
+    for k, axis in enumerate(problem.space.axes):
+        low, high = scaled_ends(axis)
+        if k in problem.geometry.shaped and k not in periodic and not isinstance(axis, Log):
+            bases.append(Basis.of_sample(inside[:, k]))
+        else:
+            bases.append(Basis((low + high) / 2, (high - low) / 2))
+    return tuple(bases)
+
+
+def _series_of(net: SlabNetwork) -> Series:
+    spec = net.subnets[0].spec
+    assert isinstance(spec, Series)
+    return spec
+
+
+def next_round(
+    controller: Controller, slabs: TimeSlabs, search: SeriesSearch, seed: int
+) -> tuple[SeriesSearch, dict[str, Tensor]]:
+    """With each term's loss ``(1,)`` before the round."""
+    assert search.ahead is not None
+    problem = slabs.problem
+    number = len(search.residuals)
+    net = _with_products(search.slab.net, search.ahead)
+    plain, theta = slabs.restored(search.slab._replace(net=net), None)
+    n = max(LEAST_POINTS, int(POINTS * plain.size / problem.terms[0].columns)) | 1
+    collocation = Collocation(plain, fresh_lattice(n, CONCENTRATE), [seed])
+    objective = by_member(plain, theta)
+    batch = collocation.draw(2 * number, theta, objective)
+    objective = objective.weighted(scales=balanced(objective, theta, batch, rescale=True))
+    step = SeriesStep(objective, theta, batch)
+    losses = objective.term_losses(step.residuals, batch)
+
+    fresh = collocation.uniform(2 * number + 1)
+    slab = search.slab._replace(
+        net=in_own_units(plain, step.theta[0])._replace(span=net.span),
+        n=n,
+        residual=max(relative_residuals(plain, step.theta, fresh, problem.space).values()),
+        spread=plain.fields(step.theta, fresh[0][0]).std(0).nan_to_num(0.0).tolist(),
+        rms=(_rms(plain, step.theta, batch[0]), _rms(plain, step.theta, fresh[0])),
+    )
+    rated = len(problem.fields) * min(CANDIDATES, 2 * problem.space.d * plain.size)
+    cost = budget.series_cost(step.residuals.numel(), plain.size, rated)
+    residuals = (*search.residuals, slab.residual)
+    search = SeriesSearch(slab, None, search.allowed - cost, search.spent + cost, residuals)
+    if controller.series_goes_on(residuals, search.spent, bool(slabs.settings.further)):
+        (rng,) = streams([seed], SERIES, number)
+        most = budget.MAX_WEIGHTS // len(problem.fields) - 1
+        search = search._replace(ahead=step.following(most, rng))
+    if search.ahead is None or search.allowed < cost / 2:
+        search = search._replace(estimate=slabs.judge([slab], seed))
+    names = (term.name for term in plain.problem.terms)
+    return search, dict(zip(names, losses.T, strict=True))
+
+
+def _rms(objective: Objective, theta: Tensor, x: Tensor) -> float:
+    return float(objective.plain(theta, 0, x).square().mean().sqrt())
+
+
+def _with_products(net: SlabNetwork, series: Series) -> SlabNetwork:
+    """The weights of the products that stay, and 0 for the new ones."""
+    (subnet,) = net.subnets
+    fields = len(subnet.fields)
+    places = {product: k for k, product in enumerate(_series_of(net).products)}
+    old, constant = net.weights.tensor_split([fields * len(places)])
+    padded = torch.nn.functional.pad(old.view(fields, len(places)), (0, 1))
+    taken = padded[:, [places.get(product, -1) for product in series.products]]
+    weights = torch.cat([taken.flatten(), constant])
+    return net._replace(subnets=(subnet._replace(spec=series),), weights=weights)
