@@ -15,7 +15,9 @@ MEASUREMENTS = {
     **dict.fromkeys(("sensitivity", "suggestion", "series", "frozen", "frozen_tuned"), 50),
     **dict.fromkeys(("real_tables", "fidelities", "calibration"), 30),
     **dict.fromkeys(("calibration_coverage", "calibration_speed"), 50),
-    **dict.fromkeys(("pinn", "pinn_step", "pinn_orders", "pinn_everyday", "pinn_boxes"), 50),
+    **dict.fromkeys(
+        ("pinn", "pinn_step", "pinn_orders", "pinn_inputs", "pinn_everyday", "pinn_boxes"), 50
+    ),
     **dict.fromkeys(("pinn_problems", "pinn_shapes", "simulators_large"), 100),
     **{"pinn_collocation": 60, "pinn_aliasing": 60, "pinn_families": 200, "pinn_many_inputs": 300},
     **dict.fromkeys(("scattered", "pinn_accurate", "pinn_precise"), 250),

@@ -42,6 +42,10 @@ class Range:
 
         Returns:
             The values, in the same shape.
+
+        >>> import llhd, torch
+        >>> llhd.Log(1, 100).from_unit(torch.tensor([0.0, 0.5])).round().tolist()
+        [1.0, 10.0]
         """
         return (self.low + (self.high - self.low) * u).clamp(self.low, self.high)
 
@@ -53,6 +57,10 @@ class Range:
 
         Returns:
             The places, in the same shape.
+
+        >>> import llhd, torch
+        >>> round(float(llhd.Log(1, 100).to_unit(torch.tensor(10.0))), 3)
+        0.5
         """
         return (x - self.low) / (self.high - self.low)
 
@@ -169,6 +177,10 @@ class Choice:
 
         Returns:
             Each category's position in ``values``.
+
+        >>> import llhd, torch
+        >>> llhd.Choice(["steel", "brass"]).index(torch.tensor([0.2, 0.7])).tolist()
+        [0, 1]
         """
         return (u * len(self.values)).long().clamp(max=len(self.values) - 1)
 
@@ -183,6 +195,10 @@ class Choice:
 
         Raises:
             TypeError: if the categories are text.
+
+        >>> import llhd, torch
+        >>> llhd.Choice([8, 12]).from_unit(torch.tensor([0.2, 0.7])).tolist()
+        [8.0, 12.0]
         """
         if not self.numeric:
             raise TypeError("a tensor cannot hold text categories; use the design's table()")
@@ -199,6 +215,11 @@ class Choice:
 
         Raises:
             TypeError: always.
+
+        >>> import llhd, torch
+        >>> llhd.Choice([8, 12]).to_unit(torch.tensor([8.0]))  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        TypeError: categories have no position in the unit cube; ...
         """
         raise TypeError("categories have no position in the unit cube; treat each one separately")
 
@@ -260,6 +281,10 @@ class Space:
 
         Raises:
             ValueError: if an input is none of those, or its bounds are not in order.
+
+        >>> import llhd
+        >>> llhd.Space.of(2).names, llhd.Space.of({"t": (0, 10)}).names
+        (('x1', 'x2'), ('t',))
         """
         if isinstance(space, Space):
             return space
@@ -293,6 +318,9 @@ class Space:
 
         Raises:
             ValueError: naming the first input of another kind.
+
+        >>> import llhd
+        >>> llhd.Space.of({"t": (0, 10)}).require_continuous("my method")
         """
         for name, axis in zip(self.names, self.axes, strict=True):
             if type(axis) not in kinds:
@@ -310,6 +338,10 @@ class Space:
 
         Raises:
             TypeError: if an input has text categories. Use ``table`` then.
+
+        >>> import llhd, torch
+        >>> llhd.Space.of({"t": (0, 10)}).from_unit(torch.tensor([[0.5]])).tolist()
+        [[5.0]]
         """
         return self._map("from_unit", unit)
 
@@ -324,6 +356,10 @@ class Space:
 
         Raises:
             TypeError: if an input has categories.
+
+        >>> import llhd, torch
+        >>> llhd.Space.of({"t": (0, 10)}).to_unit(torch.tensor([[5.0]])).tolist()
+        [[0.5]]
         """
         return self._map("to_unit", points)
 
@@ -335,6 +371,11 @@ class Space:
 
         Returns:
             By name, an array ``(n,)`` of floats, integers or strings.
+
+        >>> import llhd, torch
+        >>> space = llhd.Space.of({"alloy": ["steel", "brass"]})
+        >>> space.table(torch.tensor([[0.7]]))["alloy"].tolist()
+        ['brass']
         """
         columns = {}
         for name, axis, u in zip(self.names, self.axes, unit.to(CPU).unbind(1), strict=True):

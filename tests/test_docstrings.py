@@ -1,4 +1,4 @@
-"""Every public parameter and result is described."""
+"""Every public parameter and result is described, with an example."""
 
 import inspect
 import re
@@ -24,6 +24,7 @@ def parameters(item):
 
 def check_function(function):
     assert inspect.getdoc(function), function
+    assert ">>>" in inspect.getdoc(function), function
     assert described(function, "Args") == parameters(function), function
     if inspect.signature(function).return_annotation != "None":
         assert "\nReturns:\n" in inspect.getdoc(function), function
@@ -34,11 +35,10 @@ def test_a_public_name_is_described(name):
     item = OBJECTS[name]
     if not inspect.isclass(item):
         check_function(item)
-        assert ">>>" in item.__doc__
         return
     assert item.__doc__
     if API["is_built_by_users"](item):
-        assert described(item, "Args") == parameters(item)
+        assert described(item, "Args") == parameters(item) and ">>>" in item.__doc__
     assert described(item, "Attributes") >= set(getattr(item, "_fields", ()))
     for member in (getattr(item, own) for own in API["members"](item)):
         if isinstance(member, property):

@@ -49,6 +49,12 @@ class PlausibleRegion:
 
         Returns:
             ``(q,)``, which is infinite where the model gives no value.
+
+        >>> import llhd
+        >>> options = {"noise": 0.1, "prior": {"k": (0, 5)}, "seed": 0}
+        >>> region = llhd.history_match(lambda k: k**2, {"y": 4}, **options)
+        >>> region.implausibility({"k": [2, 3]}).round().tolist()
+        [0.0, 50.0]
         """
         names = list(self._axes)
         columns = measurements.as_table(x, names)
@@ -71,6 +77,12 @@ class PlausibleRegion:
 
         Raises:
             ValueError: if the region holds fewer distinct settings.
+
+        >>> import llhd
+        >>> options = {"noise": 0.1, "prior": {"k": (0, 5)}, "seed": 0}
+        >>> region = llhd.history_match(lambda k: k**2, {"y": 4}, **options)
+        >>> len(region.suggest(5))
+        5
         """
         return draws.suggest(self._statement.forward, self._values, n, seed)
 

@@ -56,6 +56,12 @@ class Posterior:
 
         Returns:
             A table of each parameter's mean, standard deviation and quantiles, and any warnings.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> text = posterior.summary()
         """
         return summaries.of_posterior(self._record)
 
@@ -74,6 +80,13 @@ class Posterior:
 
         Raises:
             ValueError: if the posterior was loaded without its model, or x lacks an input.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> posterior.predict({"t": [4]}).round().tolist()
+        [8.0]
         """
         moments = lambda values: torch.stack([values.mean(0), values.std(0)])
         mean, std = self._reduced(x, noise, moments).squeeze(2)
@@ -91,6 +104,14 @@ class Posterior:
 
         Returns:
             The low and the high end, each shaped as ``predict``'s result.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> low, high = posterior.interval({"t": [4]})
+        >>> bool(low < 8 < high)
+        True
         """
         check_level(level)
         ends = lambda values: predictive.quantiles(values, [(1 - level) / 2, (1 + level) / 2])
@@ -139,6 +160,13 @@ class Posterior:
 
         Returns:
             Points ``(n, d)`` of all the model's inputs, or with text categories a dict of columns.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> len(posterior.suggest(5))
+        5
         """
         parameters = self._record.values[:, : len(self._record.parameters)]
         return draws.suggest(self._require_model(), parameters, n, seed)
@@ -156,6 +184,13 @@ class Posterior:
 
         Returns:
             Its container, with the draws in four chains and the observed data.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> posterior.to_arviz().posterior["a"].dims
+        ('chain', 'draw')
         """
         if not importlib.util.find_spec("arviz"):
             raise ImportError("to_arviz needs ArviZ; install llhd with the extra 'arviz'")
@@ -179,6 +214,12 @@ class Posterior:
 
         Args:
             path: of the file, which is replaced as a whole or not at all.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> posterior.save("posterior.llhd")
         """
         state = self.__getstate__()
         write_archive(path, FORMAT, VERSION, state["header"], state["arrays"])
@@ -197,6 +238,14 @@ class Posterior:
 
         Raises:
             ValueError: if the file is damaged, or the model has other inputs or outputs.
+
+        >>> import llhd
+        >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
+        >>> line = lambda t, a: a * t
+        >>> posterior = llhd.calibrate(line, data, noise=0.1, prior={"a": (0, 5)}, seed=0)
+        >>> posterior.save("posterior.llhd")
+        >>> list(llhd.calibration.Posterior.load("posterior.llhd", line).samples)
+        ['a']
         """
         header, arrays = read_archive(path, FORMAT, VERSION)
         surrogate = None if model is None else own_surrogate(model)

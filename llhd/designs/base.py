@@ -37,6 +37,10 @@ class Design(ABC):
 
         Returns:
             A tensor ``(n, d)`` on the device of ``rows``.
+
+        >>> import llhd, torch
+        >>> llhd.lattice_design(1000, 3, seed=0).unit_rows(torch.tensor([0, 999])).shape
+        torch.Size([2, 3])
         """
 
     @property

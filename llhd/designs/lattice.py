@@ -84,6 +84,10 @@ class LatticeDesign(Design):
 
         Returns:
             A fraction for each input.
+
+        >>> import llhd
+        >>> llhd.LatticeDesign(5, [1, 2], [0, 1], 2).offsets()
+        [Fraction(1, 2), Fraction(3, 2)]
         """
         simple = ((Fraction(s).limit_denominator(2**20), s) for s in self.shift)
         return [(f if float(f) == s else Fraction(s)) + Fraction(1, 2) for f, s in simple]

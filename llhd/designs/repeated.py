@@ -103,6 +103,11 @@ class RepeatedDesign(Design):
         Returns:
             The row numbers ``(W, m)``. They are ordered by the first input, so translated windows
             list their points alike.
+
+        >>> import llhd, torch
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> plan.window_rows(torch.tensor([[0, 0]])).shape == (1, plan.window)
+        True
         """
         m = self.window
         base, strides, first = (part.to(corners.device) for part in (self._base, *self._layout[1:]))

@@ -21,6 +21,10 @@ class SlicedDesign(LatticeDesign):
         shift: as in ``LatticeDesign``.
         space: as in ``LatticeDesign``.
         order: holds the number of slices.
+
+    >>> import llhd
+    >>> [len(part) for part in llhd.sliced_design(33, 2, slices=3, seed=0).slices]
+    [11, 11, 11]
     """
 
     @property

@@ -262,6 +262,12 @@ class Model(gpytorch.Module, ABC):
 
         Returns:
             A ``torch.distributions.Normal``.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> round(float(gp([0.5]).mean), 2)
+        0.75
         """
         mean, std = self.predict(x, True, **options)
         return torch.distributions.Normal(mean, std, validate_args=False)
@@ -298,6 +304,12 @@ class Model(gpytorch.Module, ABC):
 
         Returns:
             A ``Sensitivity``. Its intervals hold as far as ``accuracy().rmse`` does.
+
+        >>> import llhd
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1))
+        >>> gp.sensitivity(2**12).total.round(decimals=1).tolist()
+        [0.5, 0.5]
         """
         return analyse(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
 
@@ -452,6 +464,12 @@ class Model(gpytorch.Module, ABC):
 
         Raises:
             ValueError: if the file is damaged, of another kind, or from a newer release.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).save("model.llhd")
+        >>> round(float(llhd.gp.Emulator.load("model.llhd").predict([0.5])), 2)
+        0.75
         """
         header, arrays = read_archive(path, FORMAT, VERSION)
         where = as_device(device)

@@ -314,6 +314,12 @@ class Emulator(Regressor):
         Returns:
             Text on what the inputs were taken for, what was chosen for each output, and the
             accuracy.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> "kernel rbf" in gp.summary()
+        True
         """
         fitted = self._require_fitted()
         inputs = summaries.of_inputs(fitted.encoding)
@@ -328,6 +334,12 @@ class Emulator(Regressor):
 
         Raises:
             ImportError: without the extra ``botorch``.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.to_botorch().posterior(x[:3]).mean.shape
+        torch.Size([3, 1])
         """
         if not importlib.util.find_spec("botorch"):
             raise ImportError("to_botorch needs BoTorch; install llhd with the extra 'botorch'")
@@ -425,6 +437,12 @@ class Emulator(Regressor):
 
         Returns:
             A ``LocalModel``, whose numbers are on the standardised scale.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> len(gp.local_model([0.5]).rows)
+        12
         """
         fitted = self._require_fitted()
         unit = self._one_point(point)

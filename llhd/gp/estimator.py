@@ -21,6 +21,10 @@ class Regressor(Model):
 
         Returns:
             The arguments by name.
+
+        >>> import llhd
+        >>> llhd.gp.Emulator(kernel="rbf").get_params()["kernel"]
+        'rbf'
         """
         return self._arguments() | {"device": self.device}
 
@@ -32,6 +36,10 @@ class Regressor(Model):
 
         Returns:
             The model itself, which is then unfitted.
+
+        >>> import llhd
+        >>> llhd.gp.Emulator().set_params(seed=3).get_params()["seed"]
+        3
         """
         arguments = self.get_params()
         if unknown := sorted(changes.keys() - arguments.keys()):
@@ -51,6 +59,12 @@ class Regressor(Model):
 
         Returns:
             R², averaged over the outputs.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> round(gp.score([[0.5], [1.0]], [0.75, 3.0]), 2)
+        1.0
         """
         mean = self.predict(x)
         true = as_tensor(y, "y", self.device)

@@ -149,6 +149,11 @@ class WindowGP(Model):
 
         Warns:
             UserWarning: if runs failed, or the lattice may hide some of the error.
+
+        >>> import llhd
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1), names=["drag"]).names
+        ('drag',)
         """
         if not optimize and not isinstance(self.start_kernel, Kernel):
             raise ValueError("optimize=False needs a GPyTorch kernel that holds the length scales")
@@ -250,6 +255,12 @@ class WindowGP(Model):
 
         Returns:
             A ``LocalModel``.
+
+        >>> import llhd
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1))
+        >>> len(gp.local_model([0.5, 0.5]).rows) == plan.window
+        True
         """
         unit = self._one_point(point)
         rows, mean, variance = self.layer.window_at(unit, output)

@@ -34,7 +34,7 @@ from llhd.pinn.surrogate import SolutionSurrogate
 from llhd.space import outside_unit
 
 FORMAT = "llhd solution"
-VERSION = 3
+VERSION = 4
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
 #: The rest of the report, with what stands for it in a file of version 1, which was never judged.
 ESTIMATE: dict[str, Any] = {
@@ -103,6 +103,11 @@ class Solution(torch.nn.Module):
 
         Warns:
             UserWarning: if points lie outside the domain.
+
+        >>> import llhd
+        >>> solution = llhd.pinn.solve(llhd.pinn.burgers(), steps=0, seed=0)
+        >>> solution([[0.0, 0.5], [0.5, 0.5]]).shape
+        torch.Size([2])
         """
         like = next(self.parameters())
         x = as_points(points, self.problem.space.names, "points", like.device)
@@ -151,6 +156,13 @@ class Solution(torch.nn.Module):
 
         Raises:
             ValueError: if a name is no parameter, or a value lies outside its range.
+
+        >>> from llhd.pinn import Condition, Problem, solve
+        >>> start = Condition({"t": 0}, lambda u, t, k: u.value - 1)
+        >>> decay = lambda u, t, k: u.d("t") + k * u.value
+        >>> family = solve(Problem({"t": (0, 1), "k": (1, 2)}, decay, [start]), steps=20, seed=0)
+        >>> round(float(family.at(k=1.0)([1.0])), 2)
+        0.37
         """
         held = held_values(self.problem, values)
         problem = held_problem(self.problem, held)
@@ -206,6 +218,11 @@ class Solution(torch.nn.Module):
 
         Raises:
             ValueError: if the problem has no ``exact``.
+
+        >>> import llhd
+        >>> solution = llhd.pinn.solve(llhd.pinn.burgers(), steps=0, seed=0)
+        >>> round(float(solution.exact([0.5, 0.0])), 3)
+        -1.0
         """
         if self.problem.exact is None:
             raise ValueError("the problem has no exact solution; give Problem(exact=...)")
@@ -381,6 +398,11 @@ class Solution(torch.nn.Module):
         Raises:
             ValueError: if the file is damaged, or stored test values show another problem or
                 network.
+
+        >>> import llhd
+        >>> llhd.pinn.solve(llhd.pinn.burgers(), steps=0, seed=0).save("u.llhd")
+        >>> llhd.pinn.Solution.load("u.llhd").problem.space.names
+        ('x', 't')
         """
         header, arrays = read_archive(path, FORMAT, VERSION)
         where = as_device(device)

@@ -60,8 +60,9 @@ def solve(
     """Train a network to solve a problem.
 
     Unless ``steps`` or ``optimizer`` is given, training stops when it has converged and goes on,
-    with more points and a larger network, while that pays. Options left at None come from the
-    preset. For one equation in two or three inputs, a classical solver is far faster.
+    with more points and a larger network, while that pays. From five inputs, a sparse
+    series is tried first. Options left at None come from the preset. For one equation in two or
+    three inputs, a classical solver is far faster.
 
     Args:
         problem: the equation, with its conditions and any data.
@@ -99,7 +100,8 @@ def solve(
             window does not do. True, or the name of the input, forces it, with any given ``steps``
             for each window. False forbids it.
         refine: after training, add a linear correction that often gains two or three digits. It is
-            on unless the steps are fixed or there are data, and needs float64.
+            on unless the steps are fixed or there are data, and needs float64. False also rules out
+            the series.
         dtype: float32 suits Adam only.
 
     Returns:

@@ -163,6 +163,20 @@ def test_a_model_of_version_4_with_its_plan_and_its_frozen_form(data):
         np.testing.assert_allclose(np.array(found), expected[name], rtol=1e-5)
 
 
+def test_a_series_and_its_checkpoint_of_version_4(data, tmp_path):
+    exact = lambda a, b, c, d, e: a * b * c + d**2 - e**2
+    problem = Problem(
+        dict.fromkeys("abcde", (0, 1)),
+        lambda u, *x: u.laplacian(*"abcde"),
+        [Condition("walls", lambda u, *x: u.value - exact(*x))],
+    )
+    path = shutil.copy(data / "v4" / "checkpoint.llhd", tmp_path)
+    resumed = solve(problem, checkpoint=path, seed=0)
+    point = [0.1, 0.9, 0.5, 0.3, 0.7]
+    for solution in (Solution.load(data / "v4" / "series.llhd"), resumed):
+        assert float(solution(point)) == pytest.approx(exact(*point), abs=1e-11)
+
+
 def test_a_family_of_version_3(data):
     expected = json.loads((data / "v3" / "expected.json").read_text())["member"]
     member = Solution.load(data / "v3" / "family.llhd").at(k=2)

@@ -110,6 +110,12 @@ class FrozenEmulator(torch.nn.Module):
 
         Warns:
             UserWarning: if points lie outside the bounds, or outside the region of the runs.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
+        >>> round(float(frozen.predict([0.5])), 2)
+        0.75
         """
         results = self._answers(x, return_std, Request(noise))
         return tuple(results) if return_std else results[0]
@@ -126,6 +132,12 @@ class FrozenEmulator(torch.nn.Module):
 
         Returns:
             The low and the high end, each shaped as ``predict``'s result.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
+        >>> [round(float(end), 2) for end in frozen.interval([0.5])]
+        [0.75, 0.75]
         """
         low, high = self._answers(x, True, Request(noise, reach_of(level)))
         return low, high
@@ -152,6 +164,12 @@ class FrozenEmulator(torch.nn.Module):
 
         Returns:
             The same as ``predict``.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
+        >>> frozen(x).shape
+        torch.Size([12])
         """
         return self.predict(x, return_std, noise=noise)
 
@@ -213,6 +231,11 @@ class FrozenEmulator(torch.nn.Module):
 
         Args:
             path: of the file, which is replaced as a whole or not at all.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
+        >>> frozen.save("frozen.llhd")
         """
         header, arrays = self._record()
         header["inputs"] = describe_space(self.encoding.space)
@@ -231,6 +254,13 @@ class FrozenEmulator(torch.nn.Module):
 
         Raises:
             ValueError: if the file is damaged, of another kind, or from a newer release.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+        >>> gp.freeze().save("frozen.llhd")
+        >>> round(float(llhd.gp.FrozenEmulator.load("frozen.llhd").predict([0.5])), 2)
+        0.75
         """
         header, arrays = read_archive(path, FORMAT, VERSION)
         where = as_device(device)
@@ -248,6 +278,11 @@ class FrozenEmulator(torch.nn.Module):
 
         Raises:
             ImportError: without the extra ``onnx``.
+
+        >>> import llhd
+        >>> x = llhd.sample("lhd", 12, 1, seed=0)
+        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
+        >>> frozen.to_onnx("frozen.onnx")
         """
         if not importlib.util.find_spec("onnxscript"):
             raise ImportError("to_onnx needs onnxscript; install llhd with the extra 'onnx'")

@@ -26,6 +26,11 @@ class Shape:
 
     Attributes:
         inputs: the names that it depends on.
+
+    >>> from llhd.pinn import Ball, Box
+    >>> plate = Box({"x": (0, 2), "y": (0, 1)}) - Ball({"x": 1, "y": 0.5}, 0.2)
+    >>> plate.inputs
+    ('x', 'y')
     """
 
     inputs: tuple[str, ...]
@@ -38,6 +43,10 @@ class Shape:
 
         Returns:
             ``(n,)``, negative inside and positive outside.
+
+        >>> import llhd, torch
+        >>> llhd.pinn.Ball({"x": 0}, 1).distance({"x": torch.tensor([0.5, 3.0])}).tolist()
+        [-0.5, 2.0]
         """
         raise NotImplementedError
 
@@ -46,6 +55,10 @@ class Shape:
 
         Returns:
             Plain values, or None if it would need the user's code.
+
+        >>> import llhd
+        >>> llhd.pinn.Ball({"x": 0}, 1).describe()
+        ['Ball', {'x': 0.0}, 1.0]
         """
         raise NotImplementedError
 
@@ -54,6 +67,10 @@ class Shape:
 
         Returns:
             Each ball, box, polygon and signed distance in it.
+
+        >>> from llhd.pinn import Ball
+        >>> list((Ball({"x": 0}, 2) - Ball({"x": 0}, 1)).primitives())
+        [Ball(x=0, radius=2), Ball(x=0, radius=1)]
         """
         yield self
 

@@ -44,6 +44,15 @@ class Optimizer:
 
         Returns:
             The new weights, the new state, and the residuals before the step.
+
+        >>> from llhd.pinn import Adam, burgers, solve
+        >>> class Loud(Adam):
+        ...     def step(self, objective, batch, theta, state, t):
+        ...         print("step", t)
+        ...         return super().step(objective, batch, theta, state, t)
+        >>> solution = solve(burgers(), optimizer=Loud(2), n=34, seed=0)
+        step 0
+        step 1
         """
         raise NotImplementedError
 

@@ -92,6 +92,10 @@ class Field:
 
         Returns:
             ``(n,)`` for one field, and ``(n, k)`` for k.
+
+        >>> from llhd.pinn import Problem
+        >>> heat = lambda u, x, t: u.d("t") - u.d("x", "x")
+        >>> problem = Problem({"x": (0, 1), "t": (0, 1)}, heat)
         """
         key = tuple(sorted(map(self._position, inputs)))
         columns = [self._read(key, number) for number in self._fields.values()]
@@ -106,6 +110,10 @@ class Field:
 
         Returns:
             ``(n,)`` for one field, and ``(n, k)`` for k.
+
+        >>> from llhd.pinn import Problem
+        >>> poisson = lambda u, x, y: u.laplacian("x", "y") + 1
+        >>> problem = Problem({"x": (0, 1), "y": (0, 1)}, poisson)
         """
         if not inputs:
             raise ValueError("name the inputs of the Laplacian, as in u.laplacian('x', 'y')")
@@ -124,6 +132,10 @@ class Field:
 
         Raises:
             ValueError: inside the domain or on an edge, where there is no normal.
+
+        >>> from llhd.pinn import Condition, Problem
+        >>> cooled = Condition("walls", lambda u, x: u.dn() + 2 * u.value)
+        >>> rod = Problem({"x": (0, 1)}, lambda u, x: u.d("x", "x") + 1, [cooled])
         """
         time = self._site.frame.time if self._site and self._site.frame else ()
         normal = {k: part for k, part in self._normal().items() if k not in time}
@@ -140,6 +152,10 @@ class Field:
 
         Returns:
             ``(n,)``.
+
+        >>> from llhd.pinn import Condition, Problem
+        >>> cooled = Condition("walls", lambda u, x: u.normal("x") * u.d("x") + u.value)
+        >>> rod = Problem({"x": (0, 1)}, lambda u, x: u.d("x", "x") + 1, [cooled])
         """
         part = self._normal().get(self._position(name), 0.0)
         assert self._site is not None
@@ -161,6 +177,8 @@ class Field:
 
         Returns:
             ``(n,)``.
+
+        >>> heat = lambda u, x: u.by_region(core=100, rest=1) * u.d("x", "x") + 1
         """
         assert self._site is not None
         geometry, inputs, _, region, _ = self._site
@@ -185,6 +203,9 @@ class Field:
 
         Returns:
             The derivative, in the same shape.
+
+        >>> from llhd.pinn import Problem
+        >>> rod = Problem({"x": (0, 1)}, lambda u, x: u.diff((1 + x) * u.d("x"), "x") + 1)
         """
         if not isinstance(expression, Tensor) or expression.ndim not in (1, 2):
             raise TypeError("diff needs a tensor with a row per point, such as a * u.d('x')")
@@ -238,6 +259,11 @@ class Field:
 
         Returns:
             ``(n,)``, with that value for each point.
+
+        >>> from llhd.pinn import Data, Problem
+        >>> decay = lambda u, t: u.d("t") + u.unknown("k") * u.value
+        >>> data = Data([0.0, 1.0], [1.0, 0.5])
+        >>> problem = Problem({"t": (0, 1)}, decay, unknowns={"k": 1}, data=data)
         """
         return self._unknowns[_known(name, self._unknowns, "coefficient")]
 

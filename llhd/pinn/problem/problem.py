@@ -183,6 +183,10 @@ class Problem:
 
         Returns:
             Truth values ``(n,)``.
+
+        >>> import llhd
+        >>> llhd.pinn.burgers().contains([[0.0, 0.5], [2.0, 0.5]]).tolist()
+        [True, False]
         """
         x = as_points(points, self.space.names, "points").detach()
         outside = outside_unit(self.space.to_unit(x))
@@ -197,6 +201,10 @@ class Problem:
 
         Returns:
             Their positions, in ascending order.
+
+        >>> import llhd
+        >>> llhd.pinn.burgers().columns(["t", "x"])
+        [0, 1]
         """
         return input_columns(self.space, names)
 
@@ -209,6 +217,12 @@ class Problem:
 
         Returns:
             The fields ``(n, k)``.
+
+        >>> import llhd, torch
+        >>> options = {"output": lambda raw, t: 1 + t * raw}
+        >>> problem = llhd.pinn.Problem({"t": (0, 1)}, lambda u, t: u.d("t"), **options)
+        >>> problem.transform(torch.tensor([[7.0]]), [torch.tensor([0.0])]).tolist()
+        [[1.0]]
         """
         return transformed(self.output, raw, inputs)
 
@@ -224,6 +238,10 @@ class Problem:
 
         Raises:
             ValueError: if there are none, or naming the first row that lies outside.
+
+        >>> import llhd
+        >>> llhd.pinn.burgers().inside({"t": [1], "x": [0]}, "my points").tolist()
+        [[0.0, 1.0]]
         """
         x = as_points(points, self.space.names, name, CPU).detach().clone()
         if not len(x):
@@ -271,6 +289,11 @@ class Problem:
 
         Returns:
             The points ``(n, d)`` and the values ``(n, k)``, on the CPU.
+
+        >>> import llhd
+        >>> points, values = llhd.pinn.burgers().table([[0, 1]], [0.5], None, "my table")
+        >>> values.tolist()
+        [[0.5]]
         """
         return self._table(points, values, [field] if field else self.fields, name)
 

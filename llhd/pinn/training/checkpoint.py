@@ -23,7 +23,7 @@ from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import PRESETS, Settings, resolve
 
 FORMAT = "llhd checkpoint"
-VERSION = 3
+VERSION = 4
 #: What a run that began under version 1 goes without.
 VERSION_1: dict[str, Any] = dict.fromkeys(
     ("finds_scales", "robust", "weighs_data", "dense_conditions", "shifted_lhd"), False
@@ -159,9 +159,10 @@ def require_same_run(
 
 
 def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
-    # Before version 3, normals ran over time and the parameters too, and means had other rules.
-    has_changed = any(term.frame or isinstance(term, MeanTerm) for term in problem.terms)
-    if saved.version < 3 and has_changed:
+    # Before version 3, normals ran over time and parameters too. Before 4, means had other rules.
+    had_other_normals = saved.version < 3 and any(term.frame for term in problem.terms)
+    had_other_means = saved.version < 4 and any(isinstance(t, MeanTerm) for t in problem.terms)
+    if had_other_normals or had_other_means:
         saved = saved._replace(probe=saved.probe[:, :1])
         probe = probe[:, :1]
     if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
