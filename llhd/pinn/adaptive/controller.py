@@ -80,6 +80,8 @@ class Controller:
     #: top of the network's, before a network is tried.
     series_free_share: float = 0.02
     series_trial_share: float = 0.06
+    #: It aims at a residual this many times below the goal.
+    series_margin: float = 10
     #: It has stalled if so many rounds together do not pay.
     series_rounds: int = 4
     #: Later sweeps would not make up for a network's error of this many times the series'.
@@ -178,7 +180,7 @@ class Controller:
     def series_goes_on(self, residuals: Sequence[float], spent: float, polishing: bool) -> bool:
         """After rounds that have left these residuals."""
         is_free = spent < self.series_free_share * self.work
-        if not self.goal(polishing or is_free) / self.far < residuals[-1] < math.inf:
+        if not self.goal(polishing or is_free) / self.series_margin < residuals[-1] < math.inf:
             return False
         earlier = residuals[: -self.series_rounds]
         return not earlier or self.has_paid(residuals[-1], earlier[-1])

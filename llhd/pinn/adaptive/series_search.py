@@ -7,6 +7,7 @@ If its trial falls short, a network makes one sweep, and the better of the two g
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -18,12 +19,12 @@ from llhd.pinn.adaptive.controller import BEYOND_MESHES, Controller
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
 from llhd.pinn.estimation.residuals import relative_residuals
-from llhd.pinn.initialization.scaling import find_scales
+from llhd.pinn.initialization.scaling import FieldScales, find_scales
 from llhd.pinn.loss.collocation import SERIES, Collocation, fresh_lattice, streams
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.loss.weighting import balanced, by_member
 from llhd.pinn.nn.piecewise import SlabNetwork
-from llhd.pinn.nn.polynomials import Basis, Series
+from llhd.pinn.nn.polynomials import Basis, Series, singles
 from llhd.pinn.nn.taylor import Subnetwork, scaled_ends
 from llhd.pinn.optim.stepwise import CANDIDATES, SeriesStep
 from llhd.pinn.problem.problem import Problem
@@ -32,10 +33,12 @@ from llhd.pinn.training.settings import Settings
 from llhd.pinn.training.warm_start import WarmStart
 from llhd.space import Log
 
-#: The equation's even points for each weight, and the fewest.
-POINTS = 2
+#: The residuals for each weight, beside the concentrated ones, and the equation's fewest points.
+ROWS = 4
 LEAST_POINTS = 987
 CONCENTRATE = 0.25
+#: The first series rises by about this share of each field's scale.
+SLOPE = 0.1
 
 
 class SeriesSearch(NamedTuple):
@@ -86,14 +89,21 @@ def begin(controller: Controller, slabs: TimeSlabs, warm: WarmStart) -> SeriesSe
     if warm.networks:
         net = slabs.transplant(*warm.networks[0])._replace(span=slabs.span)
     else:
-        constant = Subnetwork.whole(Series(_bases(problem), ()), problem)
-        net = SlabNetwork((constant,), slabs.like.new_tensor(levels.offset), slabs.span)
+        net = _gentle_slope(problem, levels, slabs.like)._replace(span=slabs.span)
     series = _series_of(net)
-    parabolas = [((k, degree),) for k in range(problem.space.d) for degree in (1, 2)]
-    products = tuple(dict.fromkeys([*series.products, *parabolas]))
+    products = tuple(dict.fromkeys([*series.products, *singles(problem.space.d, 2)]))
     slab = TimeSlab(net, 0, {}, levels[:2], {}, 1.0, [0.0] * len(problem.fields), (0.0, 0.0), None)
     allowed = controller.series_trial_share * controller.work
     return SeriesSearch(slab, replace(series, products=products), allowed)
+
+
+def _gentle_slope(problem: Problem, levels: FieldScales, like: Tensor) -> SlabNetwork:
+    """Not a constant, since an equation may divide by the gradient or take its length."""
+    d = problem.space.d
+    lines = Series(_bases(problem), singles(d, 1))
+    slopes = [SLOPE * scale / d for scale in levels.scale for _ in range(d)]
+    weights = like.new_tensor([*slopes, *levels.offset])
+    return SlabNetwork((Subnetwork.whole(lines, problem),), weights)
 
 
 def _bases(problem: Problem) -> tuple[Basis, ...]:
@@ -117,14 +127,14 @@ def _series_of(net: SlabNetwork) -> Series:
 
 def next_round(
     controller: Controller, slabs: TimeSlabs, search: SeriesSearch, seed: int
-) -> tuple[SeriesSearch, dict[str, Tensor]]:
-    """With each term's loss ``(1,)`` before the round."""
+) -> tuple[SeriesSearch, dict[str, Tensor]] | None:
+    """With each term's loss ``(1,)`` before the round. None if a term is not finite."""
     assert search.ahead is not None
     problem = slabs.problem
     number = len(search.residuals)
     net = _with_products(search.slab.net, search.ahead)
     plain, theta = slabs.restored(search.slab._replace(net=net), None)
-    n = max(LEAST_POINTS, int(POINTS * plain.size / problem.terms[0].columns)) | 1
+    n = _points_for(problem, plain.size)
     collocation = Collocation(plain, fresh_lattice(n, CONCENTRATE), [seed])
     objective = by_member(plain, theta)
     batch = collocation.draw(2 * number, theta, objective)
@@ -140,6 +150,8 @@ def next_round(
         spread=plain.fields(step.theta, fresh[0][0]).std(0).nan_to_num(0.0).tolist(),
         rms=(_rms(plain, step.theta, batch[0]), _rms(plain, step.theta, fresh[0])),
     )
+    if not (losses.isfinite().all() and slab.residual < math.inf):
+        return None
     rated = len(problem.fields) * min(CANDIDATES, 2 * problem.space.d * plain.size)
     cost = budget.series_cost(step.residuals.numel(), plain.size, rated)
     residuals = (*search.residuals, slab.residual)
@@ -152,6 +164,12 @@ def next_round(
         search = search._replace(estimate=slabs.judge([slab], seed))
     names = (term.name for term in plain.problem.terms)
     return search, dict(zip(names, losses.T, strict=True))
+
+
+def _points_for(problem: Problem, weights: int) -> int:
+    d = problem.space.d
+    rows = sum(term.columns * term.rows(term.drawn(LEAST_POINTS, d)) for term in problem.terms)
+    return int(LEAST_POINTS * max(1, ROWS * weights / rows)) | 1
 
 
 def _rms(objective: Objective, theta: Tensor, x: Tensor) -> float:

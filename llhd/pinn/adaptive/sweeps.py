@@ -49,8 +49,12 @@ def after_round(
 ) -> AdaptiveState:
     """One more round of the series. If that ends it short of the goal, the network goes on."""
     assert state.series is not None
-    series, losses = next_round(controller, slabs, state.series, seed)
     is_trial = state.estimate is None
+    found = next_round(controller, slabs, state.series, seed)
+    if found is None:
+        state = replace(state, series=None)
+        return state if is_trial else _planned(controller, slabs, state)
+    series, losses = found
     work = state.work if is_trial else state.work + series.spent - state.series.spent
     state = replace(state, series=series, work=work, history=extended(state, losses))
     if series.estimate is None:

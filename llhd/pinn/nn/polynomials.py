@@ -46,6 +46,11 @@ class Series:
         return cls(bases, tuple(products))
 
 
+def singles(d: int, degree: int) -> tuple[Product, ...]:
+    """Those of one factor, up to a degree."""
+    return tuple(((k, j),) for k in range(d) for j in range(1, degree + 1))
+
+
 def polynomials(s: Tensor, alpha: Tensor, degree: int, order: int) -> Tensor:
     """From ``(S, d, n)`` to the derivatives ``(S, order + 1, degree, d, n)``, from degree 1 up.
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from llhd.pinn.loss.objective import Batch, Objective, Piece
 from llhd.pinn.nn.multi_field import MultiFieldNetwork
-from llhd.pinn.nn.polynomials import Product, Series
+from llhd.pinn.nn.polynomials import Product, Series, singles
 from llhd.pinn.optim.normal_equations import NormalEquations
 
 #: The damping, as a share of the mean curvature. The next step removes what it holds back.
@@ -23,6 +23,8 @@ HALVINGS = 6
 SIGNIFICANT = 6.0
 #: Neighbours differ by so many degrees in one input. An even function skips the odd ones.
 STEPS = (1, 2)
+#: Each input's own polynomials are candidates up to this degree.
+ALWAYS_RATED = 12
 #: A product that is missing counts as this much smaller than the least, in its logarithm.
 ABSENT = 3.0
 #: So many products may always join, and else as many as stay.
@@ -118,8 +120,11 @@ def _neighbours(
     logs = {product: math.log(size) for product, size in sizes.items()}
     absent = min(logs.values(), default=0.0) - ABSENT
     logs[()] = max(logs.values(), default=0.0)
-    above = (_moved(product, k, step) for product in logs for k in range(d) for step in STEPS)
-    new = [product for product in dict.fromkeys(above) if product not in tried]
+    # A wave, or a product of centred inputs, has no part of a lower degree that leads up to it.
+    parents = [*logs, *singles(d, max(STEPS))]
+    above = (_moved(product, k, step) for product in parents for k in range(d) for step in STEPS)
+    found = dict.fromkeys([*above, *singles(d, ALWAYS_RATED)])
+    new = [product for product in found if product not in tried]
 
     def promise(product: Product) -> float:
         """The mean log weight of the products below it."""

@@ -57,6 +57,7 @@ def test_a_checkpoint_ends_as_an_unbroken_run(solution, tmp_path):
     assert solve(nonlinear(), **options)(X).equal(solution(X))
 
 
+@pytest.mark.slow
 def test_training_goes_on_from_it(solution):
     assert solve(nonlinear(), start=solution, steps=2, n=233, seed=0).error(X) < 1e-11
     measured = nonlinear(data=Data(X, wave(*X.T)))
@@ -86,6 +87,7 @@ def test_a_periodic_system_and_its_members():
     assert solve(member.problem, start=member, seed=0).error(x) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_ball_with_fluxes_and_a_mean():
     ball = Ball(dict.fromkeys(NAMES, 0), 1)
     conditions = [
@@ -107,6 +109,27 @@ def test_a_series_that_fits_an_ill_posed_problem_is_not_trusted():
     problem = Problem(CUBE, lambda u, a, *x: u.laplacian(*NAMES) - (2 * a - 1), fluxes)
     with pytest.warns(TrainingWarning, match="not unique"):
         assert not solve(problem, seed=0).converged
+
+
+def test_terms_that_no_lower_one_leads_to():
+    exact = lambda a, b, c, d, e: a * b + torch.special.legendre_polynomial_p(c, 7)
+    bend = lambda c: (429 * 42 * c**5 - 693 * 20 * c**3 + 315 * 6 * c) / 16
+    problem = Problem(
+        dict.fromkeys(NAMES, (-1, 1)),
+        lambda u, a, b, c, d, e: u.laplacian(*NAMES) - bend(c),
+        [Condition("walls", lambda u, *x: u.value - exact(*x))],
+        exact=exact,
+    )
+    assert solve(problem, callback=lambda status: status.step > 9, seed=0).error(X) < 1e-10
+
+
+def test_an_equation_that_divides_by_the_gradient():
+    def residual(u, *x):
+        return u.laplacian(*NAMES) / sum(u.d(name) ** 2 for name in NAMES).sqrt()
+
+    plane = lambda *x: sum(x) + x[0]
+    walls = Condition("walls", lambda u, *x: u.value - plane(*x))
+    assert solve(Problem(CUBE, residual, [walls], exact=plane), seed=0).error(X) < 1e-10
 
 
 def test_when_a_series_goes_on():
