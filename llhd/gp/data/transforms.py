@@ -151,9 +151,15 @@ class OutputTransform(State):
             y = y.where(self.power == 1, box_cox(log_ratio(y, self.size), self.power))
         return (y - self.centre) / self.spread.where(self.spread > 0, 1.0)
 
-    def inverse(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The median in the user's units, and the standard deviation to first order."""
-        value, std = self._undo_power(mean, std)
+    def inverse(
+        self, mean: Tensor, std: Tensor | None, *, infinitesimal: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
+        """The median in the user's units, and the standard deviation to first order.
+
+        A power above 1 has an infinite slope at 0. So that is taken at least half a ``std`` away,
+        unless the change is ``infinitesimal``.
+        """
+        value, std = self._undo_power(mean, std, infinitesimal)
         if self.has_logit:
             share = value.sigmoid()
             if std is not None:
@@ -161,7 +167,9 @@ class OutputTransform(State):
             value = (self.start + self.width * share).where(self.logit, value)
         return value.clamp(self.lower, self.upper) if self.bounded else value, std
 
-    def _undo_power(self, mean: Tensor, std: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def _undo_power(
+        self, mean: Tensor, std: Tensor | None, infinitesimal: bool
+    ) -> tuple[Tensor, Tensor | None]:
         value = torch.addcmul(self.centre, self.spread, mean)
         std = None if std is None else self.spread * std
         if not self.has_power:
@@ -174,6 +182,11 @@ class OutputTransform(State):
         if any(abs(item.power - 1) <= NEARLY_LINEAR for item in self.scalings):
             ratio = ratio.where(self.decays, within + below)
         median = self.size * ratio
+        if std is not None and not infinitesimal and any(item.power > 1 for item in self.scalings):
+            least = self.power * std / 2
+            is_steep = (self.power > 1) & (base < least)
+            base = least.where(is_steep, base)
+            within = (base**self.exponent).where(is_steep, within)
         # How far the value lies above a ceiling counts as error.
         spread = None if std is None else self.magnitude * within / base * (std + (beyond - below))
         if all(item.power != 1 for item in self.scalings):
@@ -197,7 +210,7 @@ class OutputTransform(State):
 
     def slope(self, z: Tensor) -> Tensor:
         """The size in the user's units of a small change in z."""
-        return cast(Tensor, self.inverse(z, torch.ones_like(z))[1])
+        return cast(Tensor, self.inverse(z, torch.ones_like(z), infinitesimal=True)[1])
 
     def _ratio(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """y / size from a Box–Cox value within reach, and that ratio to the power."""

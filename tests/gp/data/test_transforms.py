@@ -21,7 +21,7 @@ def test_the_transform_is_scipys_and_its_inverse_has_autograds_slope(power, sign
     boxed = torch.from_numpy(special.boxcox(y.abs().numpy(), power))
     z = transform(y[None]).requires_grad_()
     torch.testing.assert_close(z[0], (boxed - boxed.mean()) / boxed.std())
-    back, std = transform.inverse(z, torch.ones_like(z))
+    back, std = transform.inverse(z, torch.ones_like(z), infinitesimal=True)
     torch.testing.assert_close(back[0], y)
     torch.testing.assert_close(std, torch.autograd.grad(back.sum(), z)[0].abs())
 
@@ -44,3 +44,14 @@ def test_a_vanishing_run_leaves_the_std_below_it_small(power):
     transform = transform_of(y, power)
     below = transform(y[None])[:, :1] - 0.01
     assert transform.inverse(below, torch.ones_like(below))[1] < y.std()
+
+
+def test_the_std_under_a_high_power_matches_the_interval_near_zero():
+    values = torch.linspace(1e-4, 3, 50, dtype=torch.float64)
+    transform = OutputTransform([scaling(values, 1.8)], values.device)
+    z = transform(values[None, :2]) + values.new_tensor([[-0.001], [0.0], [0.01]]).view(3, 1, 1)
+    for mean in z:
+        std = torch.full_like(mean, 0.03)
+        median, spread = transform.inverse(mean, std)
+        reach = transform.inverse(mean + 1.96 * std, None)[0] - median
+        assert ((reach / (1.96 * spread)).log().abs() < 0.5).all()
