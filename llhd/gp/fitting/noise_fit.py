@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,6 +111,30 @@ def from_known(x: Tensor, variances: Tensor) -> NoiseField:
     field.level = field.level + lift
     field.limits = torch.stack([logs.min(), logs.max() + 1])
     return field
+
+
+def follows_readings(y: Tensor, stds: Tensor) -> bool:
+    """Whether the stds rise with the size of each reading, as a share of it or its root does."""
+    in_order = _by_size(y, stds)[1]
+    return bool(in_order[0] < in_order[-1] and (np.diff(in_order) >= 0).all())
+
+
+def at_fitted(y: Tensor, stds: Tensor, fitted: Tensor) -> Tensor:
+    """Such stds, as the same rule gives them for the ``fitted`` values.
+
+    Taken at the readings, they would favour those that came out low, and pull the fit down.
+    """
+    sizes, in_order = _by_size(y, stds)
+    rule = lambda values: y.new_tensor(np.interp(values.abs().cpu().numpy(), sizes, in_order))
+    # A fit that is further off than noise explains knows less than the reading does.
+    reach = 3 * rule(fitted).maximum(stds)
+    return rule(fitted.clamp(y - reach, y + reach)).where(~y.isnan(), stds)
+
+
+def _by_size(y: Tensor, stds: Tensor) -> np.ndarray:
+    """The sizes and the stds ``(2, n)`` of the runs that did not fail, smallest first."""
+    pairs = torch.stack([stds, y.abs()])[:, ~y.isnan()].cpu().numpy()
+    return pairs[::-1, np.lexsort(pairs)]
 
 
 def _first_of(data: Data) -> Data:

@@ -28,6 +28,7 @@ from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET, MIN_NUGGET
 from llhd.gp.hyperparameters.newton import optimum
 from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of, evaluated
 from llhd.gp.predictors import global_solve
+from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.uneven_noise import NoiseField
 
 #: The log evidence by which a more involved model must lead.
@@ -97,20 +98,22 @@ class OutputSearch:
         self.runs, self.place = sites.runs_at(output, chosen)
         self.unit = sites.unit[chosen]
         self.counts = sites.counts[output, chosen]
-        self.coarse: Tensor | None = None
-        if options.coarse is not None:
-            self.coarse = options.coarse.predict(self.unit, std=False, noise=False)[0][output]
+        self.coarse = None if options.coarse is None else self._coarse_at(self.unit)
 
     def run(self) -> OutputModel:
         model = self._alone()
         if model.scaling.spread and len(self.unit) > 1:
             model = self._best_reading(model)
             if self.stds is not None:
-                model = self._with_known_noise(model, self.stds)
+                model = self._with_given_stds(model, self.stds)
             elif self.options.learns_noise and len(self.unit) >= LEAST_SITES:
                 model = self._with_best_noise(model)
         lower, upper = self.options.bounds_of(self.output)
         return model._replace(scaling=model.scaling._replace(lower=lower, upper=upper))
+
+    def _coarse_at(self, unit: Tensor) -> Tensor:
+        assert self.options.coarse is not None
+        return self.options.coarse.predict(unit, std=False, noise=False)[0][self.output]
 
     def _alone(self) -> OutputModel:
         """Without a coarse simulator, and with the same noise in every run."""
@@ -222,6 +225,27 @@ class OutputSearch:
     def _refitted(self, model: OutputModel, steps: int = STEPS) -> OutputModel:
         family, hyper = model.candidate[:2]
         return model._replace(candidate=optimum(family, self._data(model), hyper, steps))
+
+    def _with_given_stds(self, even: OutputModel, stds: Tensor) -> OutputModel:
+        """Stds that follow the readings are moved to the fit, which is then made again."""
+        if not noise_fit.follows_readings(self.y, stds):
+            return self._with_known_noise(even, stds)
+        model = even
+        for _ in range(2):
+            moved = noise_fit.at_fitted(self.y, stds, self._fitted(model))
+            model = self._with_known_noise(even, moved)
+        return model
+
+    def _fitted(self, model: OutputModel) -> Tensor:
+        """The value at every run, in the user's units."""
+        data = self._data(model)
+        covariance = covariance_of([model.candidate], self.degree, data.x)
+        found = global_solve.exact(covariance, data.x[0], data.y, data.noise[0], 1)
+        z = GlobalGP(covariance, [found.expansion])(self.sites.unit)
+        if model.coarse:
+            coarse = self._coarse_at(self.sites.unit)
+            z = z + model.coarse * self._standardised(model.scaling, coarse)[0]
+        return OutputTransform([model.scaling], z.device).inverse(z, None)[0][0, self.sites.site]
 
     def _with_known_noise(self, even: OutputModel, stds: Tensor) -> OutputModel:
         """A nugget beyond the known noise is kept only if the runs call for it."""

@@ -49,6 +49,21 @@ def test_even_noise_stays_even(settings, repeats):
     np.testing.assert_allclose(noise_of(gp, QUERIES), noise_of(gp, QUERIES[:1])[0])
 
 
+@pytest.mark.parametrize("kind", ["counts", "a share", "negative", "with a coarse level"])
+def test_stds_that_are_taken_from_the_readings_do_not_pull_the_fit_down(kind):
+    rng = np.random.default_rng(0)
+    truth = lambda x: 3 * np.exp(1.5 * np.sin(5 * x[:, 0])) * (-1 if kind == "negative" else 1)
+    x = rng.random((200, 1))
+    y = 1.0 * rng.poisson(truth(x)) if kind == "counts" else truth(x) * rng.normal(1, 0.25, 200)
+    stds = np.sqrt(y) if kind == "counts" else 0.25 * np.abs(y)
+    y[7] = np.nan
+    coarse = (x[:40], 2 * truth(x[:40]) + 1) if kind == "with a coarse level" else None
+    with pytest.warns(UserWarning, match="failed"):
+        gp = Emulator(1, "rbf").fit(x, y, noise=stds, coarse=coarse)
+    ratio = gp.predict(x).numpy() / truth(x)
+    assert abs(ratio.mean() - 1) < (0.12 if kind == "counts" else 0.05)
+
+
 def test_intervals_of_the_mean_response_count_the_hyperparameters():
     """Held-out runs are mostly noise here, and say little of the mean's own error."""
     held = []
