@@ -162,7 +162,8 @@ def auto_design(
         space: a number of unit inputs, a list of inputs, or a dict from name to input.
         where: a condition that all runs must meet, such as ``lambda x: x["a"] + x["b"] < 1``. It
             gets many points ``(n, d)`` at once, in the user's units, and can take their columns by
-            name too. With text categories it gets a dict of columns.
+            name too. With text categories it gets a dict of columns. A function of several inputs,
+            such as ``lambda a, b: a + b < 1``, gets their columns.
         seed: fixes the result. Without it, each call differs.
         device: where the search runs. The default is the CPU.
 

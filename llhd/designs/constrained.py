@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,8 @@ from torch import Tensor
 from llhd.space import Choice, Space
 
 #: From n points to n truth values. It gets a tensor ``(n, d)`` whose columns can also be taken by
-#: name, or with text categories a dict of columns.
-Condition = Callable[[Any], Any]
+#: name, or with text categories a dict of columns. With several arguments, each gets its column.
+Condition = Callable[..., Any]
 #: The points that are tried at once, and in all.
 BATCH = 2**15
 MOST_TRIES = 2**23
@@ -49,7 +50,7 @@ def meets(where: Condition, space: Space, columns: dict[str, np.ndarray]) -> np.
         given = given.as_subclass(NamedPoints)
         given.columns = columns
     with torch.device("cpu"):
-        found = where(given)
+        found = _call(where, given, list(columns))
     found = found.numpy(force=True) if isinstance(found, Tensor) else np.asarray(found)
     if found.dtype != bool or found.shape not in ((count,), (count, 1)):
         raise ValueError(
@@ -57,6 +58,29 @@ def meets(where: Condition, space: Space, columns: dict[str, np.ndarray]) -> np.
             f"shape {found.shape}; compare whole columns, as in x[:, 0] + x[:, 1] < 1"
         )
     return found.reshape(count)
+
+
+def _call(where: Condition, points: Any, names: list[str]) -> Any:
+    """Several arguments are inputs: by name, or else all of them in the order of the space."""
+    try:
+        arguments = inspect.signature(where).parameters.values()
+    except ValueError:  # a compiled function has no signature
+        return where(points)
+    needed = [
+        own.name
+        for own in arguments
+        if own.default is own.empty and own.kind is own.POSITIONAL_OR_KEYWORD
+    ]
+    if len(needed) < 2:
+        return where(points)
+    if set(needed) <= set(names):
+        return where(**{name: points[name] for name in needed})
+    if len(needed) == len(names) and set(needed).isdisjoint(names):
+        return where(*(points[name] for name in names))
+    raise TypeError(
+        f"where takes {', '.join(needed)}, but the inputs are {', '.join(names)}; name its "
+        f"arguments after them, or take one table, as in lambda x: x[{names[0]!r}] < 1"
+    )
 
 
 def allowed_points(

@@ -84,3 +84,13 @@ def test_a_condition_on_named_columns_and_categories():
 def test_a_condition_that_cannot_be_used(where, message):
     with pytest.raises(ValueError, match=message):
         llhd.auto_design(10, 2, where=where, seed=0)
+
+
+def test_a_condition_may_take_the_inputs_as_arguments():
+    space = {"a": (0, 1), "b": (0, 2), "c": (0, 1)}
+    plan = lambda where: llhd.auto_design(12, space, where=where, seed=0).points()
+    wanted = plan(lambda x, most=0.5: x["b"] < most * x["a"])
+    assert plan(lambda b, a: b < a / 2).equal(wanted)
+    assert plan(lambda x, y, z: y < x / 2).equal(wanted)
+    with pytest.raises(TypeError, match="where takes a, B, but the inputs are a, b, c"):
+        plan(lambda a, B: B < a / 2)
