@@ -22,6 +22,7 @@ from llhd.pinn.nn.multi_field import MultiFieldNetwork, subnets_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.normal_equations import add_gram
 from llhd.pinn.problem.field import Key
+from llhd.pinn.problem.problem import member_columns
 from llhd.pinn.problem.terms import DataTerm, MeanTerm
 
 #: A larger network than this takes no part in its own correction.
@@ -30,6 +31,8 @@ MAX_OWN = 5000
 RIDGE = 1e-13
 #: Residuals per number that is solved for.
 OVERSAMPLING = 2
+#: The fewest points for a family. A front that only a few members have must still get some.
+FAMILY_POINTS = 6765
 #: Made-up sets of noise, whose effects give the standard errors.
 DRAWS = 256
 #: The second network is held this many times more tightly than the first, which has the bulk.
@@ -75,6 +78,8 @@ class Correction:
         """Enough points that training never saw, and how many of the equation's are even."""
         objective = self.objective
         n = fibonacci(OVERSAMPLING * self.size / 1.5 / objective.problem.terms[0].columns)
+        if member_columns(objective.problem):
+            n = max(n, FAMILY_POINTS)
         # One lattice serves every seed, under shifts of their own.
         collocation = Collocation(objective, fresh_lattice(n), [0])
         batch = collocation.draw(int(self.rng.integers(2**20, 2**40)), self.theta)
