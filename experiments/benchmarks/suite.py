@@ -66,7 +66,10 @@ def cells(config: Benchmark) -> list[Row]:
             labels | {"function": function, "arguments": arguments, "threads": config.threads}
         )
     if skipped:
-        print(f"Skipped {', '.join(skipped)}: they need peers=true and the optional extra 'peers'")
+        print(
+            f"Skipped {', '.join(skipped)}: they need peers=true and the optional extra 'peers', "
+            "or for AutoEmulate and nautilus an install by hand"
+        )
     return chosen
 
 

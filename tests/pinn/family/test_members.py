@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import llhd
 from llhd import plots
 from llhd._checks import CPU
+from llhd.experiments.equations.families import burgers_family
 from llhd.pinn import MLP, Condition, Problem, SignedDistance, Solution, TrainingWarning, solve
 from llhd.pinn.family.held_network import held_network
 from llhd.pinn.family.held_problem import held_problem
@@ -61,6 +62,16 @@ def test_each_member_has_its_own_estimate_and_the_worst_is_the_familys(family):
         assert member.problem.space.names == ("t",)
         torch.testing.assert_close(member(T), family({"t": T, "k": k + 0 * T}))
     assert 1 / 3 < family.estimated_error / max(errors) < 5
+
+
+@pytest.mark.slow
+def test_a_front_that_few_members_have_is_judged_rightly():
+    family = solve(burgers_family(), steps=130, seed=0)
+    for nu in np.geomspace(0.003, 0.3, 9):
+        member = family.at(nu=nu)
+        x = llhd.sample("sobol", 2**14, member.problem.space, seed=0)
+        true = error(member, llhd.pinn.burgers(nu=nu).exact(*x.T).view(-1), x)
+        assert 1 / 3.5 < member.estimated_error / true < 2.5
 
 
 def test_the_warning_names_the_poor_members():
