@@ -48,14 +48,15 @@ def after_round(
     controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int
 ) -> AdaptiveState:
     """One more round of the series. If that ends it short of the goal, the network goes on."""
-    assert state.series is not None
+    before = state.series
+    assert before is not None
     is_trial = state.estimate is None
-    found = next_round(controller, slabs, state.series, seed)
+    found = next_round(controller, slabs, before, seed)
     if found is None:
         state = replace(state, series=None)
         return state if is_trial else _planned(controller, slabs, state)
     series, losses = found
-    work = state.work if is_trial else state.work + series.spent - state.series.spent
+    work = state.work if is_trial else state.work + series.spent - before.spent
     state = replace(state, series=series, work=work, history=extended(state, losses))
     if series.estimate is None:
         return state
