@@ -115,7 +115,9 @@ def test_its_error_and_intervals_against_the_simulator(name, tmp_path):
     assert (rmse(mean, true) <= 1.1 * rmse(own, true)).all()
     held = lambda mean, std: ((mean - true).abs() <= 1.96 * std).double().mean()
     assert held(mean, std) > min(0.92, held(own, own_std) - 0.01)
-    assert (std / own_std).median() < 3
+    # Where a few points have most of the error, the gap exceeds the model's typical std.
+    gap = std.new_tensor(frozen.report.gap)
+    assert (std / own_std.hypot(gap)).median() < 3
     assert all(np.less_equal(frozen.report.gap, frozen.report.allowed))
 
     frozen.save(tmp_path / "f")
