@@ -91,7 +91,8 @@ def complete(app: Any, page: str, source: list[str]) -> None:
                 [f"docs/{name}" for name in pages], ":hidden:", f":caption: {caption}"
             )
     elif page == "docs/reference":
-        source[0] += _toctree([f"reference/{name}" for name in public_api.MODULES], ":maxdepth: 2")
+        modules = _toctree([f"reference/{name}" for name in public_api.MODULES], ":maxdepth: 2")
+        source[0] = source[0].replace("\n## ", f"{modules}\n## ", 1)
     elif page == "docs/gallery":
         link = r"^\[examples/\w+\.py\]\((.*)\)$"
         source[0] = re.sub(link, r"```{literalinclude} \1\n:lines: 3-\n```", source[0], flags=re.M)
