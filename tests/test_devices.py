@@ -157,6 +157,7 @@ def shapes(device, folder):
 
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.parametrize(
         "job", [designs, emulator, answers, tables, calibration, network, shapes]
     ),

@@ -13,17 +13,10 @@ from llhd.experiments.config import EXPERIMENTS, Benchmark
 from llhd.experiments.records import read_rows
 from llhd.pinn import Adam
 
-pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in ("demo", "pinn_designs")))
-        for name in EXPERIMENTS
-        if name != "benchmark"
-    ],
-)
+@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "benchmark"])
 def test_every_experiment_at_smoke_scale(cli, name):
     cli(f"run {name} scale=smoke")
     folder = Path(f"outputs/{name}-smoke")
@@ -57,7 +50,6 @@ def test_a_failed_cell_loses_no_other_and_is_tried_again(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-@pytest.mark.slow
 def test_launchers_give_the_serial_numbers(cli, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
     cli("run convergence scale=smoke out=serial")
@@ -107,14 +99,12 @@ def test_run_alone_lists_the_experiments(cli):
     assert all(name in listing for name in EXPERIMENTS)
 
 
-@pytest.mark.slow
 def test_the_benchmark_at_smoke_scale(cli):
     output = cli("run benchmark scale=smoke jobs=[emulator,series] peers=false out=b")
     assert "Skipped" in output and "GPBoost" in output
     assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {"emulator", "series"}
 
 
-@pytest.mark.slow
 def test_each_kind_of_measurement_gives_finite_numbers():
     """In this process, which spares each one its imports."""
     jobs = ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step"]
@@ -125,7 +115,6 @@ def test_each_kind_of_measurement_gives_finite_numbers():
         assert len(metrics) > 1 and all(map(math.isfinite, metrics.values())), cell
 
 
-@pytest.mark.slow
 def test_merge_keeps_swept_keys_and_one_checkpoint_serves_them(cli):
     line = "run pinn -m scale=smoke steps=1 n=32 pde=wave pde.speed=0.125,0.375"
     for out in "ab":
@@ -143,7 +132,6 @@ def test_a_swept_comparison_is_reported_setting_by_setting(cli):
     assert {row["draws"] for row in read_rows(sweep / "results.csv")} == {20, 21}
 
 
-@pytest.mark.slow
 def test_results_of_other_settings_are_kept(cli):
     line = "run pinn scale=smoke steps=1 n=32 out=o pde=wave pde.speed="
     cli(line + "0.125")

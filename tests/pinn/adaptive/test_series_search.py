@@ -10,7 +10,7 @@ import llhd
 from llhd.pinn import Ball, Condition, Data, Mean, Problem, Solution, TrainingWarning, solve
 from llhd.pinn.adaptive.controller import Controller
 
-pytestmark = pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")]
 NAMES = list("abcde")
 CUBE = dict.fromkeys(NAMES, (0, 1))
 X = torch.linspace(0.05, 0.95, 40, dtype=torch.float64).view(5, 8).T.contiguous()
@@ -57,7 +57,6 @@ def test_a_checkpoint_ends_as_an_unbroken_run(solution, tmp_path):
     assert solve(nonlinear(), **options)(X).equal(solution(X))
 
 
-@pytest.mark.slow
 def test_training_goes_on_from_it(solution):
     assert solve(nonlinear(), start=solution, steps=2, n=233, seed=0).error(X) < 1e-11
     measured = nonlinear(data=Data(X, wave(*X.T)))
@@ -87,7 +86,6 @@ def test_a_periodic_system_and_its_members():
     assert solve(member.problem, start=member, seed=0).error(x) < 1e-11
 
 
-@pytest.mark.slow
 def test_a_ball_with_fluxes_and_a_mean():
     ball = Ball(dict.fromkeys(NAMES, 0), 1)
     conditions = [
@@ -142,7 +140,6 @@ def test_when_a_series_goes_on():
     assert controller.series_goes_on([1e-10], 5, True)
 
 
-@pytest.mark.slow
 def test_a_network_takes_over_where_all_inputs_interact():
     names = [f"x{k}" for k in range(8)]
     root = lambda *x: (1 + torch.stack(x).square().sum(0)).sqrt()

@@ -12,7 +12,7 @@ from scipy.optimize import curve_fit, minimize_scalar
 from llhd import Log
 from llhd.pinn import Adam, Condition, Data, Problem, TrainingWarning, Unknown, solve
 
-pytestmark = pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")]
 TIMES = np.linspace(0.1, 2, 12)
 DECAYED = np.exp(-1.5 * TIMES) + 0.005 * np.random.default_rng(0).normal(size=12)
 
@@ -52,7 +52,7 @@ def test_growth_that_amplifies_any_give_in_the_equation():
     assert_least_squares(solve(growth, seed=0), *curve_fit(curve, t, y, (1, 2)))
 
 
-@pytest.mark.parametrize("way", ["expression", pytest.param("field", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("way", ["expression", "field"])
 def test_an_accelerometer(way):
     t = np.linspace(0, 6, 60)
     y = acceleration(t, 0.4, 9) + 0.1 * np.random.default_rng(0).normal(size=60)
@@ -75,7 +75,6 @@ def test_an_accelerometer(way):
     assert_least_squares(solve(problem, seed=0), *curve_fit(acceleration, t, y, (1, 5)))
 
 
-@pytest.mark.slow
 def test_a_flux_through_a_wall():
     t = np.linspace(0.05, 1, 25)
     flux = lambda t, k: k * np.pi * np.exp(-k * np.pi**2 * t)

@@ -27,6 +27,8 @@ from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.training.settings import resolve
 
+pytestmark = pytest.mark.slow
+
 SQUARE = {"x": (-1, 1), "y": (-1, 1)}
 HOLE = Ball({"x": 0, "y": 0}, 0.4)
 SMALL = {"network": MLP(10, 3, sharpness=2), "n": 377, "steps": 40, "refine": True, "seed": 0}
@@ -45,7 +47,6 @@ def inclusion():
 
 
 @pytest.mark.parametrize("name", ["annulus", "star"])
-@pytest.mark.slow
 def test_smooth_solutions_reach_five_digits(name):
     solution = solve(getattr(shaped, name)(), **SMALL)
     assert solution.error() < 1e-5 and solution.converged
@@ -87,7 +88,6 @@ def test_regions_must_be_joined_and_named():
         layers([Interface("second", lambda u, x: u.value)])
 
 
-@pytest.mark.slow
 def test_a_normalised_mode_finds_its_eigenvalue():
     solution = solve(shaped.drum(), **SMALL)
     assert solution.unknowns["eigenvalue"] == pytest.approx(5.783185963, rel=1e-6)
@@ -138,7 +138,6 @@ def ring():
     return cooling(Ball({"x": 0, "y": 0}, 1) - HOLE)
 
 
-@pytest.mark.slow
 def test_a_march_on_a_shape_resumes(ring, tmp_path):
     options = TINY | {"march": True, "steps": 20, "tolerance": 0.01, "seed": 0}
     unbroken = solve(ring, **options)
