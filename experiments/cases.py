@@ -11,7 +11,7 @@ from hydra.utils import get_object, instantiate
 from torch import Tensor
 
 import llhd
-from llhd._checks import raise_if_out_of_memory
+from llhd._common.checks import raise_if_out_of_memory
 from llhd.pinn import Problem
 
 from .functions import FUNCTIONS, Function

@@ -12,7 +12,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import MISSING, OmegaConf
 
-from llhd._checks import choose
+from llhd._common.checks import choose
 
 SCALES = ("smoke", "laptop", "paper")
 

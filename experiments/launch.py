@@ -14,7 +14,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from llhd._checks import choose
+from llhd._common.checks import choose
 
 from .config import EXPERIMENTS, register
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from llhd._checks import choose
+from llhd._common.checks import choose
 
 from .config import EXPERIMENTS, Comparison
 from .records import Row, grouped, read_config, read_rows, write_rows

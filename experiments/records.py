@@ -17,7 +17,7 @@ import torch
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
-from llhd.files.atomic import atomic
+from llhd._storage.atomic import atomic
 
 Row = dict[str, Any]
 PACKAGES = ("llhd", "torch", "numpy", "scipy", "gpytorch", "hydra-core", "matplotlib")

@@ -26,7 +26,7 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from llhd import __version__
-from llhd._checks import as_count, as_device, choose
+from llhd._common.checks import as_count, as_device, choose
 
 from . import cost
 from .config import EXPERIMENTS, SCALES, Comparison, register, user_folders

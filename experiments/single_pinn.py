@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
 from llhd import pinn, plots
-from llhd._checks import choose
+from llhd._common.checks import choose
 from llhd.pinn.training.checkpoint import OtherRunError
 from llhd.pinn.training.settings import PRESETS
 

@@ -12,6 +12,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from llhd import calibration, gp, pinn, plots, search
+    from llhd import warnings as warnings
+    from llhd._storage.plans import load_plan, save_plan
     from llhd.calibration import calibrate, history_match
     from llhd.criteria import score
     from llhd.designs import (
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
         sliced_design,
     )
     from llhd.engine import LatticeEngine
-    from llhd.files.plans import load_plan, save_plan
     from llhd.integration import integrate
     from llhd.space import Choice, Integer, Log, Space
 
@@ -62,14 +63,15 @@ _HOMES = {
     "criteria": ("score",),
     "engine": ("LatticeEngine",),
     "integration": ("integrate",),
-    "files.plans": ("load_plan", "save_plan"),
+    "_storage.plans": ("load_plan", "save_plan"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    # The module of warnings is not in __all__, where a star import would hide Python's own.
+    if name not in (*__all__, "warnings"):
         raise AttributeError(f"module 'llhd' has no attribute {name!r}")
-    if name in ("calibration", "gp", "pinn", "plots", "search"):
+    if name in ("calibration", "gp", "pinn", "plots", "search", "warnings"):
         return importlib.import_module(f"llhd.{name}")
     home = next((module for module, names in _HOMES.items() if name in names), "designs")
     return getattr(importlib.import_module(f"llhd.{home}"), name)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from llhd._checks import as_count, as_rng, choose
+from llhd._common.checks import as_count, as_rng, choose
 from llhd.criteria import LATTICE_CRITERIA
 from llhd.designs import lattice_design
 from llhd.integration import tent

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_device, as_positive, as_rng, choose
-from llhd._containers import as_tensor
-from llhd._memory import chunk_size
+from llhd._common.checks import Device, as_count, as_device, as_positive, as_rng, choose
+from llhd._common.containers import as_tensor
+from llhd._device.memory import chunk_size
 from llhd.criteria import LATTICE_CRITERIA
 from llhd.designs.degeneracy import warn_of_twins
 from llhd.designs.lattice import LatticeDesign, quiet_lattice, weights_for
 from llhd.space import Space
+from llhd.warnings import AccuracyWarning, DesignWarning, warn
 
 #: The default number of shifts, and the factor by which a lattice grows, which keeps its size odd.
 SHIFTS, GROWTH = 8, 3
@@ -120,10 +121,10 @@ def integrate(
         if tolerance is None or reach.max() <= tolerance:
             break
         if GROWTH * done * count > max_calls:
-            warnings.warn(
+            warn(
                 f"after {done * count:,} calls the mean is known to ±{reach.max():.2g}, not to the "
                 f"tolerance {tolerance:g}; raise max_calls, or give weights",
-                stacklevel=2,
+                AccuracyWarning,
             )
             break
     return Estimate(means.mean(0), reach / student(16) if shifts is None else stderr)
@@ -177,6 +178,6 @@ def rule(
     options: Any = {"criterion": criterion, "weights": weights, "seed": 0, "device": device}
     if not extensions:
         return quiet_lattice(n, d, **options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of twin columns, which the first lattice has too
+    # The first lattice has already warned of any columns that repeat each other.
+    with warnings.catch_warnings(action="ignore", category=DesignWarning):
         return rule(n, d, criterion, weights, device, extensions - 1).extend(GROWTH, **options)

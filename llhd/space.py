@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import CPU, as_count
-from llhd._containers import default_names
+from llhd._common.checks import CPU, as_count
+from llhd._common.containers import default_names
 
 MAX_INPUTS = 10_000
 FEW_CATEGORIES = 8

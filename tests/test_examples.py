@@ -39,9 +39,7 @@ def test_the_examples_of_a_page(page, tmp_path):
         "import subprocess, llhd.cli",
         # Training is cut short; everything else runs as printed.
         "from llhd.pinn import GaussNewton",
-        "from llhd.pinn.adaptive import budget",
         "from llhd.pinn.training import settings",
-        "budget.WINDOW_STEPS = 3",
         "settings.PRESETS['default'] |= {'optimizer': GaussNewton(3), 'work': 0.1}",
     ]
     for language, code in re.findall(r"```(python|bash)\n(.*?)```", page.read_text(), re.DOTALL):

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import llhd
+from llhd._ops.families import FAMILIES, Family
+from llhd._ops.window_sum import operation
 from llhd.gp import Emulator
-from llhd.gp.backends import dispatch
-from llhd.gp.kernels.families import FAMILIES, Family
 from llhd.pinn import MLP, Condition, Problem, Shape, Solution, solve
 from llhd.pinn.geometry.shapes import SHAPES
 from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
@@ -28,7 +28,7 @@ class Cauchy(Family):
 
 def test_a_kernel_family(monkeypatch, tmp_path):
     monkeypatch.setitem(FAMILIES, "cauchy", Cauchy())
-    monkeypatch.setattr(dispatch, "SMALL_JOB", 0)
+    monkeypatch.setattr(operation, "WINDOW_SUM", operation.WINDOW_SUM._replace(small_job=0))
     plan, x = llhd.auto_design(40, 2, seed=0), llhd.sample("iid", 200, 2, seed=1)
     f = lambda x: torch.sin(3 * x[:, 0] * x[:, 1])
     Emulator(2, "cauchy").fit(plan, f(plan.points())).save(tmp_path / "m")

@@ -7,8 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import llhd
-from llhd import _memory
-from llhd.gp.backends.dispatch import without_compilers
+from llhd._device import memory
+from llhd._ops.dispatch import without_numba
 from llhd.pinn import MLP, Adam, Condition, Problem, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
@@ -35,9 +35,11 @@ def test_a_large_prediction(d, monkeypatch):
     y[torch.randperm(len(y), generator=torch.Generator().manual_seed(0))[:80]] = math.nan
     gp = llhd.gp.WindowGP(plan, "matern52", nugget=1e-6).fit(y)
     x = llhd.sample("iid", 10**5, d, seed=1)
-    monkeypatch.setattr(_memory, "HOSTS", ())
-    monkeypatch.setattr("llhd.gp.backends.reference._gpu_entries", lambda _: 2**26)  # as with 8 GB
-    with without_compilers(), Count() as count:
+    monkeypatch.setattr(memory, "HOSTS", ())
+    monkeypatch.setattr(
+        "llhd._ops.window_sum.reference._gpu_entries", lambda _: 2**26
+    )  # as with 8 GB
+    with without_numba(), Count() as count:
         mean, _ = gp.predict(x, True)
     assert count.operations <= 300 and count.waits <= 8
     assert (mean - x.sum(1).sin()).abs().mean() < 0.01
@@ -49,7 +51,7 @@ def test_a_frozen_prediction(power, monkeypatch):
     y = torch.sin(3 * plan.points().prod(1) + plan.points()[:, 0])
     gp = llhd.gp.Emulator(3, "rbf").fit(plan, (2 + y) ** 3 if power else y - 0.5)
     frozen, x = gp.freeze(), llhd.sample("iid", 10**5, 3, seed=1)
-    monkeypatch.setattr(_memory, "HOSTS", ())
+    monkeypatch.setattr(memory, "HOSTS", ())
     with Count() as count:
         frozen.predict(x, True)
     assert (gp.powers != (1,)) == power and count.operations <= 30 and count.waits == 1
@@ -61,7 +63,7 @@ def test_adam_steps_never_wait(design, monkeypatch):
     problem = Problem({"x": (0, 1), "t": (0, 1)}, lambda u, x, t: u.d("t") - u.d("x"), [start])
     options = {"network": MLP(4, 1), "n": 34, "design": design, "seed": 0}
     expected, waits = solve(problem, optimizer=Adam(12), **options)([0.5, 0.5]), []
-    monkeypatch.setattr(_memory, "HOSTS", ())
+    monkeypatch.setattr(memory, "HOSTS", ())
     monkeypatch.setattr("llhd.pinn.loss.collocation.PREFETCH_STEPS", 16)
     for steps in (2, 12):
         with Count() as count:
@@ -72,5 +74,5 @@ def test_adam_steps_never_wait(design, monkeypatch):
 
 def test_a_gpus_larger_chunks_give_the_same_design(monkeypatch):
     expected = llhd.lattice_design(20_000, 3, seed=0)
-    monkeypatch.setattr(_memory, "HOSTS", ())
+    monkeypatch.setattr(memory, "HOSTS", ())
     assert llhd.lattice_design(20_000, 3, seed=0) == expected

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import llhd
-from llhd import _memory
+from llhd._device import memory
 from llhd.gp.windows.lattice import GridWindows
 
 
@@ -52,8 +52,8 @@ def test_the_tightest_control_group_limits_memory(tmp_path, monkeypatch, own, fi
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(_memory, "CGROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "OWN_CGROUPS", tmp_path / "own")
-    assert _memory.total_memory(torch.device("cpu")) == 5000
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
+    assert memory.total_memory(torch.device("cpu")) == 5000
     with pytest.raises(ValueError, match="GB of memory"):
         llhd.LatticeDesign(1001, (1, 3)).points()

@@ -11,7 +11,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import llhd
-from llhd import _kernel_cache
+from llhd._ops.simd import kernel_cache
 from llhd.gp import Emulator
 from llhd.pinn import Solution, burgers, solve
 
@@ -67,7 +67,7 @@ def test_a_prediction_makes_its_result_once_and_refuses_one_that_cannot_fit(monk
     torch.testing.assert_close(mean, expected, rtol=0, atol=1e-8)
     assert [size for size in sizes.made if size > mean.numel() / 4] == [mean.numel()]
 
-    monkeypatch.setattr("llhd._memory.total_memory", lambda _: 10**6)
+    monkeypatch.setattr("llhd._device.memory.total_memory", lambda _: 10**6)
     with pytest.raises(ValueError, match="70 outputs at 5,000 points needs .* in parts"):
         gp.predict(q)
 
@@ -91,13 +91,13 @@ def test_failed_runs_are_not_copied_for_every_query(window):
 def kernel_run(tmp_path):
     """Runs a tiny kernel in a new process, from a copy of the modules that it is built from."""
     package = tmp_path / "llhd"
-    package.mkdir()
-    for name in ("_lanes.py", "_kernel_cache.py"):
-        shutil.copy(Path(llhd.__file__).parent / name, package)
+    (package / "_ops" / "simd").mkdir(parents=True)
+    for name in ("lanes.py", "kernel_cache.py"):
+        shutil.copy(Path(kernel_cache.__file__).parent / name, package / "_ops" / "simd")
     (package / "__init__.py").touch()
     (package / "factor.py").write_text("FACTOR = 2\n")
     (package / "tiny.py").write_text(
-        "from llhd._lanes import kernel\nfrom llhd.factor import FACTOR\n"
+        "from llhd._ops.simd.lanes import kernel\nfrom llhd.factor import FACTOR\n"
         "@kernel\ndef scaled(x):\n    return FACTOR * x\n"
     )
 
@@ -130,7 +130,7 @@ def test_a_full_disk_or_a_damaged_entry_costs_the_cache_alone(kernel_run, tmp_pa
 
 def test_the_real_kernels_depend_on_what_they_inline():
     def sources(name):
-        return {file.name for file in _kernel_cache.source_files(_kernel_cache.PACKAGE / name)}
+        return {file.name for file in kernel_cache.source_files(kernel_cache.PACKAGE / name)}
 
-    assert {"_lanes.py", "stationary.py", "cache.py"} <= sources("gp/backends/numba_cpu.py")
-    assert {"_lanes.py", "faa_di_bruno.py"} <= sources("pinn/nn/taylor_numba.py")
+    assert {"lanes.py", "families.py", "cache.py"} <= sources("_ops/window_sum/numba_cpu.py")
+    assert {"lanes.py", "faa_di_bruno.py"} <= sources("_ops/taylor/numba_cpu.py")

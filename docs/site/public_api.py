@@ -15,6 +15,7 @@ MODULES = {
     "llhd.calibration": "Calibration",
     "llhd.plots": "Plots",
     "llhd.search": "The paper's searches",
+    "llhd.warnings": "Warnings",
 }
 #: Users get these from the library, and never build them.
 RESULTS = ("Field", "FrozenEmulator", "PlausibleRegion", "Posterior", "Solution")
@@ -26,6 +27,7 @@ def objects(module: str) -> Iterator[tuple[str, Any]]:
     found = [(name, getattr(package, name)) for name in package.__all__]
     for name, item in sorted(found, key=lambda pair: (inspect.isclass(pair[1]), pair[0])):
         is_elsewhere = module == "llhd" and name in ("calibrate", "history_match")
+        is_elsewhere |= name.endswith("Warning") and module != "llhd.warnings"
         if not inspect.ismodule(item) and not is_elsewhere:
             yield name, item
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 import llhd
+from llhd._ops.cell_sum import self_check as frozen_dispatch
+from llhd._ops.families import FAMILIES
+from llhd._ops.window_sum import self_check as dispatch
 from llhd.gp import Emulator, WindowGP
-from llhd.gp.backends import dispatch
-from llhd.gp.frozen import dispatch as frozen_dispatch
-from llhd.gp.kernels.families import FAMILIES
 
 from ..cases import uniform_queries
 from ..functions import FUNCTIONS
@@ -46,9 +46,9 @@ def kernels(device: str) -> Row:
     where = torch.device(device)
     kind = "triton_gpu" if where.type == "cuda" else "numba_cpu"
     found: Row = {
-        "windows agree": dispatch.agrees(import_module(f"llhd.gp.backends.{kind}"), where)
+        "windows agree": dispatch.agrees(import_module(f"llhd._ops.window_sum.{kind}"), where)
     }
-    fused = import_module(f"llhd.gp.frozen.{kind}")
+    fused = import_module(f"llhd._ops.cell_sum.{kind}")
     for name, dtype in DTYPES.items():
         gaps = [frozen_dispatch.disagreement(fused, where, family, dtype) for family in FAMILIES]
         found[f"cells in {name}: roundings apart"] = max(gaps)
@@ -77,7 +77,7 @@ def model(who: str, runs: int, queries: int, seed: int, device: str) -> Row:
     return {
         "means apart ÷ std": ((own_mean - mean) / std).square().mean().sqrt().detach(),
         "stds apart, relative": (own_std / std - 1).abs().median().detach(),
-        "fell back": any(item.category is RuntimeWarning for item in said),
+        "fell back": any(issubclass(item.category, RuntimeWarning) for item in said),
         "µs per mean": time(x, False),
         "µs with std": time(x, True),
         "the same from the host": time(host, True),

@@ -15,7 +15,7 @@ import torch
 
 import llhd
 from llhd.cli import main
-from llhd.files.writer import write_table
+from llhd.cli.files.writer import write_table
 from llhd.gp import Emulator, WindowGP
 from llhd.gp.base import Model
 

@@ -14,7 +14,7 @@ from unittest import mock
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from llhd._checks import choose
+from llhd._common.checks import choose
 
 from .. import charts
 from ..config import Benchmark

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import llhd
-from llhd._containers import as_tensor
+from llhd._common.containers import as_tensor
 from llhd.integration import tent
 
 from .. import cases, charts

@@ -18,7 +18,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from llhd import pinn
-from llhd._checks import choose
+from llhd._common.checks import choose
+from llhd.warnings import NotConvergedWarning
 
 from .. import cases, charts
 from ..config import PinnDesigns, option
@@ -63,7 +64,7 @@ def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]
     # A named criterion keeps one lattice, as the paper does and the cited preset would.
     named = {"criterion": "wd"} if design["method"] == "llhd" and not adam else {}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not converged")  # the true errors are the result
+        warnings.simplefilter("ignore", NotConvergedWarning)  # the true errors are the result
         solutions = pinn.solve_ensemble(
             problem,
             cell["seeds"],

@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor
 
 import llhd
-from llhd._checks import choose
-from llhd._containers import as_tensor
+from llhd._common.checks import choose
+from llhd._common.containers import as_tensor
 
 from .. import cases
 from ..measure import timed

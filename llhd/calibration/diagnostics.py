@@ -11,8 +11,8 @@ from scipy import stats
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from llhd._misfit_pattern import shared_by_neighbours
-from llhd._priors import Prior
+from llhd._statistics.misfit_pattern import shared_by_neighbours
+from llhd._statistics.priors import Prior
 from llhd.calibration.likelihood import Likelihood, Misfit
 from llhd.calibration.problem.measurements import listed, stem
 from llhd.calibration.problem.statement import Statement
@@ -35,10 +35,6 @@ OUTSIDE = 0.1
 FAILING = 0.02
 #: The chance below which a misfit is not put down to noise.
 UNLIKELY = 1e-3
-
-
-class CalibrationWarning(RuntimeWarning):
-    """A calibration's result should not be trusted as it stands. The message says what to do."""
 
 
 def unconverged(statement: Statement, draws: Draws) -> list[str]:

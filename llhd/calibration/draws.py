@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count, as_rng
-from llhd._containers import on_host
+from llhd._common.checks import as_count, as_rng
+from llhd._common.containers import on_host
 from llhd.calibration.problem.forward import ForwardModel
 from llhd.calibration.problem.measurements import by_name
 

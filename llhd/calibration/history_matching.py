@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,15 +11,15 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_positive, as_rng
-from llhd._containers import Table
+from llhd._common.checks import Device, as_count, as_positive, as_rng
+from llhd._common.containers import Table
 from llhd.calibration import diagnostics, draws
-from llhd.calibration.diagnostics import CalibrationWarning
 from llhd.calibration.likelihood import misfit_at
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.statement import Statement, state
 from llhd.calibration.sampling import smc
 from llhd.calibration.sampling.paths import Thresholds
+from llhd.warnings import CalibrationWarning, warn
 
 
 class PlausibleRegion:
@@ -167,5 +166,5 @@ def history_match(
     if len(scores) and (names := diagnostics.unconverged(statement, found)):
         said.append(f"the sampler has not converged for {', '.join(names)}; narrow the priors")
     for complaint in said:
-        warnings.warn(complaint, CalibrationWarning, stacklevel=4)
+        warn(complaint, CalibrationWarning)
     return PlausibleRegion(statement, statement.values(scores), math.exp(found.log_mass), cutoff)

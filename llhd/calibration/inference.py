@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_positive, as_rng
-from llhd._containers import Table
+from llhd._common.checks import Device, as_count, as_positive, as_rng
+from llhd._common.containers import Table
 from llhd.calibration import diagnostics
-from llhd.calibration.diagnostics import CalibrationWarning
 from llhd.calibration.likelihood import Likelihood
 from llhd.calibration.posterior import Posterior
 from llhd.calibration.problem.statement import state
 from llhd.calibration.record import Record, Verdict
 from llhd.calibration.sampling import smc
 from llhd.calibration.sampling.paths import Tempering
+from llhd.warnings import CalibrationWarning, warn
 
 #: A surrogate's error below this share of an inferred noise needs no second pass.
 SMALL_ERROR = 0.1
@@ -98,7 +97,7 @@ def calibrate(
         diagnostics.error_over_noise(likelihood, shuffled),
     )
     for complaint in verdict.warnings:
-        warnings.warn(complaint, CalibrationWarning, stacklevel=4)
+        warn(complaint, CalibrationWarning)
     # Each particle's draws together, so that any long stretch is a chain.
     scores = found.scores.transpose(0, 1).flatten(0, 1)
     return Posterior(Record.of(statement, statement.values(scores), verdict), statement.forward)

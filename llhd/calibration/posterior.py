@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_device, check_level
-from llhd._containers import Table, on_host
+from llhd._common.checks import Device, as_device, check_level
+from llhd._common.containers import Table, on_host
+from llhd._storage.archive import parsing, read_archive, write_archive
+from llhd._storage.atomic import PathLike
 from llhd.calibration import draws, predictive, summaries
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.forward import ForwardModel
 from llhd.calibration.problem.functions import FunctionSurrogate
 from llhd.calibration.problem.statement import own_surrogate
 from llhd.calibration.record import FORMAT, VERSION, Record
-from llhd.files.archive import parsing, read_archive, write_archive
-from llhd.files.atomic import PathLike
 
 #: The chains that ArviZ is given.
 CHAINS = 4

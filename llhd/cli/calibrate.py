@@ -11,15 +11,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from llhd import plots
-from llhd._containers import on_host
+from llhd._common import cells
+from llhd._common.containers import on_host
+from llhd._storage.archive import format_of
 from llhd.calibration import Posterior, calibrate, record, summaries
 from llhd.calibration.problem.measurements import stem
 from llhd.cli.common import protect, reading, save_figure, table_path
-from llhd.files import cells
-from llhd.files.archive import format_of
-from llhd.files.inputs import distribution
-from llhd.files.measured import read_measured
-from llhd.files.writer import write_table
+from llhd.cli.files.inputs import distribution
+from llhd.cli.files.measured import read_measured
+from llhd.cli.files.writer import write_table
 
 
 def run(args: argparse.Namespace) -> None:

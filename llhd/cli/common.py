@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from llhd.files.atomic import atomic
-from llhd.files.plans import load_plan
+from llhd._storage.atomic import atomic
+from llhd._storage.plans import load_plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +42,6 @@ def protect(output: Path, *inputs: str) -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with atomic(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    # Matplotlib warns of each letter of a user's names that its font lacks.
+    with atomic(path) as temporary, warnings.catch_warnings(action="ignore", category=UserWarning):
         figure.savefig(temporary, dpi=120)

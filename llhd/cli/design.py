@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import argparse
 import shutil
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from llhd._checks import CPU
-from llhd._memory import total_memory
+from llhd._common.checks import CPU
+from llhd._device.memory import total_memory
+from llhd._storage.atomic import atomic
+from llhd._storage.plans import Plan, load_plan, save_plan
 from llhd.cli.common import reading
+from llhd.cli.files.inputs import read_inputs
+from llhd.cli.files.results import MAX_RUNS
+from llhd.cli.files.writer import MAX_XLSX_ROWS, Columns, write_table
 from llhd.designs import (
     LatticeDesign,
     SlicedDesign,
@@ -22,11 +26,7 @@ from llhd.designs import (
     repeated_design,
     sliced_design,
 )
-from llhd.files.atomic import atomic
-from llhd.files.inputs import read_inputs
-from llhd.files.plans import Plan, load_plan, save_plan
-from llhd.files.results import MAX_RUNS
-from llhd.files.writer import MAX_XLSX_ROWS, Columns, write_table
+from llhd.warnings import DesignWarning, warn
 
 MAX_ROWS = 10**9
 CHUNK = 2**16
@@ -120,9 +120,9 @@ def _warn_if_too_large_to_fit(plan: Plan) -> None:
         if needed > there:
             cause = f"a fit needs about {needed / 1e9:,.1f} GB and there are {there / 1e9:,.1f}"
     if cause:
-        warnings.warn(
+        warn(
             f"these {len(plan):,} runs cannot be fitted: {cause}; to emulate, plan fewer",
-            stacklevel=1,
+            DesignWarning,
         )
 
 

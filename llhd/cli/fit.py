@@ -15,18 +15,19 @@ import torch
 from matplotlib.figure import Figure
 
 from llhd import plots
+from llhd._common import cells
+from llhd._storage.plans import Plan, load_plan
 from llhd.cli.common import protect, reading, save_figure
-from llhd.files import cells
-from llhd.files.inputs import read_inputs
-from llhd.files.plans import Plan, load_plan
-from llhd.files.points import as_columns
-from llhd.files.results import Results, read_results, with_more
-from llhd.files.results.inferred import has_columns, input_columns
-from llhd.files.sources import MissingColumns
+from llhd.cli.files.inputs import read_inputs
+from llhd.cli.files.results import Results, read_results, with_more
+from llhd.cli.files.results.inferred import has_columns, input_columns
+from llhd.cli.files.sources import MissingColumns
+from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, statistics
 from llhd.gp.analysis import summaries
 from llhd.gp.analysis.summaries import MAX_LISTED
 from llhd.space import Space
+from llhd.warnings import FailedRunsWarning, SuspectValueWarning
 
 Limits = dict[str, tuple[float, float]]
 
@@ -75,9 +76,9 @@ def run(args: argparse.Namespace) -> None:
         device=args.device,
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*runs failed")
+        warnings.simplefilter("ignore", FailedRunsWarning)
         if args.failed:
-            warnings.filterwarnings("ignore", ".*If that marks a failure")
+            warnings.simplefilter("ignore", SuspectValueWarning)
         model.fit(x, results.y, noise=noise, coarse=cheap, names=results.names)
     model.save(output)
     if is_inferred and not sys.stderr.isatty():  # on a terminal, the fit has said it

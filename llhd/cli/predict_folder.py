@@ -14,12 +14,12 @@ import pyarrow as pa
 import torch
 from tqdm import tqdm
 
-from llhd._checks import raise_if_out_of_memory
+from llhd._common.checks import raise_if_out_of_memory
+from llhd.cli.files import parts as folders
+from llhd.cli.files.parts import Part
 from llhd.cli.prediction import Prediction, load_model, warn_of_outside
 from llhd.cli.workers import Workers
-from llhd.files import parts as folders
-from llhd.files.parts import Part
-from llhd.files.points import as_columns
+from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, FrozenEmulator
 
 Model = Emulator | FrozenEmulator
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{output} is an input of this command; choose another folder with -o")
     if workers.count > 1:  # or each worker's Arrow would take all cores
         pa.set_cpu_count(torch.get_num_threads())
-    parts = folders.list_parts(queries, output, warn=not workers.rank)
+    parts = folders.list_parts(queries, output, warns=not workers.rank)
     own = folders.share_of(parts, workers.rank, workers.count)
     recipe = {"model": folders.digest(Path(args.model))}
     recipe |= {key: getattr(args, key) for key in ("freeze", "blend", "encoding", "decimal")}

@@ -10,15 +10,16 @@ from typing import Any
 
 import torch
 
+from llhd._common import cells
+from llhd._storage.archive import format_of
 from llhd.cli.common import reading
-from llhd.files import cells
-from llhd.files.archive import format_of
-from llhd.files.carried import Carried
-from llhd.files.columnar import Columns
-from llhd.files.points import as_columns
-from llhd.files.queries import read_queries
+from llhd.cli.files.carried import Carried
+from llhd.cli.files.columnar import Columns
+from llhd.cli.files.queries import read_queries
+from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, FrozenEmulator
 from llhd.gp.frozen.model import FORMAT
+from llhd.warnings import OutOfBoundsWarning, TableWarning, warn
 
 
 def load_model(args: argparse.Namespace, device: str | None) -> Emulator | FrozenEmulator:
@@ -76,21 +77,21 @@ class Prediction:
         """With one warning for the file, in place of one for each chunk."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            warnings.filterwarnings("ignore", ".*outside the plan's bounds")
+            warnings.simplefilter("ignore", OutOfBoundsWarning)
             found = self.model.predict(x, True, **self.options)
             found += self.model.interval(x) if self.bounded else ()
         if caught and not self.has_warned:
-            warnings.warn(caught[0].message, stacklevel=1)
+            warn(str(caught[0].message), caught[0].category)
             self.has_warned = True
         return found
 
 
 def warn_of_outside(count: int, first: str) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"{count:,} queries lie outside the plan's bounds, first in {first}; those "
             "predictions are extrapolations, so check the units, or add runs there",
-            stacklevel=1,
+            OutOfBoundsWarning,
         )
 
 
@@ -105,9 +106,9 @@ def _renamed(header: list[str], added: list[str], inputs: Sequence[str]) -> list
             given = f"{header[k]}_given"
             while given in header:
                 given += "_given"
-            warnings.warn(
+            warn(
                 f"the queries' column {header[k]!r} is kept as {given!r}; rename it to choose",
-                stacklevel=1,
+                TableWarning,
             )
             header[k] = given
     return header

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from llhd._checks import choose
+from llhd._common.checks import choose
+from llhd._storage.plans import load_plan
 from llhd.cli.common import reading
+from llhd.cli.files.inputs import RESERVED, read_inputs
+from llhd.cli.files.points import input_columns, read_points
+from llhd.cli.files.results.columns import without_counters
+from llhd.cli.files.tables import Table
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA, score
 from llhd.designs import LatticeDesign
-from llhd.files.inputs import RESERVED, read_inputs
-from llhd.files.plans import load_plan
-from llhd.files.points import input_columns, read_points
-from llhd.files.results.columns import without_counters
-from llhd.files.tables import Table
 from llhd.space import Choice, Space
 
 #: The definitions cost O(n²d).

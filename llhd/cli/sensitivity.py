@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from llhd import plots
 from llhd.cli.common import protect, save_figure, table_path
-from llhd.files.writer import write_table
+from llhd.cli.files.writer import write_table
 from llhd.gp import Emulator, Sensitivity
 from llhd.gp.analysis.summaries import MAX_LISTED
+from llhd.plots.axes import literal
 
 #: The inputs whose main effects are drawn for an output, and the most lines of a series' chart.
 EFFECTS, LINES = 4, 10
@@ -93,7 +94,7 @@ def _series_figure(found: Sensitivity, table: np.ndarray, overall: np.ndarray) -
     for ax, start, title in zip(upper.subplots(1, 2), (0, table.shape[2] - 3), titles, strict=True):
         for k in order[:LINES]:
             index, low, high = table[:, k, start : start + 3].T
-            ax.plot(numbers, index, label=plots.literal(found.inputs[k]))
+            ax.plot(numbers, index, label=literal(found.inputs[k]))
             ax.fill_between(numbers, low, high, alpha=0.2, linewidth=0)
         ax.set(xlabel="output", ylabel="share of the variance", ylim=(0, 1), title=title)
     ax.legend(fontsize="small")
@@ -102,8 +103,8 @@ def _series_figure(found: Sensitivity, table: np.ndarray, overall: np.ndarray) -
         levels, means, _ = found.effects[found.inputs[k]]
         for level in np.unique(np.linspace(0, len(levels) - 1, 3).astype(int)):
             label = levels[level] if levels.dtype.kind == "U" else f"{levels[level]:.3g}"
-            ax.plot(numbers, means[level].cpu(), label=plots.literal(label))
-        ax.legend(title=plots.literal(found.inputs[k]), fontsize="small")
+            ax.plot(numbers, means[level].cpu(), label=literal(label))
+        ax.legend(title=literal(found.inputs[k]), fontsize="small")
         ax.set_xlabel("output")
     panels[0].set_ylabel("mean")
     return figure

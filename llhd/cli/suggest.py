@@ -7,7 +7,7 @@ import argparse
 import numpy as np
 
 from llhd.cli.common import protect, table_path
-from llhd.files.writer import write_table
+from llhd.cli.files.writer import write_table
 from llhd.gp import Emulator
 from llhd.space import Axis, Choice, Integer
 

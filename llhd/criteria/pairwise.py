@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-from llhd._checks import Device, as_device, choose
-from llhd._containers import as_tensor
-from llhd._memory import chunk_size
+from llhd._common.checks import Device, as_device, choose
+from llhd._common.containers import as_tensor
+from llhd._device.memory import chunk_size
 
 CRITERIA = ("wd", "wp", "wa", "ws", "alias", "ws2", "cd", "ps", "as", "rs", "rs2")
 

@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, Device, as_count, as_device, as_rng
-from llhd._memory import require_memory
+from llhd._common.checks import CPU, Device, as_count, as_device, as_rng
+from llhd._device.memory import require_memory
 from llhd.designs.base import Design
 from llhd.designs.constrained import Condition, spread_points
 from llhd.designs.lattice import LatticeDesign, quiet_lattice
 from llhd.designs.polish import polish
 from llhd.designs.repeated import RepeatedDesign, repeated_design, window_side
 from llhd.space import Log, Range, Space
+from llhd.warnings import DesignWarning
 
 #: Up to this many runs a Latin hypercube is polished, and from this many a plan may repeat.
 MAX_POLISHED, MIN_REPEATED = 200, 10_001
@@ -203,8 +204,8 @@ def _repeated_below(
     target = most
     while True:
         target = math.floor(0.998 * target)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # check runs fill whatever it misses
+        # The check runs make up whatever number of runs it falls short by.
+        with warnings.catch_warnings(action="ignore", category=DesignWarning):
             plan = repeated_design(target, space, window=WINDOW, seed=rng, device=device)
         if len(plan) <= most:
             return plan

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import Device, as_device, as_rng, as_size, choose, require_floating
-from llhd._memory import require_memory
+from llhd._common.checks import Device, as_device, as_rng, as_size, choose, require_floating
+from llhd._device.memory import require_memory
 from llhd.designs.degeneracy import require_distinct_levels, warn_of_twins
 from llhd.designs.lattice import LatticeDesign, lattice_design
 from llhd.search import anneal, power_search
 from llhd.space import Space
+from llhd.warnings import DesignWarning, warn
 
 METHODS = ("llhd", "plhd", "olhd", "lhd", "sobol", "halton", "grid", "iid")
 
@@ -105,8 +106,8 @@ def _from_scipy(method: str, n: int, d: int, rng: np.random.Generator) -> np.nda
         return qmc.LatinHypercube(d, scramble=False, rng=rng).random(n)
     if method == "halton":
         return qmc.Halton(d, rng=rng).random(n)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")
+    # SciPy warns of any size that is no power of 2.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         # The centre of the finest cell: an exact 0 has no normal quantile.
         return qmc.Sobol(d, rng=rng).random(n) + 2.0**-31
 
@@ -118,10 +119,10 @@ def _grid(n: int, d: int) -> np.ndarray:
         levels[k % d] += 1
         k += 1
     if n > 1 and 1 in levels:
-        warnings.warn(
+        warn(
             f"a grid of {n:,} points holds {levels.count(1)} of {d} inputs constant; "
             f"use at least {2**d:,} points, or another design",
-            stacklevel=3,
+            DesignWarning,
         )
     index = np.arange(n, dtype=np.int64) * math.prod(levels) // n
     unit = np.empty((n, d))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Sequence
 
 import torch
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.search.units import pool_size
 from llhd.space import Choice, Distribution, Integer, Space
+from llhd.warnings import DesignWarning, warn
 
 
 def warn_of_twins(
@@ -31,10 +31,10 @@ def warn_of_twins(
         remedy = f"the nearest good {name} is {sizes}"
     else:
         remedy = "a new lattice_design of this size has none"
-    warnings.warn(
+    warn(
         f"{each}a lattice of {n:,} points has {distinct} distinct columns for {d} inputs, so "
         f"some inputs repeat each other and can be perfectly correlated; {remedy}",
-        stacklevel=3,
+        DesignWarning,
     )
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from llhd._checks import Device, as_count, as_device, as_rng, as_size, choose
-from llhd._containers import index_of
+from llhd._common.checks import Device, as_count, as_device, as_rng, as_size, choose
+from llhd._common.containers import index_of
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA, lattice_score, score
 from llhd.criteria.lattice import as_weights
 from llhd.designs.base import Design

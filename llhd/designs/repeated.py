@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, Device, as_count, as_rng, as_size
-from llhd._memory import require_memory
+from llhd._common.checks import CPU, Device, as_count, as_rng, as_size
+from llhd._device.memory import require_memory
 from llhd.designs.base import Design
 from llhd.designs.degeneracy import warn_of_twins
 from llhd.designs.lattice import quiet_lattice
 from llhd.space import Space
+from llhd.warnings import DesignWarning, warn
 
 #: How far the size may miss the target without a warning.
 TOLERANCE = 0.02
@@ -187,19 +187,19 @@ def repeated_design(
     if abs(nearest - runs) > runs * TOLERANCE:
         sides = [max((s for s in tried if s < runs), default=0)]
         sides.append(min((s for s in tried if s > runs), default=0))
-        warnings.warn(
+        warn(
             f"a window of {m} in {space.d} inputs gives no design within 2% of {runs:,} runs; "
             f"the nearest sizes found are {' and '.join(f'{s:,}' for s in sides if s)}. "
             f"Using {nearest:,}; a larger window gives finer steps",
-            stacklevel=2,
+            DesignWarning,
         )
     plan = RepeatedDesign(tried[nearest][0], m, generator, tried[nearest][1], space)
     if LOCAL_SIDE < m / plan.n < 1:
-        warnings.warn(
+        warn(
             f"each window spans {m / plan.n:.0%} of every input and holds {m:,} of {nearest:,} "
             "runs, so it is not local and the repeats waste runs; use auto_design (--kind auto), "
             f"or at least {math.ceil(m / LOCAL_SIDE**space.d):,} runs",
-            stacklevel=2,
+            DesignWarning,
         )
     return plan
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from llhd._checks import Device, as_count
+from llhd._common.checks import Device, as_count
 from llhd.designs.degeneracy import warn_of_twins
 from llhd.designs.lattice import LatticeDesign, RowOrder, optimise
 

@@ -1,6 +1,6 @@
 """Gaussian process emulation: from any runs, or window by window from a repeated design."""
 
-from llhd._moved import keep_old_names
+from llhd._storage.old_names import keep_old_names
 from llhd.gp.analysis.sobol import Effect, Sensitivity
 from llhd.gp.base import LocalModel, NotFittedError
 from llhd.gp.emulator import Emulator

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -14,12 +13,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_device, as_positive
-from llhd._containers import Table, as_tensor, is_symbolic
-from llhd._memory import chunk_size
-from llhd._streaming import streamed
-from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
-from llhd.files.atomic import PathLike
+from llhd._common.checks import Device, as_count, as_device, as_positive
+from llhd._common.containers import Table, as_tensor, is_symbolic
+from llhd._device.memory import chunk_size
+from llhd._device.streaming import streamed
+from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
+from llhd._storage.atomic import PathLike
 from llhd.gp import old_pickles, statistics
 from llhd.gp.analysis.active_learning import pick_among
 from llhd.gp.analysis.error_shape import error_shape
@@ -36,6 +35,7 @@ from llhd.gp.predictors.surrogate import EmulatorSurrogate
 from llhd.gp.validation import calibration, leave_one_out
 from llhd.gp.validation.assessment import Assessment
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
+from llhd.warnings import AccuracyWarning, warn
 
 FORMAT = "llhd model"
 VERSION = 4
@@ -244,14 +244,14 @@ class Model(gpytorch.Module, ABC):
             chunks = streamed(points, step, self.device)
             parts = (fitted.predict(chunk, **options)[: 1 + return_std] for chunk in chunks)
             results = gathered(parts, len(points), tracked or len(points) <= step)
-        self._warn_of_queries(points, outside, stacklevel=4)
+        self._warn_of_queries(points, outside)
         return results
 
-    def _warn_of_queries(self, points: Tensor, outside: int, stacklevel: int) -> None:
-        warn_of_outside(outside, len(points), stacklevel + 1)
+    def _warn_of_queries(self, points: Tensor, outside: int) -> None:
+        warn_of_outside(outside, len(points))
         if not outside:
             region = self._require_fitted().predictor.extrapolation
-            warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES, stacklevel + 2)
+            warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES)
 
     def forward(self, x: Table, **options: bool) -> torch.distributions.Normal:
         """Give the marginal normal law at each point, as ``gp(x)`` does.
@@ -361,9 +361,9 @@ class Model(gpytorch.Module, ABC):
     def _doubt(self) -> str | None:
         return None if self._assessment is None else self._assessment.doubt
 
-    def _warn_if_doubtful(self, stacklevel: int = 4) -> None:
+    def _warn_if_doubtful(self) -> None:
         if self._doubt:
-            warnings.warn(self._doubt, stacklevel=stacklevel)
+            warn(self._doubt, AccuracyWarning)
 
     def _surrogate(self) -> EmulatorSurrogate:
         fitted = self._require_fitted()

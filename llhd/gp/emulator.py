@@ -12,12 +12,14 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import Device, as_rng, choose
-from llhd._containers import Table, default_output_names, require_same_rows
+from llhd._common.checks import Device, as_rng, choose
+from llhd._common.containers import Table, default_output_names, require_same_rows
+from llhd._ops.families import FAMILIES
+from llhd._ops.stationary import stretch
+from llhd._storage.plans import describe_plan, describe_space, rebuild_space
 from llhd.designs.base import Design
+from llhd.designs.columns import as_columns
 from llhd.designs.constrained import Condition
-from llhd.files.plans import describe_plan, describe_space, rebuild_space
-from llhd.files.points import as_columns
 from llhd.gp import records
 from llhd.gp.analysis import active_learning, draws, shapley, sobol, summaries
 from llhd.gp.analysis.sobol import Sensitivity
@@ -37,9 +39,7 @@ from llhd.gp.data.runs import (
 )
 from llhd.gp.estimator import Regressor
 from llhd.gp.fitting.options import Options
-from llhd.gp.kernels.families import FAMILIES
 from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
-from llhd.gp.kernels.stationary import stretch
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.storage import Record
@@ -169,7 +169,7 @@ class Emulator(Regressor):
     def _fit(self, runs: RunTable, coarse: FittedGP | None, progress: bool | None) -> Emulator:
         warn_of_runs(runs.encoding, runs.points, runs.values)
         self._adopt(*fit_runs(runs, self._options(runs, progress), self.share, coarse))
-        self._warn_if_doubtful(stacklevel=6)
+        self._warn_if_doubtful()
         return self
 
     def _options(self, runs: RunTable, progress: bool | None) -> Options:
@@ -305,7 +305,7 @@ class Emulator(Regressor):
         """
         fitted = self._require_fitted()
         points = self.encoding.read(x, "x").detach()
-        self._warn_of_queries(points, self.encoding.count_outside(points), stacklevel=5)
+        self._warn_of_queries(points, self.encoding.count_outside(points))
         return draws.sample(fitted, points, n, noise, seed)
 
     def summary(self) -> str:
@@ -391,7 +391,7 @@ class Emulator(Regressor):
             if accuracy.over == "runs":
                 rmse = rmse.maximum(assessment.doubt_over_space(fitted, as_rng(seed)))
             found = sobol.analyse(fitted, rmse, n, seed)
-        self._warn_if_doubtful(stacklevel=5)
+        self._warn_if_doubtful()
         return found
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from llhd._containers import Table, as_tensor
+from llhd._common.containers import Table, as_tensor
 from llhd.gp.base import Model
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from llhd._moved import OldObject
+from llhd._storage.old_names import OldObject
 from llhd.gp.predictors.storage import Record, describe_kernels
 
 #: What the released classes kept beside their arguments. Anything else is the user's.

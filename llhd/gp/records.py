@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from llhd._storage.plans import describe_plan, rebuild_plan
 from llhd.designs.base import Design
-from llhd.files.plans import describe_plan, rebuild_plan
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.runs import read_runs

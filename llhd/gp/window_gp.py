@@ -11,13 +11,14 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import Device, as_count, as_rng, choose
-from llhd._containers import Table
-from llhd._memory import require_memory
+from llhd._common.checks import Device, as_count, as_rng, choose
+from llhd._common.containers import Table
+from llhd._device.memory import require_memory
+from llhd._ops.dispatch import without_numba
+from llhd._ops.families import BY_SMOOTHNESS
+from llhd._storage.plans import describe_plan, rebuild_plan
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
-from llhd.files.plans import describe_plan, rebuild_plan
-from llhd.gp.backends.dispatch import without_compilers
 from llhd.gp.base import LocalModel, Model
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.outputs import read_outputs
@@ -27,7 +28,6 @@ from llhd.gp.frozen.model import FrozenEmulator
 from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.kernels.families import BY_SMOOTHNESS
 from llhd.gp.kernels.gpytorch_kernels import adopt
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP, working_bytes
@@ -165,7 +165,7 @@ class WindowGP(Model):
             "use a smaller window, or fewer outputs at a time",
             self.device,
         )
-        with torch.no_grad(), without_compilers():
+        with torch.no_grad(), without_numba():
             scalings = [standard(column[~column.isnan()]) for column in values.T]
             z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
             options = self.start_kernel, self.nugget, optimize

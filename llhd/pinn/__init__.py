@@ -1,6 +1,6 @@
 """Physics-informed neural networks, trained on lattice designs."""
 
-from llhd._moved import keep_old_names
+from llhd._storage.old_names import keep_old_names
 from llhd.pinn.equations import burgers, wave
 from llhd.pinn.geometry.shapes import Ball, Box, Polygon, Shape, SignedDistance
 from llhd.pinn.nn.taylor import MLP
@@ -13,9 +13,10 @@ from llhd.pinn.problem.mistakes import OpaqueError
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.unknowns import Unknown
 from llhd.pinn.solution import Solution
-from llhd.pinn.trainer import TrainingWarning, solve, solve_ensemble
+from llhd.pinn.trainer import solve, solve_ensemble
 from llhd.pinn.training.checkpoint import OtherRunError
 from llhd.pinn.training.monitor import Status
+from llhd.warnings import TrainingWarning
 
 __all__ = [
     "LBFGS",

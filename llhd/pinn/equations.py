@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_positive
+from llhd._common.checks import as_positive
 from llhd.pinn.problem.field import Field
 from llhd.pinn.problem.problem import Problem
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd._memory import chunk_size
+from llhd._device.memory import chunk_size
 from llhd.pinn.problem.field import derivatives
 from llhd.pinn.problem.normals import normals_at, term_with_normals
 from llhd.pinn.problem.problem import Problem, parameter_names, spec_of

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import copy
 import json
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_device, raise_if_out_of_memory
-from llhd._containers import Table, as_points, as_tensor, by_name, is_symbolic, stack_columns
-from llhd._memory import chunk_size
-from llhd._moved import OldObject
+from llhd._common.checks import Device, as_device, raise_if_out_of_memory
+from llhd._common.containers import Table, as_points, as_tensor, by_name, is_symbolic, stack_columns
+from llhd._device.memory import chunk_size
+from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
+from llhd._storage.atomic import PathLike
+from llhd._storage.old_names import OldObject
+from llhd._storage.plans import describe_space, rebuild_space
 from llhd.designs import lattice_design
-from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
-from llhd.files.atomic import PathLike
-from llhd.files.plans import describe_space, rebuild_space
 from llhd.pinn import evaluation
 from llhd.pinn.equations import EQUATIONS
 from llhd.pinn.family.held_network import held_network
@@ -32,6 +31,7 @@ from llhd.pinn.nn.user_module import module_inputs, module_outputs
 from llhd.pinn.problem.problem import Problem, member_columns, outline, parameter_names
 from llhd.pinn.surrogate import SolutionSurrogate
 from llhd.space import outside_unit
+from llhd.warnings import OutOfBoundsWarning, ProblemWarning, warn
 
 FORMAT = "llhd solution"
 VERSION = 4
@@ -140,7 +140,7 @@ class Solution(torch.nn.Module):
         """
         like = next(self.parameters())
         x = as_points(points, self.problem.space.names, "points", like.device)
-        self._warn_outside(x.detach(), stacklevel=3)
+        self._warn_outside(x.detach())
         found = evaluation.evaluate(self.problem, self._values, self.unknowns, function, x.to(like))
         return found.squeeze(1)
 
@@ -194,17 +194,17 @@ class Solution(torch.nn.Module):
             raw = module_outputs(self.problem, raw, x.shape[0])
         return self.problem.transform(raw, x.unbind(1))
 
-    def _warn_outside(self, x: Tensor, stacklevel: int = 5) -> None:
+    def _warn_outside(self, x: Tensor) -> None:
         space = self.problem.space
         outside = ~self.problem.contains(x)
         if outside.any():
             beyond = zip(space.names, outside_unit(space.to_unit(x)).any(0), strict=True)
             names = [name for name, out in beyond if out and name not in self.problem.periodic]
-            warnings.warn(
+            warn(
                 f"{int(outside.sum())} of {len(x)} points lie outside the problem's domain in "
                 f"{', '.join(names) or 'its holes'}; the equation was not solved there, so those "
                 "values are extrapolations; keep the points for which problem.contains is True",
-                stacklevel=stacklevel,
+                OutOfBoundsWarning,
             )
 
     def exact(self, points: Table) -> Tensor:
@@ -346,10 +346,10 @@ class Solution(torch.nn.Module):
             self.network = _built_in(self.problem, header["network"], weights, tangents).to(like)
             self.network.requires_grad_(like.requires_grad)
         if any(header[key] != own[key] for key in ("inputs", "fields", "periodic", "output")):
-            warnings.warn(
+            warn(
                 "these weights were trained on another domain or output function, so this "
                 "solution will not give their values; use solve(problem, start=solution)",
-                stacklevel=4,
+                ProblemWarning,
             )
         self.history = dict(zip(header["history"], history.cpu().clone(), strict=True))
         for name in (*REPORT, *ESTIMATE):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from llhd._surrogate import Surrogate, smooth_correlation
+from llhd._statistics.surrogate import Surrogate, smooth_correlation
 from llhd.pinn.family.members import MemberErrors, MemberPoints, interpolated, parameter_space
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.problem.problem import Problem, member_columns

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +10,11 @@ from typing import Any
 
 import torch
 
-from llhd._checks import Device, as_count, as_device, as_positive
-from llhd._containers import Table
+from llhd._common.checks import Device, as_count, as_device, as_positive
+from llhd._common.containers import Table
+from llhd._storage.archive import parsing
+from llhd._storage.atomic import PathLike
 from llhd.designs import LatticeDesign
-from llhd.files.archive import parsing
-from llhd.files.atomic import PathLike
 from llhd.pinn.adaptive.driver import AdaptiveTraining
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import Optimizer
@@ -26,10 +25,7 @@ from llhd.pinn.training import report, warm_start
 from llhd.pinn.training.fixed_steps import FixedTraining
 from llhd.pinn.training.monitor import Monitor, Status
 from llhd.pinn.training.settings import Settings
-
-
-class TrainingWarning(RuntimeWarning):
-    """Training stopped early, or its result should not be trusted."""
+from llhd.warnings import warn
 
 
 def solve(
@@ -219,8 +215,8 @@ def solve_ensemble(
 
         outcomes = list(training.outcomes(monitor.follow(training, training.total, save)))
     for outcome in outcomes:
-        for complaint in report.complaints(problem, settings, outcome):
-            warnings.warn(f"seed {outcome.seed}: {complaint}", TrainingWarning, stacklevel=3)
+        for complaint, category in report.complaints(problem, settings, outcome):
+            warn(f"seed {outcome.seed}: {complaint}", category)
     return [report.solution(problem, settings, outcome) for outcome in outcomes]
 
 

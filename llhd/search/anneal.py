@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from llhd._checks import as_count, as_positive, as_rng, as_size, choose
+from llhd._common.checks import as_count, as_positive, as_rng, as_size, choose
 from llhd.criteria.pairwise import POWER, score
 from llhd.search.trace import Result
 

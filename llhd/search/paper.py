@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from llhd._checks import CPU, as_count, as_rng, as_size, choose
-from llhd._memory import require_memory
+from llhd._common.checks import CPU, as_count, as_rng, as_size, choose
+from llhd._device.memory import require_memory
 from llhd.criteria.lattice import LATTICE_CRITERIA, lattice_score
 from llhd.criteria.pairwise import POWER
 from llhd.criteria.planar import plane_score

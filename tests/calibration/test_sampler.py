@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import llhd
-from llhd._priors import as_prior
+from llhd._statistics.priors import as_prior
 from llhd.calibration import CalibrationWarning
 from llhd.calibration.sampling import mixture
 

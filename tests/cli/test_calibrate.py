@@ -8,7 +8,7 @@ import pytest
 
 import llhd
 from llhd.calibration import Posterior
-from llhd.files.measured import read_measured
+from llhd.cli.files.measured import read_measured
 
 WIDE = "t,p,p_std,q,q_std\n1,2.1,0.1,3,0.2\n2,,,4.1,0.2\n"
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import llhd
-from llhd.files import queries, tables
+from llhd.cli.files import queries, tables
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import llhd
-from llhd.files.archive import FormatError, read_archive
+from llhd._storage.archive import FormatError, read_archive
 from llhd.gp import Emulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

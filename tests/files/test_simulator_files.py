@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import llhd
-from llhd._sentinels import sentinels, suspects
-from llhd.files import cells
-from llhd.files.inputs import read_inputs
-from llhd.files.results import read_results
+from llhd._common import cells
+from llhd._common.sentinels import sentinels, suspects
+from llhd.cli.files.inputs import read_inputs
+from llhd.cli.files.results import read_results
 
 PLAN = llhd.lattice_design(30, {"speed": (5, 50), "load": (-2, 2)}, seed=0)
 X = PLAN.points().numpy()

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import llhd
-from llhd.files import cells
-from llhd.files.inputs import read_inputs
-from llhd.files.results import read_results
-from llhd.files.writer import write_table
+from llhd._common import cells
+from llhd.cli.files.inputs import read_inputs
+from llhd.cli.files.results import read_results
+from llhd.cli.files.writer import write_table
 
 CLEAN = "name,low,high\nTempé,0.5,1250.75\nload,-3,1e3\n"
 SPACE = llhd.Space.of({"Tempé": (0.5, 1250.75), "load": (-3, 1000)})

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._memory import chunk_size
-from llhd._surrogate import Surrogate
+from llhd._device.memory import chunk_size
+from llhd._statistics.surrogate import Surrogate
 from llhd.calibration.problem.measurements import Measurements
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import raise_if_out_of_memory
-from llhd._containers import as_tensor, on_host
-from llhd._surrogate import Surrogate
+from llhd._common.checks import raise_if_out_of_memory
+from llhd._common.containers import as_tensor, on_host
+from llhd._statistics.surrogate import Surrogate
 from llhd.calibration.problem.measurements import by_name, listed
 from llhd.space import Axis
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
-from llhd._containers import as_tensor, index_of, named_columns, require_same_rows
-from llhd.files import cells
-from llhd.files.points import category_number
+from llhd._common import cells
+from llhd._common.checks import CPU
+from llhd._common.containers import as_tensor, index_of, named_columns, require_same_rows
+from llhd.designs.columns import category_number
 from llhd.space import Axis, Choice
+from llhd.warnings import TableWarning, warn
 
 Columns = dict[str, np.ndarray]
 #: Columns of these names number the rows.
@@ -143,9 +143,9 @@ def warn_of_unused(
         alike = difflib.get_close_matches(label, absent, 1, 0.75)
         if alike or strict:
             hint = f"did you mean {alike[0]}?" if alike else "rename or drop it"
-            warnings.warn(
+            warn(
                 f"the column {label!r} names no input or output and is left out; {hint}",
-                stacklevel=5,
+                TableWarning,
             )
 
 

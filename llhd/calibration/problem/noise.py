@@ -11,9 +11,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from llhd._checks import CPU
-from llhd._containers import as_tensor
-from llhd._priors import Prior, as_prior, is_distribution
+from llhd._common.checks import CPU
+from llhd._common.containers import as_tensor
+from llhd._statistics.priors import Prior, as_prior, is_distribution
 from llhd.calibration.problem.measurements import (
     Columns,
     Measurements,

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import Device, as_device, choose, is_finite_number
-from llhd._containers import default_names
-from llhd._priors import UNBOUNDED, Prior, as_prior, limits_of
-from llhd._surrogate import Surrogate
+from llhd._common.checks import Device, as_device, choose, is_finite_number
+from llhd._common.containers import default_names
+from llhd._statistics.priors import UNBOUNDED, Prior, as_prior, limits_of
+from llhd._statistics.surrogate import Surrogate
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.forward import ForwardModel
 from llhd.calibration.problem.functions import FunctionSurrogate, arguments, first_weights

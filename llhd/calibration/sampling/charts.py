@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from llhd._priors import REACH
+from llhd._statistics.priors import REACH
 
 
 class Chart(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._progress import progress_bar
+from llhd._common.progress import progress_bar
 from llhd.calibration.sampling.paths import Path
 from llhd.calibration.sampling.population import Population
 

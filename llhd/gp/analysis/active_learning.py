@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count
-from llhd._memory import chunk_size, require_memory
+from llhd._common.checks import as_count
+from llhd._device.memory import chunk_size, require_memory
 from llhd.designs.constrained import Condition
 from llhd.gp import linalg
 from llhd.gp.analysis.candidates import CANDIDATES, CELL, Candidates, find_candidates, is_met

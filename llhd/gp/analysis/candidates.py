@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
+from llhd.designs.columns import as_columns
 from llhd.designs.constrained import Condition, allowed_points, meets
-from llhd.files.points import as_columns
 from llhd.gp.analysis.failures import safe_places
 from llhd.gp.analysis.input_law import InputLaw
 from llhd.gp.predictors.fitted import FittedGP

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count, as_rng
-from llhd._memory import chunk_size, require_memory
+from llhd._common.checks import as_count, as_rng
+from llhd._device.memory import chunk_size, require_memory
 from llhd.gp.analysis.joint_posterior import Correlation
 from llhd.gp.predictors.fitted import FittedGP, Request, outputs_last
 from llhd.gp.validation.leave_one_out import output_factor

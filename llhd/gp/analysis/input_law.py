@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.validation.region import largest_correlation
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_count, as_rng
-from llhd.files.points import as_columns
+from llhd._common.checks import CPU, as_count, as_rng
+from llhd.designs.columns import as_columns
 from llhd.gp.analysis import sobol
 from llhd.gp.analysis.input_law import InputLaw, Mixture
 from llhd.gp.analysis.sobol import Effect, Sensitivity

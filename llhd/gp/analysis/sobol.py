@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_count, as_rng
-from llhd._memory import chunk_size
-from llhd.files.points import as_columns
+from llhd._common.checks import CPU, as_count, as_rng
+from llhd._device.memory import chunk_size
+from llhd.designs.columns import as_columns
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.statistics import spread
 from llhd.gp.validation.assessment import noiseless_share
 from llhd.integration import SHIFTS, prime_up_to, rule, shifted, student
 from llhd.space import Choice, Integer, Log
+from llhd.warnings import AccuracyWarning, warn
 
 #: The levels of a main effect, and the points that each one is averaged over.
 LEVELS = 33
@@ -145,7 +145,7 @@ def warn_of_constant(fitted: FittedGP, variance: Tensor) -> Tensor:
         name = fitted.names[int(constant.byte().argmax())]
         message = f"{int(constant.sum())} outputs do not vary, first {name}; their indices are 0"
         message += ", so leave them out, or check the simulator"
-        warnings.warn(message, stacklevel=6)
+        warn(message, AccuracyWarning)
     return constant
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import (
+from llhd._common.containers import (
     as_points,
     as_tensor,
     by_name,
@@ -16,7 +16,7 @@ from llhd._containers import (
     relabelled,
     require_same_rows,
 )
-from llhd.gp.state import State
+from llhd._device.state import State
 from llhd.space import Choice, Distribution, Fixed, Integer, Log, Range, Space
 
 #: An unbounded distribution is scaled to the unit interval between these quantiles.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from llhd._containers import Table, as_tensor, default_names, named_columns, numbered_labels
+from llhd._common.containers import Table, as_tensor, default_names, named_columns, numbered_labels
 from llhd.space import Axis, Choice, Fixed, Integer, Log, Range, Space, is_label
 
 #: A positive input over at least this ratio is logarithmic if that spreads its values more evenly.

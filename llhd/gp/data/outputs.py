@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import (
+from llhd._common.containers import (
     as_tensor,
     default_output_names,
     index_of,
@@ -18,8 +17,9 @@ from llhd._containers import (
     require_same_rows,
     stack_columns,
 )
-from llhd._sentinels import suspects
+from llhd._common.sentinels import suspects
 from llhd.designs.base import Design
+from llhd.warnings import FailedRunsWarning, SuspectValueWarning, warn
 
 
 def read_outputs(
@@ -194,16 +194,16 @@ def _check_values(values: Tensor, names: Sequence[str]) -> None:
         if usable.min() == 1:
             message += "; one run cannot tell an uncertainty, so its std of 0 means nothing"
         message += "; run them again if that is possible, or narrow the ranges where they gather"
-        warnings.warn(message, stacklevel=6)
+        warn(message, FailedRunsWarning)
 
 
 def _warn_of_sentinels(values: Tensor, names: Sequence[str]) -> None:
     for name, column in zip(names, values.cpu().numpy().T, strict=True):
         for value in suspects(column):
-            warnings.warn(
+            warn(
                 f"{name} is {value:.7g} in {np.sum(column == value):,} of the runs, apart from its "
                 "other values. If that marks a failure, put NaN in its place, or give llhd fit "
                 f"--failed {value:.7g}",
-                stacklevel=6,
+                SuspectValueWarning,
             )
             return

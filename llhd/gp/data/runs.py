@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import Table, default_names, named_columns, numbered_labels
+from llhd._common.containers import Table, default_names, named_columns, numbered_labels
 from llhd.designs.base import Design
-from llhd.files.points import as_columns
+from llhd.designs.columns import as_columns
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.kinds import space_of
 from llhd.space import Axis, Choice, Fixed, Integer, Space
+from llhd.warnings import DesignWarning, OutOfBoundsWarning, warn
 
 #: A plan, points, or a list of plans and points.
 Runs = Design | Table
@@ -104,16 +104,16 @@ def read_coarse_runs(encoding: Encoding, x: Runs, seed: int) -> Tensor:
 def warn_of_runs(encoding: Encoding, points: Tensor, values: Tensor) -> None:
     outside = encoding.count_outside(points)
     if outside:
-        warnings.warn(
+        warn(
             f"{outside} of {len(points)} runs lie outside the bounds of the space; they are used, "
             "but check the units, or widen the bounds",
-            stacklevel=6,
+            OutOfBoundsWarning,
         )
     fewest = int((~values.isnan()).sum(0).min())
     if fewest < FEW_RUNS:
-        warnings.warn(
+        warn(
             f"{fewest} runs are too few to judge an emulator's error; give at least {FEW_RUNS}",
-            stacklevel=6,
+            DesignWarning,
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from llhd.gp.state import State
+from llhd._device.state import State
 
 #: A power ends somewhere: a positive one at an output of 0, and a negative one at a pole. The
 #: inverse follows it towards that end for at least this factor beyond the runs, and as long as the

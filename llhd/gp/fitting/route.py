@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from llhd._progress import progress_bar
+from llhd._common.progress import progress_bar
+from llhd._ops.families import BY_SMOOTHNESS
 from llhd.designs import RepeatedDesign
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
@@ -18,7 +19,6 @@ from llhd.gp.fitting.grouping import SharedContext, most_kernels, should_share
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.shared_fit import fit_shared
 from llhd.gp.fitting.two_level_fit import fit_two_level
-from llhd.gp.kernels.families import BY_SMOOTHNESS
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.local_gp import FACTOR_MEMORY
 from llhd.gp.predictors.two_level import TwoLevelGP

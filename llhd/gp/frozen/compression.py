@@ -17,11 +17,11 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from llhd.gp.backends.cache import PANEL
+from llhd._ops.cell_sum import splines
+from llhd._ops.cell_sum.operation import evaluate
+from llhd._ops.cell_sum.reference import STDS, Level, Split, assemble, pack, pack_centres
+from llhd._ops.window_sum.cache import PANEL
 from llhd.gp.data.encoding import Encoding
-from llhd.gp.frozen import splines
-from llhd.gp.frozen.cells import STDS, Level, Split, assemble, pack, pack_centres
-from llhd.gp.frozen.dispatch import evaluate
 from llhd.gp.frozen.greedy import CellFit, Samples, fit_cell
 from llhd.gp.windows.kdtree import median_border
 

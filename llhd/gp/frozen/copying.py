@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd.gp.backends.cache import PANEL, padded
+from llhd._ops.cell_sum import splines
+from llhd._ops.cell_sum.reference import STDS, Level, Split, assemble, pack, pack_centres
+from llhd._ops.window_sum.cache import PANEL, padded
 from llhd.gp.data.encoding import Encoding
-from llhd.gp.frozen import splines
-from llhd.gp.frozen.cells import STDS, Level, Split, assemble, pack, pack_centres
 from llhd.gp.kernels.covariance import Covariance, chebyshev
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.windows.kdtree import KDTreeWindows

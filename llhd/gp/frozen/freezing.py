@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._progress import progress_bar
+from llhd._common.progress import progress_bar
+from llhd._ops.cell_sum.reference import STDS, Level
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.frozen import compression, copying, intervals
-from llhd.gp.frozen.cells import STDS, Level
 from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.local_gp import Piece

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.gp.backends.cache import PANEL
-from llhd.gp.kernels.stationary import profile_of, squared_distances
+from llhd._ops.stationary import profile_of, squared_distances
+from llhd._ops.window_sum.cache import PANEL
 
 #: A sum's rounding error for weights of length 1. That of float32 has a margin, to make it free.
 ROUNDING = {torch.float64: 2.2e-16, torch.float32: 6e-7}

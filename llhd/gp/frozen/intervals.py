@@ -9,8 +9,8 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from llhd.gp.frozen import splines
-from llhd.gp.frozen.cells import STDS, Level
+from llhd._ops.cell_sum import splines
+from llhd._ops.cell_sum.reference import STDS, Level
 from llhd.gp.kernels.covariance import chebyshev
 from llhd.gp.validation.calibration import AIM
 

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, Device, as_device
-from llhd._containers import Table, is_symbolic
-from llhd._memory import chunk_size
-from llhd._streaming import streamed
-from llhd.files.archive import decode_header, encode_header, parsing, read_archive, write_archive
-from llhd.files.atomic import PathLike, atomic
-from llhd.files.plans import describe_space, rebuild_space
-from llhd.gp.backends.cache import PANEL
+from llhd._common.checks import CPU, Device, as_device
+from llhd._common.containers import Table, is_symbolic
+from llhd._device.memory import chunk_size
+from llhd._device.streaming import streamed
+from llhd._ops.window_sum.cache import PANEL
+from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
+from llhd._storage.atomic import PathLike, atomic
+from llhd._storage.plans import describe_space, rebuild_space
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.frozen import freezing, predictor
 from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
@@ -28,6 +28,7 @@ from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn
 from llhd.gp.predictors.storage import Record
 from llhd.gp.predictors.surrogate import EmulatorSurrogate, ErrorShape
 from llhd.space import Space
+from llhd.warnings import AccuracyWarning, warn
 
 FORMAT = "llhd frozen model"
 VERSION = 2
@@ -185,12 +186,12 @@ class FrozenEmulator(torch.nn.Module):
         points = encoding.read(x, "x", move=False)
         encoding.require_positive(points)
         outside = encoding.count_outside(points.detach())
-        warn_of_outside(outside, len(points), stacklevel=5)
+        warn_of_outside(outside, len(points))
         return points if outside else self._checked(points)
 
     def _checked(self, points: Tensor) -> Tensor:
         region = self._predictor.extrapolation
-        warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES, stacklevel=7)
+        warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES)
         return points
 
     def _with_texts(self, x: Tensor) -> dict[str, Any]:
@@ -364,10 +365,10 @@ def freeze(
     missed = gap > freezing.MARGIN * allowed
     if missed.any():
         k = int(missed.byte().argmax())
-        warnings.warn(
+        warn(
             f"the frozen {fitted.names[k]} differs from the model's by {gap[k]:.2g}, which is more "
             "than the tolerance allows; use the model itself, or raise the tolerance",
-            stacklevel=5,
+            AccuracyWarning,
         )
     return frozen.to(device)
 

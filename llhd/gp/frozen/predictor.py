@@ -8,17 +8,17 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from llhd._device.state import State, with_fields
+from llhd._ops.cell_sum.operation import evaluate
+from llhd._ops.cell_sum.reference import STDS, TENSORS, Level, require_consistent
+from llhd._ops.cell_sum.splines import FAR
+from llhd._ops.families import FAMILIES
 from llhd.gp.data.transforms import OutputTransform
-from llhd.gp.frozen.cells import STDS, TENSORS, Level, require_consistent
-from llhd.gp.frozen.dispatch import evaluate
-from llhd.gp.frozen.splines import FAR
-from llhd.gp.kernels.families import FAMILIES
 from llhd.gp.predictors import storage
 from llhd.gp.predictors.coarse_link import CoarseLink
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.storage import Record
 from llhd.gp.predictors.uneven_noise import UnevenNoise
-from llhd.gp.state import State, with_fields
 
 
 @with_fields

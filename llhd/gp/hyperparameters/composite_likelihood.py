@@ -14,10 +14,10 @@ from gpytorch.kernels import Kernel
 from scipy import optimize
 from torch import Tensor
 
+from llhd._ops.families import FAMILIES
+from llhd._ops.stationary import squared_distances, stretch
 from llhd.gp import linalg
-from llhd.gp.kernels.families import FAMILIES
 from llhd.gp.kernels.gpytorch_kernels import correlation, family_of, make_kernel
-from llhd.gp.kernels.stationary import squared_distances, stretch
 
 MIN_NUGGET = 1e-13
 MAX_NUGGET = 1e3

@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from llhd._ops import stationary
+from llhd._ops.families import FAMILIES
 from llhd.gp import linalg
 from llhd.gp.data.transforms import box_cox
-from llhd.gp.kernels import stationary
 from llhd.gp.kernels.covariance import Covariance, chebyshev, nonzero, warp, warp_slope
-from llhd.gp.kernels.families import FAMILIES
 
 
 class Hyperparameters(NamedTuple):

@@ -12,9 +12,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd.gp.kernels import gpytorch_kernels, stationary
-from llhd.gp.kernels.families import FAMILIES, code_of
-from llhd.gp.state import State
+from llhd._device.state import State
+from llhd._ops import stationary
+from llhd._ops.families import FAMILIES, code_of
+from llhd.gp.kernels import gpytorch_kernels
 
 
 def warp(x: Tensor, bend: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import torch
 from gpytorch import constraints, kernels
 from torch import Tensor
 
-from llhd._checks import raise_if_out_of_memory
-from llhd.gp.kernels.families import BY_SMOOTHNESS, FAMILIES
-from llhd.gp.kernels.stationary import carries_derivatives, profile_of, squared_distances, stretch
+from llhd._common.checks import raise_if_out_of_memory
+from llhd._ops.families import BY_SMOOTHNESS, FAMILIES
+from llhd._ops.stationary import carries_derivatives, profile_of, squared_distances, stretch
 
 
 def make_kernel(family: str, d: int, device: torch.device) -> kernels.Kernel:

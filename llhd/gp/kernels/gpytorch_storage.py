@@ -11,7 +11,7 @@ from gpytorch import constraints, kernels
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._checks import raise_if_out_of_memory
+from llhd._common.checks import raise_if_out_of_memory
 from llhd.gp.kernels.gpytorch_kernels import correlation, freeze, thaw
 
 #: The kernels that a file can name, with the arguments that shape them.

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from llhd._device.state import State, with_fields
 from llhd.gp.data.transforms import OutputTransform
-from llhd.gp.state import State, with_fields
 
 
 @with_fields

@@ -15,11 +15,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from llhd._containers import is_symbolic
-from llhd._memory import chunk_size
+from llhd._common.containers import is_symbolic
+from llhd._device.memory import chunk_size
+from llhd._device.state import State, with_fields
+from llhd._ops import stationary
 from llhd.gp import linalg
-from llhd.gp.kernels import stationary
-from llhd.gp.state import State, with_fields
 from llhd.gp.windows.lattice import smoothstep
 
 #: Polynomials of these degrees see an effect that the runs confound. A sum over the inputs sees the

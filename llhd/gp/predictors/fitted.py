@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from llhd._device.state import State, with_fields
 from llhd.designs.base import Design
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.predictors.uneven_noise import UnevenNoise
-from llhd.gp.state import State, with_fields
 
 
 def outputs_last(values: Tensor) -> Tensor:

@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from llhd._memory import chunk_size
-from llhd.gp.backends.cache import PredictionCache, padded
-from llhd.gp.backends.dispatch import evaluate
+from llhd._device.memory import chunk_size
+from llhd._device.state import State, with_fields
+from llhd._ops.window_sum.cache import PredictionCache, padded
+from llhd._ops.window_sum.operation import evaluate
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.state import State, with_fields
 
 
 @with_fields

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._memory import chunk_size
+from llhd._device.memory import chunk_size
 from llhd.gp import linalg
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.global_gp import Expansion

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._progress import progress_bar
-from llhd.gp.backends import reference
-from llhd.gp.backends.cache import PANEL, PredictionCache, padded, panel_rows
-from llhd.gp.backends.dispatch import evaluate
+from llhd._common.progress import progress_bar
+from llhd._device.state import State
+from llhd._ops.window_sum import reference
+from llhd._ops.window_sum.cache import PANEL, PredictionCache, padded, panel_rows
+from llhd._ops.window_sum.operation import evaluate
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import local_solve
 from llhd.gp.predictors.local_solve import FEW_RUNS, Runs
-from llhd.gp.state import State
 from llhd.gp.windows.lattice import Windows
 
 #: Bytes, over all outputs, for the stored weights and for the stored factors. What does not fit

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd._memory import chunk_size, is_host
+from llhd._device.memory import chunk_size, is_host
+from llhd._ops.window_sum.cache import PANEL, PredictionCache, pack, padded, panel_rows
 from llhd.gp import linalg
-from llhd.gp.backends.cache import PANEL, PredictionCache, pack, padded, panel_rows
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.windows.lattice import Windows
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import itertools
 import statistics
-import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from llhd._checks import check_level
-from llhd._memory import require_memory
+from llhd._common.checks import check_level
+from llhd._device.memory import require_memory
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.fitted import outputs_last
+from llhd.warnings import ExtrapolationWarning, OutOfBoundsWarning, warn
 
 
 def gathered(parts: Iterator[Sequence[Tensor]], queries: int, at_once: bool) -> list[Tensor]:
@@ -41,12 +41,12 @@ def gathered(parts: Iterator[Sequence[Tensor]], queries: int, at_once: bool) -> 
     return [result.squeeze(1) for result in results]
 
 
-def warn_of_outside(count: int, queries: int, stacklevel: int) -> None:
+def warn_of_outside(count: int, queries: int) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"{count} of {queries} queries lie outside the plan's bounds; "
             "those predictions are extrapolations, so check the units, or add runs there",
-            stacklevel=stacklevel,
+            OutOfBoundsWarning,
         )
 
 
@@ -56,7 +56,6 @@ def warn_of_unlike(
     encoding: Encoding,
     points: Tensor,
     most: int,
-    stacklevel: int,
 ) -> None:
     """Of queries outside the runs' region. The ``most`` that are looked at bound its cost."""
     if extrapolation is None or not extrapolation.has_border or not len(points):
@@ -69,10 +68,10 @@ def warn_of_unlike(
             if len(some) == len(points)
             else f"about {count * len(points) // len(some):,} of {len(points):,}"
         )
-        warnings.warn(
+        warn(
             f"{share} queries lie outside the region that the runs fill; accuracy() does not hold "
             "there, so go by their standard deviations, or add runs near them",
-            stacklevel=stacklevel,
+            ExtrapolationWarning,
         )
 
 

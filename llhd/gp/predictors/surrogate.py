@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._surrogate import Surrogate, smooth_correlation
+from llhd._statistics.surrogate import Surrogate, smooth_correlation
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.extrapolation import Extrapolation

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from llhd._device.state import State, with_fields
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.coarse_link import CoarseLink
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.local_gp import LocalGP, Moments
 from llhd.gp.predictors.uneven_noise import UnevenNoise
-from llhd.gp.state import State, with_fields
 
 
 class HeldOut(NamedTuple):

@@ -8,10 +8,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from llhd._containers import is_symbolic
-from llhd._memory import chunk_size
-from llhd.gp.kernels import stationary
-from llhd.gp.state import State, with_fields
+from llhd._common.containers import is_symbolic
+from llhd._device.memory import chunk_size
+from llhd._device.state import State, with_fields
+from llhd._ops import stationary
 
 FAMILY = "matern52"
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_rng
-from llhd._progress import progress_bar
+from llhd._common.checks import as_rng
+from llhd._common.progress import progress_bar
 from llhd.gp import statistics
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.runs import FEW_RUNS, doubt_of_runs

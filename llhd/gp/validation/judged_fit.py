@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from llhd._memory import require_memory
-from llhd.gp.backends.dispatch import without_compilers
+from llhd._device.memory import require_memory
+from llhd._ops.dispatch import without_numba
 from llhd.gp.data.runs import RunTable
 from llhd.gp.fitting import route
 from llhd.gp.fitting.options import Options
@@ -31,7 +31,7 @@ def fit_runs(
         learns_noise=lattice is None and options.nugget is None,
         coarse=None if coarse is None else coarse.predictor,
     )
-    with without_compilers(len(points) <= PLAIN_RUNS):
+    with without_numba(len(points) <= PLAIN_RUNS):
         predictor = route.compose(sites, options, lattice)
         listed = ListedRuns(points, sites.site, sites.first, stds)
         fitted = FittedGP(encoding, predictor, outputs_last(values.T), names, plan, listed, coarse)

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._memory import chunk_size
+from llhd._device.memory import chunk_size
+from llhd._device.state import State
 from llhd.designs import RepeatedDesign
-from llhd.gp.state import State
 
 
 class Group(NamedTuple):

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from llhd.pinn.adaptive import budget, series_search
-from llhd.pinn.adaptive.budget import SlabTask
+from llhd.pinn.adaptive import series_search, tasks
 from llhd.pinn.adaptive.controller import controller_for
 from llhd.pinn.adaptive.state import AdaptiveState, completed, longer
 from llhd.pinn.adaptive.sweeps import after_round, after_sweep
+from llhd.pinn.adaptive.tasks import SlabTask
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
 from llhd.pinn.initialization.scaling import find_scales
@@ -56,8 +56,8 @@ class AdaptiveTraining:
         if series_search.is_due(problem, settings, warm):
             series = series_search.begin(self.controller, self.slabs, warm)
             warm = WarmStart()
-        tasks = self._first_tasks(warm, like)
-        first = AdaptiveState(tasks, aim=self.controller.first_aim(), series=series)
+        ahead = self._first_tasks(warm, like)
+        first = AdaptiveState(ahead, aim=self.controller.first_aim(), series=series)
         self.probe = self.slabs.open(first.ahead[0], (), seeds[0]).probe
         #: The members' states, and the run of the first one that has a task ahead.
         self.now: tuple[tuple[AdaptiveState, ...], Run | None] = (first,) * len(seeds), None
@@ -88,7 +88,7 @@ class AdaptiveTraining:
         )
 
     def _slab_task(self, task: SlabTask, span: tuple[float, float]) -> SlabTask:
-        steps = budget.SLAB_STEPS if self.settings.work else self.settings.steps
+        steps = tasks.SLAB_STEPS if self.settings.work else self.settings.steps
         return task._replace(span=span, steps=steps)
 
     def resume(self, saved: Saved) -> None:
@@ -190,7 +190,7 @@ class AdaptiveTraining:
 
     def _shortest(self, state: AdaptiveState, task: SlabTask) -> float:
         low, high = self.slabs.span
-        cost = budget.task_cost(self.problem, self.settings, task._replace(steps=budget.SLAB_STEPS))
+        cost = tasks.task_cost(self.problem, self.settings, task._replace(steps=tasks.SLAB_STEPS))
         return self.controller.shortest(high - low, high - task.span[0], state.work, cost)
 
     def _done(self, run: Run) -> bool:
@@ -199,7 +199,7 @@ class AdaptiveTraining:
         state = self._state
         if run.failed():
             return True
-        if not self.settings.work or not step or step % budget.EVERY:
+        if not self.settings.work or not step or step % tasks.EVERY:
             return False
         if self.problem.data and run.trained + step < self.controller.data_steps:
             return False
@@ -213,21 +213,21 @@ class AdaptiveTraining:
         task, *ahead = state.ahead
         settings = self.settings
         end = self.slabs.span[1]
-        cost = (run.now.step + budget.EVERY) * budget.step_cost(self.problem, settings, task)
+        cost = (run.now.step + tasks.EVERY) * tasks.step_cost(self.problem, settings, task)
         state = replace(state, work=state.work + cost, history=longer(state, run))
         low, high = task.span
         residual = self.slabs.residual(run, state.done)
         if given_up:
             length = (high - low) / self.controller.shortening
-            shorter = self._slab_task(task, budget.span_from(low, length, end))
+            shorter = self._slab_task(task, tasks.span_from(low, length, end))
             tried = (*state.tried, (high - low, residual))
             return replace(state, ahead=(shorter._replace(start=None),), tried=tried)
         floor, roomy = self.controller.plateau(state.tried, residual)
         refined = not run.failed() and self.controller.is_worth_refining(residual, state.aim)
-        rounds = budget.rounds(self.problem, settings, task) if refined else ()
+        rounds = tasks.rounds(self.problem, settings, task) if refined else ()
         slab = self.slabs.close(run, task, state.done, rounds)
         slab = slab._replace(content=residual <= state.aim)
-        cost = budget.refining_cost(self.problem, settings, task) if rounds else 0.0
+        cost = tasks.refining_cost(self.problem, settings, task) if rounds else 0.0
         state = replace(state, work=state.work + cost, tried=(), floor=floor or state.floor)
         if not ahead and high < end:
             following = task._replace(span=(high, end), start=None, on_trial=True)
@@ -236,7 +236,7 @@ class AdaptiveTraining:
             if slab.residual > self.controller.lost:  # nothing that follows can be right
                 length = math.inf
                 following = following._replace(on_trial=False)
-            ahead = [self._slab_task(following, budget.span_from(high, length, end))]
+            ahead = [self._slab_task(following, tasks.span_from(high, length, end))]
         return replace(state, ahead=tuple(ahead), done=(*state.done, slab))
 
     def snapshot(self) -> Solution:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.pinn.adaptive import budget
+from llhd.pinn.adaptive import tasks
 from llhd.pinn.adaptive.controller import BEYOND_MESHES, Controller
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
@@ -153,12 +153,12 @@ def next_round(
     if not (losses.isfinite().all() and slab.residual < math.inf):
         return None
     rated = len(problem.fields) * min(CANDIDATES, 2 * problem.space.d * plain.size)
-    cost = budget.series_cost(step.residuals.numel(), plain.size, rated)
+    cost = tasks.series_cost(step.residuals.numel(), plain.size, rated)
     residuals = (*search.residuals, slab.residual)
     search = SeriesSearch(slab, None, search.allowed - cost, search.spent + cost, residuals)
     if controller.series_goes_on(residuals, search.spent, bool(slabs.settings.further)):
         (rng,) = streams([seed], SERIES, number)
-        most = budget.MAX_WEIGHTS // len(problem.fields) - 1
+        most = tasks.MAX_WEIGHTS // len(problem.fields) - 1
         search = search._replace(ahead=step.following(most, rng))
     if search.ahead is None or search.allowed < cost / 2:
         search = search._replace(estimate=slabs.judge([slab], seed))

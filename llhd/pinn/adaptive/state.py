@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.series_search import SeriesSearch
+from llhd.pinn.adaptive.tasks import SlabTask
 from llhd.pinn.adaptive.time_slabs import TimeSlab
 from llhd.pinn.estimation.estimate import ErrorEstimate
 from llhd.pinn.training.checkpoint import as_stored, from_stored

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from llhd.pinn.adaptive import budget
-from llhd.pinn.adaptive.budget import SlabTask
+from llhd.pinn.adaptive import tasks
 from llhd.pinn.adaptive.controller import Controller
 from llhd.pinn.adaptive.series_search import next_round
 from llhd.pinn.adaptive.state import AdaptiveState, extended
+from llhd.pinn.adaptive.tasks import SlabTask
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
 
@@ -99,7 +99,7 @@ def _next_sweep(
 ) -> list[SlabTask]:
     problem = slabs.problem
     settings = slabs.settings
-    steps = settings.steps if len(state.best) == 1 else budget.SLAB_STEPS
+    steps = settings.steps if len(state.best) == 1 else tasks.SLAB_STEPS
     same = [_again(slabs, slab, steps, state.polishing) for slab in state.best]
     # Halving a slab doubles its cost, and widening it for the same gain costs twice that.
     halve = settings.time is not None and not state.widening
@@ -110,12 +110,12 @@ def _next_sweep(
         if slab.content or slab.residual <= strong:
             stronger.append(task)
         else:
-            stronger += budget.halves(task) if halve else [budget.grown(problem, settings, task)]
+            stronger += tasks.halves(task) if halve else [tasks.grown(problem, settings, task)]
     if controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data:
-        wider = budget.grown(problem, settings, same[0])
+        wider = tasks.grown(problem, settings, same[0])
         stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
     left = settings.work + settings.further * state.polishing - state.work
-    affordable = (budget.afford(problem, settings, tasks, left) for tasks in (stronger, same))
+    affordable = (tasks.afford(problem, settings, plan, left) for plan in (stronger, same))
     return next(filter(None, affordable), [])
 
 

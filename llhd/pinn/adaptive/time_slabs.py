@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.pinn.adaptive.budget import SlabTask
 from llhd.pinn.adaptive.handover import Jets, continuing
+from llhd.pinn.adaptive.tasks import SlabTask
 from llhd.pinn.estimation import modes
 from llhd.pinn.estimation.estimate import ErrorEstimate, SlabEstimate, combine, examine
 from llhd.pinn.estimation.growth import pieces_for_growth

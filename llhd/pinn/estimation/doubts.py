@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._misfit_pattern import shared_by_neighbours
+from llhd._statistics.misfit_pattern import shared_by_neighbours
 from llhd.pinn.estimation.linearity import is_homogeneous, is_linear
 from llhd.pinn.estimation.linearized import Correction
 from llhd.pinn.loss.objective import Batch, Objective

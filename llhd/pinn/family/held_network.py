@@ -85,7 +85,7 @@ def _held_part(
 ) -> tuple[Subnetwork, Tensor]:
     """The new subnetwork, and the matrix that gives the old features from its own and then 1."""
     subnet = part.subnet
-    at_point = part.first_layer_inputs(point[None], [()])[0, :, 0, 0].tolist()
+    at_point = part.features(point)[0].tolist()
     owners = [*part.columns, *(wave.input for wave in subnet.waves for _ in range(2))]
     #: For each old feature: the new one, or −1 for the constant, and the factor on it.
     entries: list[tuple[int, float]] = []

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from llhd._checks import is_finite_number
+from llhd._common.checks import is_finite_number
 from llhd.pinn.geometry.shapes import Shape, sliced
 from llhd.pinn.problem.conditions import Condition, Mean
 from llhd.pinn.problem.problem import Problem, parameter_names, unchecked

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.pinn.geometry.lattices import chebyshev, unit_lattice
 from llhd.pinn.problem.problem import Problem, member_columns
 from llhd.space import Space, subspace

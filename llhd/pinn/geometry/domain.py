@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.geometry.shapes import Shape
 from llhd.space import Space

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.designs.lattice import quiet_lattice
 from llhd.search.scorers import make_scorer
 from llhd.search.units import pool

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_positive, is_finite_number
-from llhd._containers import Table, as_points, as_tensor
-from llhd._memory import chunk_size
+from llhd._common.checks import CPU, as_positive, is_finite_number
+from llhd._common.containers import Table, as_points, as_tensor
+from llhd._device.memory import chunk_size
 
 #: Points, as a vector ``(n,)`` for each input by name.
 Columns = Mapping[str, Tensor]

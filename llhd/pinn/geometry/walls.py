@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.lattices import random_generator
 from llhd.pinn.geometry.parametrizations import OPEN

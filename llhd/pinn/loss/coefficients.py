@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Mapping
 import torch
 from torch import Tensor
 
-from llhd._priors import REACH, as_prior
+from llhd._statistics.priors import REACH, as_prior
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.unknowns import Unknown, bounds_of, prior_of
 

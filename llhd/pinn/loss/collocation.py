@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU
-from llhd._memory import is_host
+from llhd._common.checks import CPU
+from llhd._device.memory import is_host
 from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.integration import tent

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._fused import load_kernels
-from llhd._memory import chunk_size
+from llhd._device.memory import chunk_size
+from llhd._device.workspace import Workspace
+from llhd._ops.taylor.operation import layers_for
 from llhd.pinn.initialization.scaling import FieldScales
 from llhd.pinn.loss.coefficients import Coefficients
 from llhd.pinn.nn.base import Network
 from llhd.pinn.nn.multi_field import MultiFieldNetwork, Subnetworks, subnets_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.nn.user_module import ModuleNetwork
-from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key, gradient
 from llhd.pinn.problem.problem import Problem, spec_of
 from llhd.pinn.problem.terms import (
@@ -28,8 +28,6 @@ from llhd.pinn.problem.terms import (
 
 #: The points ``(S, n, d)`` of each term.
 Batch = Sequence[Tensor]
-#: Fewer points·steps·weights do not pay for loading the fused kernels.
-SMALL_JOB = 5 * 10**7
 
 
 class Piece(NamedTuple):
@@ -94,11 +92,8 @@ class Objective:
             self.network = ModuleNetwork(network, problem, device, dtype)
         else:
             subnets = subnets_for(problem, network) if isinstance(network, MLP) else network
-            self.network = MultiFieldNetwork(subnets, problem)
-            large = visits * self.network.size >= SMALL_JOB
-            on_cpu = device.type == "cpu" and dtype == torch.float64
-            if large and on_cpu and (fused := load_kernels("llhd.pinn.nn.taylor_numba")):
-                self.network = MultiFieldNetwork(subnets, problem, fused.FusedNetwork)
+            work = visits * MultiFieldNetwork(subnets, problem).size
+            self.network = MultiFieldNetwork(subnets, problem, layers_for(device, dtype, work))
         self.size = self.network.size + len(problem.unknowns)
         self.levels = levels or FieldScales.plain(problem)
         self._scaled = self.levels[:2] != FieldScales.plain(problem)[:2]

@@ -5,7 +5,6 @@ Its key is ``(inputs, inputs)``, with the set of the inputs that it sums over.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -52,8 +51,3 @@ def contraction(keys: tuple[Key, ...], summed: frozenset[int]) -> Contraction:
     if summed:
         kept.append((summed, summed))
     return Contraction(tuple(kept), places, len(summed))
-
-
-def summed_in(keys: Sequence[Any]) -> frozenset[int]:
-    """The inputs of the Laplacian among these keys, if there is one."""
-    return next((key[0] for key in keys if key and isinstance(key[0], frozenset)), frozenset())

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._memory import chunk_size
+from llhd._device.memory import chunk_size
+from llhd._ops.taylor.reference import Layers
 from llhd.pinn.nn.features import LocalFeature, distinct
 from llhd.pinn.nn.laplacian import contraction
 from llhd.pinn.nn.polynomials import Series
@@ -73,13 +74,13 @@ def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
 class MultiFieldNetwork:
     """A ``Network`` with the subnetworks' weights end to end."""
 
-    def __init__(
-        self, subnets: Subnetworks, problem: Problem, kind: type[TaylorNetwork] = TaylorNetwork
-    ) -> None:
+    def __init__(self, subnets: Subnetworks, problem: Problem, kind: type[Layers] = Layers) -> None:
         self.subnets = subnets
         self.kind = kind
         self.parts: list[TaylorNetwork | SeriesNetwork] = [
-            kind(own, problem) if isinstance(own.spec, MLP) else SeriesNetwork(own, problem)
+            TaylorNetwork(own, problem, kind)
+            if isinstance(own.spec, MLP)
+            else SeriesNetwork(own, problem)
             for own in subnets
         ]
         ends = [0, *itertools.accumulate(part.size for part in self.parts)]

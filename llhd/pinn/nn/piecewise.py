@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd._containers import is_symbolic
+from llhd._common.containers import is_symbolic
 from llhd.pinn.nn.multi_field import (
     MultiFieldNetwork,
     Subnetworks,

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._containers import is_symbolic
-from llhd._memory import chunk_size
-from llhd.pinn.nn.laplacian import summed_in
+from llhd._common.containers import is_symbolic
+from llhd._device.memory import chunk_size
+from llhd._ops.taylor.faa_di_bruno import summed_in
 from llhd.pinn.nn.polynomials import Series, polynomials, waves
 from llhd.pinn.nn.taylor import Subnetwork
 from llhd.pinn.problem.field import Key

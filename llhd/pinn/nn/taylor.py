@@ -1,7 +1,7 @@
-"""The built-in network, which carries derivatives forward through its layers (Taylor mode).
+"""The built-in network: features of a problem's inputs, and tanh layers on top of them.
 
-Weights are rows ``(S, P)``, one per member of an ensemble. A layer's activations are
-``(S, width, keys, n)``: the value and each needed derivative at every point.
+Derivatives are carried forward through the layers (Taylor mode). Weights are rows ``(S, P)``, one
+for each of S seeds.
 """
 
 from __future__ import annotations
@@ -15,12 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count, as_positive
-from llhd.pinn.nn.faa_di_bruno import products, tanh_ratio
+from llhd._common.checks import as_count, as_positive
+from llhd._ops.taylor.faa_di_bruno import summed_in
+from llhd._ops.taylor.reference import Layers
 from llhd.pinn.nn.features import LocalFeature, LocalFeatures
-from llhd.pinn.nn.laplacian import summed_in
 from llhd.pinn.nn.polynomials import Series
-from llhd.pinn.nn.workspace import Workspace
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
 from llhd.space import Log
@@ -76,19 +75,10 @@ class Subnetwork(NamedTuple):
         return cls(spec, tuple(range(problem.space.d)), tuple(range(len(problem.fields))))
 
 
-class _Tape(NamedTuple):
-    """What the backward pass needs: per layer its input, and per tanh its z, value and slope."""
-
-    keys: tuple[Key, ...]
-    weights: list[Tensor]
-    inputs: list[Tensor]
-    activations: list[tuple[Tensor, Tensor, Tensor]]
-
-
 class TaylorNetwork:
     """One subnetwork on a problem's box. Derivatives of any order, and their exact adjoints."""
 
-    def __init__(self, subnet: Subnetwork, problem: Problem) -> None:
+    def __init__(self, subnet: Subnetwork, problem: Problem, kind: type[Layers] = Layers) -> None:
         assert isinstance(subnet.spec, MLP)
         self.subnet = subnet
         self.spec = subnet.spec
@@ -102,9 +92,9 @@ class TaylorNetwork:
         outputs = len(subnet.fields) * len(problem.geometry.region_names)
         widths = [features, *[self.spec.width] * self.spec.depth, outputs]
         self.shapes = list(zip(widths[1:], widths, strict=False))
-        self.size = sum(rows * (columns + 1) for rows, columns in self.shapes)
+        self._layers = kind(self.shapes)
+        self.size = self._layers.size
         self.width = self.spec.width
-        self.workspace = Workspace()
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         parts = []
@@ -122,16 +112,11 @@ class TaylorNetwork:
         return np.concatenate(parts)
 
     def layers(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Views of each layer's weight and bias along axis 1."""
-        at = 0
-        for rows, columns in self.shapes:
-            weight = flat[:, at : at + rows * columns].unflatten(1, (rows, columns))
-            at += rows * (columns + 1)
-            yield weight, flat[:, at - rows : at]
+        return self._layers.split(flat)
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
         """The outputs ``(n, fields)`` of one member ``(P,)``, in plain differentiable steps."""
-        h = self._plain_features(x)
+        h = self.features(x)
         for layer, (weight, bias) in enumerate(self.layers(theta[None])):
             h = torch.nn.functional.linear(torch.tanh(h) if layer else h, weight[0], bias[0])
         return h
@@ -139,7 +124,7 @@ class TaylorNetwork:
     def changes(self, theta: Tensor, direction: Tensor, x: Tensor) -> Tensor:
         """The derivative of ``values`` along a direction ``(P,)`` of the weights."""
         linear = torch.nn.functional.linear
-        h = self._plain_features(x)
+        h = self.features(x)
         (weight, bias), *layers = self.layers(torch.stack([theta, direction]))
         z = linear(h, weight[0], bias[0])
         change = linear(h, weight[1], bias[1])
@@ -149,7 +134,7 @@ class TaylorNetwork:
             z = linear(h, weight[0], bias[0])
         return change
 
-    def _plain_features(self, x: Tensor) -> Tensor:
+    def features(self, x: Tensor) -> Tensor:
         h = torch.stack([feature for _, feature in self._features(x, 0)], -1)
         return (
             torch.cat([h, self.local_features.jets(x, [()])[0].T], 1)
@@ -201,21 +186,18 @@ class TaylorNetwork:
                 jets[:, :, places[key]] += jet
         return [*entries, *range(end - local * len(keys), end)], values
 
-    def first_layer_inputs(self, x: Tensor, keys: Sequence[Key]) -> Tensor:
-        """The features and their derivatives ``(S, features, keys, n)``."""
-        places, values = self.first_layer_entries(x, keys)
-        h = x.new_zeros(len(x), self.shapes[0][1] * len(keys), x.shape[1])
-        # One at a time, since a list of places would have to be copied to the device.
-        for place, entry in zip(places, values.unbind(1), strict=True):
-            h[:, place] = entry
-        return h.unflatten(1, (-1, len(keys)))
-
     def forward(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> tuple[Tensor, Any]:
         """The derivatives ``(S, fields, keys, n)`` at points ``(S, n, d)``, and a tape.
 
         The tape is valid until the next call.
         """
-        return self._taylor(theta, self.first_layer_inputs(x, keys), keys)
+        return self._layers.forward(theta, *self.first_layer_entries(x, keys), keys)
+
+    def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        self._layers.pull_back(tape, cotangent, out)
+
+    def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
+        self._layers.jacobian(tape, cotangent, out)
 
     def forward_change(
         self, theta: Tensor, direction: Tensor, x: Tensor, keys: Sequence[Key]
@@ -224,95 +206,12 @@ class TaylorNetwork:
 
         The distance along it counts as one more input, which no feature depends on.
         """
-        h = self.first_layer_inputs(x, keys)
+        h = self._layers.dense(*self.first_layer_entries(x, keys), len(keys))
         along = len(self.axes)
         both = [*keys, *((*key, along) for key in keys)]
-        jets = self._taylor(theta, torch.cat([h, torch.zeros_like(h)], 2), both, direction)[0]
+        h = torch.cat([h, torch.zeros_like(h)], 2)
+        jets = self._layers.propagate(theta, h, both, direction)[0]
         return jets[:, :, len(keys) :]
-
-    def _taylor(
-        self, theta: Tensor, h: Tensor, keys: Sequence[Key], direction: Tensor | None = None
-    ) -> tuple[Tensor, Any]:
-        members, _, _, n = h.shape
-        half = len(keys) // 2
-        moves = [] if direction is None else list(self.layers(direction))
-        tape = _Tape(tuple(keys), [], [], [])
-        wide = (members, self.width, len(keys), n)
-        narrow = (members, self.width, n)
-        take = self.workspace.take
-        for layer, (weight, bias) in enumerate(self.layers(theta)):
-            tape.weights.append(weight)
-            tape.inputs.append(h)
-            last = layer == self.spec.depth
-            z = (
-                theta.new_empty(*weight.shape[:2], *h.shape[2:])
-                if last
-                else take(("z", layer), theta, *wide)
-            )
-            _product(weight, h, z)
-            z[:, :, 0] += bias[:, :, None]
-            if moves:
-                moved = torch.bmm(moves[layer][0], h[:, :, :half].flatten(2))
-                z[:, :, half:] += moved.unflatten(2, (half, n))
-                z[:, :, half] += moves[layer][1][:, :, None]
-            if last:
-                break
-            h = take(("h", layer), theta, *wide)
-            slope = take(("slope", layer), theta, *narrow)
-            # tanh by way of the sigmoid, which is three times faster on a CPU.
-            torch.mul(z[:, :, 0], 2, out=slope).sigmoid_()
-            a = torch.add(theta.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
-            torch.addcmul(theta.new_ones(()), a, a, value=-1, out=slope)
-            torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
-            ratios = _tanh_ratios(a, len(keys[-1]))
-            for target, times, (first, *others) in products(tape.keys):
-                # h holds tanh′·z so far in the first derivatives alone.
-                leading = h[:, :, first] if len(keys[first]) == 1 else slope * z[:, :, first]
-                rest = math.prod((z[:, :, k] for k in others), start=ratios[1 + len(others)])
-                h[:, :, target].addcmul_(leading, rest, value=times)
-            tape.activations.append((z, a, slope))
-        return z, tape
-
-    def _backward(self, tape: _Tape, g: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """From the last layer down: the cotangent of its output, and its input."""
-        for layer in range(self.spec.depth, 0, -1):
-            yield g, tape.inputs[layer]
-            z, a, slope = tape.activations[layer - 1]
-            below = self.workspace.take(("g", layer % 2), z, *z.shape)
-            spare = self.workspace.take("spare", z, *a.shape)
-            _product(tape.weights[layer].mT, g, below)
-            g = below.mul_(slope[:, :, None])
-            value = g[:, :, 0]
-            if len(tape.keys) > 1:
-                total = torch.mul(g[:, :, 1], z[:, :, 1], out=spare)
-                for c in range(2, len(tape.keys)):
-                    total.addcmul_(g[:, :, c], z[:, :, c])
-                value.addcmul_(a, total, value=-2)
-            ratios = _tanh_ratios(a, len(tape.keys[-1]) + 1) if products(tape.keys) else {}
-            for target, times, factors in products(tape.keys):
-                for k in dict.fromkeys(factors):
-                    others = list(factors)
-                    others.remove(k)
-                    rest = math.prod((z[:, :, j] for j in others), start=g[:, :, target])
-                    g[:, :, k].addcmul_(rest, ratios[len(factors)], value=times * factors.count(k))
-                value.addcmul_(rest * z[:, :, k], ratios[len(factors) + 1], value=times)
-        yield g, tape.inputs[0]
-
-    def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        """Add the gradient of ⟨cotangent, derivatives⟩ to ``out`` ``(S, P)``."""
-        layers = reversed(list(self.layers(out)))
-        for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
-            weight += torch.bmm(g.flatten(2), h.flatten(2).mT)
-            bias += g[:, :, 0].sum(2)
-
-    def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        """Write that gradient point by point into ``out`` ``(S, P, n)``, as outer products."""
-        layers = reversed(list(self.layers(out)))
-        for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
-            torch.mul(g[:, :, None, 0], h[:, None, :, 0], out=weight)
-            for c in range(1, len(tape.keys)):
-                weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
-            bias.copy_(g[:, :, 0])
 
 
 def scaled_ends(axis: Any) -> tuple[float, float]:
@@ -322,30 +221,9 @@ def scaled_ends(axis: Any) -> tuple[float, float]:
     return axis.low, axis.high
 
 
-def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:
-    if len(h) == 1:  # a quarter faster than a batch of one
-        torch.mm(weight[0], h[0].flatten(1), out=out[0].flatten(1))
-    else:
-        torch.bmm(weight, h.flatten(2), out=out.flatten(2))
-
-
 def _sine_and_cosine(angle: Tensor, rate: float, order: int) -> tuple[Tensor, Tensor]:
     """That derivative of the sine and of the cosine of an angle that grows at ``rate``."""
     sin, cos = torch.sin(angle), torch.cos(angle)
     for _ in range(order):
         sin, cos = rate * cos, -rate * sin
     return sin, cos
-
-
-def _tanh_ratios(a: Tensor, highest: int) -> dict[int, Tensor]:
-    """tanh⁽ᵐ⁾/tanh′ for m from 2 up, given a = tanh."""
-    ratios = {}
-    for order in range(2, highest + 1):
-        *lower, top = tanh_ratio(order)
-        ratios[order] = top * a
-        for power in range(len(lower) - 1, -1, -1):
-            if lower[power]:
-                ratios[order] += lower[power]
-            if power:
-                ratios[order] *= a
-    return ratios

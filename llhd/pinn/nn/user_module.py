@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import raise_if_out_of_memory
+from llhd._common.checks import raise_if_out_of_memory
 from llhd.pinn.problem.field import Key, derivatives, gradient
 from llhd.pinn.problem.problem import Problem, spec_of
 from llhd.pinn.problem.tracing import check_network

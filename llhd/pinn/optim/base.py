@@ -11,7 +11,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from llhd._checks import as_count
+from llhd._common.checks import as_count
 from llhd.pinn.loss.objective import Batch, Objective
 
 State = dict[str, Tensor]

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count
+from llhd._common.checks import as_count
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.optim.base import Optimizer, State, Step, squared
 from llhd.pinn.optim.normal_equations import NormalEquations

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from llhd._checks import as_count
+from llhd._common.checks import as_count
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.optim.base import Optimizer, State, Step, squared
 

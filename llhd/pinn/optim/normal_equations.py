@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from llhd._memory import require_memory
+from llhd._device.memory import require_memory
 from llhd.pinn.loss.coefficients import into_limits
 from llhd.pinn.loss.objective import Batch, Objective
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._memory import require_memory
+from llhd._device.memory import require_memory
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced, by_member, robust_weights

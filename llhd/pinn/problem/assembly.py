@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from llhd._checks import as_positive, is_finite_number
+from llhd._common.checks import as_positive, is_finite_number
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape
 from llhd.pinn.geometry.subdomains import Subdomain

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from llhd._containers import Table
+from llhd._common.containers import Table
 from llhd.pinn.geometry.shapes import Shape
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -19,6 +18,7 @@ from llhd.pinn.problem.faces import face_label, face_normal
 from llhd.pinn.problem.roles import walls
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import Term
+from llhd.warnings import ProblemWarning, warn
 
 
 def interior(geometry: Geometry) -> SubdomainSampler | None:
@@ -104,10 +104,10 @@ def warn_of_bare_boundary(spec: ProblemSpec, terms: Sequence[Term]) -> None:
     if spec.geometry.domain is None or spec.output or not diffuses:
         return
     if place := _bare_place(spec, terms, wall_subdomains(spec, terms)):
-        warnings.warn(
+        warn(
             f"the boundary has no condition near {place}, so the solution may not be unique; "
             "none is assumed, so write u.dn() for an insulated wall",
-            stacklevel=4,
+            ProblemWarning,
         )
 
 

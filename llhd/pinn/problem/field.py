@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from llhd._ops.taylor.faa_di_bruno import Key
 from llhd.pinn.geometry.domain import Geometry
 
 #: A derivative, as the sorted numbers of its inputs: () is the value and (0, 0) is ∂²/∂x₀².
-Key = tuple[int, ...]
 #: From a derivative and the number of a field to its values ``(n,)``.
 Source = Callable[[Key, int], Tensor]
 

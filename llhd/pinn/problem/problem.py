@@ -11,8 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, as_positive, is_finite_number
-from llhd._containers import Table, as_points, default_names, named_columns, require_same_rows
+from llhd._common.checks import CPU, as_positive, is_finite_number
+from llhd._common.containers import (
+    Table,
+    as_points,
+    default_names,
+    named_columns,
+    require_same_rows,
+)
 from llhd.pinn.geometry.domain import REST, Geometry
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.shapes import Shape

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._checks import CPU, raise_if_out_of_memory
+from llhd._common.checks import CPU, raise_if_out_of_memory
 from llhd.pinn.geometry.lattices import face_points, unit_lattice
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.problem.field import (

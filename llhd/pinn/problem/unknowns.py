@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from llhd._checks import CPU, is_finite_number
-from llhd._priors import UNBOUNDED, as_prior, is_distribution
+from llhd._common.checks import CPU, is_finite_number
+from llhd._statistics.priors import UNBOUNDED, as_prior, is_distribution
 from llhd.space import Log, Range
 
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.files.archive import parsing, read_archive, write_archive
-from llhd.files.atomic import PathLike
-from llhd.files.plans import describe_space
+from llhd._storage.archive import parsing, read_archive, write_archive
+from llhd._storage.atomic import PathLike
+from llhd._storage.plans import describe_space
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import OPTIMIZERS
 from llhd.pinn.optim.gauss_newton import GaussNewton

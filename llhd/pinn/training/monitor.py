@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from tqdm import tqdm
 
-from llhd._memory import is_host
+from llhd._device.memory import is_host
 from llhd.pinn.solution import Solution
 
 #: Seconds between looks at the loss, which on a GPU stall the queue, and between checkpoints.

@@ -17,6 +17,7 @@ from llhd.pinn.problem.terms import HANDOVER
 from llhd.pinn.problem.unknowns import bounds_of
 from llhd.pinn.solution import Solution
 from llhd.pinn.training.settings import Settings
+from llhd.warnings import NotConvergedWarning, TrainingWarning
 
 #: A fresh residual this many times the training residual means overfitting.
 OVERFIT = 10
@@ -81,26 +82,38 @@ def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution
     )
 
 
-def complaints(problem: Problem, settings: Settings, outcome: Outcome) -> Iterator[str]:
+def complaints(
+    problem: Problem, settings: Settings, outcome: Outcome
+) -> Iterator[tuple[str, type[TrainingWarning]]]:
+    """Each warning that the outcome calls for, with its class."""
+    yield from ((text, TrainingWarning) for text in _of_training(settings, outcome))
+    if not is_accurate(settings, outcome.estimate):
+        yield _not_converged(problem, settings, outcome), NotConvergedWarning
+    yield from ((text, TrainingWarning) for text in _of_unknowns(problem, outcome))
+
+
+def _of_training(settings: Settings, outcome: Outcome) -> Iterator[str]:
     estimate = outcome.estimate
     training, fresh = outcome.residuals
     if outcome.fault:
         yield f"{outcome.fault}; training stopped with the last good weights"
     yield from estimate.doubts
-    if not is_accurate(settings, estimate):
-        if not outcome.fault and not fresh <= OVERFIT * training + 1e-12:
-            yield (
-                f"the residual is {fresh:.1e} on fresh points and {training:.1e} on the training "
-                "points, so the network overfits; use redraw=True or more points"
-            )
-        yield _not_converged(problem, settings, outcome)
+    overfits = not outcome.fault and not fresh <= OVERFIT * training + 1e-12
+    if overfits and not is_accurate(settings, estimate):
+        yield (
+            f"the residual is {fresh:.1e} on fresh points and {training:.1e} on the training "
+            "points, so the network overfits; use redraw=True or more points"
+        )
+
+
+def _of_unknowns(problem: Problem, outcome: Outcome) -> Iterator[str]:
     for name, value in outcome.unknowns.items():
         if any(math.isclose(value, end) for end in bounds_of(problem.unknowns[name])):
             yield (
                 f"{name} rests on its bound of {value:.3g}, so its standard error does not hold; "
                 "widen the bounds, or fix it there"
             )
-    for name, error in estimate.standard_errors.items():
+    for name, error in outcome.estimate.standard_errors.items():
         if math.inf > error > max(abs(outcome.unknowns[name]), abs(problem.unknowns[name])):
             yield (
                 f"the data do not determine {name} = {outcome.unknowns[name]:.3g} ± {error:.1g}; "

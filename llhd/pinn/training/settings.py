@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from llhd._checks import as_count, as_positive, choose
+from llhd._common.checks import as_count, as_positive, choose
 from llhd.designs import METHODS, LatticeDesign, RepeatedDesign
 from llhd.pinn.loss.collocation import Sampling
 from llhd.pinn.nn.taylor import MLP

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.space import Log
+from llhd.warnings import ProblemWarning, warn
 
 
 class WarmStart(NamedTuple):
@@ -47,10 +47,10 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
                 f"start has the {what} {before} and the problem {now}; make them the same"
             )
     if not _same_output(problem, start):
-        warnings.warn(
+        warn(
             "the problem's output function differs from that of start, so training begins at "
             "its weights but not at its values; give both the same output, or leave start out",
-            stacklevel=4,
+            ProblemWarning,
         )
     spec = _nets(start)[0].subnets[0].spec if isinstance(start.network, PiecewiseNetwork) else None
     if network is not None and network != spec:

@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 
 import llhd
-from llhd.files.archive import read_archive, write_archive
+from llhd._storage.archive import read_archive, write_archive
 from llhd.gp import Emulator, FrozenEmulator, NotFittedError, WindowGP
 from llhd.gp.fitting import exact_fit
 from llhd.gp.frozen import model as frozen_model

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from llhd.gp.backends.cache import PANEL
+from llhd._ops.window_sum.cache import PANEL
 from llhd.gp.frozen.greedy import Samples, fit_cell
 
 

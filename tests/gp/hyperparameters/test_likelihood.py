@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import llhd
+from llhd._ops.families import BY_SMOOTHNESS
 from llhd.gp.hyperparameters.composite_likelihood import FLOOR, Sample, negative_log_likelihood
-from llhd.gp.kernels.families import BY_SMOOTHNESS
 from llhd.gp.kernels.gpytorch_kernels import correlation, make_kernel
 
 

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import llhd
+from llhd._ops.families import FAMILIES
 from llhd.gp.hyperparameters.model_selection import first_guess
 from llhd.gp.hyperparameters.profile_likelihood import Data, Likelihood
-from llhd.gp.kernels.families import FAMILIES
 
 
 @pytest.mark.parametrize("family", FAMILIES)

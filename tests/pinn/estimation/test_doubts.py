@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from llhd._misfit_pattern import shared_by_neighbours
+from llhd._statistics.misfit_pattern import shared_by_neighbours
 from llhd.experiments.equations import references
 from llhd.pinn import Condition, Data, Mean, Problem, TrainingWarning, solve
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import llhd
 from llhd import plots
-from llhd._checks import CPU
+from llhd._common.checks import CPU
 from llhd.experiments.equations.families import burgers_family
 from llhd.pinn import MLP, Condition, Problem, SignedDistance, Solution, TrainingWarning, solve
 from llhd.pinn.family.held_network import held_network

@@ -1,0 +1,1 @@
+"""Argument checks, containers and warnings, which every layer may use."""

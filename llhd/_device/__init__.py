@@ -1,0 +1,1 @@
+"""What depends on the device: its budget, its memory, its precision and its transfers."""

@@ -1,0 +1,1 @@
+"""The fused operations. Each has a reference form in tensor operations, and faster ones."""

@@ -1,0 +1,192 @@
+"""One level of a frozen model, and its evaluation by tensor operations.
+
+value = Σₖ additiveₖ(xₖ) + constant + slopes·v + Σⱼ weightsⱼ·profile(‖v − centreⱼ‖²),
+
+where v is the query's mixed kernel coordinates less its cell's origin, and all but the first term
+are that cell's own. The last two of its C columns are logarithms of the std, with noise and
+without.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from llhd._device.memory import chunk_size
+from llhd._device.state import State, with_fields
+from llhd._ops.cell_sum import splines
+from llhd._ops.families import FAMILIES
+from llhd._ops.stationary import profile_of
+from llhd._ops.window_sum.cache import PANEL, padded
+
+#: The columns of the std.
+STDS = 2
+
+
+class Split(NamedTuple):
+    """A node of a k-d tree. A side is another node, or the number of a cell."""
+
+    axis: int
+    border: float
+    below: Split | int
+    above: Split | int
+
+
+@with_fields
+class Level(State):
+    """W cells in D inputs, for r outputs. Centres come in blocks of ``PANEL``."""
+
+    family: str
+    #: The steps from the tree's root to its deepest leaf, and the blocks of the largest cell.
+    depth: int
+    longest: int
+    #: Splines of each input's kernel coordinate, and then of its C additive terms.
+    table: Tensor
+    #: By node. The first W are the cells, each its own two branches, and the last is the root.
+    axis: Tensor
+    border: Tensor
+    branches: Tensor
+    #: ``(D, D)`` for a tilted kernel, and else ``(0, D)``. The tree splits the unmixed coordinates.
+    mixing: Tensor
+    #: ``(W, D)``, ``(W, C)`` and ``(W, D, r)``.
+    origin: Tensor
+    constant: Tensor
+    slopes: Tensor
+    #: ``(W, 3)``: each cell's first block of centres and of weights, and their number.
+    blocks: Tensor
+    #: ``(·, D + 1, PANEL)``, with −2·centre and then ‖centre‖², and ``(·, r, PANEL)``. These two
+    #: alone may be in float32, and with them nearly all of the work.
+    centres: Tensor
+    weights: Tensor
+
+    def tensors(self) -> list[Tensor]:
+        return [getattr(self, name) for name in TENSORS]
+
+    def in_precision(self, dtype: torch.dtype) -> Level:
+        centres, weights = self.centres.to(dtype), self.weights.to(dtype)
+        return dataclasses.replace(self, centres=centres, weights=weights)
+
+    def locate(self, z: Tensor) -> Tensor:
+        """The cell ``(q,)`` of each point, given its kernel coordinates."""
+        node = torch.full_like(z[:, :1], len(self.axis) - 1, dtype=torch.int64)
+        for _ in range(self.depth):
+            above = z.gather(1, self.axis[node]) > self.border[node]
+            node = self.branches.flatten()[2 * node + above.long()]
+        return node[:, 0]
+
+    def mixed(self, z: Tensor) -> Tensor:
+        return z @ self.mixing if len(self.mixing) else z
+
+    def forward(self, unit: Tensor) -> Tensor:
+        """``(q, C)``. It can be differentiated and exported."""
+        looked_up = splines.look_up(self.table, unit)
+        z = looked_up[..., 0]
+        cell = self.locate(z.detach())
+        local = self.mixed(z) - self.origin[cell]
+        linear = (local[..., None] * self.slopes[cell]).sum(1)
+        means = linear + self._expansion(local.to(self.weights.dtype), cell)
+        return looked_up[..., 1:].sum(1) + self.constant[cell] + pad(means, (0, STDS))
+
+    def _expansion(self, local: Tensor, cell: Tensor) -> Tensor:
+        length = local.square().sum(1, keepdim=True)
+        lifted = pad(local, (0, 1), value=1.0)
+        if len(self.origin) == 1:  # plain matrix products, with no copy for each query
+            square = lifted @ self.centres.transpose(0, 1).flatten(1) + length
+            return profile_of(self.family, square) @ self.weights.mT.flatten(0, 1)
+        first_centres, first_weights, count = self.blocks[cell, :, None].unbind(1)
+        steps = torch.arange(self.longest, device=cell.device)
+        used = steps < count
+        steps = steps * used
+        products = (lifted[:, None, None] @ self.centres[first_centres + steps])[:, :, 0]
+        rows = profile_of(self.family, products + length[..., None]) * used[..., None]
+        return (self.weights[first_weights + steps] @ rows[..., None])[..., 0].sum(1)
+
+
+#: A level's tensors, in the order in which the fused kernels take them.
+TENSORS = tuple(field.name for field in dataclasses.fields(Level))[3:]
+
+
+def evaluate(unit: Tensor, level: Sequence[Tensor], family: int, depth: int) -> Tensor:
+    """``Level.forward``, with the arguments that the fused forms take."""
+    longest = int(level[TENSORS.index("blocks")][:, 2].max())
+    return in_chunks(Level(list(FAMILIES)[family], depth, longest, *level), unit)
+
+
+def in_chunks(level: Level, unit: Tensor) -> Tensor:
+    copied = 1 if len(level.origin) == 1 else level.centres.shape[1] + level.weights.shape[1]
+    entries = level.longest * PANEL * copied + level.table[:, 0].numel()
+    step = max(64, chunk_size(unit.device, entries, 2**18))
+    return torch.cat([level(part) for part in unit.split(step)])
+
+
+def pack_centres(local: Tensor) -> Tensor:
+    """From ``(…, m, D)`` to blocks."""
+    return pack(torch.cat([-2 * local, local.square().sum(-1, keepdim=True)], -1))
+
+
+def pack(rows: Tensor) -> Tensor:
+    """From ``(…, m, k)`` to blocks ``(·, k, PANEL)``, padded with 0."""
+    m = rows.shape[-2]
+    rows = pad(rows, (0, 0, 0, padded(m) - m))
+    return rows.reshape(-1, PANEL, rows.shape[-1]).mT.contiguous()
+
+
+def flat_tree(root: Split | int, cells: int) -> tuple[int, Tensor, Tensor, Tensor]:
+    """The depth, and a level's ``axis``, ``border`` and ``branches``."""
+    nodes = [(0, 0.0, (cell, cell)) for cell in range(cells)]
+
+    def add(node: Split | int) -> tuple[int, int]:
+        if isinstance(node, int):
+            return node, 0
+        (below, left), (above, right) = add(node.below), add(node.above)
+        nodes.append((node.axis, node.border, (below, above)))
+        return len(nodes) - 1, 1 + max(left, right)
+
+    depth = add(root)[1]
+    axis, border, branches = zip(*nodes, strict=True)
+    borders = torch.tensor(border, dtype=torch.float64)
+    return depth, torch.tensor(axis), borders, torch.tensor(branches)
+
+
+def assemble(
+    family: str,
+    table: Tensor,
+    root: Split | int,
+    by_cell: Sequence[Tensor],
+    *packed: Tensor,
+    mixing: Tensor | None = None,
+) -> Level:
+    """``by_cell`` has the origins, the means' constants, the slopes and the blocks."""
+    origin, constant, slopes, blocks = (part.contiguous() for part in by_cell)
+    depth, *tree = flat_tree(root, len(origin))
+    mixing = origin[:0].clone() if mixing is None else mixing.contiguous()
+    rest = *tree, mixing, origin, pad(constant, (0, STDS)), slopes, blocks, *packed
+    return Level(family, depth, int(blocks[:, 2].max()), table, *rest)
+
+
+def require_consistent(level: Level, inputs: int) -> None:
+    """The fused kernels check no index, so a file must not lead them astray."""
+    cells, nodes, outputs = len(level.origin), len(level.axis), level.weights.shape[1]
+    columns = outputs + STDS
+    shapes = [(inputs, max(3, level.table.shape[1]), 4, 1 + columns), (nodes,), (nodes,)]
+    shapes += [(nodes, 2), (inputs if len(level.mixing) else 0, inputs)]
+    shapes += [(cells, inputs), (cells, columns), (cells, inputs, outputs), (cells, 3)]
+    shapes += [(len(level.centres), inputs + 1, PANEL), (len(level.weights), outputs, PANEL)]
+    double, whole = torch.float64, torch.int64
+    own = torch.float32 if level.weights.dtype == torch.float32 else double
+    kinds = double, whole, double, whole, double, double, double, double, whole, own, own
+    if [(part.shape, part.dtype) for part in level.tensors()] != [*zip(shapes, kinds, strict=True)]:
+        raise ValueError("its arrays do not match")
+    ends = (level.blocks[:, :2] + level.blocks[:, 2:]).amax(0).tolist()
+    reached = level.branches.new_tensor([nodes - 1])
+    for _ in range(min(level.depth, nodes)):
+        reached = level.branches[reached].unique()
+    lowest = min(int(part.min()) for part in (level.axis, level.branches, level.blocks))
+    inside = level.axis.max() < inputs and reached.max() < cells and lowest >= 0
+    if not inside or ends[0] > len(level.centres) or ends[1] > len(level.weights):
+        raise ValueError("an index is out of range")

@@ -1,0 +1,46 @@
+"""Comparing a fused form with the reference, on made-up cells."""
+
+from __future__ import annotations
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from llhd._ops.cell_sum.reference import STDS, Level, Split, assemble, pack, pack_centres
+from llhd._ops.families import FAMILIES, code_of
+from llhd._ops.window_sum.cache import PANEL
+
+#: The families whose made-up cells mix their coordinates.
+TILTED = ("rbf", "matern52")
+
+
+def made_up_level(family: str, dtype: torch.dtype) -> tuple[Level, Tensor]:
+    """Three cells of unlike size for two outputs, and queries in and around the box."""
+    generator = torch.Generator().manual_seed(0)
+    with torch.device("cpu"):
+        draw = lambda *shape: torch.rand(shape, generator=generator, dtype=torch.float64)
+        table = draw(3, 6, 4, 1 + 2 + STDS) / 2
+        table[:, [0, -1], 2:] = 0
+        blocks = torch.tensor([[0, 0, 2], [2, 2, 1], [0, 3, 2]])
+        by_cell = draw(3, 3), draw(3, 2), draw(3, 3, 2), blocks
+        root = Split(0, 0.5, 0, Split(2, 0.6, 1, 2))
+        packed = pack_centres(draw(3 * PANEL, 3)), pack(draw(5 * PANEL, 2))
+        mixing = draw(3, 3) if family in TILTED else None
+        level = assemble(family, table, root, by_cell, *packed, mixing=mixing)
+        return level.in_precision(dtype), 1.2 * draw(40, 3) - 0.1
+
+
+def disagreement(fused: ModuleType, device: torch.device, family: str, dtype: torch.dtype) -> float:
+    """From the CPU's tensor operations, in units of that dtype's rounding."""
+    level, unit = made_up_level(family, dtype)
+    expected = level(unit)
+    tensors = level.to(device).tensors()
+    found = fused.evaluate(unit.to(device), tensors, code_of(family), level.depth).cpu()
+    return float(((found - expected) / expected).abs().max()) / torch.finfo(dtype).eps
+
+
+def agrees(fused: ModuleType, device: torch.device) -> bool:
+    families = [name for name, family in FAMILIES.items() if family.fused]
+    dtypes = torch.float32, torch.float64
+    return all(disagreement(fused, device, f, dtype) < 100 for f in families for dtype in dtypes)

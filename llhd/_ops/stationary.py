@@ -1,0 +1,44 @@
+"""Distances, and the correlations of a family at them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from llhd._common.containers import is_symbolic
+from llhd._ops.families import FAMILIES
+
+
+def stretch(family: str, lengthscale: Tensor) -> Tensor:
+    """The factor on each input. The map is its own inverse."""
+    return FAMILIES[family].stretch / lengthscale
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """``(…, n, m)`` between points ``(…, n, d)`` and ``(…, m, d)``, by one matrix product."""
+    same = a is b
+    # From a point among them, so that the squares cancel as little as they can.
+    some = b[..., :32, :].detach()
+    origin = some.sum(-2, keepdim=True) / some.shape[-2]  # ONNX would take the name "mean" for it
+    a = a - origin
+    b = b - origin
+    left, right = (x.square().sum(-1, keepdim=True) for x in (a, b))
+    a = torch.cat([a, left, torch.ones_like(left)], -1)
+    square = a @ torch.cat([-2 * b, torch.ones_like(right), right], -1).mT
+    if same:
+        square.diagonal(dim1=-2, dim2=-1).zero_()
+    return square
+
+
+def profile_of(family: str, square: Tensor) -> Tensor:
+    """The correlation. It overwrites ``square`` unless that carries derivatives."""
+    if is_symbolic(square) or carries_derivatives(square):
+        return FAMILIES[family].profile(square)
+    return FAMILIES[family].profile_(square)
+
+
+def carries_derivatives(tensor: Tensor) -> bool:
+    """In reverse or in forward mode."""
+    if tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        return True
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None

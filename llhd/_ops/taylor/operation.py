@@ -1,0 +1,16 @@
+"""Choosing the form of the network's layers. There is no Triton form yet."""
+
+from __future__ import annotations
+
+import torch
+
+from llhd._ops.dispatch import Operation
+from llhd._ops.taylor.reference import Layers
+
+#: Its work is counted as points × steps × weights.
+TAYLOR = Operation("llhd._ops.taylor", small_job=5e7, has_triton=False)
+
+
+def layers_for(device: torch.device, dtype: torch.dtype, work: float) -> type[Layers]:
+    """The Numba form knows float64 alone."""
+    return TAYLOR.choose(device, work).Layers if dtype == torch.float64 else Layers

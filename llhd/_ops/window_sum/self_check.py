@@ -1,0 +1,60 @@
+"""Comparing a fused form with the reference, on made-up windows."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from llhd._ops import stationary
+from llhd._ops.families import FAMILIES, code_of
+from llhd._ops.window_sum import reference
+from llhd._ops.window_sum.cache import PredictionCache, pack
+
+FUSED = [name for name, family in FAMILIES.items() if family.fused]
+
+
+class _OneOfEachFamily(NamedTuple):
+    codes: Tensor
+    fusible: bool = True
+
+    def correlation(self, a: Tensor, b: Tensor) -> Tensor:
+        squares = stationary.squared_distances(a, b)
+        return torch.stack(list(map(stationary.profile_of, FUSED, squares)))
+
+
+def agrees(fused: ModuleType, device: torch.device) -> bool:
+    """On made-up windows, with every family, for means and for variances."""
+
+    def made_up(*shape: int) -> Tensor:
+        count = torch.Size(shape).numel()
+        roots = torch.arange(2, count + 2, dtype=torch.float64, device=device).sqrt()
+        return (77 * roots).frac().view(shape)
+
+    k = len(FUSED)
+    queries = made_up(k, 40, 3)
+    covariance = _OneOfEachFamily(torch.tensor(list(map(code_of, FUSED)), device=device))
+    level = made_up(k, 4)
+    window = torch.arange(40, device=device) // 10
+    lower = (made_up(k, 2, 64, 64) / 20 + torch.eye(64, device=device)).tril()
+    cache = PredictionCache(
+        3 * made_up(k, 2, 3, 64),
+        window[::10] // 2,
+        made_up(k, 4, 64),
+        level,
+        level,
+        level,
+        factor=pack(lower, made_up(k, 2, 64, 3)),
+        repairs=made_up(k, 4, 1, 64) / 99,
+    )
+    for features in (None, queries):
+        found, expected = (
+            path.evaluate(covariance, cache, queries, window, features)
+            for path in (fused, reference)
+        )
+        for a, b in zip(found, expected, strict=True):
+            if b is not None and not torch.allclose(a, b, rtol=1e-12, atol=0):
+                return False
+    return True

@@ -1,0 +1,1 @@
+"""Statistics that calibration shares with the emulators or with the PINNs."""

@@ -1,0 +1,1 @@
+"""llhd's own files: atomic writes, versioned archives and plans."""

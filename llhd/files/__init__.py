@@ -1,1 +1,0 @@
-"""Reading and writing: tables as people save them, plans, and versioned archives."""

@@ -1,1 +1,0 @@
-"""One function of solved windows and queries: by tensors, Numba or Triton."""
