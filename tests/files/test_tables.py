@@ -8,14 +8,16 @@ import llhd
 from llhd._common import cells
 from llhd.cli.files.inputs import read_inputs
 from llhd.cli.files.results import read_results
+from llhd.cli.files.tables import Table
 from llhd.cli.files.writer import write_table
+from llhd.warnings import GuessedEncodingWarning
 
 CLEAN = "name,low,high\nTempé,0.5,1250.75\nload,-3,1e3\n"
 SPACE = llhd.Space.of({"Tempé": (0.5, 1250.75), "load": (-3, 1000)})
 PLAN = llhd.lattice_design(40, {"a": (0, 1000), "b": llhd.Log(1e-6, 1)}, seed=0)
 
 
-@pytest.mark.filterwarnings("ignore:.*not Unicode")
+@pytest.mark.filterwarnings("ignore::llhd.warnings.GuessedEncodingWarning")
 @pytest.mark.parametrize(
     "raw",
     [
@@ -170,10 +172,35 @@ def test_a_bad_first_row_is_no_header(cli, tmp_path):
     assert "row 1" in cli("score d.csv", fails=True)
 
 
-def test_a_stray_byte_in_utf8_names_its_row(tmp_path):
-    (tmp_path / "in.csv").write_bytes(CLEAN.encode() + b"b\xe9,0,1\n")
-    with pytest.raises(ValueError, match="row 4: not UTF-8"):
+def test_a_stray_byte_in_utf8_is_never_passed_in_silence(tmp_path):
+    raw = CLEAN.encode() + b"b\xe9,0,1\n"
+    (tmp_path / "in.csv").write_bytes(raw)
+    with pytest.warns(GuessedEncodingWarning, match="read as windows-1252.*--encoding"):
         read_inputs(tmp_path / "in.csv")
+    (tmp_path / "in.csv").write_bytes(b"\xef\xbb\xbf" + raw)
+    with pytest.raises(ValueError, match="it is not utf-8-sig text; give --encoding"):
+        read_inputs(tmp_path / "in.csv")
+
+
+@pytest.mark.parametrize(
+    "page, names",
+    [
+        ("cp1252", ["d (µm)", "T (°C)"]),
+        ("cp1252", ["Ø", "Länge"]),
+        ("cp1252", ["µ"]),
+        ("cp1251", ["Температура", "Давление"]),
+        ("cp1253", ["θερμοκρασία", "πίεση"]),
+        ("gbk", ["温度", "压力", "速度"]),
+        ("cp932", ["温度", "圧力", "流れの速さ"]),
+        ("cp949", ["온도", "압력"]),
+    ],
+)
+def test_code_pages_are_detected_among_many_numbers(tmp_path, page, names):
+    rows = np.random.default_rng(0).random((2000, len(names))).astype(str)
+    text = "".join(",".join(row) + "\r\n" for row in [names, *rows])
+    (tmp_path / "results.csv").write_bytes(text.encode(page))
+    with pytest.warns(GuessedEncodingWarning):
+        assert Table(tmp_path / "results.csv").header == names
 
 
 @pytest.mark.parametrize(
