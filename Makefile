@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs peers
+.PHONY: demo test test-slow test-gpu lint docs peers
 
 demo: .venv/ready
 	$(BIN)/llhd run demo $(ARGS)
@@ -11,6 +11,9 @@ test: .venv/ready-dev
 
 test-slow: .venv/ready-dev
 	$(BIN)/pytest -n 2 --dist worksteal -q -m slow $(ARGS)
+
+test-gpu: .venv/ready-dev
+	$(BIN)/pytest -n 4 --dist worksteal -q -m gpu --require-gpu tests/gpu $(ARGS)
 
 lint: .venv/ready-dev
 	$(BIN)/ruff check .

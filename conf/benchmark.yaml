@@ -4,7 +4,8 @@ defaults:
   - _self_
 
 name: benchmark
-# device checks a GPU in a few minutes. audit, exact_gp, frozen, frozen_tuned, predict_folder,
+# device times the main jobs on a GPU, or on the CPU, in under five minutes.
+# audit, exact_gp, frozen, frozen_tuned, predict_folder,
 # simulators_large, scattered, pinn_accurate, pinn_precise, pinn_boxes, pinn_everyday, pinn_shapes,
 # pinn_hard, pinn_yardstick, pinn_collocation, pinn_aliasing, pinn_families, pinn_many_inputs,
 # fidelities, real_tables, calibration, calibration_coverage and calibration_speed take from five

@@ -158,8 +158,9 @@ class Benchmark(Comparison):
     jobs: list[str] = MISSING
     peers: bool = True
     threads: int | None = None
-    #: Which of the outside PINN problems to run, if not all, and the diffusivity of heat_varying.
+    #: Which PINN problems or parts of the job device to run, if not all.
     cases: list[str] = field(default_factory=list)
+    #: The diffusivity of heat_varying.
     table: str | None = None
     #: The folder that real_tables reads.
     tables: str | None = None

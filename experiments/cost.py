@@ -13,7 +13,7 @@ from .records import Row
 MEASUREMENTS = {
     **dict.fromkeys(("accuracy", "million", "emulator", "simulators", "many_inputs"), 40),
     **dict.fromkeys(("sensitivity", "suggestion", "series", "frozen", "frozen_tuned"), 50),
-    **dict.fromkeys(("real_tables", "fidelities", "calibration"), 30),
+    **dict.fromkeys(("real_tables", "fidelities", "calibration", "device"), 30),
     **dict.fromkeys(("calibration_coverage", "calibration_speed"), 50),
     **dict.fromkeys(
         ("pinn", "pinn_step", "pinn_orders", "pinn_inputs", "pinn_everyday", "pinn_boxes"), 50

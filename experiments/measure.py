@@ -17,10 +17,10 @@ T = TypeVar("T")
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:
     """The result and the seconds it took, including whatever it left queued on a GPU."""
-    _synchronise()
+    synchronise()
     start = time.perf_counter()
     result = work()
-    _synchronise()
+    synchronise()
     return result, time.perf_counter() - start
 
 
@@ -50,6 +50,6 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def _synchronise() -> None:
+def synchronise() -> None:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()

@@ -58,18 +58,27 @@ def _module(name: str) -> ModuleType:
     return importlib.import_module(f".{EXPERIMENTS[name][1]}", __package__)
 
 
+def device_for(wanted: str, job: int) -> str:
+    """The jobs of a sweep take the cards in turn, unless the user has named one."""
+    if wanted in ("auto", "cuda") and torch.cuda.is_available():
+        wanted = f"cuda:{job % torch.cuda.device_count()}"
+    device = as_device("cpu" if wanted == "auto" else wanted)
+    if device.type == "cuda" and torch.cuda.is_available():
+        torch.cuda.set_device(device)  # Timers wait for the current card.
+    return str(device)
+
+
 def execute(raw: DictConfig) -> None:
     register()  # a launcher's worker is a new process
     choose(raw.scale, SCALES, "scale")
     resolved: Any = OmegaConf.to_container(raw, resolve=True, throw_on_missing=True)
     schema = EXPERIMENTS[choose(raw.name, EXPERIMENTS, "name")][0]
     config: Any = OmegaConf.to_object(OmegaConf.merge(schema, resolved))
-    automatic = "cuda" if torch.cuda.is_available() else "cpu"
-    device = str(as_device(automatic if config.device == "auto" else config.device))
+    hydra = HydraConfig.get()
+    device = device_for(config.device, hydra.job.num if hydra.mode == RunMode.MULTIRUN else 0)
     # A user's config may name code that lies beside it, or in the working folder.
     sys.path += [path for path in map(str, [*user_folders(), os.getcwd()]) if path not in sys.path]
 
-    hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     store = (Path(config.out) if hydra.mode == RunMode.MULTIRUN else folder) / "cells"
     cells, to_run = [], [resolved]
@@ -118,7 +127,8 @@ def _own_cells(config: Comparison, store: Path, device: str) -> list[Cell]:
     if not 0 <= config.shard < config.shards:
         raise ValueError(f"shard must be from 0 to shards − 1 = {config.shards - 1}")
     cells = list(enumerate(_module(config.name).cells(config)))[config.shard :: config.shards]
-    name = lambda cell: digest([config.name, cell, device, __version__])
+    kind = "cuda:0" if device.startswith("cuda") else device  # Any card's rows will do.
+    name = lambda cell: digest([config.name, cell, kind, __version__])
     return [(number, cell, store / f"{name(cell)}.json") for number, cell in cells]
 
 

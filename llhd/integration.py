@@ -14,7 +14,8 @@ from torch import Tensor
 
 from llhd._common.checks import Device, as_count, as_device, as_positive, as_rng, choose
 from llhd._common.containers import as_tensor
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
+from llhd._device.precision import full_precision
 from llhd.criteria import LATTICE_CRITERIA
 from llhd.designs.degeneracy import warn_of_twins
 from llhd.designs.lattice import LatticeDesign, quiet_lattice, weights_for
@@ -37,6 +38,7 @@ def tent(unit: Tensor) -> Tensor:
     return 1 - (2 * unit - 1).abs()
 
 
+@full_precision()
 def integrate(
     f: Callable[[Tensor], Any],
     space: Any,

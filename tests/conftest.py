@@ -4,18 +4,39 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import contextlib
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
+from llhd._device.budget import overriding
 from llhd.cli import main
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-gpu", action="store_true", help="fail where there is no GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--require-gpu") and not torch.cuda.is_available():
+        raise pytest.UsageError(
+            f"torch {torch.__version__} sees no GPU; use its CUDA build on a machine that has one"
+        )
+
+
+@pytest.fixture
+def budget():
+    """Sets limits of the budget for the rest of the test, as ``budget(exact_runs=500)`` does."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **limits: stack.enter_context(overriding(**limits))
 
 
 @pytest.fixture(scope="session")

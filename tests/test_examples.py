@@ -1,5 +1,6 @@
 """The examples in the README, the docs, the docstrings, the gallery and the notebooks all run."""
 
+import copy
 import doctest
 import importlib
 import os
@@ -15,6 +16,8 @@ import nbclient
 import nbformat
 import pytest
 from matplotlib import pyplot
+
+import llhd
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -57,6 +60,14 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.fixture(scope="module")
+def shared_names():
+    """What the example of ``Emulator.fit`` makes, and those of the other methods use."""
+    x = llhd.sample("lhd", 12, 1, seed=0)
+    gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
+    return {"x": x, "gp": gp, "frozen": gp.freeze()}
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -66,11 +77,14 @@ def test_links_lead_somewhere(page):
     ],
 )
 @pytest.mark.slow
-def test_docstrings(name, tmp_path, monkeypatch):
+def test_docstrings(name, shared_names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = doctest.testmod(importlib.import_module(name.replace(os.sep, ".")))
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(importlib.import_module(name.replace(os.sep, "."))):
+        test.globs |= {"llhd": llhd} | (copy.deepcopy(shared_names) if test.examples else {})
+        runner.run(test)
     pyplot.close("all")
-    assert result.attempted and not result.failed
+    assert runner.tries and not runner.failures
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

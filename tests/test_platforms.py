@@ -52,6 +52,7 @@ def test_the_tightest_control_group_limits_memory(tmp_path, monkeypatch, own, fi
     for name, text in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "host_memory", memory.host_memory.__wrapped__)
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
     assert memory.total_memory(torch.device("cpu")) == 5000

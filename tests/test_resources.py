@@ -57,7 +57,7 @@ class Sizes(TorchDispatchMode):
         return result
 
 
-def test_a_prediction_makes_its_result_once_and_refuses_one_that_cannot_fit(monkeypatch):
+def test_a_prediction_makes_its_result_once_and_refuses_one_that_cannot_fit(monkeypatch, budget):
     x, q = llhd.sample("lhd", 20, 2, seed=0), llhd.sample("iid", 5000, 2, seed=1)
     gp = Emulator(2, "rbf").fit(x, (x.sum(1, keepdim=True) * torch.linspace(1, 2, 70)).sin())
     expected = gp.predict(q)
@@ -67,7 +67,7 @@ def test_a_prediction_makes_its_result_once_and_refuses_one_that_cannot_fit(monk
     torch.testing.assert_close(mean, expected, rtol=0, atol=1e-8)
     assert [size for size in sizes.made if size > mean.numel() / 4] == [mean.numel()]
 
-    monkeypatch.setattr("llhd._device.memory.total_memory", lambda _: 10**6)
+    budget(memory=10**6)
     with pytest.raises(ValueError, match="70 outputs at 5,000 points needs .* in parts"):
         gp.predict(q)
 

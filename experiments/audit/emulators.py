@@ -145,13 +145,15 @@ def case(kind: str, seed: int, device: str = "cpu") -> Outcome:
         gp = Emulator(space, seed=seed, device=device).fit(x, unit * y)
         claimed = float(gp.accuracy().rmse) / unit
         mean, std = (part.cpu().numpy() / unit for part in gp.predict(queries, True))
-        smooth, doubt = (p.cpu().numpy() / unit for p in gp.predict(queries, True, noise=False))
+        smooth, smooth_std = (
+            p.cpu().numpy() / unit for p in gp.predict(queries, True, noise=False)
+        )
     if gp.accuracy().over == "runs":  # it claims nothing for the whole box but its intervals
         claimed = max(claimed, float(np.sqrt(np.mean(std**2))) / CAUTION)
     if kind in PARTIAL:  # some queries do lie outside the runs, so saying so excuses nothing
         said = [text for text in said if "outside the region" not in text]
     spread = response.std()
-    held = abs(mean - new) <= 1.96 * std, abs(smooth - response) <= 1.96 * doubt
+    held = abs(mean - new) <= 1.96 * std, abs(smooth - response) <= 1.96 * smooth_std
     return Outcome(
         error=float(np.sqrt(np.mean((mean - new) ** 2)) / spread),
         claimed=claimed / spread,

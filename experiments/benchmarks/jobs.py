@@ -25,6 +25,7 @@ from . import (
     simulators,
 )
 from .answers import PEAKED
+from .device.tasks import CASES
 
 #: The best values of the authors' R package, LatticeDesign 4.0-1: wd, wp, ws, ws2, wf2.
 AUTHORS = {
@@ -173,11 +174,10 @@ def _frozen_jobs(config: Benchmark, size: Callable[[Any, Any], Any]) -> Iterator
     for who, rows in size([("frozen", 200)], [("frozen", 10**8), ("Emulator", 4 * 10**6)]):
         work = {"who": who, "rows": rows, "files": size(2, 20), "runs": size(40, 8000)}
         yield "predict_folder", f"{rows:,} rows", who, "frozen.folder", seed | work
-    yield "device", "made-up numbers", "llhd", "device.kernels", {}
-    for who in size(["frozen"], ("frozen", "frozen, float64", "WindowGP", "Emulator")):
-        work = {"who": who, "runs": size(200, 4000), "queries": size(100, 200_000)}
-        yield "device", who, "llhd", "device.model", seed | work
-    yield "device", "Burgers", "llhd", "device.pinn", seed | {"steps": size(2, 30)}
+    for case in CASES:
+        if case in config.cases or not config.cases:
+            options = {"case": case, "smoke": config.scale == "smoke", "peers": config.peers}
+            yield "device", case, "llhd", "benchmarks.device.tasks.measure", seed | options
 
 
 def _equation_jobs(

@@ -21,7 +21,7 @@ from ..config import Benchmark
 from ..measure import peak_gb
 from ..records import Row, grouped, markdown
 from . import audit, equations, real_tables, simulators
-from .device import machine
+from .device import tasks as device_tasks
 from .jobs import measurements
 
 #: The module that each peer needs.
@@ -42,10 +42,10 @@ PEERS = {
 
 def cells(config: Benchmark) -> list[Row]:
     found = list(measurements(config))
-    known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS, "real_tables"])
+    known = dict.fromkeys([*(item[0] for item in found), *equations.JOBS, "real_tables", "device"])
     jobs = [choose(job, known, "job") for job in config.jobs]
     for name in config.cases:
-        choose(name, list(itertools.chain(*equations.JOBS.values())), "case")
+        choose(name, [*itertools.chain(*equations.JOBS.values()), *device_tasks.CASES], "case")
     if "pinn_hard" in jobs and not config.table:
         print("Skipped heat_varying: it needs table=FILE, as conf/pde/heat_varying.yaml describes")
     if "real_tables" in jobs and not config.tables:
@@ -99,8 +99,8 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
         if job in equations.JOBS:
             tables.append(f"### {job}\n\n{equations.table(group)}")
             continue
-        if job == "audit":
-            tables.append(f"### {job}\n\n{audit.table(group)}")
+        if own_table := {"audit": audit.table, "device": device_tasks.table}.get(job):
+            tables.append(f"### {job}\n\n{own_table(group)}")
             continue
         metrics, lines = list(grouped(group, "metric")), []
         own = {"emulator": "Emulator", "exact_gp": "exact GP"}.get(job, "llhd")
@@ -115,8 +115,6 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
                 texts[row["metric"]] = f"{row['value']:.4g}{ratio}"
             lines.append([case, who, *(texts.get(metric, "") for metric in metrics)])
         tables.append(f"### {job}\n\n" + markdown(["case", "who", *metrics], lines))
-        if job == "device":
-            tables.append(f"{machine()}\n")
         if job == "real_tables":
             tables.append(real_tables.summary(group))
         if job.startswith("simulators"):

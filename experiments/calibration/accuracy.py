@@ -16,6 +16,7 @@ from torch import Tensor
 import llhd
 from llhd import pinn
 from llhd.calibration import CalibrationWarning, Posterior
+from llhd.calibration.posterior import record_of
 
 from ..measure import timed
 from ..records import Row
@@ -96,7 +97,7 @@ def coverage(name: str, layout: str, quality: str, sets: int, seed: int, device:
         posterior = quietly(model, as_data(layout, y), **options)
         rank = (table_of(posterior, curve.ranges) < truth).double().mean(0)
         held.append(((rank - 0.5).abs() < 0.45).double())
-        errors.append(posterior._record.verdict.model_error)
+        errors.append(record_of(posterior).verdict.model_error)
         warned.append(any("no setting fits" in text for text in posterior.warnings))
     shares = torch.stack(held).mean(0)
     return {

@@ -7,6 +7,7 @@ import json
 from matplotlib.figure import Figure
 
 import llhd
+from llhd.gp.window_gp import windows_of
 
 from ..config import Windows
 from ..records import Row, grouped, markdown
@@ -21,7 +22,7 @@ def cells(config: Windows) -> list[Row]:
 
 def compute(cell: Row, device: str) -> list[Row]:
     plan = llhd.RepeatedDesign(*cell["plan"])
-    layout = llhd.gp.WindowGP(plan, method=cell["method"], device=device)._make_windows()
+    layout = windows_of(llhd.gp.WindowGP(plan, method=cell["method"], device=device))
     corners = layout.locate(layout.generator.double().new_tensor(cell["queries"]))
     labels = {"plan": json.dumps(cell["plan"]), "runs": len(plan), "method": cell["method"]}
     return [

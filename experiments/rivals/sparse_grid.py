@@ -14,7 +14,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from llhd.gp.kernels.stationary import profile_of, stretch
+from llhd._ops.stationary import profile_of, stretch
 
 from .task import Predictor, Prepared, Task
 

@@ -40,8 +40,20 @@ def default_output_names(count: int) -> list[str]:
 
 
 def on_host(values: Any) -> Any:
-    """A tensor as a NumPy array, and anything else as it is."""
-    return values.cpu().numpy() if isinstance(values, Tensor) else values
+    """A tensor or another device's array as a NumPy array, and anything else as it is."""
+    values = from_dlpack(values)
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
+
+
+def from_dlpack(values: Any) -> Any:
+    """An array of CuPy, JAX or the like as a tensor on its own device, and anything else as it is.
+
+    NumPy, pandas and Arrow keep their own way in, which honours missing values.
+    """
+    is_foreign = hasattr(values, "__dlpack__") and not hasattr(values, "to_numpy")
+    if not is_foreign or isinstance(values, Tensor | np.ndarray):
+        return values
+    return torch.from_dlpack(values)
 
 
 def index_of(values: Any) -> Any:
@@ -54,7 +66,7 @@ def named_columns(values: Any, what: str) -> Columns | None:
     if isinstance(values, Tensor):
         return None
     if isinstance(values, Mapping):
-        return dict(values)
+        return {name: from_dlpack(column) for name, column in values.items()}
     if isinstance(values, (list, tuple)) and values:
         if not (isinstance(values[0], Mapping) or hasattr(values[0], "_asdict")):
             return None
@@ -136,6 +148,7 @@ def by_name(values: Any, names: Sequence[str], what: str) -> list[Any] | None:
 
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A float64 tensor, with NaN for every missing value. Without ``device`` a tensor stays put."""
+    values = from_dlpack(values)
     columns = named_columns(values, name)
     if columns is not None:
         return stack_columns(list(columns.values()), name, device)
@@ -202,6 +215,13 @@ def is_symbolic(tensor: Tensor) -> bool:
             return True
         tensor = functorch.get_unwrapped(tensor)
     return False
+
+
+def carries_derivatives(tensor: Tensor) -> bool:
+    """Whether autograd follows the tensor, in reverse or in forward mode."""
+    if tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        return True
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def require_same_rows(first: Any, second: Any, what: str) -> None:

@@ -1,45 +1,27 @@
-"""How much work to take at once, and how much memory there is."""
+"""How much memory a device has for this process."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import torch
 
-from llhd._common.checks import CPU
-
-#: The devices on which work is cut to fit a cache.
-HOSTS = ("cpu",)
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def is_host(device: torch.device) -> bool:
-    return device.type in HOSTS
-
-
-def chunk_size(
-    device: torch.device, entries_per_item: int, cpu_entries: int = 2**17, gpu_entries: int = 2**25
-) -> int:
-    """How many items to take at once: what fits the cache on a CPU, far more on a GPU."""
-    entries = cpu_entries if is_host(device) else max(cpu_entries, gpu_entries)
-    return max(1, entries // max(1, entries_per_item))
-
-
-def require_memory(size: float, what: str, remedy: str, device: torch.device = CPU) -> None:
-    """Refuse at once a request of ``size`` bytes that the device could never hold."""
-    total = total_memory(device)
-    if size > total:
-        raise ValueError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory and there are "
-            f"{total / 1e9:,.1f} GB; {remedy}"
-        )
-
-
 def total_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+    """In bytes. It is not the free memory, on which the result of a seed must not depend."""
+    if device.type != "cuda":
+        return host_memory()
+    share = torch.cuda.get_per_process_memory_fraction(device) if torch.cuda.is_available() else 1
+    return int(share * torch.cuda.get_device_properties(device).total_memory)
+
+
+@cache
+def host_memory() -> int:
     if not hasattr(os, "sysconf"):
         return 2**36
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

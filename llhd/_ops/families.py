@@ -37,7 +37,7 @@ class Family(ABC):
         """``profile``, which may overwrite ``square``."""
         return self.profile(square)
 
-    def profile_and_slope_(self, square: Tensor) -> tuple[Tensor, Tensor]:
+    def profile_and_derivative_(self, square: Tensor) -> tuple[Tensor, Tensor]:
         """With its derivative by ``square``, which may be overwritten."""
         with torch.enable_grad():
             value = self.profile(square.requires_grad_())
@@ -59,7 +59,7 @@ class RBF(Family):
     def profile_(self, square: Tensor) -> Tensor:
         return square.clamp_(*self.limits).neg_().exp2_()
 
-    def profile_and_slope_(self, square: Tensor) -> tuple[Tensor, Tensor]:
+    def profile_and_derivative_(self, square: Tensor) -> tuple[Tensor, Tensor]:
         value = self.profile_(square)
         return value, -LN2 * value
 
@@ -78,7 +78,7 @@ class InverseMultiquadric(Family):
     def profile_(self, square: Tensor) -> Tensor:
         return square.clamp_(*self.limits).add_(1).rsqrt_()
 
-    def profile_and_slope_(self, square: Tensor) -> tuple[Tensor, Tensor]:
+    def profile_and_derivative_(self, square: Tensor) -> tuple[Tensor, Tensor]:
         value = self.profile_(square)
         return value, value.pow(3).mul_(-0.5)
 
@@ -120,7 +120,7 @@ class Matern(Family):
         spare.exp2_()
         return torch.addcmul(spare, spare, square, value=-LN2, out=square)
 
-    def profile_and_slope_(self, square: Tensor) -> tuple[Tensor, Tensor]:
+    def profile_and_derivative_(self, square: Tensor) -> tuple[Tensor, Tensor]:
         r = square.clamp_(*self.limits).sqrt_().mul_(LN2)
         decay = torch.neg(r).exp_()
         if self.nu == 0.5:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from llhd._common.containers import is_symbolic
+from llhd._common.containers import carries_derivatives, is_symbolic
 from llhd._ops.families import FAMILIES
 
 
@@ -35,10 +35,3 @@ def profile_of(family: str, square: Tensor) -> Tensor:
     if is_symbolic(square) or carries_derivatives(square):
         return FAMILIES[family].profile(square)
     return FAMILIES[family].profile_(square)
-
-
-def carries_derivatives(tensor: Tensor) -> bool:
-    """In reverse or in forward mode."""
-    if tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        return True
-    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import singledispatch
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +30,7 @@ class Surrogate(ABC):
     #: The share of its variance that is the simulator's own noise.
     noise_share: float = 0.0
     #: Why its stated error cannot be trusted.
-    doubt: str | None = None
+    caveat: str | None = None
 
     @abstractmethod
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -64,6 +66,12 @@ class Surrogate(ABC):
         That is 0 where it is not known. ``outputs`` has the number of each one's output.
         """
         return self
+
+
+@singledispatch
+def surrogate_of(model: Any) -> Surrogate | None:
+    """Each kind of model registers its own. It is None for anything else, such as a function."""
+    return None
 
 
 def smooth_correlation(scaled: Tensor, others: Tensor) -> Tensor:

@@ -69,8 +69,8 @@ def about_the_model(
     statement: Statement, scores: Tensor, failures: float, what: str
 ) -> Iterator[str]:
     surrogate = statement.surrogate
-    if surrogate.doubt:
-        yield f"the model's own error is in doubt: {surrogate.doubt}"
+    if surrogate.caveat:
+        yield f"the model's own error is in doubt: {surrogate.caveat}"
     if failures > FAILING:
         yield (
             f"the model gave no usable value at {failures:.0%} of the settings tried near the "
@@ -138,9 +138,9 @@ def _free_shares(likelihood: Likelihood, scores: Tensor) -> list[float]:
     moved[..., :count] = ndtri(centre[:, None, None] + moves)
     residuals = likelihood.misfit(moved.flatten(0, 2)).residuals.unflatten(0, moved.shape[:3])
     change = (residuals[:, 0] - residuals[:, 1]) / likelihood.misfit(some).std[:, None]
-    slopes = (change / (2 * steps[:, None] * math.sqrt(12))).nan_to_num(1e6, 1e6, -1e6)
-    slopes = slopes * slopes.new_tensor(smooth)[:, None]
-    information, directions = torch.linalg.eigh(slopes @ slopes.mT)
+    partials = (change / (2 * steps[:, None] * math.sqrt(12))).nan_to_num(1e6, 1e6, -1e6)
+    partials = partials * partials.new_tensor(smooth)[:, None]
+    information, directions = torch.linalg.eigh(partials @ partials.mT)
     left = (information < 1) / (1 + information.clamp(min=0))
     shares = (directions.square() * left[:, None]).sum(2).mean(0)
     return (shares * shares.new_tensor(smooth)).tolist()

@@ -281,3 +281,13 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"Posterior({len(self._record.values):,} draws of {', '.join(self.samples)})"
+
+
+def record_of(posterior: Posterior) -> Record:
+    """The inner interface of a posterior, for the plots and the command."""
+    return posterior._record
+
+
+def bands_of(posterior: Posterior) -> Tensor:
+    """``(5, M)``: the 95% band of new data around that of the model, around their median."""
+    return posterior._bands

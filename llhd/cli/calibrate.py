@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 from llhd import plots
 from llhd._common import cells
 from llhd._common.containers import on_host
+from llhd._statistics.surrogate import surrogate_of
 from llhd._storage.archive import format_of
 from llhd.calibration import Posterior, calibrate, record, summaries
+from llhd.calibration.posterior import record_of
 from llhd.calibration.problem.measurements import stem
 from llhd.cli.common import protect, reading, save_figure, table_path
 from llhd.cli.files.inputs import distribution
@@ -36,7 +38,8 @@ def run(args: argparse.Namespace) -> None:
     if args.suggest and runs.exists():  # results may have been written into it
         raise ValueError(f"{runs} exists; move it, or choose another name with -o")
     model = _load(args.model, args.device)
-    surrogate = model._surrogate()
+    surrogate = surrogate_of(model)
+    assert surrogate is not None
     outputs = list(dict.fromkeys([*surrogate.outputs, *map(stem, surrogate.outputs)]))
     first, *others = args.measurements
     stds: dict[str, str] = {}
@@ -64,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         seed=args.seed,
         effort=args.effort,
     )
-    print(summaries.of_posterior(posterior._record, warnings=False))
+    print(summaries.of_posterior(record_of(posterior), warnings=False))
     _write_summary(output, posterior)
     write_table(drawn, list(posterior.samples), [list(map(on_host, posterior.samples.values()))])
     posterior.save(stored)
@@ -131,9 +134,9 @@ def _prior(text: str) -> Any:
 def _write_summary(path: Path, posterior: Posterior) -> None:
     rows: list[list[Any]] = [
         [name, *map(float, numbers), posterior.effective_draws[name]]
-        for name, numbers in summaries.statistics(posterior._record).items()
+        for name, numbers in summaries.statistics(record_of(posterior)).items()
     ]
-    for name, shares in summaries.category_shares(posterior._record).items():
+    for name, shares in summaries.category_shares(record_of(posterior)).items():
         rows += [[f"{name} is {value}", share, *[None] * 5] for value, share in shares.items()]
     header = ["name", *summaries.HEADER, "effective_draws"]
     write_table(path, header, [list(zip(*rows, strict=True))])

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from llhd._common.checks import CPU
-from llhd._device.memory import total_memory
+from llhd._device.budget import budget_for
 from llhd._storage.atomic import atomic
 from llhd._storage.plans import Plan, load_plan, save_plan
 from llhd.cli.common import reading
@@ -116,7 +116,8 @@ def _warn_if_too_large_to_fit(plan: Plan) -> None:
         from llhd.gp.fitting.route import memory_needed
 
         columns = len(Encoding(plan.space, CPU).inputs)
-        needed, there = memory_needed(len(plan), columns), total_memory(CPU)
+        budget = budget_for(CPU)
+        needed, there = memory_needed(budget, len(plan), columns), budget.memory
         if needed > there:
             cause = f"a fit needs about {needed / 1e9:,.1f} GB and there are {there / 1e9:,.1f}"
     if cause:

@@ -26,6 +26,7 @@ from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, statistics
 from llhd.gp.analysis import summaries
 from llhd.gp.analysis.summaries import MAX_LISTED
+from llhd.gp.base import fitted_state
 from llhd.space import Space
 from llhd.warnings import FailedRunsWarning, SuspectValueWarning
 
@@ -85,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
         print(summaries.of_inputs(model.encoding))
     if is_inferred and not args.inputs:
         print("If one of those columns is no input, choose them with --inputs.")
-    print(summaries.of_outputs(model._require_fitted(), model.accuracy()))
+    print(summaries.of_outputs(fitted_state(model), model.accuracy()))
     save_figure(
         _figure(model) if len(model.names) <= MAX_LISTED else _series_figure(model), picture
     )

@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 from llhd.cli import predict_folder
 from llhd.cli.common import protect
-from llhd.cli.files.columnar import Columns, form_of, write_columns
+from llhd.cli.files.columnar import form_of, write_columns
+from llhd.cli.files.writer import Columns
 from llhd.cli.prediction import Prediction, load_model, warn_of_outside
 from llhd.cli.workers import Workers
 

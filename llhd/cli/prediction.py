@@ -14,11 +14,11 @@ from llhd._common import cells
 from llhd._storage.archive import format_of
 from llhd.cli.common import reading
 from llhd.cli.files.carried import Carried
-from llhd.cli.files.columnar import Columns
 from llhd.cli.files.queries import read_queries
+from llhd.cli.files.writer import Columns
 from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, FrozenEmulator
-from llhd.gp.frozen.model import FORMAT
+from llhd.gp.frozen.model import FORMAT, frozen_state
 from llhd.warnings import OutOfBoundsWarning, TableWarning, warn
 
 
@@ -42,7 +42,7 @@ class Prediction:
         self.options: dict[str, Any] = {"blend": True} if args.blend else {}
         space = model.encoding.space
         table, self.inputs, self.batches = read_queries(path, space, **reading(args))
-        own = model._predictor if isinstance(model, FrozenEmulator) else model
+        own = frozen_state(model) if isinstance(model, FrozenEmulator) else model
         self.bounded = own.transform.bounded
         suffixes = ("", "_std", "_low", "_high") if self.bounded else ("", "_std")
         added = [name + suffix for name in model.names for suffix in suffixes]

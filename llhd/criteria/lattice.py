@@ -10,7 +10,7 @@ import torch
 
 from llhd._common.checks import CPU, choose
 from llhd._common.containers import as_tensor
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd.criteria.pairwise import POWER, discrepancy_root, poisson_kernel
 from llhd.criteria.planar import plane_score
 

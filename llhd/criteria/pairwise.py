@@ -11,7 +11,7 @@ import torch
 
 from llhd._common.checks import Device, as_device, choose
 from llhd._common.containers import as_tensor
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 
 CRITERIA = ("wd", "wp", "wa", "ws", "alias", "ws2", "cd", "ps", "as", "rs", "rs2")
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU, Device, as_count, as_device, as_rng
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.designs.base import Design
 from llhd.designs.constrained import Condition, spread_points
 from llhd.designs.lattice import LatticeDesign, quiet_lattice

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from llhd._common.checks import CPU, Device, as_count, as_device, require_floating
-from llhd._device.memory import chunk_size, require_memory
+from llhd._device.budget import chunk_size, require_memory
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.space import Space
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from llhd._common.checks import Device, as_device, as_rng, as_size, choose, require_floating
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.designs.degeneracy import require_distinct_levels, warn_of_twins
 from llhd.designs.lattice import LatticeDesign, lattice_design
 from llhd.search import anneal, power_search

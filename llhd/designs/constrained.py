@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._common.containers import on_host
 from llhd.space import Choice, Space
 
 #: From n points to n truth values. It gets a tensor ``(n, d)`` whose columns can also be taken by
@@ -51,7 +52,7 @@ def meets(where: Condition, space: Space, columns: dict[str, np.ndarray]) -> np.
         given.columns = columns
     with torch.device("cpu"):
         found = _call(where, given, list(columns))
-    found = found.numpy(force=True) if isinstance(found, Tensor) else np.asarray(found)
+    found = np.asarray(on_host(found))
     if found.dtype != bool or found.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"where must give True or False for each of its {count} points, not {found.dtype} of "

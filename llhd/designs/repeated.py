@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU, Device, as_count, as_rng, as_size
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.designs.base import Design
 from llhd.designs.degeneracy import warn_of_twins
 from llhd.designs.lattice import quiet_lattice

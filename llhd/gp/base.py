@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Literal, NamedTuple, Self, overload
+from typing import Any, ClassVar, Literal, NamedTuple, overload
 
 import gpytorch
 import numpy as np
@@ -14,10 +13,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd._common.checks import Device, as_count, as_device, as_positive
-from llhd._common.containers import Table, as_tensor, is_symbolic
-from llhd._device.memory import chunk_size
+from llhd._common.containers import Table, as_tensor, is_symbolic, on_host
+from llhd._device.budget import chunk_size
 from llhd._device.streaming import streamed
-from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
+from llhd._statistics.surrogate import surrogate_of
+from llhd._storage.archive import parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike
 from llhd.gp import old_pickles, statistics
 from llhd.gp.analysis.active_learning import pick_among
@@ -26,14 +26,14 @@ from llhd.gp.analysis.sobol import Sensitivity, analyse
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.frozen.copying import can_copy
-from llhd.gp.frozen.model import FrozenEmulator, freeze
+from llhd.gp.frozen.model import FrozenEmulator, freeze, frozen_surrogate
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
 from llhd.gp.predictors.surrogate import EmulatorSurrogate
+from llhd.gp.stored_module import StoredModule
 from llhd.gp.validation import calibration, leave_one_out
-from llhd.gp.validation.assessment import Assessment
 from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 from llhd.warnings import AccuracyWarning, warn
 
@@ -69,8 +69,8 @@ class LocalModel(NamedTuple):
     nugget: float
 
 
-class Model(gpytorch.Module, ABC):
-    """A public face on a ``FittedGP`` and its ``Assessment``."""
+class Model(StoredModule, gpytorch.Module, ABC):
+    """A public face on a ``FittedGP``, which a fit replaces as a whole and nothing changes."""
 
     #: The classes that a file can name.
     kinds: ClassVar[dict[str, type[Model]]] = {}
@@ -85,7 +85,6 @@ class Model(gpytorch.Module, ABC):
         self.seed = as_count(seed, "seed", 0)
         self.nugget = None if nugget is None else as_positive(nugget, "nugget")
         self._fitted: FittedGP | None = None
-        self._assessment: Assessment | None = None
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
@@ -105,11 +104,6 @@ class Model(gpytorch.Module, ABC):
     def _blank(cls, header: dict[str, Any], device: Device) -> Model:
         """An unfitted model for a record."""
 
-    def _require_fitted(self) -> FittedGP:
-        if self._fitted is None:
-            raise NotFittedError("the emulator is not fitted; call fit first")
-        return self._fitted
-
     @property
     def y(self) -> Tensor | None:
         """The runs' outputs, ``(runs,)`` or ``(runs, k)``. It is None before ``fit``."""
@@ -123,25 +117,20 @@ class Model(gpytorch.Module, ABC):
     @property
     def transform(self) -> OutputTransform:
         """The map from the outputs to the scale on which they are emulated."""
-        return self._require_fitted().transform
+        return fitted_state(self).transform
 
     @property
     def layer(self) -> LocalGP:
         """The local windows, for inspection."""
-        return self._require_fitted().local_gp
+        return fitted_state(self).local_gp
 
     @property
     def held_out(self) -> tuple[Tensor, Tensor]:
         """Runs and their errors, for a plot just after the fit."""
-        if self._assessment is None or self._assessment.held_out is None:
+        found = None if self._fitted is None else self._fitted.assessment
+        if found is None or found.held_out is None:
             raise AttributeError("held-out errors are not saved with a model; use loo()")
-        return self._assessment.held_out[:2]
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """``to`` and its kin move the model. It stays in float64, which the factors need."""
-        self.device = as_device(fn(torch.zeros(1, dtype=torch.float64, device=self.device)).device)
-        with torch.inference_mode(False):
-            return super()._apply(lambda tensor: tensor.to(self.device), recurse)
+        return found.held_out[:2]
 
     @overload
     def predict(self, x: Table, return_std: Literal[False] = ..., **options: bool) -> Tensor: ...
@@ -182,9 +171,6 @@ class Model(gpytorch.Module, ABC):
         Warns:
             UserWarning: if points lie outside the bounds, or outside the region of the runs.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> round(float(gp.predict([0.5])), 2)
         0.75
         """
@@ -214,9 +200,6 @@ class Model(gpytorch.Module, ABC):
         Returns:
             The low and the high end, each shaped as ``predict``'s result.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> low, high = gp.interval([0.5])
         >>> bool(0.7 < low < high < 0.8)
         True
@@ -227,13 +210,16 @@ class Model(gpytorch.Module, ABC):
     def _predict(
         self, x: Table, return_std: bool, *, noise: bool, blend: bool, reach: float | None = None
     ) -> list[Tensor]:
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         outputs = len(fitted.names)
         points = self.encoding.read(x, "x", move=False)
-        width = (len(self.layer.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
+        local_gp = fitted.local_gp
+        width = (len(local_gp.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
         step = chunk_size(self.device, width, 2**23)
-        if return_std and self.layer.has_factors:  # the additive term's features suit the cache
-            features = len(self.layer.covariance) * self.layer.covariance.width
+        if (
+            return_std and local_gp.solved.has_factors
+        ):  # The additive term's features must suit the cache.
+            features = len(local_gp.covariance) * local_gp.covariance.width
             step = min(step, chunk_size(self.device, features, 2**21))
         tracked = torch.is_grad_enabled() and points.requires_grad
         # Windows solved in inference mode could not serve a later gradient.
@@ -250,7 +236,7 @@ class Model(gpytorch.Module, ABC):
     def _warn_of_queries(self, points: Tensor, outside: int) -> None:
         warn_of_outside(outside, len(points))
         if not outside:
-            region = self._require_fitted().predictor.extrapolation
+            region = fitted_state(self).predictor.extrapolation
             warn_of_unlike(region, self.encoding, points, CHECKED_QUERIES)
 
     def forward(self, x: Table, **options: bool) -> torch.distributions.Normal:
@@ -263,9 +249,6 @@ class Model(gpytorch.Module, ABC):
         Returns:
             A ``torch.distributions.Normal``.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> round(float(gp([0.5]).mean), 2)
         0.75
         """
@@ -281,16 +264,13 @@ class Model(gpytorch.Module, ABC):
         Returns:
             An ``Accuracy``.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> bool(gp.accuracy().rmse < 0.05)
         True
         """
-        like = self._require_fitted().y
-        assert self._assessment is not None
-        found = Accuracy(*(outputs_last(like.new_tensor(part)) for part in self._assessment[:2]))
-        found.over = "runs" if self._assessment.like_runs else "space"
+        fitted = fitted_state(self)
+        assert fitted.assessment is not None
+        found = Accuracy(*(outputs_last(fitted.y.new_tensor(x)) for x in fitted.assessment[:2]))
+        found.over = "runs" if fitted.assessment.like_runs else "space"
         return found
 
     @torch.inference_mode(False)
@@ -311,7 +291,7 @@ class Model(gpytorch.Module, ABC):
         >>> gp.sensitivity(2**12).total.round(decimals=1).tolist()
         [0.5, 0.5]
         """
-        return analyse(self._require_fitted(), self.accuracy().rmse.view(-1), n, seed)
+        return analyse(fitted_state(self), self.accuracy().rmse.view(-1), n, seed)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -337,50 +317,25 @@ class Model(gpytorch.Module, ABC):
         Warns:
             UserWarning: if the result misses the tolerance.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> round(float(gp.freeze().predict([0.5])), 2)
         0.75
         """
         tolerance = as_positive(tolerance, "tolerance")
         seed = as_count(seed, "seed", 0)
         rmse = self.accuracy().rmse.view(-1)
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         if not can_copy(fitted):
             return self._freeze_stand_in(rmse, tolerance, seed, progress)
-        errors = error_shape(fitted), self._doubt
-        return freeze(fitted, rmse, *errors, tolerance, seed, progress)
+        return freeze(fitted, error_shape(fitted), tolerance, seed, progress)
 
     def _freeze_stand_in(
         self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
     ) -> FrozenEmulator:
         raise ValueError("the model has too many windows to freeze; fit fewer outputs at a time")
 
-    @property
-    def _doubt(self) -> str | None:
-        return None if self._assessment is None else self._assessment.doubt
-
-    def _warn_if_doubtful(self) -> None:
-        if self._doubt:
-            warn(self._doubt, AccuracyWarning)
-
-    def _surrogate(self) -> EmulatorSurrogate:
-        fitted = self._require_fitted()
-        predictor = fitted.predictor
-        rmse = self.accuracy().rmse.view(-1)
-        return EmulatorSurrogate(
-            fitted.encoding,
-            fitted.names,
-            partial(predictor.moments, std=True, noise=True, blend=False),
-            fitted.transform,
-            predictor.extrapolation,
-            error_shape(fitted),
-            self._doubt,
-            rmse=rmse,
-            pick=None if fitted.runs is None else partial(pick_among, fitted, rmse),
-            frozen=(lambda: self.freeze(progress=False)._surrogate()) if can_copy(fitted) else None,
-        )
+    def _warn_of_caveat(self) -> None:
+        if caveat := fitted_state(self).caveat:
+            warn(caveat, AccuracyWarning)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -396,20 +351,15 @@ class Model(gpytorch.Module, ABC):
         Returns:
             A ``LeaveOneOut``.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> gp.loo().errors.shape
         torch.Size([12])
         """
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         runs = len(fitted.y)
         chosen = torch.arange(runs, device=self.device)
         if rows is not None:
             given = as_tensor(rows, "rows", self.device)
-            mask = (
-                rows.numpy(force=True) if torch.is_tensor(rows) else np.asarray(rows)
-            ).dtype == bool
+            mask = np.asarray(on_host(rows)).dtype == bool
             given = chosen[given.bool()].double() if mask and given.shape == (runs,) else given
             whole = (given == given.round().clamp(0, runs - 1)).all()
             if given.ndim != 1 or not len(given) or not whole:
@@ -420,7 +370,7 @@ class Model(gpytorch.Module, ABC):
         return LeaveOneOut(*map(outputs_last, parts))
 
     def _one_point(self, point: Table) -> Tensor:
-        self._require_fitted()
+        fitted_state(self)
         unit = self.encoding(self.encoding.read(point, "point"))
         if len(unit) != 1:
             raise ValueError(f"give one point, not {len(unit)}")
@@ -435,14 +385,11 @@ class Model(gpytorch.Module, ABC):
         Raises:
             ValueError: if an input has a distribution that SciPy does not name.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> gp.save("model.llhd")
         >>> llhd.gp.Emulator.load("model.llhd").predict(x).equal(gp.predict(x))
         True
         """
-        self._require_fitted()
+        fitted_state(self)
         header, arrays = self._record()
         if "unsaved" in header:
             raise ValueError(header["unsaved"])
@@ -518,19 +465,13 @@ class Model(gpytorch.Module, ABC):
             self.__dict__[name] = vars(self)[name] | value if name in STORES else value
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """What a file would hold, so that no part of a fit can be loaded without the rest."""
         if self.y is not None:
-            header, arrays = self._record()
-            destination[f"{prefix}header"] = encode_header(header)
-            destination.update({f"{prefix}fit.{name}": v for name, v in arrays.items()})
+            self._put_record(self._record(), destination, prefix)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
-        own = [key for key in state if key.startswith(f"{prefix}fit.")]
-        arrays = {key.removeprefix(f"{prefix}fit."): state.pop(key) for key in own}
-        header = decode_header(state.pop(f"{prefix}header")) if f"{prefix}header" in state else {}
+        header, arrays = self._take_record(state, prefix)
         if header and isinstance(self, self.kinds[header["class"]]):
             with torch.inference_mode(False), torch.no_grad():
-                arrays = {name: value.to(self.device).clone() for name, value in arrays.items()}
                 self._restore(header, arrays, self._template())
         elif header or self.y is not None and any(key.startswith(prefix) for key in state):
             raise RuntimeError(
@@ -542,3 +483,31 @@ class Model(gpytorch.Module, ABC):
     def _template(self) -> Kernel | None:
         """A kernel like the one that a ``state_dict`` was fitted with, if it needs one."""
         return None
+
+
+def fitted_state(model: Model) -> FittedGP:
+    """The inner interface of an emulator: all that the rest of llhd may read of it."""
+    if model._fitted is None:
+        raise NotFittedError("the emulator is not fitted; call fit first")
+    return model._fitted
+
+
+@surrogate_of.register
+def _as_surrogate(model: Model) -> EmulatorSurrogate:
+    rmse = model.accuracy().rmse.view(-1)
+    fitted = fitted_state(model)
+    predictor = fitted.predictor
+    return EmulatorSurrogate(
+        fitted.encoding,
+        fitted.names,
+        partial(predictor.moments, std=True, noise=True, blend=False),
+        fitted.transform,
+        predictor.extrapolation,
+        error_shape(fitted),
+        fitted.caveat,
+        rmse=rmse,
+        pick=None if fitted.runs is None else partial(pick_among, fitted, rmse),
+        frozen=(lambda: frozen_surrogate(model.freeze(progress=False)))
+        if can_copy(fitted)
+        else None,
+    )

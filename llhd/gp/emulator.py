@@ -6,6 +6,7 @@ import copy
 import importlib.util
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -23,7 +24,7 @@ from llhd.designs.constrained import Condition
 from llhd.gp import records
 from llhd.gp.analysis import active_learning, draws, shapley, sobol, summaries
 from llhd.gp.analysis.sobol import Sensitivity
-from llhd.gp.base import LocalModel, Model
+from llhd.gp.base import LocalModel, Model, fitted_state
 from llhd.gp.data import kinds
 from llhd.gp.data.bounds import OutputBounds, bounds_by_output, checked_bounds
 from llhd.gp.data.encoding import Encoding
@@ -38,14 +39,13 @@ from llhd.gp.data.runs import (
     warn_of_runs,
 )
 from llhd.gp.estimator import Regressor
+from llhd.gp.fit import fit_runs
 from llhd.gp.fitting.options import Options
 from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import assessment
-from llhd.gp.validation.assessment import Assessment
-from llhd.gp.validation.judged_fit import fit_runs
 from llhd.space import SpaceLike, with_fixed_inputs
 
 
@@ -72,6 +72,9 @@ class Emulator(Regressor):
 
     Attributes:
         plan: the design, if ``fit`` was given one.
+
+    In the examples of the methods, ``gp`` is the model of 3x² that the example of ``fit`` makes
+    from the points ``x``, and ``frozen`` is ``gp.freeze()``.
 
     >>> import llhd
     >>> plan = llhd.auto_design(40, 2, seed=0)
@@ -168,8 +171,8 @@ class Emulator(Regressor):
 
     def _fit(self, runs: RunTable, coarse: FittedGP | None, progress: bool | None) -> Emulator:
         warn_of_runs(runs.encoding, runs.points, runs.values)
-        self._adopt(*fit_runs(runs, self._options(runs, progress), self.share, coarse))
-        self._warn_if_doubtful()
+        self._adopt(fit_runs(runs, self._options(runs, progress), self.share, coarse))
+        self._warn_of_caveat()
         return self
 
     def _options(self, runs: RunTable, progress: bool | None) -> Options:
@@ -184,11 +187,11 @@ class Emulator(Regressor):
     ) -> FittedGP:
         """On this model's encoding, with its outputs in this model's order."""
         if isinstance(coarse, Emulator):
-            fitted = coarse._require_fitted()
+            fitted = fitted_state(coarse)
             named = fitted.names != tuple(default_output_names(len(names)))
             alike = fitted.names == tuple(names) or not named and len(fitted.names) == len(names)
             if alike and fitted.encoding.space == encoding.space:
-                return copy.deepcopy(coarse).to(self.device)._require_fitted()
+                return fitted_state(copy.deepcopy(coarse).to(self.device))
             y = dict(zip(fitted.names, fitted.outputs, strict=True)) if named else fitted.y
             coarse = _coarse_runs(coarse), y
         x, y = coarse
@@ -202,7 +205,7 @@ class Emulator(Regressor):
         if not (~values.isnan()).any(0).all():
             raise ValueError("an output has no usable coarse run; leave it out, or add some")
         options = Options(None, None, len(encoding.numeric), self.seed, progress)
-        return fit_runs(runs, options, None, None)[0]
+        return fit_runs(runs, options, None, None)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -220,13 +223,10 @@ class Emulator(Regressor):
         Returns:
             The emulator itself.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> len(gp.add([[0.5]], [0.75]).y)
         13
         """
-        earlier = self._require_fitted()
+        earlier = fitted_state(self)
         encoding = self.encoding
         points = read_runs(encoding, x)
         require_same_rows(x, y, "x and y")
@@ -245,8 +245,7 @@ class Emulator(Regressor):
         warn_of_outputs(values, self.names)
         if encoding.slack and earlier.coarse is None:
             space = kinds.widened(encoding.space, points.cpu().numpy())
-            encoding = Encoding(space, self.device, slack=encoding.slack)
-            encoding.labels = self.encoding.labels
+            encoding = Encoding(space, self.device, slack=encoding.slack, labels=encoding.labels)
         runs = RunTable(encoding, points, values, self.names, None, stds)
         return self._fit(runs, earlier.coarse, progress)
 
@@ -268,13 +267,10 @@ class Emulator(Regressor):
         Raises:
             ValueError: if too few points are allowed.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> gp.suggest(3).shape
         torch.Size([3, 1])
         """
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         found = self.accuracy()
         keep_to_runs = where is None and bool(fitted.encoding.slack) and found.over == "runs"
         points = active_learning.suggest(fitted, found.rmse.view(-1), n, seed, where, keep_to_runs)
@@ -297,13 +293,10 @@ class Emulator(Regressor):
         Returns:
             ``(n, q)`` for one output, and ``(n, q, k)`` for k.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> gp.sample([0.2, 0.4, 0.6], 5).shape
         torch.Size([5, 3])
         """
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         points = self.encoding.read(x, "x").detach()
         self._warn_of_queries(points, self.encoding.count_outside(points))
         return draws.sample(fitted, points, n, noise, seed)
@@ -315,13 +308,10 @@ class Emulator(Regressor):
             Text on what the inputs were taken for, what was chosen for each output, and the
             accuracy.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> "kernel rbf" in gp.summary()
         True
         """
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         inputs = summaries.of_inputs(fitted.encoding)
         return f"{inputs}\n{summaries.of_outputs(fitted, self.accuracy())}"
 
@@ -335,9 +325,6 @@ class Emulator(Regressor):
         Raises:
             ImportError: without the extra ``botorch``.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> gp.to_botorch().posterior(x[:3]).mean.shape
         torch.Size([3, 1])
         """
@@ -345,15 +332,14 @@ class Emulator(Regressor):
             raise ImportError("to_botorch needs BoTorch; install llhd with the extra 'botorch'")
         from llhd.gp.analysis.botorch_model import BotorchModel
 
-        return BotorchModel(self, self._require_fitted)
+        return BotorchModel(self, partial(fitted_state, self))
 
-    def _adopt(self, fitted: FittedGP, found: Assessment | None) -> None:
+    def _adopt(self, fitted: FittedGP) -> None:
         self.encoding = fitted.encoding
         self.plan = fitted.plan
         if self._reads_space:
             self.space = fitted.encoding.space
         self._fitted = fitted
-        self._assessment = found
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -375,13 +361,10 @@ class Emulator(Regressor):
         Warns:
             UserWarning: if the emulator is too poor for the indices to mean much.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> round(float(gp.sensitivity(256).total), 1)
         1.0
         """
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         accuracy = self.accuracy()
         rmse = accuracy.rmse.view(-1)
         over = choose(over or accuracy.over, ("space", "runs"), "over")
@@ -389,20 +372,20 @@ class Emulator(Regressor):
             found = shapley.analyse(fitted, rmse, n, seed)
         else:
             if accuracy.over == "runs":
-                rmse = rmse.maximum(assessment.doubt_over_space(fitted, as_rng(seed)))
+                rmse = rmse.maximum(assessment.rmse_over_space(fitted, as_rng(seed)))
             found = sobol.analyse(fitted, rmse, n, seed)
-        self._warn_if_doubtful()
+        self._warn_of_caveat()
         return found
 
     @property
     def overall(self) -> GlobalGP | None:
         """The global layer, for inspection. It is None if local windows do all the work."""
-        return self._require_fitted().predictor.trend
+        return fitted_state(self).predictor.trend
 
     @property
     def shared(self) -> bool:
         """Whether the fitted outputs share kernels."""
-        return self._require_fitted().predictor.shared
+        return fitted_state(self).predictor.shared
 
     @property
     def powers(self) -> tuple[float, ...]:
@@ -412,7 +395,7 @@ class Emulator(Regressor):
     @property
     def families(self) -> tuple[str, ...]:
         """Each output's kernel family."""
-        predictor = self._require_fitted().predictor
+        predictor = fitted_state(self).predictor
         families = (predictor.trend or predictor.local_gp).covariance.families
         return tuple(families[k] for k in predictor.kernel_rows())
 
@@ -438,13 +421,10 @@ class Emulator(Regressor):
         Returns:
             A ``LocalModel``, whose numbers are on the standardised scale.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> len(gp.local_model([0.5]).rows)
         12
         """
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         unit = self._one_point(point)
         k = fitted.predictor.kernel_rows()[output]
         sites, mean, variance = self.layer.window_at(unit, k)
@@ -468,11 +448,11 @@ class Emulator(Regressor):
         }
 
     def _record(self) -> Record:
-        header, arrays = records.describe(self._require_fitted())
+        header, arrays = records.describe(fitted_state(self))
         header |= {
             "class": "Emulator",
             "options": {key: value for key, value in self._arguments().items() if key != "space"},
-            **assessment.describe(self._assessment),
+            **assessment.describe(fitted_state(self).assessment),
             "labels": self.encoding.labels,
             "slack": self.encoding.slack,
             "reads space": self._reads_space,
@@ -493,9 +473,9 @@ class Emulator(Regressor):
     ) -> None:
         space = rebuild_space(header["inputs"]) if "inputs" in header else self.space
         plan = self.plan if self._fitted is None else None  # a pickle brings any plan along
-        encoding = Encoding(space, self.device, slack=header.get("slack", 0.0))
+        labels = tuple(header.get("labels", ()))
+        encoding = Encoding(space, self.device, slack=header.get("slack", 0.0), labels=labels)
         fitted = records.rebuild(header, arrays, encoding, plan)
-        encoding.labels = tuple(header.get("labels", ()))
         options = header["options"]
         self.space = space
         self._reads_space = header.get("reads space", False)
@@ -504,12 +484,12 @@ class Emulator(Regressor):
         self.nugget = options["nugget"]
         self.seed = options["seed"]
         self.share = options.get("share")
-        self._adopt(fitted, assessment.rebuild(header))
+        self._adopt(fitted)
 
 
 def _coarse_runs(coarse: Any) -> Runs | None:
     if isinstance(coarse, Emulator):
-        fitted = coarse._require_fitted()
+        fitted = fitted_state(coarse)
         return as_columns(fitted.encoding.space, fitted.listed.points.cpu().numpy())
     if coarse is not None and not (isinstance(coarse, (tuple, list)) and len(coarse) == 2):
         raise TypeError("coarse must be the pair (x, y) of the coarse runs, or a fitted Emulator")

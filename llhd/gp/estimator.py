@@ -60,9 +60,6 @@ class Regressor(Model):
         Returns:
             R², averaged over the outputs.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> round(gp.score([[0.5], [1.0]], [0.75, 3.0]), 2)
         1.0
         """

@@ -52,7 +52,7 @@ def whiten(lower: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, rows.mT, upper=False).mT
 
 
-def colour(lower: Tensor, rows: Tensor) -> Tensor:
+def solve_transposed(lower: Tensor, rows: Tensor) -> Tensor:
     """L⁻ᵀ applied to each row."""
     return torch.linalg.solve_triangular(lower.mT, rows.mT, upper=True).mT
 
@@ -66,7 +66,7 @@ def inverse_transpose(lower: Tensor) -> Tensor:
         end = min(at + width, m)
         units = lower.new_zeros(end - at, end)
         units[:, at:].fill_diagonal_(1.0)
-        result[..., :end, at:end] = colour(lower[..., :end, :end], units).mT
+        result[..., :end, at:end] = solve_transposed(lower[..., :end, :end], units).mT
     return result
 
 
@@ -96,19 +96,19 @@ def solve(lower: Tensor, y: Tensor, least_runs: int = 0) -> Conditioned:
     """
     failed = y.isnan()
     count = (~failed).sum(-1)
-    level = y.nansum(-1) / count.clamp(min=1)
-    values = whiten(lower, (y - level[..., None]).nan_to_num_(0.0))
+    constant = y.nansum(-1) / count.clamp(min=1)
+    values = whiten(lower, (y - constant[..., None]).nan_to_num_(0.0))
     ones = whiten(lower, lower.new_ones(1, y.shape[-1])).expand_as(values)
     repairs, log_det = _failure_bases(lower, failed)
     if repairs.numel():
         basis = repairs
         both = torch.stack([values, ones], -2)
         values, ones = (both - both @ basis.mT @ basis).unbind(-2)
-        repairs = colour(lower, basis.flatten(-3, -2)).reshape(basis.shape)
-    mean = level + ((values * ones).sum(-1) / ones.square().sum(-1)).where(count > 1, 0.0)
+        repairs = solve_transposed(lower, basis.flatten(-3, -2)).reshape(basis.shape)
+    mean = constant + ((values * ones).sum(-1) / ones.square().sum(-1)).where(count > 1, 0.0)
     mean = mean.where(count >= least_runs, 0.0)
-    values = torch.addcmul(values, ones, (level - mean)[..., None]).mul_((count > 0)[..., None])
-    weights = colour(lower, values)
+    values = torch.addcmul(values, ones, (constant - mean)[..., None]).mul_((count > 0)[..., None])
+    weights = solve_transposed(lower, values)
     return Conditioned(weights, mean, values.square().sum(-1), count, log_det, repairs)
 
 

@@ -15,6 +15,7 @@ from llhd.gp.fitting import route
 from llhd.gp.predictors import storage
 from llhd.gp.predictors.fitted import FittedGP, ListedRuns
 from llhd.gp.predictors.storage import Record
+from llhd.gp.validation import assessment
 from llhd.gp.windows.lattice import GridWindows
 
 
@@ -53,4 +54,4 @@ def rebuild(
     below = None if coarse is None else coarse.predictor
     predictor = storage.rebuild(header, arrays, sites, route.lattice_of(plan), below)
     runs = ListedRuns(points, sites.site, sites.first, arrays.get("stds"))
-    return FittedGP(encoding, predictor, y, names, plan, runs, coarse)
+    return FittedGP(encoding, predictor, y, names, plan, runs, coarse, assessment.rebuild(header))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,25 +14,28 @@ from torch import Tensor
 
 from llhd._common.checks import Device, as_count, as_rng, choose
 from llhd._common.containers import Table
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd._ops.dispatch import without_numba
 from llhd._ops.families import BY_SMOOTHNESS
 from llhd._storage.plans import describe_plan, rebuild_plan
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
-from llhd.gp.base import LocalModel, Model
+from llhd.gp.analysis.error_shape import error_shape
+from llhd.gp.base import LocalModel, Model, fitted_state
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.outputs import read_outputs
 from llhd.gp.data.transforms import OutputTransform, Scaling, standard
 from llhd.gp.emulator import Emulator
-from llhd.gp.frozen.model import FrozenEmulator
+from llhd.gp.frozen.copying import can_copy
+from llhd.gp.frozen.model import FrozenEmulator, freeze
 from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.kernels.gpytorch_kernels import adopt
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
-from llhd.gp.predictors.local_gp import LocalGP, working_bytes
+from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
+from llhd.gp.predictors.solved_windows import SolvedWindows, working_bytes
 from llhd.gp.predictors.storage import Record, describe_kernels
 from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.validation import assessment, lattice_checks
@@ -121,14 +125,6 @@ class WindowGP(Model):
         self.overlap = 2 if self._repeated is None else default_overlap(self._repeated)
         self.encoding = Encoding(plan.space, self.device, by_quantile=True)
 
-    def _make_windows(self) -> LatticeWindows:
-        if self._repeated is None:
-            # By way of the user's units, so that integer inputs lie where they were run.
-            return OneWindow(self.encoding(self.plan.points(device=self.device)))
-        if self.method == "paper":
-            return PaperWindows(self._repeated, self.device)
-        return GridWindows(self._repeated, self.device, self.overlap)
-
     @torch.inference_mode(False)
     def fit(
         self, y: Table, *, names: Sequence[str] | None = None, optimize: bool = True
@@ -158,9 +154,9 @@ class WindowGP(Model):
         if not optimize and not isinstance(self.start_kernel, Kernel):
             raise ValueError("optimize=False needs a GPyTorch kernel that holds the length scales")
         values, labels = read_outputs(y, len(self.plan), names, self.plan, self.device)
-        windows = self._make_windows()
+        windows = windows_of(self)
         require_memory(
-            working_bytes(windows, values.shape[1]) + 40 * values.numel(),
+            working_bytes(windows, values.shape[1], self.device) + 40 * values.numel(),
             f"a fit of {values.shape[1]} outputs on windows of {self._m:,} runs",
             "use a smaller window, or fewer outputs at a time",
             self.device,
@@ -183,65 +179,60 @@ class WindowGP(Model):
                 }
                 for scaling, fit in zip(scalings, fits, strict=True)
             ]
-            self._assemble(
-                windows, outputs_last(values.T), labels, [f.kernel for f in fits], scales
-            )
-            self._assess(widen=True)
-        self._warn_if_doubtful()
+            kernels = [fit.kernel for fit in fits]
+            draft = self._solved(windows, outputs_last(values.T), labels, kernels, scales)
+            self._adopt(self._judged(draft, widen=True), kernels)
+        self._warn_of_caveat()
         return self
 
-    def _assemble(
+    def _solved(
         self,
         windows: LatticeWindows,
         y: Tensor,
         names: tuple[str, ...],
         kernels: list[Kernel],
         scales: list[dict[str, Any]],
-    ) -> None:
-        """Solve the windows. The model changes only once that has worked."""
+    ) -> FittedGP:
         column = lambda key: y.new_tensor([1.0 if s[key] is None else s[key] for s in scales])
         scalings = [Scaling(item["centre"], item["spread"]) for item in scales]
         transform = OutputTransform(scalings, self.device)
-        local_gp = LocalGP(
-            windows,
-            Covariance.of(kernels, column("nugget"), self.plan.d),
-            Runs(transform(y.view(len(y), -1).T).contiguous()),
+        covariance = Covariance.of(kernels, column("nugget"), self.plan.d)
+        runs = Runs(transform(y.view(len(y), -1).T).contiguous())
+        local_gp = LocalGP.of(
+            SolvedWindows(windows, covariance, runs),
             column("variance"),
             own_variance=self.method != "paper",
+            calibration=column("calibration"),
         )
-        local_gp.calibration = column("calibration")
-        predictor = TwoLevelGP(
-            transform, None, local_gp, torch.ones_like(local_gp.process_variance), exact=False
-        )
-        self.kernels = torch.nn.ModuleList(kernels)
-        self._fitted = FittedGP(self.encoding, predictor, y, names, self.plan)
-        self._assessment = None
+        gain = torch.ones_like(local_gp.process_variance)
+        predictor = TwoLevelGP(transform, None, local_gp, gain, exact=False)
+        return FittedGP(self.encoding, predictor, y, names, self.plan)
 
-    def _assess(self, widen: bool) -> None:
-        if self.method != "paper":
-            fitted = self._require_fitted()
-            found = lattice_checks.assess(fitted, as_rng(self.seed), widen)
-            unit = self.plan.points(unit=True, device=self.device)
-            self._assessment = assessment.with_extremes(found, fitted, unit)
+    def _judged(self, draft: FittedGP, widen: bool) -> FittedGP:
+        if self.method == "paper":
+            return draft
+        unit = self.plan.points(unit=True, device=self.device)
+        found = assessment.with_extremes(lattice_checks.judge(draft, self.seed, widen), draft, unit)
+        return replace(draft, predictor=found.predictor, assessment=found.assessment)
+
+    def _adopt(self, fitted: FittedGP, kernels: list[Kernel]) -> None:
+        self.kernels = torch.nn.ModuleList(kernels)
+        self._fitted = fitted
 
     def _require_covered(self) -> None:
-        self._require_fitted()
+        fitted_state(self)
         if self.method == "paper":
             raise ValueError("the paper's windows leave out some runs; use the default method")
 
     def loo(self, rows: Table | None = None) -> LeaveOneOut:
         self._require_covered()
         found = super().loo(rows)
-        self._warn_if_doubtful()
+        self._warn_of_caveat()
         return found
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
     def accuracy(self) -> Accuracy:
         self._require_covered()
-        if self._assessment is None:  # from a file of version 1, whose intervals stay as they were
-            self._assess(widen=False)
-        self._warn_if_doubtful()
+        self._warn_of_caveat()
         return super().accuracy()
 
     @torch.inference_mode(False)
@@ -276,9 +267,10 @@ class WindowGP(Model):
         stand_in = Emulator(self.plan.space, seed=self.seed, device=self.device)
         with warnings.catch_warnings():  # this model's fit has given them
             warnings.simplefilter("ignore", UserWarning)
-            # Centred, so that it takes no power, whose pole a lattice can hide.
+            # Outputs that change sign get no Box–Cox transform, so they are centred. An inverse
+            # transform can blow up between the points of a lattice, where no check would see it.
             centres = self.transform.centre[:, 0]
-            centred = self._require_fitted().outputs.T - centres
+            centred = fitted_state(self).outputs.T - centres
             stand_in.fit(self.plan, centred, names=self.names, progress=progress)
         ratio = float((stand_in.accuracy().rmse.view(-1) / rmse).nan_to_num(0.0).max())
         if ratio >= 1 + tolerance:
@@ -286,15 +278,18 @@ class WindowGP(Model):
                 "this model is frozen by way of an Emulator of the same runs, whose RMSE is "
                 f"{ratio:.2g} times its own; raise the tolerance, or use the model itself"
             )
-        fitted = stand_in._require_fitted()
+        fitted = fitted_state(stand_in)
+        if not can_copy(fitted):
+            return super()._freeze_stand_in(rmse, tolerance, seed, progress)
         pairs = zip(fitted.transform.scalings, centres.tolist(), strict=True)
         scalings = [item._replace(centre=item.centre + centre) for item, centre in pairs]
-        fitted.predictor.transform = OutputTransform(scalings, self.device)
-        fitted.y = self._require_fitted().y
-        return stand_in.freeze((1 + tolerance) / max(1, ratio) - 1, seed=seed, progress=progress)
+        predictor = replace(fitted.predictor, transform=OutputTransform(scalings, self.device))
+        fitted = replace(fitted, predictor=predictor, y=fitted_state(self).y)
+        left = (1 + tolerance) / max(1, ratio) - 1
+        return freeze(fitted, error_shape(fitted), left, seed, progress)
 
     def _record(self) -> Record:
-        fitted = self._require_fitted()
+        fitted = fitted_state(self)
         local_gp = fitted.local_gp
         numbers = local_gp.covariance.nugget, local_gp.process_variance, local_gp.calibration
         scalings = self.transform.scalings
@@ -305,7 +300,7 @@ class WindowGP(Model):
             "options": {"method": self.method, "nugget": self.nugget, "seed": self.seed},
             "family": "custom" if self._template() is not None else self.start_kernel,
             "overlap": self.overlap,
-            **assessment.describe(self._assessment),
+            **assessment.describe(fitted.assessment),
         }
         try:
             return header | {"plan": describe_plan(self.plan)}, arrays
@@ -357,8 +352,22 @@ class WindowGP(Model):
         elif "family" in header and self._template() is None:
             self.start_kernel = adopt(kernels[0], plan.d, self.device)
         names, scales = ([output[key] for output in outputs] for key in ("name", "scales"))
-        self._assemble(self._make_windows(), arrays["y"], tuple(names), kernels, scales)
-        self._assessment = assessment.rebuild(header)
+        draft = self._solved(windows_of(self), arrays["y"], tuple(names), kernels, scales)
+        # A file of version 1 has no assessment. It gets one, and its intervals stay as they were.
+        stored = assessment.rebuild(header)
+        fitted = replace(draft, assessment=stored) if stored else self._judged(draft, widen=False)
+        self._adopt(fitted, kernels)
+
+
+def windows_of(model: WindowGP) -> LatticeWindows:
+    """The layout of a model's windows, which needs no fit."""
+    plan = model._repeated
+    if plan is None:
+        # By way of the user's units, so that integer inputs lie where they were run.
+        return OneWindow(model.encoding(model.plan.points(device=model.device)))
+    if model.method == "paper":
+        return PaperWindows(plan, model.device)
+    return GridWindows(plan, model.device, model.overlap)
 
 
 Model.kinds["WindowGP"] = WindowGP

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from llhd._common.checks import as_positive
 from llhd.pinn.problem.field import Field
-from llhd.pinn.problem.problem import Problem
+from llhd.pinn.problem.problem import Problem, derived
 
 
 def burgers(nu: float = 0.01 / math.pi) -> Problem:
@@ -69,8 +69,7 @@ EQUATIONS: dict[str, Callable[..., Problem]] = {"burgers": burgers, "wave": wave
 
 
 def _with_recipe(problem: Problem, name: str, **constants: float) -> Problem:
-    object.__setattr__(problem, "recipe", (name, constants))
-    return problem
+    return derived(problem, recipe=(name, constants))
 
 
 # Named functions, unlike lambdas, let a problem and its solutions be pickled.

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd.pinn.problem.field import derivatives
 from llhd.pinn.problem.normals import normals_at, term_with_normals
 from llhd.pinn.problem.problem import Problem, parameter_names, spec_of
@@ -30,7 +30,7 @@ def evaluate(
     if not len(x):
         return x.new_zeros(0, term.columns)
     keeps_graph = torch.is_grad_enabled()
-    # Nested autograd keeps some hundred numbers a point, and three times as many with each order.
+    # Nested autograd stores a few hundred numbers per point, and three times more for each order.
     size = chunk_size(x.device, 3 ** len(term.keys[-1]) * len(term.keys), 2**17)
     parts = []
     for chunk in x.split(max(256, size)):

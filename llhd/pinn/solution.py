@@ -12,23 +12,23 @@ from torch import Tensor
 
 from llhd._common.checks import Device, as_device, raise_if_out_of_memory
 from llhd._common.containers import Table, as_points, as_tensor, by_name, is_symbolic, stack_columns
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
+from llhd._device.precision import full_precision, without_autocast
+from llhd._device.user_functions import on_its_device
+from llhd._statistics.surrogate import surrogate_of
 from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike
 from llhd._storage.old_names import OldObject
-from llhd._storage.plans import describe_space, rebuild_space
+from llhd._storage.plans import describe_space
 from llhd.designs import lattice_design
 from llhd.pinn import evaluation
-from llhd.pinn.equations import EQUATIONS
 from llhd.pinn.family.held_network import held_network
 from llhd.pinn.family.held_problem import held_problem, held_values
 from llhd.pinn.family.members import MemberErrors
-from llhd.pinn.geometry.shapes import rebuild_shape
-from llhd.pinn.nn.multi_field import describe_subnets
-from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
-from llhd.pinn.nn.taylor import MLP, Subnetwork
+from llhd.pinn.nn.piecewise import PiecewiseNetwork
 from llhd.pinn.nn.user_module import module_inputs, module_outputs
-from llhd.pinn.problem.problem import Problem, member_columns, outline, parameter_names
+from llhd.pinn.problem.problem import Problem, member_columns, parameter_names
+from llhd.pinn.records import pickled_network, stored_network, stored_problem
 from llhd.pinn.surrogate import SolutionSurrogate
 from llhd.space import outside_unit
 from llhd.warnings import OutOfBoundsWarning, ProblemWarning, warn
@@ -36,7 +36,7 @@ from llhd.warnings import OutOfBoundsWarning, ProblemWarning, warn
 FORMAT = "llhd solution"
 VERSION = 4
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
-#: The rest of the report, with what stands for it in a file of version 1, which was never judged.
+#: The report's error estimate, with the defaults for a file of version 1, which had none.
 ESTIMATE: dict[str, Any] = {
     "estimated_error": None,
     "converged": None,
@@ -112,11 +112,14 @@ class Solution(torch.nn.Module):
         like = next(self.parameters())
         x = as_points(points, self.problem.space.names, "points", like.device)
         if is_symbolic(x):
-            return self._values(x.to(like.dtype)).squeeze(1)
+            with without_autocast(x.device.type):
+                return self._values(x.to(like.dtype)).squeeze(1)
         self._warn_outside(x.detach())
         parts = x.to(like.dtype).split(chunk_size(x.device, 32, 2**19))
-        return torch.cat([self._values(part) for part in parts]).squeeze(1)
+        with full_precision():
+            return torch.cat([self._values(part) for part in parts]).squeeze(1)
 
+    @full_precision()
     def evaluate(self, function: Callable[..., Any], points: Table) -> Tensor:
         """Compute a flux, a stress or a residual.
 
@@ -172,19 +175,13 @@ class Solution(torch.nn.Module):
             report["estimated_error"] = max(members.errors)
             report["converged"] = report["estimated_error"] <= members.limit
             report["_members"] = members if members.parameters else None
-        elif member_columns(self.problem):  # an older file, which knows all members' mean alone
+        # An older file stores only the mean error over all members.
+        elif member_columns(self.problem):
             report |= {"estimated_error": None, "converged": None}
         network = held_network(self.network, self.problem, problem, held)
         for name, parameter in network.named_parameters():
             parameter.requires_grad_(name.removeprefix("module.") not in self._frozen)
         return Solution(problem, network, dict(self.history), **copy.deepcopy(report))
-
-    def _surrogate(self) -> SolutionSurrogate:
-        doubt = None
-        if not self.converged:
-            doubt = "the solution has not converged or was never judged; solve it again, for longer"
-        errors = MemberErrors.rebuild(self._members) or self.estimated_error or 0.0
-        return SolutionSurrogate(self.problem, self._values, next(self.parameters()), errors, doubt)
 
     def _values(self, x: Tensor) -> Tensor:
         if isinstance(self.network, PiecewiseNetwork):
@@ -227,7 +224,9 @@ class Solution(torch.nn.Module):
         if self.problem.exact is None:
             raise ValueError("the problem has no exact solution; give Problem(exact=...)")
         x = as_points(points, self.problem.space.names, "points", next(self.parameters()).device)
-        truth = self.problem.exact(*x.unbind(1))
+        exact = self.problem.exact
+        with full_precision():
+            truth = on_its_device("exact", lambda device: exact(*x.to(device).unbind(1)), x.device)
         columns = by_name(truth, self.problem.fields, "the exact solution")
         if columns is not None or isinstance(truth, (tuple, list)):
             truth = stack_columns(columns or truth, "the exact solution", x.device)
@@ -275,6 +274,7 @@ class Solution(torch.nn.Module):
             raise ValueError("the true values are zero or NaN, so there is no relative error")
         return float((found - truth).norm() / truth.norm())
 
+    @full_precision()
     def _probe(self) -> Tensor:
         """Values at a few fixed points, which tell whether a loaded solution is the saved one."""
         space = self.problem.space
@@ -313,13 +313,15 @@ class Solution(torch.nn.Module):
         stored = state.pop("stored network", None)
         old = state["_modules"].get("network")
         if isinstance(old, OldObject):
-            stored = 2, json.dumps(_described(old)), old.weights, old.tangents
+            stored = 2, json.dumps(pickled_network(old)), old.weights, old.tangents
         super().__setstate__({"_members": None} | state)
         if stored is not None:
             version, described, weights, tangents = stored
             if version > VERSION:
                 raise ValueError("this solution was pickled by a newer llhd; upgrade llhd")
-            network = _built_in(self.problem, json.loads(described), weights.detach(), tangents)
+            network = stored_network(
+                self.problem, json.loads(described), weights.detach(), tangents
+            )
             self.network = network.requires_grad_(weights.requires_grad).train(self.training)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -330,7 +332,7 @@ class Solution(torch.nn.Module):
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         stored, history = (state.pop(prefix + name, None) for name in ("header", "history"))
         super()._load_from_state_dict(state, prefix, *rest)
-        if stored is None or history is None:  # weights alone
+        if stored is None or history is None:  # a state dict with weights only
             return
         header = decode_header(stored)
         own = decode_header(encode_header(self._header()))
@@ -340,10 +342,13 @@ class Solution(torch.nn.Module):
             and own["network"] not in (None, header["network"])
             and weights is not None
         ):
-            # Training chooses the windows and the sizes, so they are part of the state.
+            # Training chooses the slabs and the network's size, so rebuild the network from the
+            # header.
             like = next(self.parameters())
             tangents = state.get(f"{prefix}network.tangents")
-            self.network = _built_in(self.problem, header["network"], weights, tangents).to(like)
+            self.network = stored_network(self.problem, header["network"], weights, tangents).to(
+                like
+            )
             self.network.requires_grad_(like.requires_grad)
         if any(header[key] != own[key] for key in ("inputs", "fields", "periodic", "output")):
             warn(
@@ -412,7 +417,7 @@ class Solution(torch.nn.Module):
             state = {k[8:]: v for k, v in arrays.items() if k.startswith("network.")}
             history = dict(zip(header["history"], arrays["history"], strict=True))
             report = {name: (ESTIMATE | header["report"])[name] for name in (*REPORT, *ESTIMATE)}
-            problem = problem or _stored_problem(header)
+            problem = problem or stored_problem(header)
         if problem is None:
             needed = "output function" if header["output"] else "signed distance function"
             raise ValueError(f"{path} needs its {needed}; call load(path, problem)")
@@ -424,15 +429,16 @@ class Solution(torch.nn.Module):
             )
         try:
             if network is None:
-                module: torch.nn.Module = _built_in(
+                module: torch.nn.Module = stored_network(
                     problem, spec, state["weights"], state.get("tangents")
                 )
             else:
                 module = copy.deepcopy(network).to("cpu", probe.dtype)
                 module.load_state_dict(state)
-            if not any(p.requires_grad for p in module.parameters()):  # another solution's
+            # A module taken from a solution is frozen.
+            if not any(p.requires_grad for p in module.parameters()):
                 module.requires_grad_()
-            # On its device, where the constants of the user's output function may live.
+            # Probe it on its device, where the constants of the user's output function may live.
             solution = cls(problem, module, history, **report).to(where)
             tolerance = torch.finfo(probe.dtype).eps ** 0.5 * probe.norm()
             same = bool((solution._probe() - probe).norm() <= tolerance)
@@ -444,34 +450,16 @@ class Solution(torch.nn.Module):
         return solution
 
 
-def _built_in(
-    problem: Problem, described: dict[str, Any], weights: Tensor, tangents: Tensor | None
-) -> PiecewiseNetwork:
-    if "patches" in described:
-        return PiecewiseNetwork.rebuild(problem, described, weights, tangents)
-    # Version 1 holds one MLP's options.
-    return PiecewiseNetwork(
-        problem, [SlabNetwork((Subnetwork.whole(MLP(**described), problem),), weights)], None
-    )
+def frozen_parameters(solution: Solution) -> set[str]:
+    """The names of those parameters of the user's module that training leaves alone."""
+    return solution._frozen
 
 
-def _described(old: OldObject) -> dict[str, Any]:
-    """The built-in network of a pickle that has no version, as a file of version 2 holds it."""
-    described = []
-    for network, span, anchors in zip(old.networks, old.spans, old.anchors, strict=True):
-        parts = describe_subnets(network.branches)
-        described.append({"branches": parts, "span": span, "anchors": anchors})
-    return {"time": old.time, "patches": described}
-
-
-def _stored_problem(header: dict[str, Any]) -> Problem | None:
-    if header["recipe"]:
-        return EQUATIONS[header["recipe"][0]](**header["recipe"][1])
-    shape = header.get("shape", {"domain": None, "regions": []})
-    if header["output"] or shape is None:
-        return None
-    domain = shape["domain"] and rebuild_shape(shape["domain"])
-    regions = {name: rebuild_shape(described) for name, described in shape["regions"]}
-    options = {name: header[name] for name in ("fields", "periodic")}
-    options["parameters"] = header.get("parameters", ())
-    return outline(rebuild_space(header["inputs"]), domain, regions, **options)
+@surrogate_of.register
+def _as_surrogate(solution: Solution) -> SolutionSurrogate:
+    caveat = None
+    if not solution.converged:
+        caveat = "the solution has not converged or was never judged; solve it again, for longer"
+    errors = MemberErrors.rebuild(solution._members) or solution.estimated_error or 0.0
+    like = next(solution.parameters())
+    return SolutionSurrogate(solution.problem, solution._values, like, errors, caveat)

@@ -7,13 +7,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from llhd._device.budget import chunk_size
+from llhd._device.precision import full_precision
 from llhd._statistics.surrogate import Surrogate, smooth_correlation
 from llhd.pinn.family.members import MemberErrors, MemberPoints, interpolated, parameter_space
 from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.problem.problem import Problem, member_columns
 from llhd.space import outside_unit
 
-#: A network's error is taken to be alike over this share of each range.
+#: The correlation length of a network's error, as a share of each range.
 LENGTH = 0.25
 
 
@@ -24,7 +26,7 @@ class SolutionSurrogate(Surrogate):
         values: Callable[[Tensor], Tensor],
         like: Tensor,
         errors: MemberErrors | float,
-        doubt: str | None,
+        caveat: str | None,
     ) -> None:
         """``values`` gives the fields ``(n, k)`` at points in the dtype of ``like``."""
         space = problem.space
@@ -32,9 +34,9 @@ class SolutionSurrogate(Surrogate):
         self.inputs = dict(zip(space.names, space.axes, strict=True))
         self.outputs = tuple(problem.fields)
         self.device = like.device
-        self.doubt = doubt
+        self.caveat = caveat
         self.error_spread = 0.8
-        self._values = lambda x: values(x.to(like.dtype)).double()
+        self._values = full_precision()(lambda x: values(x.to(like.dtype)).double())
         self._columns = list(member_columns(problem))
         self.coordinates = tuple(n for k, n in enumerate(space.names) if k not in self._columns)
         shared = space.from_unit(unit_lattice(233, space.d)).to(self.device)
@@ -48,18 +50,18 @@ class SolutionSurrogate(Surrogate):
         self._members = None if members.unit is None else members.unit.to(shared)
         spread = members.variance(self._values(members.x)).sqrt()
         spread = spread.maximum(1e-3 * spread.amax(0))
-        #: ``(k, M)``: of each member's error, in the fields' units.
+        #: ``(k, M)``: the logarithm of each member's RMS error, in the fields' units.
         self._logs = (shares[:, None].clamp(max=10) * spread).clamp(min=1e-100).log().T
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         x = points.flatten(0, 1)
-        mean = torch.cat([self._values(part) for part in x.split(2**13 if x.is_cpu else 2**18)])
+        mean = torch.cat([self._values(part) for part in x.split(chunk_size(x.device, 128, 2**20))])
         if not self.problem.geometry.shaped.isdisjoint(self._columns):
             mean = mean.masked_fill(self.problem.geometry.in_a_hole(x)[:, None], torch.nan)
         mean = mean.unflatten(0, points.shape[:2])
         if self._members is None:
             return mean, self._logs[:, 0].exp().expand_as(mean)
-        # The members differ within a set only if a parameter was controlled.
+        # The points of one set share their parameters, unless an experiment controls one.
         own = points[:, :, self._columns]
         own = own[:, :1] if bool((own[0] == own[0, 0]).all()) else own
         unit = parameter_space(self.problem).to_unit(own.flatten(0, 1))

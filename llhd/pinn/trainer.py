@@ -12,6 +12,8 @@ import torch
 
 from llhd._common.checks import Device, as_count, as_device, as_positive
 from llhd._common.containers import Table
+from llhd._device.budget import budget_for, overriding
+from llhd._device.precision import full_precision
 from llhd._storage.archive import parsing
 from llhd._storage.atomic import PathLike
 from llhd.designs import LatticeDesign
@@ -21,10 +23,10 @@ from llhd.pinn.optim.base import Optimizer
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.pinn.training import checkpoint as checkpoints
-from llhd.pinn.training import report, warm_start
+from llhd.pinn.training import old_checkpoints, report, warm_start
 from llhd.pinn.training.fixed_steps import FixedTraining
 from llhd.pinn.training.monitor import Monitor, Status
-from llhd.pinn.training.settings import Settings
+from llhd.pinn.training.settings import Settings, resolve
 from llhd.warnings import warn
 
 
@@ -63,8 +65,8 @@ def solve(
     Args:
         problem: the equation, with its conditions and any data.
         tolerance: train until ``estimated_error`` is below this, and warn if it is not.
-        time_limit: seconds after which to stop with the best so far. A limit above the preset's
-            budget raises it.
+        time_limit: seconds after which to stop with the best so far. Training that adapts goes on
+            for all of them while that pays, beyond the preset's budget.
         preset: ``"default"``, ``"thorough"`` for a larger budget, ``"precise"`` to go on from the
             default's result towards rounding, ``"accurate"``, or ``"cited"`` for the paper's
             protocol.
@@ -174,16 +176,21 @@ def solve_ensemble(
     time_limit = None if time_limit is None else as_positive(time_limit, "time_limit")
     like = torch.empty(0, device=as_device(device), dtype=dtype)
     monitor = Monitor(like.device, progress, time_limit, callback)
-    resuming = checkpoint is not None and Path(checkpoint).exists()
-    saved = checkpoints.load(checkpoint, like.device) if checkpoint and resuming else None
-    problem = checkpoints.problem_for(problem, saved)
+    saved = None
+    budget = budget_for(like.device).of_training()
+    if checkpoint and Path(checkpoint).exists():
+        saved = old_checkpoints.upgraded(checkpoints.load(checkpoint, like.device))
+        problem = old_checkpoints.problem_for(problem, saved)
+        with parsing(checkpoint):
+            budget = {name: as_positive(saved.budget[name], name) for name in budget}
+            budget["weights"] = int(budget["weights"])
     chosen = [secrets.randbits(32) if s is None else as_count(s, "seed", 0) for s in wanted]
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds
     options["network"] = warm_start.choose_network(problem, options.get("network"), start)
     refinable = dtype == torch.float64 and not problem.data
     if options.get("refine") is None and refinable and warm_start.was_refined(start):
-        options["refine"] = True  # or going on would lose digits
+        options["refine"] = True  # without refinement the result would be worse than its start
     warm = warm_start.from_solution(problem, start)
     settings = _settings(problem, options, warm, time_limit, saved)
     if dtype != torch.float64:
@@ -195,23 +202,25 @@ def solve_ensemble(
             settings = checkpoints.as_started(settings, saved)
     description = checkpoints.describe_run(problem, settings, dtype)
     if checkpoint and saved:
+        description = old_checkpoints.as_recorded(description, saved)
         checkpoints.require_same_run(checkpoint, saved, description, chosen)
 
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(), overriding(**budget):
         training: AdaptiveTraining | FixedTraining
         if settings.work or settings.refine or settings.time is not None:
-            training = AdaptiveTraining(problem, settings, chosen, warm, like)
+            training = AdaptiveTraining(problem, settings, chosen, warm, like, monitor.deadline)
         else:
             training = FixedTraining(problem, settings, chosen, warm, like, saved)
         if checkpoint and saved:
-            checkpoints.require_same_probe(checkpoint, saved, training.probe, problem)
+            terms = old_checkpoints.comparable_terms(problem, saved)
+            checkpoints.require_same_probe(checkpoint, saved, training.probe, terms)
             with parsing(checkpoint):
                 training.resume(saved)
 
         def save() -> None:
             if checkpoint is not None:
-                state = checkpoints.Saved(chosen, description, training.probe, *training.state())
-                checkpoints.save(checkpoint, state)
+                start = chosen, description, budget, training.probe
+                checkpoints.save(checkpoint, checkpoints.Saved(*start, *training.state()))
 
         outcomes = list(training.outcomes(monitor.follow(training, training.total, save)))
     for outcome in outcomes:
@@ -233,7 +242,10 @@ def _settings(
                 "start was marched in windows, which cannot be joined; leave march= out"
             )
         options = {**options, "march": problem.space.names[warm.time]}
-    settings = checkpoints.settings_for(problem, options, saved)
+    if saved is None:
+        settings = resolve(problem, **options)
+    else:
+        settings = old_checkpoints.settings_for(problem, options, saved)
     if settings.work and time_limit:
         settings = replace(settings, work=max(settings.work, time_limit))
     return settings

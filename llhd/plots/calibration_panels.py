@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from llhd._common.containers import on_host
 from llhd.calibration import PlausibleRegion, Posterior
-from llhd.calibration.problem.noise import families
+from llhd.calibration.posterior import bands_of, record_of
+from llhd.calibration.problem.noise import series_names
 from llhd.calibration.record import Record
 
 MOST_PANELS = 12
@@ -83,17 +84,17 @@ def _histogram(ax: Axes, values: np.ndarray) -> None:
 
 
 def draw_fit(figure: Figure, posterior: Posterior) -> np.ndarray:
-    record = posterior._record
+    record = record_of(posterior)
     found = record.measurements
     outputs = [record.outputs[k] for k in found.output.tolist()]
-    family = families(Counter(outputs))
-    titles = np.array([family[name] for name in outputs])
+    series_of = series_names(Counter(outputs))
+    titles = np.array([series_of[name] for name in outputs])
     shown = list(dict.fromkeys(titles.tolist()))[:MOST_PANELS]
     across = min(len(shown), 3)
     down = math.ceil(len(shown) / across)
     figure.set_size_inches(1.5 + 3.8 * across, 0.5 + 3 * down)
     axes = np.array([figure.add_subplot(down, across, k + 1) for k in range(len(shown))])
-    table = np.vstack([on_host(posterior._bands), on_host(found.values)])
+    table = np.vstack([on_host(bands_of(posterior)), on_host(found.values)])
     for ax, title in zip(axes, shown, strict=True):
         own = titles == title
         x, label, is_curve = _abscissa(record, own)

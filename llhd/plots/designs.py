@@ -76,11 +76,11 @@ def windows(
     >>> plan = llhd.RepeatedDesign(50, 18, (1, 7))
     >>> ax = llhd.plots.windows(plan, [[0.3, 0.6]])
     """
-    from llhd.gp import WindowGP
+    from llhd.gp.window_gp import WindowGP, windows_of
 
     if not isinstance(plan, RepeatedDesign) or plan.d != 2:
         raise ValueError("windows are drawn for a repeated design of two inputs")
-    layout = WindowGP(plan, method=method)._make_windows()
+    layout = windows_of(WindowGP(plan, method=method))
     x, points = as_points(queries, plan.space.names, "queries", CPU).detach(), plan.points().numpy()
     corners = layout.locate(plan.space.to_unit(x))
     ax = given_or_new_axes(ax)

@@ -9,6 +9,7 @@ import torch
 from matplotlib.axes import Axes
 
 from llhd.designs.columns import as_columns
+from llhd.gp.base import fitted_state
 from llhd.space import Log, Space, subspace
 
 if TYPE_CHECKING:
@@ -29,11 +30,11 @@ class HeldOutRuns(NamedTuple):
 
 
 def held_out_runs(gp: Emulator, output: int) -> HeldOutRuns:
-    fitted = gp._require_fitted()
+    fitted = fitted_state(gp)
     if not isinstance(output, int) or not 0 <= output < len(gp.names):
         raise ValueError(f"output must be a number from 0 to {len(gp.names) - 1}, not {output!r}")
-    if gp._assessment is not None and gp._assessment.held_out is not None:
-        rows, errors, std = gp._assessment.held_out
+    if fitted.assessment is not None and fitted.assessment.held_out is not None:
+        rows, errors, std = fitted.assessment.held_out
     else:
         rows = torch.arange(0, len(fitted.y), 1 + len(fitted.y) // MOST_RUNS, device=gp.device)
         errors, std = (part.view(len(rows), -1).T for part in gp.loo(rows)[:2])

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.search.scorers import PLANE_LIMIT, PLANE_SAMPLE, Scorer, make_scorer
 from llhd.search.units import draw, pool_size, whole_copies
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from llhd._common.checks import CPU, as_count, as_rng, as_size, choose
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.criteria.lattice import LATTICE_CRITERIA, lattice_score
 from llhd.criteria.pairwise import POWER
 from llhd.criteria.planar import plane_score

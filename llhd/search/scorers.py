@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd.criteria.lattice import level_bernoulli
 from llhd.criteria.pairwise import POWER, poisson_kernel
 from llhd.criteria.planar import plane_score

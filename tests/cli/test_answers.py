@@ -9,7 +9,6 @@ import pytest
 
 from llhd.gp import Emulator
 from llhd.gp.analysis import active_learning
-from llhd.gp.validation import cross_validation
 
 INPUTS = "name,low,high,scale,values\nspeed,1,2,,\n$x^,1,9,log,\nalloy,,,category,steel|brass\n"
 
@@ -21,8 +20,8 @@ def simulate(source, target, outputs=1):
 
 
 @pytest.fixture
-def planned(cli, monkeypatch):
-    monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+def planned(cli, monkeypatch, budget):
+    budget(refit_runs=0)
     monkeypatch.setattr(active_learning, "CELL", 300)
     Path("inputs.csv").write_text(INPUTS)
     cli("design inputs.csv --runs 30 --kind auto --seed 0")

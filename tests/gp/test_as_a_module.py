@@ -13,7 +13,6 @@ from gpytorch import kernels
 
 import llhd
 from llhd.gp import Emulator, WindowGP
-from llhd.gp.predictors import local_gp
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed", "ignore::DeprecationWarning")
 PLAN = llhd.repeated_design(400, 2, window=60, seed=0)
@@ -110,10 +109,10 @@ def test_outputs_keep_their_names_order_and_masks():
         gp.fit(results.drop(columns="run")[::-1].reset_index(drop=True))
 
 
-def test_stored_factors_keep_to_their_limit_over_all_outputs(monkeypatch):
+def test_stored_factors_keep_to_their_limit_over_all_outputs(budget):
     y = torch.stack([smooth(RUNS), ripple(RUNS), RUNS[:, 0]], 1)
     roomy = WindowGP(PLAN, "matern32").fit(y)
-    monkeypatch.setattr(local_gp, "FACTOR_MEMORY", roomy.layer.cache.factor.nbytes // 2)
+    budget(store_bytes=roomy.layer.cache.factor.nbytes // 2)
     lean = copy.deepcopy(roomy)
     lean.load_state_dict(roomy.state_dict())
     torch.testing.assert_close(lean.predict(X, True), roomy.predict(X, True))

@@ -10,9 +10,8 @@ from scipy import stats
 import llhd
 from llhd.designs import auto
 from llhd.gp import Emulator, WindowGP
-from llhd.gp.fitting import context, exact_fit, two_level_fit
+from llhd.gp.fitting import exact_fit, two_level_fit
 from llhd.gp.predictors import global_solve
-from llhd.gp.validation import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 X = llhd.sample("iid", 1000, 3, seed=1)
@@ -33,22 +32,21 @@ def honest(gp, x, y):
 
 
 @pytest.fixture
-def small_limits(monkeypatch):
+def small_limits(monkeypatch, budget):
     """So that a few hundred runs take the route of tens of thousands."""
-    monkeypatch.setattr(exact_fit, "EXACT_MEAN", 500)
-    monkeypatch.setattr(context, "SEARCH_RUNS", 300)
+    budget(exact_runs=500, search_runs=300)
     monkeypatch.setattr(two_level_fit, "WINDOWS", (32, 96))
-    monkeypatch.setattr(global_solve, "MAX_CENTRES", 128)
+    budget(centres=128)
     monkeypatch.setattr(global_solve, "BLOCK", 32)
-    monkeypatch.setattr(global_solve, "MAX_CANDIDATES", 1000)
+    budget(candidates=1000)
     monkeypatch.setattr(auto, "MIN_REPEATED", 501)
     monkeypatch.setattr(auto, "WINDOW", 100)
 
 
 @pytest.fixture(autouse=True)
-def one_fit(monkeypatch, request):
+def one_fit(budget, request):
     if "folds" not in request.node.name:
-        monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+        budget(refit_runs=0)
 
 
 @pytest.mark.parametrize("ridge", [False, True])
@@ -163,11 +161,13 @@ def test_outputs_fail_in_different_runs():
 
 
 @pytest.mark.parametrize("route", ["std windows", "scattered", "repeated", "plan and extra"])
-def test_larger_fits_are_accurate_honest_and_stored(small_limits, monkeypatch, tmp_path, route):
+def test_larger_fits_are_accurate_honest_and_stored(
+    small_limits, monkeypatch, budget, tmp_path, route
+):
     plan = llhd.auto_design(3000, 3, seed=0)
     x, points = plan, plan.points()
     if route == "std windows":
-        monkeypatch.setattr(exact_fit, "EXACT_STD", 100)
+        budget(exact_std_runs=100)
         monkeypatch.setattr(exact_fit, "STD_WINDOWS", (70, 150))
         x = points = llhd.sample("sobol", 500, 3, seed=0)
     elif route == "scattered":

@@ -11,7 +11,6 @@ from gpytorch import kernels
 import llhd
 from llhd.experiments.functions import FUNCTIONS
 from llhd.gp import WindowGP
-from llhd.gp.predictors import local_gp
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 PLAN = llhd.repeated_design(600, 2, window=60, seed=0)
@@ -156,10 +155,10 @@ def test_a_plain_lattice_is_one_window():
     ).abs().max() < 1e-4
 
 
-def test_little_memory_and_any_batching_give_the_same(fitted, monkeypatch):
+def test_little_memory_and_any_batching_give_the_same(fitted, budget):
     many = llhd.sample("iid", 200_000, 2, seed=2)
     expected = [part[:300] for part in fitted.predict(many, True)]
-    monkeypatch.setattr(local_gp, "WEIGHT_MEMORY", 1)
+    budget(store_bytes=1)
     lean = WindowGP(PLAN, "matern52", nugget=1e-6).fit(fitted.y)
     torch.testing.assert_close(list(lean.predict(many[:300], True)), expected)
     assert lean.layer.cache is None

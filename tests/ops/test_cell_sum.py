@@ -17,17 +17,17 @@ DTYPES = [torch.float32, torch.float64]
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_tensor_operations_give_the_definition(family):
-    level, unit = self_check.made_up_level(family, torch.float64)
-    for point, found in zip(unit, level(unit), strict=True):
-        z, *additive = splines.look_up(level.table, point[None])[0].T
+    kernel_sum, unit = self_check.made_up_sum(family, torch.float64)
+    for point, found in zip(unit, kernel_sum(unit), strict=True):
+        z, *additive = splines.look_up(kernel_sum.table, point[None])[0].T
         cell = 0 if z[0] <= 0.5 else 1 if z[2] <= 0.6 else 2
-        first, second, count = level.blocks[cell]
-        centres = level.centres[first : first + count, :3].mT.flatten(0, 1) / -2
-        weights = level.weights[second : second + count].mT.flatten(0, 1)
-        v = (z @ level.mixing if family in self_check.TILTED else z) - level.origin[cell]
+        first, second, count = kernel_sum.blocks[cell]
+        centres = kernel_sum.centres[first : first + count, :3].mT.flatten(0, 1) / -2
+        weights = kernel_sum.weights[second : second + count].mT.flatten(0, 1)
+        v = (z @ kernel_sum.mixing if family in self_check.TILTED else z) - kernel_sum.origin[cell]
         row = FAMILIES[family].profile((v - centres).square().sum(1))
-        expected = torch.stack(additive).sum(1) + level.constant[cell]
-        expected[:2] += v @ level.slopes[cell] + row @ weights
+        expected = torch.stack(additive).sum(1) + kernel_sum.constant[cell]
+        expected[:2] += v @ kernel_sum.slopes[cell] + row @ weights
         torch.testing.assert_close(found, expected, rtol=1e-12, atol=0)
 
 
@@ -35,10 +35,10 @@ def test_tensor_operations_give_the_definition(family):
 def test_the_cpu_kernel_over_several_groups_and_threads(dtype, monkeypatch):
     assert self_check.agrees(numba_cpu, torch.device("cpu"))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
-    level, _ = self_check.made_up_level("matern52", dtype)
+    kernel_sum, _ = self_check.made_up_sum("matern52", dtype)
     unit = torch.from_numpy(np.random.default_rng(0).uniform(-0.2, 1.2, (40_000, 3)))
-    found = numba_cpu.evaluate(unit, level.tensors(), code_of("matern52"), level.depth)
-    torch.testing.assert_close(found, level(unit), rtol=50 * torch.finfo(dtype).eps, atol=0)
+    found = numba_cpu.evaluate(unit, kernel_sum.tensors(), code_of("matern52"), kernel_sum.depth)
+    torch.testing.assert_close(found, kernel_sum(unit), rtol=50 * torch.finfo(dtype).eps, atol=0)
 
 
 def test_the_triton_kernels_in_their_interpreter(python):

@@ -32,10 +32,10 @@ GROUP, BUCKETS = 8192, 1024
 TILE = 20_000
 
 
-def evaluate(unit: Tensor, level: Sequence[Tensor], family: int, depth: int) -> Tensor:
+def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
     """As ``Level.forward``, for that level's ``tensors``."""
-    out = unit.new_empty(len(unit), level[0].shape[-1] - 1)
-    arrays = [part.contiguous().numpy() for part in (unit, out, *level)]
+    out = unit.new_empty(len(unit), kernel_sum[0].shape[-1] - 1)
+    arrays = [part.contiguous().numpy() for part in (unit, out, *kernel_sum)]
     work = lambda _, start, stop: _evaluate(start, stop, family, depth, *arrays)
     in_threads(work, len(unit), min(1 + len(unit) // 2048, 4 * torch.get_num_threads()))
     return out

@@ -7,27 +7,28 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from llhd._common.containers import is_symbolic
+from llhd._common.containers import carries_derivatives, is_symbolic
 from llhd._ops.cell_sum import reference
-from llhd._ops.cell_sum.reference import Level
+from llhd._ops.cell_sum.reference import CellSum
 from llhd._ops.dispatch import Operation
 from llhd._ops.families import FAMILIES, code_of
-from llhd._ops.stationary import carries_derivatives
 
 CELL_SUM = Operation("llhd._ops.cell_sum")
 #: From this many outputs of one expansion, matrix products beat a sum for each.
 MANY_OUTPUTS = 8
 
 
-def evaluate(level: Level, unit: Tensor) -> Tensor:
+def evaluate(kernel_sum: CellSum, unit: Tensor) -> Tensor:
     """``level(unit)``, by the fastest way that serves the caller."""
     if is_symbolic(unit):
-        return level(unit)
-    by_products = len(level.origin) == 1 and level.weights.shape[1] >= MANY_OUTPUTS
-    fusible = FAMILIES[level.family].fused and not carries_derivatives(unit)
+        return kernel_sum(unit)
+    by_products = len(kernel_sum.origin) == 1 and kernel_sum.weights.shape[1] >= MANY_OUTPUTS
+    fusible = FAMILIES[kernel_sum.family].fused and not carries_derivatives(unit)
     if fusible and not by_products and len(unit) and unit.device.type in ("cpu", "cuda"):
-        return torch.ops.llhd.level(unit, level.tensors(), code_of(level.family), level.depth)
-    return reference.in_chunks(level, unit)
+        return torch.ops.llhd.cell_sum(
+            unit, kernel_sum.tensors(), code_of(kernel_sum.family), kernel_sum.depth
+        )
+    return reference.in_chunks(kernel_sum, unit)
 
 
 def _run(unit: Tensor, tensors: Sequence[Tensor], family: int, depth: int) -> Tensor:
@@ -35,5 +36,5 @@ def _run(unit: Tensor, tensors: Sequence[Tensor], family: int, depth: int) -> Te
 
 
 _library = torch.library.Library("llhd", "DEF")
-_library.define("level(Tensor unit, Tensor[] level, int family, int depth) -> Tensor")
-_library.impl("level", _run, "CompositeExplicitAutograd")
+_library.define("cell_sum(Tensor unit, Tensor[] arrays, int family, int depth) -> Tensor")
+_library.impl("cell_sum", _run, "CompositeExplicitAutograd")

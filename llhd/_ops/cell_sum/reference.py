@@ -17,11 +17,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd._device.memory import chunk_size
+from llhd._common.containers import carries_derivatives, is_symbolic
+from llhd._device.budget import chunk_size
+from llhd._device.precision import full_precision
 from llhd._device.state import State, with_fields
 from llhd._ops.cell_sum import splines
 from llhd._ops.families import FAMILIES
 from llhd._ops.stationary import profile_of
+from llhd._ops.tree import descend
 from llhd._ops.window_sum.cache import PANEL, padded
 
 #: The columns of the std.
@@ -38,7 +41,7 @@ class Split(NamedTuple):
 
 
 @with_fields
-class Level(State):
+class CellSum(State):
     """W cells in D inputs, for r outputs. Centres come in blocks of ``PANEL``."""
 
     family: str
@@ -67,17 +70,14 @@ class Level(State):
     def tensors(self) -> list[Tensor]:
         return [getattr(self, name) for name in TENSORS]
 
-    def in_precision(self, dtype: torch.dtype) -> Level:
+    def in_precision(self, dtype: torch.dtype) -> CellSum:
         centres, weights = self.centres.to(dtype), self.weights.to(dtype)
         return dataclasses.replace(self, centres=centres, weights=weights)
 
     def locate(self, z: Tensor) -> Tensor:
         """The cell ``(q,)`` of each point, given its kernel coordinates."""
-        node = torch.full_like(z[:, :1], len(self.axis) - 1, dtype=torch.int64)
-        for _ in range(self.depth):
-            above = z.gather(1, self.axis[node]) > self.border[node]
-            node = self.branches.flatten()[2 * node + above.long()]
-        return node[:, 0]
+        root = len(self.axis) - 1
+        return descend(z, root, self.depth, self.axis, self.border, self.branches)[:, 0]
 
     def mixed(self, z: Tensor) -> Tensor:
         return z @ self.mixing if len(self.mixing) else z
@@ -95,33 +95,43 @@ class Level(State):
     def _expansion(self, local: Tensor, cell: Tensor) -> Tensor:
         length = local.square().sum(1, keepdim=True)
         lifted = pad(local, (0, 1), value=1.0)
-        if len(self.origin) == 1:  # plain matrix products, with no copy for each query
-            square = lifted @ self.centres.transpose(0, 1).flatten(1) + length
-            return profile_of(self.family, square) @ self.weights.mT.flatten(0, 1)
+        if len(self.origin) == 1:  # Plain matrix products need no copy for each query.
+            centres, weights = self.centres, self.weights
+            if is_symbolic(local) or carries_derivatives(local):
+                # These products run again outside llhd, where TF32 or autocast may be on.
+                lifted, centres, weights = lifted.double(), centres.double(), weights.double()
+            square = lifted @ centres.transpose(0, 1).flatten(1) + length
+            return profile_of(self.family, square) @ weights.mT.flatten(0, 1)
         first_centres, first_weights, count = self.blocks[cell, :, None].unbind(1)
         steps = torch.arange(self.longest, device=cell.device)
         used = steps < count
         steps = steps * used
-        products = (lifted[:, None, None] @ self.centres[first_centres + steps])[:, :, 0]
+        # Sums of elementwise products are as fast here, and no setting lowers their precision.
+        products = (lifted[:, None, :, None] * self.centres[first_centres + steps]).sum(2)
         rows = profile_of(self.family, products + length[..., None]) * used[..., None]
-        return (self.weights[first_weights + steps] @ rows[..., None])[..., 0].sum(1)
+        return (self.weights[first_weights + steps] * rows[:, :, None]).sum((1, 3))
 
 
 #: A level's tensors, in the order in which the fused kernels take them.
-TENSORS = tuple(field.name for field in dataclasses.fields(Level))[3:]
+TENSORS = tuple(field.name for field in dataclasses.fields(CellSum))[3:]
 
 
-def evaluate(unit: Tensor, level: Sequence[Tensor], family: int, depth: int) -> Tensor:
+def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
     """``Level.forward``, with the arguments that the fused forms take."""
-    longest = int(level[TENSORS.index("blocks")][:, 2].max())
-    return in_chunks(Level(list(FAMILIES)[family], depth, longest, *level), unit)
+    longest = int(kernel_sum[TENSORS.index("blocks")][:, 2].max())
+    return in_chunks(CellSum(list(FAMILIES)[family], depth, longest, *kernel_sum), unit)
 
 
-def in_chunks(level: Level, unit: Tensor) -> Tensor:
-    copied = 1 if len(level.origin) == 1 else level.centres.shape[1] + level.weights.shape[1]
-    entries = level.longest * PANEL * copied + level.table[:, 0].numel()
+@full_precision()
+def in_chunks(kernel_sum: CellSum, unit: Tensor) -> Tensor:
+    copied = (
+        1
+        if len(kernel_sum.origin) == 1
+        else kernel_sum.centres.shape[1] + kernel_sum.weights.shape[1]
+    )
+    entries = kernel_sum.longest * PANEL * copied + kernel_sum.table[:, 0].numel()
     step = max(64, chunk_size(unit.device, entries, 2**18))
-    return torch.cat([level(part) for part in unit.split(step)])
+    return torch.cat([kernel_sum(part) for part in unit.split(step)])
 
 
 def pack_centres(local: Tensor) -> Tensor:
@@ -160,33 +170,44 @@ def assemble(
     by_cell: Sequence[Tensor],
     *packed: Tensor,
     mixing: Tensor | None = None,
-) -> Level:
+) -> CellSum:
     """``by_cell`` has the origins, the means' constants, the slopes and the blocks."""
     origin, constant, slopes, blocks = (part.contiguous() for part in by_cell)
     depth, *tree = flat_tree(root, len(origin))
     mixing = origin[:0].clone() if mixing is None else mixing.contiguous()
     rest = *tree, mixing, origin, pad(constant, (0, STDS)), slopes, blocks, *packed
-    return Level(family, depth, int(blocks[:, 2].max()), table, *rest)
+    return CellSum(family, depth, int(blocks[:, 2].max()), table, *rest)
 
 
-def require_consistent(level: Level, inputs: int) -> None:
+def require_consistent(kernel_sum: CellSum, inputs: int) -> None:
     """The fused kernels check no index, so a file must not lead them astray."""
-    cells, nodes, outputs = len(level.origin), len(level.axis), level.weights.shape[1]
+    cells, nodes, outputs = (
+        len(kernel_sum.origin),
+        len(kernel_sum.axis),
+        kernel_sum.weights.shape[1],
+    )
     columns = outputs + STDS
-    shapes = [(inputs, max(3, level.table.shape[1]), 4, 1 + columns), (nodes,), (nodes,)]
-    shapes += [(nodes, 2), (inputs if len(level.mixing) else 0, inputs)]
+    shapes = [(inputs, max(3, kernel_sum.table.shape[1]), 4, 1 + columns), (nodes,), (nodes,)]
+    shapes += [(nodes, 2), (inputs if len(kernel_sum.mixing) else 0, inputs)]
     shapes += [(cells, inputs), (cells, columns), (cells, inputs, outputs), (cells, 3)]
-    shapes += [(len(level.centres), inputs + 1, PANEL), (len(level.weights), outputs, PANEL)]
+    shapes += [
+        (len(kernel_sum.centres), inputs + 1, PANEL),
+        (len(kernel_sum.weights), outputs, PANEL),
+    ]
     double, whole = torch.float64, torch.int64
-    own = torch.float32 if level.weights.dtype == torch.float32 else double
+    own = torch.float32 if kernel_sum.weights.dtype == torch.float32 else double
     kinds = double, whole, double, whole, double, double, double, double, whole, own, own
-    if [(part.shape, part.dtype) for part in level.tensors()] != [*zip(shapes, kinds, strict=True)]:
+    if [(part.shape, part.dtype) for part in kernel_sum.tensors()] != [
+        *zip(shapes, kinds, strict=True)
+    ]:
         raise ValueError("its arrays do not match")
-    ends = (level.blocks[:, :2] + level.blocks[:, 2:]).amax(0).tolist()
-    reached = level.branches.new_tensor([nodes - 1])
-    for _ in range(min(level.depth, nodes)):
-        reached = level.branches[reached].unique()
-    lowest = min(int(part.min()) for part in (level.axis, level.branches, level.blocks))
-    inside = level.axis.max() < inputs and reached.max() < cells and lowest >= 0
-    if not inside or ends[0] > len(level.centres) or ends[1] > len(level.weights):
+    ends = (kernel_sum.blocks[:, :2] + kernel_sum.blocks[:, 2:]).amax(0).tolist()
+    reached = kernel_sum.branches.new_tensor([nodes - 1])
+    for _ in range(min(kernel_sum.depth, nodes)):
+        reached = kernel_sum.branches[reached].unique()
+    lowest = min(
+        int(part.min()) for part in (kernel_sum.axis, kernel_sum.branches, kernel_sum.blocks)
+    )
+    inside = kernel_sum.axis.max() < inputs and reached.max() < cells and lowest >= 0
+    if not inside or ends[0] > len(kernel_sum.centres) or ends[1] > len(kernel_sum.weights):
         raise ValueError("an index is out of range")

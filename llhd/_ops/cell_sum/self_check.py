@@ -7,7 +7,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from llhd._ops.cell_sum.reference import STDS, Level, Split, assemble, pack, pack_centres
+from llhd._ops.cell_sum.reference import STDS, CellSum, Split, assemble, pack, pack_centres
 from llhd._ops.families import FAMILIES, code_of
 from llhd._ops.window_sum.cache import PANEL
 
@@ -15,7 +15,7 @@ from llhd._ops.window_sum.cache import PANEL
 TILTED = ("rbf", "matern52")
 
 
-def made_up_level(family: str, dtype: torch.dtype) -> tuple[Level, Tensor]:
+def made_up_sum(family: str, dtype: torch.dtype) -> tuple[CellSum, Tensor]:
     """Three cells of unlike size for two outputs, and queries in and around the box."""
     generator = torch.Generator().manual_seed(0)
     with torch.device("cpu"):
@@ -27,16 +27,16 @@ def made_up_level(family: str, dtype: torch.dtype) -> tuple[Level, Tensor]:
         root = Split(0, 0.5, 0, Split(2, 0.6, 1, 2))
         packed = pack_centres(draw(3 * PANEL, 3)), pack(draw(5 * PANEL, 2))
         mixing = draw(3, 3) if family in TILTED else None
-        level = assemble(family, table, root, by_cell, *packed, mixing=mixing)
-        return level.in_precision(dtype), 1.2 * draw(40, 3) - 0.1
+        kernel_sum = assemble(family, table, root, by_cell, *packed, mixing=mixing)
+        return kernel_sum.in_precision(dtype), 1.2 * draw(40, 3) - 0.1
 
 
 def disagreement(fused: ModuleType, device: torch.device, family: str, dtype: torch.dtype) -> float:
     """From the CPU's tensor operations, in units of that dtype's rounding."""
-    level, unit = made_up_level(family, dtype)
-    expected = level(unit)
-    tensors = level.to(device).tensors()
-    found = fused.evaluate(unit.to(device), tensors, code_of(family), level.depth).cpu()
+    kernel_sum, unit = made_up_sum(family, dtype)
+    expected = kernel_sum(unit)
+    tensors = kernel_sum.to(device).tensors()
+    found = fused.evaluate(unit.to(device), tensors, code_of(family), kernel_sum.depth).cpu()
     return float(((found - expected) / expected).abs().max()) / torch.finfo(dtype).eps
 
 

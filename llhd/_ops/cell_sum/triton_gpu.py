@@ -15,9 +15,9 @@ FAR = tl.constexpr(splines.FAR)
 BLOCK = 32
 
 
-def evaluate(unit: Tensor, level: Sequence[Tensor], family: int, depth: int) -> Tensor:
+def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
     """As ``Level.forward``, for that level's ``tensors``."""
-    table, axis, *by_node, mixing, origin, constant, slopes, blocks, centres, weights = level
+    table, axis, *by_node, mixing, origin, constant, slopes, blocks, centres, weights = kernel_sum
     count, d = unit.shape
     columns, outputs = constant.shape[1], weights.shape[1]
     out = unit.new_empty(count, columns)

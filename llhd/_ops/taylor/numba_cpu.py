@@ -132,22 +132,22 @@ def _tiles(
     place: tuple[int, ...],
 ) -> None:
     """``ends`` takes the network's derivatives, or for a backward task holds their cotangent."""
-    members, entries, length = inputs.shape
+    seeds, entries, length = inputs.shape
     depth, fields, units = len(layers), ends.shape[1], layers[:, :2].max()
     h, z = np.empty((depth, units, keys, WIDTH)), np.empty((depth, units, keys, WIDTH))
     h[0] = 0
     g = np.empty((2, units, keys, WIDTH))
     wide = (units + WIDTH - 1) // WIDTH * WIDTH * (task == GRADIENT)
     turned, sums = np.zeros((keys * WIDTH, wide)), np.empty((depth, units, wide))
-    for member in range(members):
-        weights, at = theta[member], place[0] + member * place[1]
+    for seed in range(seeds):
+        weights, at = theta[seed], place[0] + seed * place[1]
         sums[:] = 0
         for point in range(first * WIDTH, last * WIDTH, WIDTH):
             for k in range(entries):
-                store(h, places[k] * WIDTH, load(inputs, (member * entries + k) * length + point))
+                store(h, places[k] * WIDTH, load(inputs, (seed * entries + k) * length + point))
             _forward(weights, layers, chain, h, z)
             for k in range(fields * keys):
-                end = (member * fields * keys + k) * length + point
+                end = (seed * fields * keys + k) * length + point
                 if task == FORWARD:
                     store(ends, end, load(z[depth - 1], k * WIDTH))
                 else:

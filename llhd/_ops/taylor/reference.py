@@ -66,12 +66,12 @@ class Layers:
         self, theta: Tensor, h: Tensor, keys: Sequence[Key], direction: Tensor | None = None
     ) -> tuple[Tensor, Any]:
         """``forward`` from dense inputs. A ``direction`` of the weights is the last input."""
-        members, _, _, n = h.shape
+        seeds, _, _, n = h.shape
         half = len(keys) // 2
         moves = [] if direction is None else list(self.split(direction))
         tape = _Tape(tuple(keys), [], [], [])
-        wide = (members, self.width, len(keys), n)
-        narrow = (members, self.width, n)
+        wide = (seeds, self.width, len(keys), n)
+        narrow = (seeds, self.width, n)
         take = self.workspace.take
         for layer, (weight, bias) in enumerate(self.split(theta)):
             tape.weights.append(weight)

@@ -95,7 +95,7 @@ class PredictionCache(State):
     points: Tensor
     classes: Tensor
     weights: Tensor
-    level: Tensor
+    constant: Tensor
     squares: Tensor
     usable: Tensor
     factor: Tensor | None = None

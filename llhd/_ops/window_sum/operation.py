@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from llhd._common.containers import carries_derivatives
 from llhd._ops.dispatch import Operation
-from llhd._ops.stationary import carries_derivatives
 from llhd._ops.window_sum import reference
 from llhd._ops.window_sum.cache import Kernels, PredictionCache
 

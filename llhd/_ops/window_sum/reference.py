@@ -11,8 +11,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size, total_memory
+from llhd._device.budget import chunk_size
 from llhd._ops.window_sum.cache import Kernels, PredictionCache, unpack
+
+#: A GPU's tiles take so many of its chunks. Six such tensors are under half of its memory.
+GPU_CHUNKS = 4
 
 
 def evaluate(
@@ -44,14 +47,13 @@ def by_tiles(
     It gives their kernel rows ``(K, B, T, M)``, and each row times its weights ``(K, B·T)``.
     """
     outputs, _, _, m = cache.points.shape
-    room = _gpu_entries(window.device)
     # A tile that also streams a factor must be tall enough to pay for that.
-    most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19, room)
+    most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19, GPU_CHUNKS)
     most = most if features is None else max(most, 2 * m)
     index, classes, place = tiles(cache.classes[window], cache.points.shape[1], most)
     copied = cache.points[0, 0].numel()
     copied += 0 if features is None else m * m // 2
-    step = chunk_size(window.device, outputs * (index.shape[1] * m + copied), 2**19, room)
+    step = chunk_size(window.device, outputs * (index.shape[1] * m + copied), 2**19, GPU_CHUNKS)
     sums = []
     known = []
     for part, kinds in zip(index.split(step), classes.split(step), strict=True):
@@ -60,11 +62,6 @@ def by_tiles(
         if features is not None:
             known.append(_explained(cache, rows, features[:, part], kinds, window[part]).flatten(1))
     return torch.cat(sums, 1)[:, place], torch.cat(known, 1)[:, place] if known else None
-
-
-def _gpu_entries(device: torch.device) -> int:
-    """A chunk takes up to six tensors of this size, which is under half of the GPU's memory."""
-    return min(2**27, total_memory(device) // 128) if device.type == "cuda" else 2**25
 
 
 def tiles(kinds: Tensor, count: int, most: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -123,7 +120,7 @@ def _lost_to_failures(repairs: Tensor, rows: Tensor, slots: Tensor) -> Tensor:
         rows = rows[:, :, None]
     # Gathering a few repairs at a time bounds the memory.
     entries = rows[:, :, 0].numel() // 2
-    step = chunk_size(rows.device, entries, 2**19, _gpu_entries(rows.device))
+    step = chunk_size(rows.device, entries, 2**19, GPU_CHUNKS)
     first, *others = (
         (rows @ part[:, slots].mT).square().sum(-1) for part in repairs.split(step, 2)
     )

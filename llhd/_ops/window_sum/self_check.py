@@ -36,16 +36,16 @@ def agrees(fused: ModuleType, device: torch.device) -> bool:
     k = len(FUSED)
     queries = made_up(k, 40, 3)
     covariance = _OneOfEachFamily(torch.tensor(list(map(code_of, FUSED)), device=device))
-    level = made_up(k, 4)
+    constant = made_up(k, 4)
     window = torch.arange(40, device=device) // 10
     lower = (made_up(k, 2, 64, 64) / 20 + torch.eye(64, device=device)).tril()
     cache = PredictionCache(
         3 * made_up(k, 2, 3, 64),
         window[::10] // 2,
         made_up(k, 4, 64),
-        level,
-        level,
-        level,
+        constant,
+        constant,
+        constant,
         factor=pack(lower, made_up(k, 2, 64, 3)),
         repairs=made_up(k, 4, 1, 64) / 99,
     )

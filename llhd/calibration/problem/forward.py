@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._statistics.surrogate import Surrogate
 from llhd.calibration.problem.measurements import Measurements
 

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import raise_if_out_of_memory
-from llhd._common.containers import as_tensor, on_host
+from llhd._common.containers import as_tensor, from_dlpack, on_host
+from llhd._device.precision import full_precision
+from llhd._device.user_functions import on_its_device
 from llhd._statistics.surrogate import Surrogate
 from llhd.calibration.problem.measurements import by_name, listed
 from llhd.space import Axis
@@ -35,8 +37,16 @@ def arguments(function: Callable[..., Any], given: Collection[str]) -> list[str]
 
 
 def first_weights(function: Callable[..., Any]) -> Tensor | None:
-    """Of a module, which tell its type and device. None for a plain function."""
+    """A module's first parameter, which tells its dtype. It is None for a plain function."""
     return next(getattr(function, "parameters", lambda: iter(()))(), None)
+
+
+def device_of(function: Callable[..., Any]) -> torch.device | None:
+    """That of a module's parameters or, as in a wrapped solver that has none, of its buffers."""
+    held = first_weights(function)
+    if held is None and isinstance(function, torch.nn.Module):
+        held = next(function.buffers(), None)
+    return None if held is None else held.device
 
 
 class FunctionSurrogate(Surrogate):
@@ -75,7 +85,12 @@ class FunctionSurrogate(Surrogate):
             self._takes_arrays = True
         return result
 
+    @full_precision()
     def _call(self, points: Tensor, as_arrays: bool) -> Any:
+        call = lambda device: self._call_there(points.to(device), as_arrays)
+        return on_its_device("the model", call, points.device)
+
+    def _call_there(self, points: Tensor, as_arrays: bool) -> Any:
         columns = by_name(points.to(self._dtype, copy=True), self.inputs)
         convert = lambda x: on_host(x) if as_arrays else x
         with np.errstate(all="ignore"):  # values that are not finite are counted and reported
@@ -90,7 +105,7 @@ class FunctionSurrogate(Surrogate):
         if isinstance(result, Mapping):
             result = tuple(result[name] for name in self.outputs)
         is_listed = isinstance(result, tuple | list) and len(result) == count
-        if is_listed and any(np.ndim(part) for part in result):
+        if is_listed and any(np.ndim(from_dlpack(part)) for part in result):
             parts = [self._tensor(part) for part in result]
             parts = [part.reshape(len(part), -1) if part.ndim else part for part in parts]
             values = torch.stack(torch.broadcast_tensors(*parts), -1)

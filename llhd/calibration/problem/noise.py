@@ -80,15 +80,15 @@ def read_noise(
     """With each inferred size's law, or None. Their names avoid those ``taken`` by inputs."""
     counts = Counter(outputs[k] for k in found.output.tolist())
     by_output = _by_output(noise, columns, outputs, list(counts), len(found.settings))
-    family = families(counts)
+    series_of = series_names(counts)
     given = np.zeros(len(found.values))
     group = np.full(len(given), -1)
     laws: dict[str, Any] = {}
     for name, own in by_output.items():
         places = np.flatnonzero(found.output.numpy() == outputs.index(name))
         if own is None or is_distribution(own) or isinstance(own, Range):
-            laws.setdefault(family[name], own)
-            group[places] = list(laws).index(family[name])
+            laws.setdefault(series_of[name], own)
+            group[places] = list(laws).index(series_of[name])
         else:
             given[places] = _stds(own, name, columns, found.row.numpy()[places])
     is_single = len(laws) == 1 and "noise" not in taken
@@ -97,7 +97,7 @@ def read_noise(
     return Noise(*tensors, names, lognormal), list(laws.values())
 
 
-def families(counts: Mapping[str, int]) -> dict[str, str]:
+def series_names(counts: Mapping[str, int]) -> dict[str, str]:
     """For each output that was measured so often: the name of its series, or else its own."""
     found: dict[str, str] = {}
     for own in {stem(name) for name in counts}:

@@ -13,10 +13,14 @@ from torch import Tensor
 from llhd._common.checks import Device, as_device, choose, is_finite_number
 from llhd._common.containers import default_names
 from llhd._statistics.priors import UNBOUNDED, Prior, as_prior, limits_of
-from llhd._statistics.surrogate import Surrogate
+from llhd._statistics.surrogate import Surrogate, surrogate_of
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.forward import ForwardModel
-from llhd.calibration.problem.functions import FunctionSurrogate, arguments, first_weights
+from llhd.calibration.problem.functions import (
+    FunctionSurrogate,
+    arguments,
+    device_of,
+)
 from llhd.calibration.problem.measurements import COUNTERS, Columns, Measurements, listed
 from llhd.calibration.problem.noise import Noise, noise_prior, read_noise, taken_from
 from llhd.space import Axis, Choice, Fixed, Space
@@ -51,8 +55,8 @@ def _values(priors: Sequence[Prior], scores: Tensor) -> Tensor:
 
 def own_surrogate(model: Any) -> Surrogate | None:
     """None for a function."""
-    if hasattr(model, "_surrogate"):
-        return model._surrogate()
+    if (surrogate := surrogate_of(model)) is not None:
+        return surrogate
     if not callable(model):
         raise TypeError(
             "model must be an emulator, a solved PINN family or a batched function, not "
@@ -176,8 +180,7 @@ def _function(
     device: Device,
 ) -> FunctionSurrogate:
     """Its outputs are the names that it returns, or else the columns that it does not take."""
-    weights = first_weights(function)
-    where = as_device(weights.device if device is None and weights is not None else device)
+    where = as_device(device_of(function) if device is None else device)
     names = arguments(function, [*laws, *columns]) or [n for n in laws if not n.startswith("noise")]
     if not laws or not names:
         raise ValueError("a function needs a prior for each parameter, as in prior={'k': (0, 1)}")

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from llhd._common.progress import progress_bar
+from llhd._device.budget import budget_for
 from llhd.calibration.sampling.paths import Path
 from llhd.calibration.sampling.population import Population
 
-#: The particles in each half: at least the first, and the second for each coordinate.
-HALF = 1024
+#: The fewest particles for each coordinate, in each half of the population.
 HALF_PER_COORDINATE = 128
 #: The correlation that particles may keep over a stage, before the first draw, and between draws.
 STAGE_MEMORY = 0.45
@@ -41,8 +41,9 @@ class Draws(NamedTuple):
     failures: float
 
 
-def particles_for(d: int, effort: float) -> int:
-    return 2 * max(64, round(effort * max(HALF, HALF_PER_COORDINATE * d)))
+def particles_for(d: int, effort: float, device: torch.device) -> int:
+    half = max(budget_for(device).particles // 2, HALF_PER_COORDINATE * d)
+    return 2 * max(64, round(effort * half))
 
 
 def sample(
@@ -56,7 +57,7 @@ def sample(
     progress: bool | None,
 ) -> Draws:
     """``bounded`` tells the coordinates whose prior has two ends."""
-    count = particles_for(len(bounded), effort)
+    count = particles_for(len(bounded), effort, device)
     population, log_mass = _from_the_prior(path, bounded, count, device, rng)
     rounds = max(2, math.ceil(draws / count))
     steps = lambda most: math.ceil(most * max(1.0, effort))

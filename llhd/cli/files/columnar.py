@@ -11,14 +11,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from llhd._common import cells
 from llhd._storage.atomic import atomic
-from llhd.cli.files.writer import write_table
+from llhd.cli.files.writer import Columns, as_arrow, as_text, write_csv, write_table
 
-#: The columns of one chunk: arrays of NumPy or Arrow, or text.
-Columns = Sequence[Any]
 FORMS = {".xlsx": "xlsx", ".parquet": "parquet", ".pq": "parquet", ".npy": "npy"}
 FORMS |= dict.fromkeys((".tsv", ".tab"), "tsv")
 #: Endings that promise something else than text.
@@ -44,25 +40,10 @@ def write_columns(path: Path, header: Sequence[str], chunks: Iterable[Columns]) 
     if form == "xlsx":
         write_table(path, header, ([_for_sheet(column) for column in chunk] for chunk in chunks))
         return
-    writers: dict[str, Any] = {"parquet": _parquet, "npy": _array, "csv": _csv}
-    writers["tsv"] = partial(_csv, delimiter="\t")
+    writers: dict[str, Any] = {"parquet": _parquet, "npy": _array, "csv": write_csv}
+    writers["tsv"] = partial(write_csv, delimiter="\t")
     with atomic(path) as temporary:
         writers[form](temporary, header, chunks)
-
-
-def _arrow(column: Any) -> pa.Array:
-    return column if isinstance(column, pa.Array) else pa.array(column)
-
-
-def _as_text(column: pa.Array) -> pa.Array:
-    try:
-        return column.cast(pa.string()).fill_null("")
-    except pa.ArrowException:  # lists, for instance
-        return pa.array(["" if value is None else str(value) for value in column.to_pylist()])
-
-
-def _is_number(column: pa.Array) -> bool:
-    return pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
 
 
 def _for_sheet(column: Any) -> Any:
@@ -76,46 +57,13 @@ def _for_sheet(column: Any) -> Any:
     if is_time:
         column = column.cast(pa.timestamp("us"), safe=False)
     is_kept = is_time or any(test(column.type) for test in kept)
-    return (column if is_kept else _as_text(column)).to_pylist()
-
-
-def _csv_cells(column: pa.Array) -> pa.Array:
-    text = _as_text(column)
-    if pa.types.is_floating(column.type):  # 2.0, so that the column is read back as floats
-        special = pc.and_(pc.equal(pc.floor(column), column), pc.is_finite(column)).fill_null(False)
-        mend = lambda cell: repr(float(cell))
-    elif _is_number(column):
-        return text
-    else:
-        special = pc.match_substring_regex(text, '^ *[-=+@\t]|[",\t\r\n]')
-        mend = _quoted
-    if not pc.any(special).as_py():
-        return text
-    mended = pa.array([mend(cell) for cell in text.filter(special).to_pylist()], pa.string())
-    return pc.replace_with_mask(text, special, mended)
-
-
-def _quoted(cell: str) -> str:
-    cell = cells.as_text(cell)
-    return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in '",\t\r\n') else cell
-
-
-def _csv(
-    path: Path, header: Sequence[str], chunks: Iterable[Columns], delimiter: str = ","
-) -> None:
-    with open(path, "wb") as file:
-        file.write((delimiter.join(map(_quoted, header)) + "\n").encode())
-        for chunk in chunks:
-            lines = pc.binary_join_element_wise(*(_csv_cells(_arrow(c)) for c in chunk), delimiter)
-            whole = pa.ListArray.from_arrays([0, len(lines)], lines)
-            file.write(pc.binary_join(whole, "\n")[0].as_buffer())
-            file.write(b"\n")
+    return (column if is_kept else as_text(column)).to_pylist()
 
 
 def _parquet(path: Path, header: Sequence[str], chunks: Iterable[Columns]) -> None:
     from pyarrow import parquet
 
-    tables = (pa.table([_arrow(column) for column in chunk], list(header)) for chunk in chunks)
+    tables = (pa.table([as_arrow(column) for column in chunk], list(header)) for chunk in chunks)
     first = next(tables, pa.table([pa.array([], pa.float64())] * len(header), list(header)))
     with parquet.ParquetWriter(path, first.schema, use_dictionary=False) as writer:
         writer.write_table(first)

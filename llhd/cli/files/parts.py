@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from llhd._storage.atomic import atomic
-from llhd.warnings import TableWarning
+from llhd.warnings import TableWarning, warn
 
 KEY, VERSION = b"llhd", 1
 TABLES = (".parquet", ".pq", ".csv", ".tsv", ".npy", ".xlsx")

@@ -15,6 +15,10 @@ class TableError(ValueError):
     """A file that cannot be read as the table it should be."""
 
 
+class EncodingError(TableError):
+    """Bytes that are no text in the file's encoding, whichever its delimiter."""
+
+
 class MissingColumns(TableError):
     """A table that lacks a column."""
 

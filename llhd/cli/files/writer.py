@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from llhd._common import cells
 from llhd._storage.atomic import PathLike, atomic
 
 MAX_XLSX_ROWS = 2**20 - 1
-#: The columns of one chunk: arrays of numbers, or lists of cells.
-Columns = Sequence[np.ndarray | Sequence[Any]]
+#: The columns of one chunk: arrays of NumPy or Arrow, or lists of cells.
+Columns = Sequence[Any]
 
 
 def write_table(path: PathLike, header: Sequence[str], chunks: Iterable[Columns]) -> None:
     """Write atomically. Numbers keep every digit, and text never becomes a formula."""
     with atomic(path) as temporary:
-        write = _write_xlsx if Path(path).suffix.lower() == ".xlsx" else _write_csv
+        write = _write_xlsx if Path(path).suffix.lower() == ".xlsx" else write_csv
         write(temporary, header, chunks)
-
-
-def _write_csv(path: Path, header: Sequence[str], chunks: Iterable[Columns]) -> None:
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(cells.as_text, header))
-        for columns in chunks:
-            writer.writerows(zip(*(_listed(c, cells.as_text) for c in columns), strict=True))
 
 
 def _write_xlsx(path: Path, header: Sequence[str], chunks: Iterable[Columns]) -> None:
@@ -61,3 +54,53 @@ def _listed(column: np.ndarray | Sequence[Any], text: Any) -> Iterable[Any]:
     if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
         return column.tolist()
     return [text(str(cell)) if isinstance(cell, str) else cell for cell in column]
+
+
+def write_csv(
+    path: Path, header: Sequence[str], chunks: Iterable[Columns], delimiter: str = ","
+) -> None:
+    with open(path, "wb") as file:
+        file.write((delimiter.join(map(_quoted, header)) + "\n").encode())
+        for chunk in chunks:
+            lines = pc.binary_join_element_wise(
+                *(_csv_cells(as_arrow(c)) for c in chunk), delimiter
+            )
+            whole = pa.ListArray.from_arrays([0, len(lines)], lines)
+            file.write(pc.binary_join(whole, "\n")[0].as_buffer())
+            file.write(b"\n")
+
+
+def as_arrow(column: Any) -> pa.Array:
+    return column if isinstance(column, pa.Array) else pa.array(column)
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    try:
+        return column.cast(pa.string()).fill_null("")
+    except pa.ArrowException:  # lists, for instance
+        return pa.array(["" if value is None else str(value) for value in column.to_pylist()])
+
+
+def _is_number(column: pa.Array) -> bool:
+    return pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+
+
+def _csv_cells(column: pa.Array) -> pa.Array:
+    text = as_text(column)
+    if pa.types.is_floating(column.type):  # 2.0, so that the column is read back as floats
+        special = pc.and_(pc.equal(pc.floor(column), column), pc.is_finite(column)).fill_null(False)
+        mend = lambda cell: repr(float(cell))
+    elif _is_number(column):
+        return text
+    else:
+        special = pc.match_substring_regex(text, '^ *[-=+@\t]|[",\t\r\n]')
+        mend = _quoted
+    if not pc.any(special).as_py():
+        return text
+    mended = pa.array([mend(cell) for cell in text.filter(special).to_pylist()], pa.string())
+    return pc.replace_with_mask(text, special, mended)
+
+
+def _quoted(cell: str) -> str:
+    cell = cells.as_text(cell)
+    return '"' + cell.replace('"', '""') + '"' if any(c in cell for c in '",\t\r\n') else cell

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import as_count
-from llhd._device.memory import chunk_size, require_memory
+from llhd._device.budget import chunk_size, require_memory
 from llhd.designs.constrained import Condition
 from llhd.gp import linalg
 from llhd.gp.analysis.candidates import CANDIDATES, CELL, Candidates, find_candidates, is_met
@@ -34,7 +34,7 @@ NEIGHBOURS = 6
 FLOOR = 0.3
 #: A new run counts as noisy by this share of the typical variance. Without that, one right beside
 #: an old run would seem to tell a slope.
-DOUBT = 0.05
+PICK_NOISE = 0.05
 #: Picks keep this share of their local spacing apart, even where noise would favour repeats.
 APART = 0.4
 #: A pick becomes a repeat of a noisy run whose error is this correlated with its own. It then tells
@@ -175,7 +175,7 @@ def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, Tensor]:
     known = linalg.whiten(lower, covariance.between(unit - 0.5, runs - 0.5)[0])
     matrix = covariance.matrix(unit - 0.5)[0].addmm_(known, known.T, alpha=-1)
     own = (covariance.nugget * errors.noise_at(unit)).clamp(min=ROUNDING)
-    return matrix, own + DOUBT * max(0.0, float(matrix.diagonal().median()))
+    return matrix, own + PICK_NOISE * max(0.0, float(matrix.diagonal().median()))
 
 
 def _greedy(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import as_count, as_rng
-from llhd._device.memory import chunk_size, require_memory
+from llhd._device.budget import chunk_size, require_memory
 from llhd.gp.analysis.joint_posterior import Correlation
 from llhd.gp.predictors.fitted import FittedGP, Request, outputs_last
 from llhd.gp.validation.leave_one_out import output_factor
@@ -62,19 +62,19 @@ def _correlated(fitted: FittedGP, unit: Tensor, draw: Callable[[int], Tensor]) -
     at_anchors = draw(len(anchors))
     result = draw(len(unit))
     for kernel in sorted(set(kernel_of)):
-        members = [k for k, own in enumerate(kernel_of) if own == kernel]
-        correlations = Correlation(fitted, members[0]).around(anchors, KNOWN)
+        served = [k for k, own in enumerate(kernel_of) if own == kernel]
+        correlations = Correlation(fitted, served[0]).around(anchors, KNOWN)
         values, vectors = torch.linalg.eigh(correlations(anchors))
         # Negative eigenvalues show the rounding, and nothing smaller than that can be trusted.
         kept = values > max(1e-10 * float(values[-1]), -2 * float(values[0]), 1e-12)
         whitening = vectors[:, kept] * values[kept].rsqrt()
         # The symmetric root, under which outputs with alike kernels stay correlated.
-        shared = at_anchors[members] @ vectors[:, kept]
+        shared = at_anchors[served] @ vectors[:, kept]
         step = chunk_size(unit.device, KNOWN, 2**22)
         for at in range(0, len(unit), step):
             part = slice(at, at + step)
             loadings = correlations(unit[part]) @ whitening
             explained = loadings.square().sum(1)
-            rest = (1 - explained).clamp(min=0).sqrt() * result[members, :, part]
-            result[members, :, part] = shared @ loadings.T * explained.clamp(min=1).rsqrt() + rest
+            rest = (1 - explained).clamp(min=0).sqrt() * result[served, :, part]
+            result[served, :, part] = shared @ loadings.T * explained.clamp(min=1).rsqrt() + rest
     return result

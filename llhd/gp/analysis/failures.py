@@ -28,7 +28,7 @@ def safe_places(
     rows = torch.from_numpy(rng.permutation(len(failed))[:MAX_RUNS]).to(failed.device)
     sites = Replicates(encoding(points[rows]), failed[None, rows].double(), merge=True)
     options = Options("matern32", None, len(encoding.numeric), seed=0, progress=False)
-    predictor = route.compose(sites, options, None)
+    predictor = route.search_and_solve(sites, options, None).predictor
 
     def risk(unit: Tensor) -> Tensor:
         return predictor.predict(unit, std=False, noise=False)[0][0]

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from llhd._device.budget import budget_for
 from llhd.gp import linalg
-from llhd.gp.fitting.exact_fit import EXACT_STD
 from llhd.gp.predictors.fitted import FittedGP
 
 #: Beyond an exact std, the runs around a batch that its correlations are given.
@@ -55,7 +55,7 @@ class Correlation:
         identity = torch.eye(unit.shape[1]).to(unit)
         if unit.shape[1] == 1:
             return identity.expand(len(x), 1, 1)
-        if len(self.runs) > EXACT_STD:
+        if len(self.runs) > budget_for(x.device).exact_std_runs:
             known = torch.stack([self._known_from_nearest(batch) for batch in x])
         else:
             between = self.covariance.between(x.flatten(0, 1), self.runs)[0]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU, as_count, as_rng
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd.designs.columns import as_columns
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.statistics import spread

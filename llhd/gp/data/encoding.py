@@ -12,6 +12,7 @@ from llhd._common.containers import (
     as_points,
     as_tensor,
     by_name,
+    from_dlpack,
     is_symbolic,
     relabelled,
     require_same_rows,
@@ -34,13 +35,19 @@ class Encoding(State):
     simulator stays smooth in the tails.
     """
 
-    #: What the runs' columns were called, if that was numbers or other things that are no names.
-    labels: tuple[str, ...] = ()
-
     def __init__(
-        self, space: Space, device: torch.device, by_quantile: bool = False, slack: float = 0.0
+        self,
+        space: Space,
+        device: torch.device,
+        by_quantile: bool = False,
+        slack: float = 0.0,
+        labels: tuple[str, ...] = (),
     ) -> None:
-        """``slack`` is the share of each range by which a query may pass it without a warning."""
+        """``slack`` is the share of each range by which a query may pass it without a warning.
+
+        ``labels`` are what the runs' columns were called, if they had numbers in place of names.
+        """
+        self.labels = labels
         self.space = space
         self.slack = slack
         self.by_quantile = by_quantile
@@ -195,6 +202,7 @@ def _bounds(axis: Any, share: float) -> tuple[float, float]:
 
 
 def _positional(values: Any, d: int, what: str) -> list[Any]:
+    values = from_dlpack(values)
     table: Any = values if isinstance(values, Tensor) else np.ma.asarray(values, dtype=object)
     if table.ndim == 1 and (d == 1 or len(table) in (0, d)):
         table = table.reshape(-1, d)

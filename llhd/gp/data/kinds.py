@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from llhd._common.containers import Table, as_tensor, default_names, named_columns, numbered_labels
+from llhd._common.containers import (
+    Table,
+    as_tensor,
+    default_names,
+    named_columns,
+    numbered_labels,
+    on_host,
+)
 from llhd.space import Axis, Choice, Fixed, Integer, Log, Range, Space, is_label
 
 #: A positive input over at least this ratio is logarithmic if that spreads its values more evenly.
@@ -64,7 +71,7 @@ def _columns(table: Any) -> dict[str, Any]:
     elif hasattr(table, "iloc") and np.ndim(table) == 2:
         columns = [column for _, column in table.items()]
     else:
-        rows = table.numpy(force=True) if hasattr(table, "is_cuda") else table
+        rows = on_host(table)
         array: Any = np.ma.asarray(rows, dtype=None if hasattr(rows, "dtype") else object)
         if array.ndim not in (1, 2) or not array.size:
             raise ValueError(f"x must have shape (runs, inputs), not {array.shape}")

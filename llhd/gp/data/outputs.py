@@ -14,6 +14,7 @@ from llhd._common.containers import (
     default_output_names,
     index_of,
     named_columns,
+    on_host,
     require_same_rows,
     stack_columns,
 )
@@ -169,7 +170,7 @@ def _require_planned(given: dict[str, Any], plan: Design, rows: np.ndarray | Non
     table = plan.table() if given else {}
     for name, column in given.items():
         planned = table[name][slice(None) if rows is None else rows]
-        found = np.asarray(column)
+        found = np.asarray(on_host(column))
         if planned.dtype.kind == "U" or planned.shape != found.shape:
             same = planned.tolist() == found.tolist()
         else:

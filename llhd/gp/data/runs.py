@@ -43,13 +43,13 @@ def encoding_for(space: Space | None, x: Runs, more: Runs | None, device: torch.
     if space is None:
         space = space_of(parts)
         runs = len(Encoding(space, device).read(_by_place(x), "x"))
-        encoding = Encoding(space, device, slack=slack_for(runs))
+        slack = slack_for(runs)
     else:
-        encoding = Encoding(_named(space, x), device)
+        slack = 0.0
     numbered = numbered_labels(x)
-    if len(numbered) == space.d and space.names == default_names(space.d):
-        encoding.labels = numbered
-    return encoding
+    has_labels = len(numbered) == space.d and space.names == default_names(space.d)
+    named = space if slack else _named(space, x)
+    return Encoding(named, device, slack=slack, labels=numbered if has_labels else ())
 
 
 def slack_for(runs: int) -> float:
@@ -117,7 +117,7 @@ def warn_of_runs(encoding: Encoding, points: Tensor, values: Tensor) -> None:
         )
 
 
-def doubt_of_runs(
+def caveat_of_runs(
     encoding: Encoding, points: Tensor, unknown: Tensor, like_runs: bool
 ) -> str | None:
     """A warning, given the variance that extrapolation adds at new points, if that is much."""

@@ -208,7 +208,7 @@ class OutputTransform(State):
         value = total[0].clamp(self.lower, self.upper) if self.bounded else total[0]
         return value, None if std is None else total[1]
 
-    def slope(self, z: Tensor) -> Tensor:
+    def derivative(self, z: Tensor) -> Tensor:
         """The size in the user's units of a small change in z."""
         return cast(Tensor, self.inverse(z, torch.ones_like(z), infinitesimal=True)[1])
 

@@ -1,15 +1,16 @@
-"""The first stage of an ``Emulator``'s fit: each output's transform and global covariance."""
+"""The search, a fit's first stage, and what it hands on: transforms and global covariances."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._device.budget import budget_for
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.fitting.options import Options
@@ -20,24 +21,32 @@ from llhd.gp.hyperparameters.profile_likelihood import Candidate, covariance_of
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.coarse_link import CoarseLink
+from llhd.gp.predictors.local_gp import LocalGP
+from llhd.gp.predictors.solved_windows import SolvedWindows
 from llhd.gp.predictors.uneven_noise import UnevenNoise
 from llhd.gp.windows.kdtree import KDTreeWindows, grow
 
-#: The runs that the global hyperparameters are fitted on.
-SEARCH_RUNS = 1000
 #: Leave-one-out errors are too small by about this many fitted parameters per run. Without that
 #: margin, 95% intervals from 320 runs hold as little as 89%.
 OPTIMISM = 2.5
 
 
-class FitContext:
-    """The sites in one random order: the first are searched on, and the last serve as checks.
+class Chosen(NamedTuple):
+    """A candidate for each kernel, and a model for each output."""
+
+    candidates: list[Candidate]
+    models: list[OutputModel]
+    #: The number ``(K,)`` of each output's kernel, where outputs share them.
+    group: Tensor | None = None
+
+
+class Search:
+    """Each output's own hyperparameters, from the first sites of one random order.
 
     Attributes:
         x: the sites, centred.
-        z, noise: ``(K, sites)``, the standardised values and each one's multiple of the nugget.
-        offset: the coarse simulator's share of those values, which ``z`` is without.
-        weights: ``(K, runs)``, or None if all runs are equally noisy.
+        degree: that of the additive term.
+        warped: the number of inputs that may be warped.
         advance: to call whenever a stage is done for an output.
     """
 
@@ -45,21 +54,63 @@ class FitContext:
         self.sites = sites
         self.options = options
         self.advance = advance
+        self.budget = budget_for(sites.unit.device)
         self.rng = np.random.default_rng(options.seed)
         self.x = sites.unit - 0.5
         self.order = torch.from_numpy(self.rng.permutation(len(self.x))).to(self.x.device)
-        self.outputs = range(len(sites.y))
+        fewest = min(self.budget.search_runs, int((sites.counts > 0).sum(1).min()))
+        self.degree = model_selection.additive_degree(fewest, options.numeric, self.x.shape[1])
+        self.warped = options.numeric if self.degree or fewest >= 6 * options.numeric else 0
 
-        fewest = min(SEARCH_RUNS, int((sites.counts > 0).sum(1).min()))
-        degree = model_selection.additive_degree(fewest, options.numeric, self.x.shape[1])
-        warped = options.numeric if degree or fewest >= 6 * options.numeric else 0
-        candidates, self.models = self._find(degree, warped)
-        self.covariance = self.covariance_of(candidates, degree)
+    def run(self) -> FitContext:
+        return FitContext(self, self.choose())
+
+    def choose(self) -> Chosen:
+        models = []
+        for k in range(len(self.sites.y)):
+            rows = self._with_rare_event(k, self.searched(k))
+            search = OutputSearch(self.sites, k, rows, self.options, self.degree, self.warped)
+            models.append(search.run())
+            self.advance()
+        return Chosen([model.candidate for model in models], models)
+
+    def searched(self, output: int) -> Tensor:
+        usable = self.order[self.sites.counts[output, self.order] > 0]
+        return usable[: self.budget.search_runs]
+
+    def _with_rare_event(self, output: int, rows: Tensor) -> Tensor:
+        """If the output is constant at these sites, the last gives way to one where it differs."""
+        y = self.sites.y[output]
+        values = y[self.sites.runs_at(output, rows)[0]]
+        gaps = (y - values[0]).abs().nan_to_num(0.0)
+        if values.min() < values.max() or not gaps.any():
+            return rows
+        return torch.cat([rows[:-1], self.sites.site[gaps.argmax()][None]])
+
+
+class FitContext:
+    """What the solves are given. The last sites of the search's order serve as checks.
+
+    Attributes:
+        z, noise: ``(K, sites)``, the standardised values and each one's multiple of the nugget.
+        offset: the coarse simulator's share of those values, which ``z`` is without.
+        weights: ``(K, runs)``, or None if all runs are equally noisy.
+    """
+
+    def __init__(self, search: Search, chosen: Chosen) -> None:
+        self.sites = sites = search.sites
+        self.options = options = search.options
+        self.x, self.order, self.rng = search.x, search.order, search.rng
+        self.budget, self.advance, self.searched = search.budget, search.advance, search.searched
+        self.outputs = range(len(sites.y))
+        candidates, self.models, self.group = chosen
+        self.covariance = self.covariance_of(candidates, search.degree)
         self.transform = OutputTransform([model.scaling for model in self.models], self.x.device)
         self.weights = self._weights()
         self.noise = sites.noise(self.weights)
         self.z = sites.means(self.transform(sites.y), self.weights)
         self.link = self._link()
+        self.uneven = self._uneven_noise()
         self.offset = torch.zeros_like(self.z)
         if self.link is not None and options.coarse is not None:
             coarse = options.coarse.predict(sites.unit, std=False, noise=False)
@@ -79,9 +130,6 @@ class FitContext:
     def usable(self, output: int, among: Tensor) -> Tensor:
         return among[self.sites.counts[output, among] > 0]
 
-    def searched(self, output: int) -> Tensor:
-        return self.usable(output, self.order)[:SEARCH_RUNS]
-
     def exact(self, output: int, rows: Tensor, last: int) -> global_solve.Exact:
         """The exact GP on these usable sites, with leave-one-out for the ``last`` of them."""
         runs = self.x[rows], self.z[output, None, rows], self.noise[output, rows]
@@ -96,14 +144,23 @@ class FitContext:
     def other_parts(self) -> dict[str, Any]:
         """Those of a ``TwoLevelGP`` that lie beside its two levels."""
         parts: dict[str, Any] = {"weights": self.weights}
-        fields = {k: model.noise for k, model in enumerate(self.models) if model.noise is not None}
-        if fields:
-            parts["noise"] = UnevenNoise(
-                [*fields], [*fields.values()], self.z.new_ones(len(self.z))
-            )
+        parts["noise"] = self.uneven
         if self.link is not None:
             parts |= {"coarse": self.options.coarse, "link": self.link}
         return parts
+
+    def local_gp(
+        self, solved: SolvedWindows, variance: Tensor, own_variance: bool, **given: Tensor
+    ) -> LocalGP:
+        if self.uneven is not None:
+            given["even"] = self.uneven.even()
+        return LocalGP.of(solved, variance, own_variance, **given)
+
+    def _uneven_noise(self) -> UnevenNoise | None:
+        fields = {k: model.noise for k, model in enumerate(self.models) if model.noise is not None}
+        if not fields:
+            return None
+        return UnevenNoise([*fields], [*fields.values()], self.z.new_ones(len(self.z)))
 
     def _weights(self) -> Tensor | None:
         if all(model.weights is None for model in self.models):
@@ -116,21 +173,3 @@ class FitContext:
             return None
         table = self.x.new_tensor([[m.coarse, *domain_of(m.scaling)] for m in self.models])
         return CoarseLink(table[:, :1].clone(), table.T[1:, :, None].clone())
-
-    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[OutputModel]]:
-        """A candidate for each kernel, and a model for each output."""
-        models = []
-        for k in self.outputs:
-            chosen = self._with_rare_event(k, self.searched(k))
-            models.append(OutputSearch(self.sites, k, chosen, self.options, degree, warped).run())
-            self.advance()
-        return [model.candidate for model in models], models
-
-    def _with_rare_event(self, output: int, chosen: Tensor) -> Tensor:
-        """If the output is the same at all chosen sites, one where it differs."""
-        y = self.sites.y[output]
-        values = y[self.sites.runs_at(output, chosen)[0]]
-        gaps = (y - values[0]).abs().nan_to_num(0.0)
-        if values.min() < values.max() or not gaps.any():
-            return chosen
-        return torch.cat([chosen[:-1], self.sites.site[gaps.argmax()][None]])

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from llhd._device.budget import Budget
 from llhd.gp.fitting.context import FitContext
 from llhd.gp.fitting.two_level_fit import WINDOWS
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.two_level import HeldOut, TwoLevelGP
+from llhd.gp.predictors.solved_windows import SolvedWindows
+from llhd.gp.predictors.two_level import HeldOut, Solved, TwoLevelGP
 
-#: Up to this many distinct runs the mean is that of the exact GP.
-EXACT_MEAN = 10_000
-#: Up to this many runs the std is exact too. Beyond, the largest cell and the window that give it.
-EXACT_STD = 1200
+#: Where the runs are too many for an exact std: the largest cell, and the window that gives it.
 STD_WINDOWS = (512, 768)
 #: The smallest window that shared kernels get.
 LEAST_WINDOW = 256
@@ -23,7 +24,7 @@ LEAST_WINDOW = 256
 HELD_OUT = 4000
 
 
-def fit_exact(context: FitContext) -> TwoLevelGP:
+def fit_exact(context: FitContext) -> Solved:
     last = context.order[-HELD_OUT:]
     errors, shares = (torch.full_like(context.z[:, last], torch.nan) for _ in range(2))
     expansions = []
@@ -46,19 +47,12 @@ def fit_exact(context: FitContext) -> TwoLevelGP:
     nugget = context.covariance.nugget[:, None] * context.noise[:, last]
     mean = held_out_mean(trend(context.sites.unit[last]), errors, nugget / shares)
     held_out = HeldOut(last, mean + context.offset[:, last], std, context.optimism)
-    predictor = TwoLevelGP(
-        context.transform,
-        trend,
-        local_gp,
-        torch.ones_like(process_variance),
-        True,
-        held_out,
-        **context.other_parts(),
-    )
+    left_out = None
     if len(last) == len(context.x):
-        left_out = context.z.index_copy(1, last, context.z[:, last] - errors)
-        predictor.left_out = left_out + context.offset
-    return predictor
+        left_out = context.z.index_copy(1, last, context.z[:, last] - errors) + context.offset
+    layers = context.transform, trend, local_gp, torch.ones_like(process_variance)
+    predictor = TwoLevelGP(*layers, exact=True, left_out=left_out, **context.other_parts())
+    return Solved(predictor, held_out)
 
 
 def held_out_mean(fitted: Tensor, errors: Tensor, noise_share: Tensor) -> Tensor:
@@ -79,21 +73,19 @@ def windows_for_std(
     ``zeros`` are NaN for failed runs. ``shares`` are the whole fit's variances at those sites.
     """
     count = len(context.x)
-    cell, m = _window_sizes(count, len(zeros) if context.options.share else 1)
-    runs = Runs(zeros, noise)
-    local_gp = LocalGP(
-        context.partition(cell, m), context.covariance, runs, process_variance, own_variance=False
-    )
+    cell, m = _window_sizes(context.budget, count, len(zeros) if context.options.share else 1)
+    solved = SolvedWindows(context.partition(cell, m), context.covariance, Runs(zeros, noise))
+    local_gp = context.local_gp(solved, process_variance, own_variance=False)
     std = local_gp.leave_one_out(last, context.sites.unit[last])[1]
     nugget = context.covariance.nugget[:, None] * noise[:, last]
     exact = (shares - nugget).clamp(min=0)
     local = (std**2 / process_variance[:, None] - nugget).clamp(min=0)
+    shrink = _for_hyperparameters(context, (exact / shares).nanmean(1))
     if m < count:
         # A window knows less than all the runs do, by a factor that leaving one out shows.
-        local_gp.shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1)
-    local_gp.shrink = local_gp.shrink * _for_hyperparameters(context, (exact / shares).nanmean(1))
-    std = ((local_gp.shrink[:, None] * local + nugget) * process_variance[:, None]).sqrt()
-    return local_gp, std
+        shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1) * shrink
+    std = ((shrink[:, None] * local + nugget) * process_variance[:, None]).sqrt()
+    return replace(local_gp, shrink=shrink), std
 
 
 def _for_hyperparameters(context: FitContext, leverage: Tensor) -> Tensor:
@@ -107,9 +99,11 @@ def _for_hyperparameters(context: FitContext, leverage: Tensor) -> Tensor:
     return (1 + unseen * (1 - leverage) / leverage).nan_to_num(1.0, 1.0)
 
 
-def _window_sizes(runs: int, kernels: int) -> tuple[int, int]:
+def _window_sizes(budget: Budget, runs: int, kernels: int) -> tuple[int, int]:
     """The largest cell and its window. A std costs m² for each shared kernel, so those shrink."""
-    cell, m = (runs, runs) if runs <= EXACT_STD else STD_WINDOWS if runs <= EXACT_MEAN else WINDOWS
+    cell, m = STD_WINDOWS if runs <= budget.exact_runs else WINDOWS
+    if runs <= budget.exact_std_runs:
+        cell = m = runs
     smaller = max(LEAST_WINDOW, round(m / kernels**0.5))
     return (cell, m) if smaller >= m else (2 * smaller // 3, smaller)
 

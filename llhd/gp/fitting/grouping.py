@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._device.budget import budget_for
 from llhd.gp import linalg
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import box_cox, scaling
-from llhd.gp.fitting.context import SEARCH_RUNS, FitContext
+from llhd.gp.fitting.context import Chosen, Search
 from llhd.gp.fitting.output_search import OutputModel, can_take_power
 from llhd.gp.hyperparameters import model_selection
 from llhd.gp.hyperparameters.newton import descend
@@ -49,7 +50,7 @@ def should_share(sites: Replicates, asked: bool | None) -> bool:
         return bool(asked) and outputs > 1
     if outputs >= MANY_OUTPUTS:
         return True
-    y = sites.means(sites.y)[:, complete][:, :SEARCH_RUNS]
+    y = sites.means(sites.y)[:, complete][:, : budget_for(complete.device).search_runs]
     variances = torch.linalg.svdvals(_standardised(y)) ** 2
     return bool(variances[outputs // 4 :].sum() <= UNEXPLAINED * variances.sum())
 
@@ -76,17 +77,16 @@ class Rated(NamedTuple):
     powers: Tensor
 
 
-class SharedContext(FitContext):
-    """Its covariance has a row per kernel, and ``group`` ``(K,)`` names each output's."""
+class SharedSearch(Search):
+    """A few kernels for all outputs, and each output's choice among them."""
 
-    def _find(self, degree: int, warped: int) -> tuple[list[Candidate], list[OutputModel]]:
+    def choose(self) -> Chosen:
         sites = self.sites
-        chosen = self.order[complete_sites(sites)[self.order]][:SEARCH_RUNS]
+        chosen = self.order[complete_sites(sites)[self.order]][: self.budget.search_runs]
         values = [y[~y.isnan()] for y in sites.y]
         y = sites.means(sites.y)[:, chosen]
         self._x = self.x[chosen][None]
         self._noise = sites.shared_noise[chosen][None]
-        self._degree = degree
         self._plain = _standardised(y)
         self._signed = y.new_tensor([can_take_power(own, len(chosen)) for own in values]).bool()
         logs = y.abs().log().where(self._signed[:, None], 0.0)
@@ -96,7 +96,7 @@ class SharedContext(FitContext):
 
         varying = (y.amax(1) > y.amin(1)).nonzero()[:, 0]
         self._rated: list[Rated] = []
-        self._propose_by_stretch(varying, warped)
+        self._propose_by_stretch(varying, self.warped)
         blame = self._propose_for_worst(varying, spread(y))
         self.advance()
 
@@ -105,15 +105,15 @@ class SharedContext(FitContext):
         powers = torch.stack([rated.powers for rated in self._rated])
         weights = (blame + 1 / max(1, len(varying))) / (2 * len(chosen))
         kept = _best_few(scores[:, varying] * weights, most_kernels(len(self.x)))
-        used, self.group = scores[kept].argmin(0).unique(return_inverse=True)
+        used, group = scores[kept].argmin(0).unique(return_inverse=True)
         kept = [kept[k] for k in used.tolist()]
-        own = powers[kept].gather(0, self.group[None])[0].tolist()
+        own = powers[kept].gather(0, group[None])[0].tolist()
         models = []
-        for k, kernel in enumerate(self.group.tolist()):
+        for k, kernel in enumerate(group.tolist()):
             lower, upper = self.options.bounds_of(k)
             item = scaling(values[k], own[k])._replace(lower=lower, upper=upper)
             models.append(OutputModel(candidates[kept[kernel]], item))
-        return [candidates[k] for k in kept], models
+        return Chosen([candidates[k] for k in kept], models, group)
 
     def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
         """A full search on the hardest stretch, and then a few steps for each, outwards from it."""
@@ -155,7 +155,7 @@ class SharedContext(FitContext):
         parts = outputs.tensor_split(min(DELEGATES, len(outputs)))
         delegates = torch.stack([part[len(part) // 2] for part in parts])
         y = (self._logs if powered else self._plain)[delegates]
-        return Data(self._x, y, self._noise, self._degree), powered
+        return Data(self._x, y, self._noise, self.degree), powered
 
     def _moved_on(self, outputs: Tensor, most: int) -> Candidate:
         """From the kernel that suits these outputs best so far, by at most so many steps."""
@@ -173,7 +173,7 @@ class SharedContext(FitContext):
         return best
 
     def _rate(self, candidate: Candidate) -> Rated:
-        covariance = covariance_of([candidate], self._degree, self._x)
+        covariance = covariance_of([candidate], self.degree, self._x)
         x = self._x[0]
         lower = linalg.cholesky(covariance.matrix(x)[0], covariance.nugget * self._noise[0])
 

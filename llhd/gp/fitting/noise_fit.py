@@ -8,6 +8,7 @@ into a measurement of g with a known variance, as in Laplace's approximation.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,17 +43,17 @@ class Scatter(NamedTuple):
     squares: Tensor
     #: Their mean less its prediction from the other sites, and that prediction's own variance.
     errors: Tensor
-    doubt: Tensor
+    error_variance: Tensor
 
     def log_likelihood(self, g: Tensor) -> Tensor:
-        total = self.doubt + g.exp() / self.counts
+        total = self.error_variance + g.exp() / self.counts
         of_mean = total.log() + self.errors**2 / total
         return -(of_mean + (self.counts - 1) * g + self.squares / g.exp()) / 2
 
     def measurements(self, g: Tensor, first: bool) -> tuple[Tensor, Tensor]:
         """Where a Newton step would take each g on its own, and that value's variance."""
-        total = self.doubt + g.exp() / self.counts
-        share = 1 - self.doubt / total
+        total = self.error_variance + g.exp() / self.counts
+        share = 1 - self.error_variance / total
         of_mean = share * self.errors**2 / total
         of_repeats = self.squares / g.exp()
         freedom = self.counts - 1
@@ -108,9 +109,8 @@ def from_known(x: Tensor, variances: Tensor) -> NoiseField:
     )
     # What the inputs do not explain is averaged as a variance, and not as its logarithm.
     lift = (logs - left_out).exp().mean().log().clamp(min=0)
-    field.level = field.level + lift
-    field.limits = torch.stack([logs.min(), logs.max() + 1])
-    return field
+    limits = torch.stack([logs.min(), logs.max() + 1])
+    return replace(field, constant=field.constant + lift, limits=limits)
 
 
 def follows_readings(y: Tensor, stds: Tensor) -> bool:
@@ -151,5 +151,5 @@ def _regression(data: Data, candidate: Candidate) -> tuple[NoiseField, Tensor]:
     fitted = data.y[0] - covariance.nugget * data.noise[0] * weights
     limits = torch.stack([fitted.min() - 1, fitted.max() + 1])
     rate = covariance.rate[0].where(x.amin(0) < x.amax(0), 0.0)
-    field = NoiseField(x, rate, weights, found.expansion.level, limits)
+    field = NoiseField(x, rate, weights, found.expansion.constant, limits)
     return field, (data.y[0] - found.errors[0]).clamp(*limits)

@@ -154,7 +154,7 @@ class OutputSearch:
         """With the transform's slope at each value."""
         transform = OutputTransform([item], y.device)
         z = transform(y.clamp(*domain_of(item))[None])
-        return z[0], transform.slope(z)[0]
+        return z[0], transform.derivative(z)[0]
 
     def _data(self, model: OutputModel) -> Data:
         """Standardised, weighted, and less the coarse simulator's share."""
@@ -210,12 +210,12 @@ class OutputSearch:
 
     def _cost(self, model: OutputModel, data: Data) -> float:
         """The negative log evidence in the user's units, less a constant."""
-        slope = self._standardised(model.scaling, self.y[self.runs])[1]
+        derivative = self._standardised(model.scaling, self.y[self.runs])[1]
         cost = evaluated(model.candidate, data).value + model.candidate.occam
         if model.weights is not None:  # what the repeats' determinant owes to the weights
             by_site = (data.noise[0] * self.counts).log().sum()
             cost -= float(model.weights[self.runs].log().sum() + by_site) / 2
-        return cost + float(slope.log().sum())
+        return cost + float(derivative.log().sum())
 
     def _variances(self, model: OutputModel) -> tuple[float, float]:
         """That of the process, and that of the noise in a run of weight 1."""
@@ -250,8 +250,8 @@ class OutputSearch:
     def _with_known_noise(self, even: OutputModel, stds: Tensor) -> OutputModel:
         """A nugget beyond the known noise is kept only if the runs call for it."""
         process, seen = self._variances(even)
-        slope = self._standardised(even.scaling, self.y)[1]
-        given = (stds / slope).square().nan_to_num(0.0) + 10 * MIN_NUGGET * process
+        derivative = self._standardised(even.scaling, self.y)[1]
+        given = (stds / derivative).square().nan_to_num(0.0) + 10 * MIN_NUGGET * process
         usual = float(given[self.runs].mean())
         trials = []
         for excess in (0.0, seen - usual) if seen > usual else (0.0,):

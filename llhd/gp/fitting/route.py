@@ -7,21 +7,19 @@ from typing import NamedTuple
 from torch import Tensor
 
 from llhd._common.progress import progress_bar
+from llhd._device.budget import Budget, budget_for
 from llhd._ops.families import BY_SMOOTHNESS
 from llhd.designs import RepeatedDesign
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.gp.data.replicates import Replicates
-from llhd.gp.fitting import exact_fit
-from llhd.gp.fitting.context import FitContext
+from llhd.gp.fitting.context import Search
 from llhd.gp.fitting.exact_fit import fit_exact
-from llhd.gp.fitting.grouping import SharedContext, most_kernels, should_share
+from llhd.gp.fitting.grouping import SharedSearch, most_kernels, should_share
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.shared_fit import fit_shared
 from llhd.gp.fitting.two_level_fit import fit_two_level
-from llhd.gp.predictors import global_solve
-from llhd.gp.predictors.local_gp import FACTOR_MEMORY
-from llhd.gp.predictors.two_level import TwoLevelGP
+from llhd.gp.predictors.two_level import Solved
 from llhd.space import Space
 
 
@@ -38,10 +36,10 @@ def lattice_of(plan: Design | None) -> RepeatedDesign | None:
     return core if isinstance(core, RepeatedDesign) else None
 
 
-def shared_lattice(plan: Design | None, space: Space) -> RepeatedDesign | None:
+def shared_lattice(plan: Design | None, space: Space, budget: Budget) -> RepeatedDesign | None:
     """The repeated design whose windows can share factors, if the runs are too many to be exact."""
     core = lattice_of(plan)
-    if core is None or len(core) <= exact_fit.EXACT_MEAN or core.space != space:
+    if core is None or len(core) <= budget.exact_runs or core.space != space:
         return None
     # Windows that are huge, or nearly all different, are better made as for scattered runs.
     return core if core.window <= 2000 and core.d <= 8 else None
@@ -62,7 +60,9 @@ def choose_route(
         if share:
             raise ValueError("share=True cannot go with noise= or coarse=; leave share out")
         return Route(Replicates(unit, y, True, stds), False, None)
-    lattice = shared_lattice(plan, space) if kernel in (None, *BY_SMOOTHNESS.values()) else None
+    lattice = None
+    if kernel in (None, *BY_SMOOTHNESS.values()):
+        lattice = shared_lattice(plan, space, budget_for(unit.device))
     sites = Replicates(unit, y, merge=lattice is None)
     share = should_share(sites, share)
     if share and lattice is not None:
@@ -70,22 +70,22 @@ def choose_route(
     return Route(sites, share, lattice)
 
 
-def compose(sites: Replicates, options: Options, plan: RepeatedDesign | None) -> TwoLevelGP:
+def search_and_solve(sites: Replicates, options: Options, plan: RepeatedDesign | None) -> Solved:
     stages = most_kernels(len(sites.unit)) if options.share else 2 * len(sites.y)
     with progress_bar("fitting", stages + 1, options.progress) as bar:
+        context = (SharedSearch if options.share else Search)(sites, options, bar.update).run()
         if options.share:
-            return fit_shared(SharedContext(sites, options, bar.update))
-        context = FitContext(sites, options, bar.update)
-        if len(sites.unit) <= exact_fit.EXACT_MEAN:
+            return fit_shared(context)
+        if len(sites.unit) <= context.budget.exact_runs:
             return fit_exact(context)
         return fit_two_level(context, plan)
 
 
-def memory_needed(runs: int, columns: int, outputs: int = 1) -> int:
+def memory_needed(budget: Budget, runs: int, columns: int, outputs: int = 1) -> int:
     """Roughly the most bytes that a fit holds, for this many columns of encoded inputs."""
-    if runs <= exact_fit.EXACT_MEAN:
+    if runs <= budget.exact_runs:
         work = 20 * runs**2
     else:
-        work = 12 * global_solve.MAX_CENTRES * min(runs, global_solve.MAX_CANDIDATES)
-    stored = min(2 * FACTOR_MEMORY, 20_000 * runs * outputs)
+        work = 12 * budget.centres * min(runs, budget.candidates)
+    stored = min(2 * budget.store_bytes, 20_000 * runs * outputs)
     return work + stored + 8 * runs * (8 * columns + 12 * outputs)

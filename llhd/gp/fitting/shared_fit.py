@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from llhd.gp import linalg, statistics
-from llhd.gp.fitting import exact_fit
+from llhd.gp.fitting.context import FitContext
 from llhd.gp.fitting.exact_fit import HELD_OUT, held_out_mean, windows_for_std
-from llhd.gp.fitting.grouping import SharedContext, complete_sites
+from llhd.gp.fitting.grouping import complete_sites
 from llhd.gp.fitting.two_level_fit import MAX_CHECKS
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.global_gp import Expansion, GlobalGP
 from llhd.gp.predictors.global_solve import Exact
-from llhd.gp.predictors.two_level import HeldOut, TwoLevelGP
+from llhd.gp.predictors.two_level import HeldOut, Solved, TwoLevelGP
 
 #: The basis may add this share of each output's own error.
 TRUNCATION = 0.05
@@ -23,10 +23,11 @@ TRUNCATION = 0.05
 BASIS_RUNS = 1500
 
 
-def fit_shared(context: SharedContext) -> TwoLevelGP:
+def fit_shared(context: FitContext) -> Solved:
+    assert context.group is not None
     complete = complete_sites(context.sites)[context.order]
     whole = context.order[complete]
-    exact = len(context.x) <= exact_fit.EXACT_MEAN
+    exact = len(context.x) <= context.budget.exact_runs
     last = whole[-(HELD_OUT if exact else MAX_CHECKS) :]
     rows = torch.cat([whole, context.order[~complete]]) if exact else whole[: -len(last)]
     noise = context.sites.shared_noise
@@ -36,14 +37,14 @@ def fit_shared(context: SharedContext) -> TwoLevelGP:
     shares = []
     for g in range(len(context.covariance)):
         covariance = context.covariance[g : g + 1]
-        members = context.group == g
-        z = context.z[members]
+        served = context.group == g
+        z = context.z[served]
         runs = covariance, context.x[rows], z[:, rows], noise[rows]
         if exact:
             found = global_solve.exact(*runs, len(last), len(whole))
         else:
             found = _on_centres(*runs, context.x[last], z[:, last], context.rng)
-        errors[members] = found.errors
+        errors[served] = found.errors
         expansions.append(_compressed(found, z[:, whole[:BASIS_RUNS]]))
         known.append(0 * z.sum(0))  # NaN where any of them failed
         shares.append(found.shares)
@@ -62,7 +63,7 @@ def fit_shared(context: SharedContext) -> TwoLevelGP:
     std = std[context.group]
     gain = statistics.rms((context.z[:, last] - mean) / std).nan_to_num(0.0)
     held_out = HeldOut(last, mean, gain[:, None] * std, context.optimism[context.group])
-    return TwoLevelGP(context.transform, trend, local_gp, gain, True, held_out)
+    return Solved(TwoLevelGP(context.transform, trend, local_gp, gain, exact=True), held_out)
 
 
 def _on_centres(
@@ -90,7 +91,9 @@ def _compressed(found: Exact, z: Tensor) -> Expansion:
     """On the principal components of the values ``z``, in units of each output's own error."""
     full = found.expansion
     unit = statistics.rms(found.errors).clamp(min=1e-9)[:, None]
-    directions, sizes, _ = torch.linalg.svd((z - full.level[:, None]) / unit, full_matrices=False)
+    directions, sizes, _ = torch.linalg.svd(
+        (z - full.constant[:, None]) / unit, full_matrices=False
+    )
     # What each output loses if the components from each one on are dropped.
     losses = (directions * sizes).square().flip(1).cumsum(1).flip(1).amax(0) / z.shape[1]
     rank = max(1, int((losses > TRUNCATION**2).sum()))
@@ -98,4 +101,4 @@ def _compressed(found: Exact, z: Tensor) -> Expansion:
         return full
     kept = directions[:, :rank]
     basis = (kept * unit).T.contiguous()
-    return Expansion(full.centres, full.weights / unit.T @ kept, full.level, basis)
+    return Expansion(full.centres, full.weights / unit.T @ kept, full.constant, basis)

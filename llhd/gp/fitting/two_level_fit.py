@@ -18,9 +18,9 @@ from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.global_gp import GlobalGP
-from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
-from llhd.gp.predictors.two_level import HeldOut, TwoLevelGP
+from llhd.gp.predictors.solved_windows import SolvedWindows
+from llhd.gp.predictors.two_level import HeldOut, Solved, TwoLevelGP
 from llhd.gp.windows.lattice import GridWindows, Windows, default_overlap
 
 #: The largest cell and the window for scattered runs, and the most runs that are held out.
@@ -42,7 +42,7 @@ class Local(NamedTuple):
     error: Tensor
 
 
-def fit_two_level(context: FitContext, plan: RepeatedDesign | None) -> TwoLevelGP:
+def fit_two_level(context: FitContext, plan: RepeatedDesign | None) -> Solved:
     """The windows are the ``plan``'s, or without one the cells of a k-d tree."""
     count, d = context.x.shape
     unit = context.sites.unit
@@ -77,10 +77,8 @@ def fit_two_level(context: FitContext, plan: RepeatedDesign | None) -> TwoLevelG
         unresolved = leverage.where(share > 0.5, 1 - share)
 
     runs = Runs(rest, context.noise if plan is None else None, centred=trend is not None)
-    local_gp = LocalGP(
-        windows, local.covariance, runs, local.variance, progress=context.options.progress
-    )
-    local_gp.unresolved = unresolved
+    solved = SolvedWindows(windows, local.covariance, runs, context.options.progress)
+    local_gp = context.local_gp(solved, local.variance, own_variance=True, unresolved=unresolved)
     held_out = None
     if checks is not None:
         errors, std = (
@@ -88,8 +86,8 @@ def fit_two_level(context: FitContext, plan: RepeatedDesign | None) -> TwoLevelG
         )
         mean = (context.z + context.offset)[:, checks] - errors
         held_out = HeldOut(checks, mean, std, context.optimism)
-    levels = context.transform, trend, local_gp, gain
-    return TwoLevelGP(*levels, False, held_out, **context.other_parts())
+    layers = context.transform, trend, local_gp, gain
+    return Solved(TwoLevelGP(*layers, exact=False, **context.other_parts()), held_out)
 
 
 def _sketch(context: FitContext) -> tuple[Tensor, Tensor]:
@@ -164,8 +162,8 @@ def _hard_windows(
     """
     pool = context.usable(output, context.order)[-SKETCH_RUNS:]
     count = min(len(pool), int(np.clip(len(z) // 4000, 6, 24)))
-    clocks = z.new_tensor(context.rng.standard_exponential(len(pool)))
-    seeds = pool[(misses[pool].nan_to_num(0.0) / clocks).topk(count).indices]
+    exponential_keys = z.new_tensor(context.rng.standard_exponential(len(pool)))
+    seeds = pool[(misses[pool].nan_to_num(0.0) / exponential_keys).topk(count).indices]
     rows = windows.rows(windows.locate(context.sites.unit[seeds]))
     # Blocks are of one size, so each keeps as many usable runs as the typical one has.
     failed = z[rows].isnan()

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from llhd._ops.cell_sum import splines
 from llhd._ops.cell_sum.operation import evaluate
-from llhd._ops.cell_sum.reference import STDS, Level, Split, assemble, pack, pack_centres
+from llhd._ops.cell_sum.reference import STDS, CellSum, Split, assemble, pack, pack_centres
 from llhd._ops.window_sum.cache import PANEL
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.frozen.greedy import CellFit, Samples, fit_cell
@@ -34,15 +34,15 @@ PILOTS, HOPELESS = 6, 10.0
 SHARPENINGS = (2.0, 4.0, 8.0)
 
 
-class Problem(NamedTuple):
+class Task(NamedTuple):
     #: It has one cell.
-    level: Level
+    kernel_sum: CellSum
     encoding: Encoding
     #: From the level's columns ``(s, r)`` to ``Samples.importance``.
     importance: Callable[[Tensor], Tensor]
     basis: Tensor | None
     #: A level's gap to the model on new points, over what is allowed.
-    excess: Callable[[Level], float]
+    excess: Callable[[CellSum], float]
     #: About the seconds of one core that may be spent.
     budget: float
 
@@ -61,62 +61,62 @@ class Node:
         return self.share * self.fit.error
 
 
-def compress(problem: Problem, dtype: torch.dtype, rng: np.random.Generator) -> Level | None:
+def compress(task: Task, dtype: torch.dtype, rng: np.random.Generator) -> CellSum | None:
     """None if no shorter expansions meet the aim within the budget.
 
     The level is in float64, with weights that suit ``dtype`` unless a cell does better without.
     """
-    return _Search(problem, dtype, rng).run()
+    return _Search(task, dtype, rng).run()
 
 
 class _Search:
-    def __init__(self, problem: Problem, dtype: torch.dtype, rng: np.random.Generator) -> None:
-        self.problem = problem
+    def __init__(self, task: Task, dtype: torch.dtype, rng: np.random.Generator) -> None:
+        self.task = task
         #: The precision that each tree starts in, and that of the present one.
         self.wanted = self.dtype = dtype
         self.rng = rng
         self.spent = 0.0
         self.sharpening = 1.0
         #: How often float64 has been tried on a cell of the present tree.
-        self.doubts = 0
-        level, encoding = problem[:2]
-        self.length = level.longest * PANEL
+        self.float64_trials = 0
+        kernel_sum, encoding = task[:2]
+        self.length = kernel_sum.longest * PANEL
         d = encoding.space.d
         count = max(2048, 2**17 // d)
         cube = (torch.arange(count, dtype=torch.float64)[:, None] + 0.5) / count
         self.unit = encoding(encoding.from_cube(cube.expand(-1, d)))
-        self.z = splines.look_up(level.table[..., :1], self.unit)[..., 0]
+        self.z = splines.look_up(kernel_sum.table[..., :1], self.unit)[..., 0]
         self.sobol = torch.from_numpy(qmc.Sobol(d, rng=rng).random(8192))
         self.everywhere = [torch.arange(count)] * d
 
-    def run(self) -> Level | None:
+    def run(self) -> CellSum | None:
         lengths = [most for most in LENGTHS if 2 * most <= self.length]
-        if lengths and (level := self._try(lengths[0], 0)):
-            return level
+        if lengths and (kernel_sum := self._try(lengths[0], 0)):
+            return kernel_sum
         for most in lengths:
             depth = self._affordable(most)
-            if depth >= 0 and (level := self._try(most, depth)):
-                return level
+            if depth >= 0 and (kernel_sum := self._try(most, depth)):
+                return kernel_sum
         return None
 
     def _samples_for(self, most: int) -> int:
         return min(len(self.sobol), OVERSAMPLING * (most + self.z.shape[1]))
 
     def _sampling_cost(self, most: int) -> float:
-        inputs, outputs = self.problem.level.slopes.shape[1:]
+        inputs, outputs = self.task.kernel_sum.slopes.shape[1:]
         return self._samples_for(most) * self.length * 1e-9 * (1.2 + inputs / 12 + outputs / 20)
 
     def _fitting_cost(self, most: int, used: int) -> float:
-        outputs = self.problem.level.slopes.shape[2]
+        outputs = self.task.kernel_sum.slopes.shape[2]
         return 2e-3 + self._samples_for(most) * used * (3e-10 * (used + 2 * outputs) + 4e-8)
 
     def _affordable(self, most: int) -> int:
         """The depth of a tree whose cells the rest of the budget pays for, if all are full."""
         cost = self._sampling_cost(most) + self._fitting_cost(most, most)
-        cells = (self.problem.budget - self.spent) / cost
+        cells = (self.task.budget - self.spent) / cost
         return math.floor(math.log2(max(0.5, min(cells, self.length / 16))))
 
-    def _try(self, most: int, depth: int) -> Level | None:
+    def _try(self, most: int, depth: int) -> CellSum | None:
         root = Node(self.everywhere, most=most)
         cells = self._leaves(root, depth)
         shuffled = [cells[place] for place in self.rng.permutation(len(cells))]
@@ -131,10 +131,10 @@ class _Search:
             self._fit(cell, self._samples(cell))
         aim = 1.0
         while reached := self._refine(cells, aim):
-            level = self._level(root, cells)
-            excess = self.problem.excess(level)
+            kernel_sum = self._assembled(root, cells)
+            excess = self.task.excess(kernel_sum)
             if excess <= 1:
-                return level
+                return kernel_sum
             aim = 0.9 * reached / excess**2
         return None
 
@@ -148,7 +148,7 @@ class _Search:
             worst = max(cells, key=lambda cell: float(cell.error()[output]))
             worst.most = min(worst.most + 2 * PANEL, self.length // 2)
             halves = self._leaves(worst, 1)
-            if len(halves) == 1 or self.spent > 1.25 * self.problem.budget:
+            if len(halves) == 1 or self.spent > 1.25 * self.task.budget:
                 return None
             for half in halves:
                 self._fit(half, self._samples(half))
@@ -159,7 +159,7 @@ class _Search:
     def _spreads(self, node: Node) -> list[float]:
         """By column, in the kernel's coordinates."""
         some = [rows[:: 1 + len(rows) // 64] for rows in node.quantiles]
-        inputs = self.problem.encoding.inputs
+        inputs = self.task.encoding.inputs
         return [float(self.z[some[k], c].std(correction=0)) for c, k in enumerate(inputs)]
 
     def _leaves(self, node: Node, depth: int) -> list[Node]:
@@ -167,7 +167,7 @@ class _Search:
         if not depth:
             return [node]
         column = int(np.argmax(self._spreads(node)))
-        k = self.problem.encoding.inputs[column]
+        k = self.task.encoding.inputs[column]
         values = self.z[node.quantiles[k], column]
         if values.min() == values.max():
             return [node]
@@ -182,7 +182,7 @@ class _Search:
     def _pilot(self, cell: Node, may_sharpen: bool) -> float:
         """A tree's first cell, which sharpens the kernel for as long as that helps."""
         samples = self._samples(cell)
-        self.doubts = 0
+        self.float64_trials = 0
         self.dtype = self.wanted
         self.sharpening = 1.0
         error = self._fit(cell, samples)
@@ -199,33 +199,37 @@ class _Search:
         return error
 
     def _samples(self, cell: Node) -> Samples:
-        level, encoding, importance, basis = self.problem[:4]
+        kernel_sum, encoding, importance, basis = self.task[:4]
         shift = torch.from_numpy(self.rng.random(len(cell.quantiles)))
         cube = (self.sobol[: self._samples_for(cell.most)] + shift).frac()
         rows = [own[(u * len(own)).long()] for own, u in zip(cell.quantiles, cube.T, strict=True)]
         unit = self.unit.gather(0, torch.stack(rows, 1)[:, encoding.inputs])
-        looked_up = splines.look_up(level.table, unit)
-        columns = evaluate(level, unit)[:, :-STDS]
+        looked_up = splines.look_up(kernel_sum.table, unit)
+        columns = evaluate(kernel_sum, unit)[:, :-STDS]
         stationary = columns - looked_up[..., 1:-STDS].sum(1)
         self.spent += self._sampling_cost(cell.most)
-        return Samples(level.mixed(looked_up[..., 0]), stationary, importance(columns), basis)
+        return Samples(kernel_sum.mixed(looked_up[..., 0]), stationary, importance(columns), basis)
 
     def _fit(self, cell: Node, samples: Samples) -> float:
         """Gives the cell its fit, and returns the worst output's squared error over its aim."""
         samples = samples._replace(z=self.sharpening * samples.z)
-        family = self.problem.level.family
+        family = self.task.kernel_sum.family
         cell.fit = fit_cell(samples, family, cell.most, self.dtype, self.rng)
         self.spent += self._fitting_cost(cell.most, len(cell.fit.centres))
-        if self.dtype == torch.float32 and cell.fit.error.max() > 1 and self.doubts < PILOTS:
+        if (
+            self.dtype == torch.float32
+            and cell.fit.error.max() > 1
+            and self.float64_trials < PILOTS
+        ):
             double = fit_cell(samples, family, cell.most, torch.float64, self.rng)
             self.spent += self._fitting_cost(cell.most, len(double.centres))
-            self.doubts += 1
+            self.float64_trials += 1
             if 4 * double.error.max() < cell.fit.error.max():
                 self.dtype = torch.float64
                 cell.fit = double
         return float(cell.fit.error.max())
 
-    def _level(self, root: Node, cells: Sequence[Node]) -> Level:
+    def _assembled(self, root: Node, cells: Sequence[Node]) -> CellSum:
         numbers = {cell: number for number, cell in enumerate(cells)}
 
         def tree(node: Node) -> Split | int:
@@ -241,7 +245,7 @@ class _Search:
         blocks = torch.stack([first, first, counts], 1)
         by_cell = *map(torch.stack, (origin, constant, slopes)), blocks
         packed = pack_centres(torch.cat(centres)), pack(torch.cat(weights))
-        old = self.problem.level
+        old = self.task.kernel_sum
         table = old.table.clone()
         table[..., 0] *= self.sharpening
         return assemble(old.family, table, tree(root), by_cell, *packed, mixing=old.mixing)

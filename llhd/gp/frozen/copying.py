@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from llhd._ops.cell_sum import splines
-from llhd._ops.cell_sum.reference import STDS, Level, Split, assemble, pack, pack_centres
+from llhd._ops.cell_sum.reference import STDS, CellSum, Split, assemble, pack, pack_centres
 from llhd._ops.window_sum.cache import PANEL, padded
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.kernels.covariance import Covariance, chebyshev
@@ -21,14 +21,14 @@ from llhd.gp.windows.lattice import GridWindows
 def can_copy(fitted: FittedGP) -> bool:
     """Not a user's own kernel, nor windows that are too many to list."""
     local = fitted.local_gp
-    return fitted.predictor.exact or not (local.covariance.custom or local.all_windows() is None)
+    if fitted.predictor.exact:
+        return True
+    return not local.covariance.custom and local.solved.all_windows() is not None
 
 
 def own_encoding(fitted: FittedGP) -> Encoding:
     """It takes no quantiles, which the splines stand in for."""
-    encoding = Encoding(fitted.encoding.space, fitted.y.device)
-    encoding.labels = fitted.encoding.labels
-    return encoding
+    return Encoding(fitted.encoding.space, fitted.y.device, labels=fitted.encoding.labels)
 
 
 def model_unit(fitted: FittedGP, unit: Tensor) -> Tensor:
@@ -37,10 +37,10 @@ def model_unit(fitted: FittedGP, unit: Tensor) -> Tensor:
     return encoding(encoding.unscaled(unit)) if encoding.takes_quantiles else unit
 
 
-def copy_levels(fitted: FittedGP, kernel: int, segments: int) -> list[Level]:
+def copy_sums(fitted: FittedGP, kernel: int, segments: int) -> list[CellSum]:
     """Those of one row of the covariances. Their std is still to be fitted."""
-    levels = [] if fitted.predictor.trend is None else [_trend(fitted, kernel, segments)]
-    return levels if fitted.predictor.exact else [*levels, _windows(fitted, kernel, segments)]
+    sums = [] if fitted.predictor.trend is None else [_trend(fitted, kernel, segments)]
+    return sums if fitted.predictor.exact else [*sums, _windows(fitted, kernel, segments)]
 
 
 def _by_input(fitted: FittedGP, covariance: Covariance, series: Tensor, values: Tensor) -> Tensor:
@@ -55,17 +55,18 @@ def _by_input(fitted: FittedGP, covariance: Covariance, series: Tensor, values: 
     return pad(torch.cat([covariance.stretched(x)[0].T[..., None], additive], 2), (0, STDS))
 
 
-def _trend(fitted: FittedGP, kernel: int, segments: int) -> Level:
+def _trend(fitted: FittedGP, kernel: int, segments: int) -> CellSum:
     trend = fitted.predictor.trend
     assert trend is not None
     covariance = trend.covariance[kernel : kernel + 1]
     expansion = trend.expansions[kernel]
+    assert expansion.series is not None
     table = splines.tabulate(partial(_by_input, fitted, covariance, expansion.series), segments)
     z = covariance.coordinates(expansion.centres)[0]
     origin = z.mean(0, keepdim=True)
     weights = pack(expansion.weights)
     outputs = weights.shape[1]
-    constant = expansion.level[None] if expansion.basis is None else z.new_zeros(1, outputs)
+    constant = expansion.constant[None] if expansion.basis is None else z.new_zeros(1, outputs)
     slopes = z.new_zeros(1, z.shape[1], outputs)
     by_cell = origin, constant, slopes, torch.tensor([[0, 0, len(weights)]])
     mixing = None if covariance.mixing is None else covariance.mixing[0]
@@ -73,10 +74,10 @@ def _trend(fitted: FittedGP, kernel: int, segments: int) -> Level:
     return assemble(covariance.families[0], table, 0, by_cell, *packed, mixing=mixing)
 
 
-def _windows(fitted: FittedGP, kernel: int, segments: int) -> Level:
+def _windows(fitted: FittedGP, kernel: int, segments: int) -> CellSum:
     local = fitted.local_gp
     windows = local.windows
-    cache = local.all_windows()
+    cache = local.solved.all_windows()
     assert cache is not None and windows.table is not None
     covariance = local.covariance[kernel : kernel + 1]
     rate = covariance.rate[0]
@@ -90,7 +91,7 @@ def _windows(fitted: FittedGP, kernel: int, segments: int) -> Level:
     count = padded(windows.m) // PANEL
     cells = torch.arange(len(origin))
     blocks = count * torch.stack([cache.classes, cells, torch.ones_like(cells)], 1)
-    by_cell = origin, gain * cache.level[kernel, :, None], 0 * origin[..., None], blocks
+    by_cell = origin, gain * cache.constant[kernel, :, None], 0 * origin[..., None], blocks
     packed = pack_centres(z - middle[:, None]), pack(gain * cache.weights[kernel, :, :, None])
     if isinstance(windows, GridWindows):
         root = _grid_tree(windows, rate.tolist())

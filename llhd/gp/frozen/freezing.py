@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from llhd._common.progress import progress_bar
-from llhd._ops.cell_sum.reference import STDS, Level
+from llhd._device.budget import budget_for
+from llhd._ops.cell_sum.reference import STDS, CellSum
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.frozen import compression, copying, intervals
 from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP
-from llhd.gp.predictors.local_gp import Piece
+from llhd.gp.predictors.solved_windows import Piece
 from llhd.gp.statistics import rms
 from llhd.gp.validation.assessment import noiseless_share
 from llhd.gp.validation.leave_one_out import errors_at
@@ -51,13 +52,13 @@ class Reference(NamedTuple):
     unit: Tensor
     #: The standardised means, and the user's units for one of theirs.
     mean: Tensor
-    slope: Tensor
+    derivative: Tensor
     #: The RMS gap that the tolerance allows, and that between two roundings of the model's sums.
     tolerated: Tensor
     rounding: Tensor
 
     def of(self, outputs: Tensor | slice, points: int | None = None) -> Reference:
-        by_point = self.mean[outputs, :points], self.slope[outputs, :points]
+        by_point = self.mean[outputs, :points], self.derivative[outputs, :points]
         by_output = self.tolerated[outputs], self.rounding[outputs]
         return Reference(self.unit[:points], *by_point, *by_output)
 
@@ -65,7 +66,7 @@ class Reference(NamedTuple):
         return torch.hypot(share * self.tolerated, self.rounding).clamp(min=1e-300)
 
     def gap(self, group: OutputGroup) -> Tensor:
-        return rms((group(self.unit, False, True)[0] - self.mean) * self.slope)
+        return rms((group(self.unit, False, True)[0] - self.mean) * self.derivative)
 
     def excess(self, group: OutputGroup, share: float = 1.0) -> float:
         return float((self.gap(group) / self.allowed(share)).max())
@@ -98,7 +99,7 @@ def freeze(
             group = _shortened(fitted, group, outputs, part, rng)
             gap[outputs] = part.gap(group)
             added = group(std_unit, False, True)[0] - std_mean[outputs]
-            known = _window_logs(fitted, kernel, group.levels[-1])
+            known = _window_logs(fitted, kernel, group.sums[-1])
             groups.append(_with_stds(group, std_unit, torch.hypot(stds[:, outputs], added), known))
             bar.update()
     coarse = None
@@ -118,7 +119,7 @@ def _gain_of_coarse(fitted: FittedGP, reference: Reference) -> Tensor:
     assert own.coarse is not None and own.link is not None
     coarse = own.coarse.predict(reference.unit, std=False, noise=False)[0]
     moved = own.link(own.transform, coarse, torch.ones_like(coarse))[1]
-    return rms(moved * reference.slope).clamp(min=1e-6)
+    return rms(moved * reference.derivative).clamp(min=1e-6)
 
 
 def _mean(fitted: FittedGP, unit: Tensor) -> Tensor:
@@ -140,7 +141,7 @@ def _reference(
         points[: 2 * len(runs) : 2] = runs
     unit = encoding(points)
     mean = _mean(fitted, unit)
-    slope = fitted.transform.slope(mean + fitted.predictor.from_coarse(unit).mean)
+    derivative = fitted.transform.derivative(mean + fitted.predictor.from_coarse(unit).mean)
     # The added error and the model's own are independent, so their squares add.
     margin = SERIES_MARGIN if fitted.predictor.shared else MARGIN
     tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / margin * rmse * noiseless_share(fitted, rng)
@@ -149,7 +150,7 @@ def _reference(
     # All three have the same number of points, so that the same kernel makes them.
     ahead, behind = (_mean(fitted, unit + step) for step in (1e-10, -1e-10))
     jitter = (ahead + behind - 2 * mean).abs().clamp(min=1e-14)
-    return Reference(unit, mean, slope, tolerated, rms(jitter * slope) / math.sqrt(3))
+    return Reference(unit, mean, derivative, tolerated, rms(jitter * derivative) / math.sqrt(3))
 
 
 def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
@@ -158,11 +159,11 @@ def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
     basis = offset = None
     if trend is not None and trend.expansions[kernel].basis is not None:
         basis = trend.expansions[kernel].basis
-        offset = trend.expansions[kernel].level[:, None]
+        offset = trend.expansions[kernel].constant[:, None]
     factors = reference.mean.new_zeros(STDS, len(reference.mean), 1)
     best = None
     for segments in SEGMENTS:
-        group = OutputGroup(copying.copy_levels(fitted, kernel, segments), basis, offset, factors)
+        group = OutputGroup(copying.copy_sums(fitted, kernel, segments), basis, offset, factors)
         excess = reference.excess(group, SPLINE_SHARE)
         if best is not None and excess > 0.95 * best[0]:  # what is left is rounding
             break
@@ -173,10 +174,10 @@ def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
     return best[1]
 
 
-def _with_level(group: OutputGroup, number: int, level: Level) -> OutputGroup:
-    levels = list(group.levels)
-    levels[number] = level
-    return dataclasses.replace(group, levels=levels)
+def _with_sum(group: OutputGroup, number: int, kernel_sum: CellSum) -> OutputGroup:
+    sums = list(group.sums)
+    sums[number] = kernel_sum
+    return dataclasses.replace(group, sums=sums)
 
 
 def _shortened(
@@ -187,19 +188,19 @@ def _shortened(
     rng: np.random.Generator,
 ) -> OutputGroup:
     """Each change is kept only if the check on new points still passes."""
-    if len(group.levels[0].origin) == 1:
+    if len(group.sums[0].origin) == 1:
         transform = OutputTransform([fitted.transform.scalings[k] for k in outputs], outputs.device)
         importance = partial(_importance, group, transform, AIM * reference.allowed())
         encoding = copying.own_encoding(fitted)
-        excess = lambda level: reference.excess(_with_level(group, 0, level))
-        problem = compression.Problem(
-            group.levels[0], encoding, importance, group.basis, excess, _budget(fitted)
+        excess = lambda kernel_sum: reference.excess(_with_sum(group, 0, kernel_sum))
+        task = compression.Task(
+            group.sums[0], encoding, importance, group.basis, excess, _budget(fitted)
         )
-        level = compression.compress(problem, _precision(reference), rng)
-        if level is not None:
-            group = _with_level(group, 0, level)
-    for number, level in enumerate(group.levels):
-        single = _with_level(group, number, level.in_precision(torch.float32))
+        kernel_sum = compression.compress(task, _precision(reference), rng)
+        if kernel_sum is not None:
+            group = _with_sum(group, 0, kernel_sum)
+    for number, kernel_sum in enumerate(group.sums):
+        single = _with_sum(group, number, kernel_sum.in_precision(torch.float32))
         if reference.is_free(single, group):
             group = single
     return group
@@ -208,17 +209,17 @@ def _shortened(
 def _importance(
     group: OutputGroup, transform: OutputTransform, allowed: Tensor, columns: Tensor
 ) -> Tensor:
-    return (transform.slope(group.outputs(columns.T)) / allowed[:, None]).T
+    return (transform.derivative(group.outputs(columns.T)) / allowed[:, None]).T
 
 
 def _budget(fitted: FittedGP) -> float:
     """For each kernel, a little under the seconds that its fit took on one core."""
-    return 0.2 + 8e-4 * min(len(fitted.y), 10_000)
+    return 0.2 + budget_for(fitted.y.device).freezing_seconds * min(len(fitted.y) / 10_000, 1)
 
 
 def _precision(reference: Reference) -> torch.dtype:
     """float32 is tried where its rounding leaves three digits for the weights to cancel."""
-    room = (reference.allowed() / rms(reference.slope)).nan_to_num(1.0, 1.0).min()
+    room = (reference.allowed() / rms(reference.derivative)).nan_to_num(1.0, 1.0).min()
     return torch.float32 if room > 1e3 * torch.finfo(torch.float32).eps else torch.float64
 
 
@@ -256,23 +257,24 @@ def _own_stds(fitted: FittedGP, unit: Tensor) -> Tensor:
     return torch.stack([std for _, std in found if std is not None])
 
 
-def _window_logs(fitted: FittedGP, kernel: int, level: Level) -> Tensor:
+def _window_logs(fitted: FittedGP, kernel: int, kernel_sum: CellSum) -> Tensor:
     """Where the cells are the model's windows, each has a variance of its own."""
     local = fitted.local_gp
-    if fitted.predictor.exact or local.cache is None or len(local.cache.classes) == 1:
-        return torch.zeros_like(level.constant[:, 0])
-    every = Piece(local.cache, slice(None), slice(None), torch.arange(len(level.origin)))
+    cache = None if fitted.predictor.exact else local.solved.all_windows()
+    if cache is None or len(cache.classes) == 1:
+        return torch.zeros_like(kernel_sum.constant[:, 0])
+    every = Piece(cache, slice(None), slice(None), torch.arange(len(kernel_sum.origin)))
     variance = local.window_variance(every)[kernel]
     return (variance + 1e-12 * variance.mean() + 1e-300).log() / 2
 
 
 def _with_stds(group: OutputGroup, unit: Tensor, stds: Tensor, known: Tensor) -> OutputGroup:
     logs = (stds + 1e-6 * rms(stds)[..., None] + 1e-16).log()
-    level = intervals.with_stds(group.levels[-1], unit, logs.mean(1).T, known)
-    group = _with_level(group, -1, level)
+    kernel_sum = intervals.with_stds(group.sums[-1], unit, logs.mean(1).T, known)
+    group = _with_sum(group, -1, kernel_sum)
     even = slice(len(unit) // 2)
     ratios = logs[..., even] - group.columns(unit[even])[-STDS:, None]
     factors = [intervals.calibration(row) for row in ratios.flatten(0, 1)]
-    group.log_factors = logs.new_tensor(factors).view(STDS, -1, 1)
-    group.log_limit = max(math.log(intervals.WIDEST), float(logs.max()) + 1)
-    return group
+    log_factors = logs.new_tensor(factors).view(STDS, -1, 1)
+    log_limit = max(math.log(intervals.WIDEST), float(logs.max()) + 1)
+    return dataclasses.replace(group, log_factors=log_factors, log_limit=log_limit)

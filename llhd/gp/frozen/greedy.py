@@ -61,8 +61,8 @@ def fit_cell(
     chosen: list[Tensor] = []
     squares = system.left_out().square().sum(1)
     while len(chosen) * PANEL < most:
-        clocks = z.new_tensor(rng.standard_exponential(count))
-        chosen.append((unused * (squares + 1e-300) / clocks).topk(PANEL).indices)
+        exponential_keys = z.new_tensor(rng.standard_exponential(count))
+        chosen.append((unused * (squares + 1e-300) / exponential_keys).topk(PANEL).indices)
         unused[chosen[-1]] = -1
         system.add(profile_of(family, squared_distances(local[chosen[-1]], local)) * weight, ridge)
         errors = system.left_out() / weight[:, None]

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from llhd._ops.cell_sum import splines
-from llhd._ops.cell_sum.reference import STDS, Level
+from llhd._ops.cell_sum.reference import STDS, CellSum
 from llhd.gp.kernels.covariance import chebyshev
 from llhd.gp.validation.calibration import AIM
 
@@ -20,9 +20,9 @@ DEGREE = 8
 WIDEST, WITHIN = 3.0, 0.1
 
 
-def with_stds(level: Level, unit: Tensor, logs: Tensor, known: Tensor) -> Level:
+def with_stds(kernel_sum: CellSum, unit: Tensor, logs: Tensor, known: Tensor) -> CellSum:
     """Fitted to ``logs`` ``(n, 2)`` at points. ``known`` ``(W,)`` is how the cells differ."""
-    cells = level.locate(splines.look_up(level.table[..., :1], unit)[..., 0])
+    cells = kernel_sum.locate(splines.look_up(kernel_sum.table[..., :1], unit)[..., 0])
     degree = max(1, min(DEGREE, 400 // unit.shape[1]))
     features = chebyshev(unit - 0.5, degree).flatten(1)
     middle = features.mean(0)
@@ -36,7 +36,7 @@ def with_stds(level: Level, unit: Tensor, logs: Tensor, known: Tensor) -> Level:
     # Shrunk towards 0, since a cell may have few of the points.
     counts = cells.bincount(minlength=len(known))[:, None]
     own = rest.new_zeros(len(known), STDS).index_add_(0, cells, rest) / (counts + 1)
-    constant = level.constant.clone()
+    constant = kernel_sum.constant.clone()
     constant[:, -STDS:] = known[:, None] + own + mean - middle @ series
 
     rise = (math.log(WIDEST) - logs.mean(0)).clamp(min=1) / WITHIN
@@ -46,9 +46,9 @@ def with_stds(level: Level, unit: Tensor, logs: Tensor, known: Tensor) -> Level:
         within = chebyshev(inside - 0.5, degree) @ series.view(-1, degree, STDS)
         return within + (values - inside).abs()[:, None] * rise
 
-    table = level.table.clone()
+    table = kernel_sum.table.clone()
     table[..., -STDS:] = splines.tabulate(curves, table.shape[1] - 2)
-    return dataclasses.replace(level, table=table, constant=constant)
+    return dataclasses.replace(kernel_sum, table=table, constant=constant)
 
 
 def calibration(log_ratios: Tensor) -> float:

@@ -6,18 +6,19 @@ import copy
 import importlib.util
 import logging
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU, Device, as_device
 from llhd._common.containers import Table, is_symbolic
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._device.streaming import streamed
 from llhd._ops.window_sum.cache import PANEL
-from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
+from llhd._statistics.surrogate import surrogate_of
+from llhd._storage.archive import parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike, atomic
 from llhd._storage.plans import describe_space, rebuild_space
 from llhd.gp.data.encoding import Encoding
@@ -27,6 +28,7 @@ from llhd.gp.predictors.fitted import FittedGP, Request
 from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
 from llhd.gp.predictors.surrogate import EmulatorSurrogate, ErrorShape
+from llhd.gp.stored_module import StoredModule
 from llhd.space import Space
 from llhd.warnings import AccuracyWarning, warn
 
@@ -56,7 +58,7 @@ class FreezeReport(NamedTuple):
     centres: tuple[int, ...]
 
 
-class FrozenEmulator(torch.nn.Module):
+class FrozenEmulator(StoredModule):
     """An emulator for prediction alone, as ``freeze`` and ``load`` make it.
 
     It is differentiable, and passes through ``torch.export``, ``torch.jit.trace`` and ONNX.
@@ -64,6 +66,8 @@ class FrozenEmulator(torch.nn.Module):
     Attributes:
         names: those of the outputs.
         report: what freezing chose and measured.
+
+    In the examples, ``frozen`` is the frozen form of the model in the example of ``Emulator.fit``.
     """
 
     def __init__(self, record: Record, space: Space) -> None:
@@ -76,25 +80,16 @@ class FrozenEmulator(torch.nn.Module):
         self.names: tuple[str, ...] = tuple(header["names"])
         tolerance, *by_output = (header["report"][key] for key in FreezeReport._fields)
         self.report = FreezeReport(tolerance, *map(tuple, by_output))
-        self.encoding = Encoding(space, self.device, slack=header.get("slack", 0.0))
-        self.encoding.labels = tuple(header["labels"])
+        labels = tuple(header["labels"])
+        self.encoding = Encoding(space, self.device, slack=header.get("slack", 0.0), labels=labels)
         self._predictor = predictor.rebuild(header, arrays, len(self.encoding.inputs))
-        self._doubt: str | None = header.get("doubt")
+        self._caveat: str | None = header.get("doubt")
         self._errors = {key: arrays[key].cpu() for key in arrays if key.startswith("errors.")}
-        super()._apply(torch.clone)  # torch.export cannot save views of one tensor
+        torch.nn.Module._apply(self, torch.clone)  # torch.export cannot save views of one tensor.
 
     def _record(self) -> Record:
         header, arrays = _record(self._predictor, self.names, self.encoding, self.report)
-        return header | {"doubt": self._doubt}, arrays | self._errors
-
-    def _surrogate(self) -> EmulatorSurrogate:
-        if not self._errors:
-            raise ValueError("this frozen model does not know how its errors go; freeze it again")
-        own = self._predictor
-        shape = ErrorShape(*(self._errors[f"errors.{key}"] for key in ErrorShape._fields))
-        moments = lambda unit: own(unit, True, True)
-        side = own.transform, own.extrapolation
-        return EmulatorSurrogate(self.encoding, self.names, moments, *side, shape, self._doubt)
+        return header | {"doubt": self._caveat}, arrays | self._errors
 
     def predict(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
         """Predict the outputs, as the model that was frozen does.
@@ -112,9 +107,6 @@ class FrozenEmulator(torch.nn.Module):
         Warns:
             UserWarning: if points lie outside the bounds, or outside the region of the runs.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
         >>> round(float(frozen.predict([0.5])), 2)
         0.75
         """
@@ -134,9 +126,6 @@ class FrozenEmulator(torch.nn.Module):
         Returns:
             The low and the high end, each shaped as ``predict``'s result.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
         >>> [round(float(end), 2) for end in frozen.interval([0.5])]
         [0.75, 0.75]
         """
@@ -166,9 +155,6 @@ class FrozenEmulator(torch.nn.Module):
         Returns:
             The same as ``predict``.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
         >>> frozen(x).shape
         torch.Size([12])
         """
@@ -221,21 +207,12 @@ class FrozenEmulator(torch.nn.Module):
         found = request.answer(own.transform, own.noise, unit, *own(unit, std, request.noise))
         return [part for part in found if part is not None]
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """``to`` and its kin move the model. It keeps the precisions that were measured."""
-        self.device = as_device(fn(torch.zeros(1, dtype=torch.float64, device=self.device)).device)
-        with torch.inference_mode(False):
-            return super()._apply(lambda tensor: tensor.to(self.device), recurse)
-
     def save(self, path: PathLike) -> None:
         """Write the cells and the report. Neither code nor the runs are stored.
 
         Args:
             path: of the file, which is replaced as a whole or not at all.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
         >>> frozen.save("frozen.llhd")
         """
         header, arrays = self._record()
@@ -256,9 +233,6 @@ class FrozenEmulator(torch.nn.Module):
         Raises:
             ValueError: if the file is damaged, of another kind, or from a newer release.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> gp = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2)
         >>> gp.freeze().save("frozen.llhd")
         >>> round(float(llhd.gp.FrozenEmulator.load("frozen.llhd").predict([0.5])), 2)
         0.75
@@ -280,9 +254,6 @@ class FrozenEmulator(torch.nn.Module):
         Raises:
             ImportError: without the extra ``onnx``.
 
-        >>> import llhd
-        >>> x = llhd.sample("lhd", 12, 1, seed=0)
-        >>> frozen = llhd.gp.Emulator(1, "rbf").fit(x, 3 * x[:, 0] ** 2).freeze()
         >>> frozen.to_onnx("frozen.onnx")
         """
         if not importlib.util.find_spec("onnxscript"):
@@ -321,16 +292,12 @@ class FrozenEmulator(torch.nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         header, arrays = self._record()
-        destination[f"{prefix}header"] = encode_header(header | {"version": VERSION})
-        destination.update({f"{prefix}fit.{name}": value for name, value in arrays.items()})
+        self._put_record((header | {"version": VERSION}, arrays), destination, prefix)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
-        header = decode_header(state.pop(f"{prefix}header")) if f"{prefix}header" in state else {}
+        header, arrays = self._take_record(state, prefix)
         if "groups" not in header or header["version"] > VERSION:
             raise RuntimeError("this is not the state_dict of a frozen emulator of this release")
-        keys = [key for key in state if key.startswith(f"{prefix}fit.")]
-        arrays = {key.removeprefix(f"{prefix}fit."): state.pop(key) for key in keys}
-        arrays = {name: value.to(self.device) for name, value in arrays.items()}
         self._restore((header, arrays), self.encoding.space)
 
     def __repr__(self) -> str:
@@ -342,26 +309,36 @@ class FrozenEmulator(torch.nn.Module):
         )
 
 
+def frozen_state(model: FrozenEmulator) -> FrozenPredictor:
+    """The inner interface of a frozen model: all that the rest of llhd may read of it."""
+    return model._predictor
+
+
+@surrogate_of.register
+def frozen_surrogate(model: FrozenEmulator) -> EmulatorSurrogate:
+    if not model._errors:
+        raise ValueError("this frozen model does not know how its errors go; freeze it again")
+    own = model._predictor
+    shape = ErrorShape(*(model._errors[f"errors.{key}"] for key in ErrorShape._fields))
+    moments = lambda unit: own(unit, True, True)
+    side = own.transform, own.extrapolation
+    return EmulatorSurrogate(model.encoding, model.names, moments, *side, shape, model._caveat)
+
+
 def freeze(
-    fitted: FittedGP,
-    rmse: Tensor,
-    shape: ErrorShape,
-    doubt: str | None,
-    tolerance: float,
-    seed: int,
-    progress: bool | None,
+    fitted: FittedGP, shape: ErrorShape, tolerance: float, seed: int, progress: bool | None
 ) -> FrozenEmulator:
     """The work is done on the host, so that a seed gives one result on every device."""
     device = fitted.y.device
     with torch.device(CPU):
         fitted = fitted if device == CPU else copy.deepcopy(fitted).cpu()
-        own, gap, allowed = freezing.freeze(fitted, rmse.cpu(), tolerance, seed, progress)
+        own, gap, allowed = freezing.freeze(fitted, fitted.rmse, tolerance, seed, progress)
         kernel_of = fitted.predictor.kernel_rows()
         chosen = zip(*(_choices(own.groups[kernel]) for kernel in kernel_of), strict=True)
         report = FreezeReport(tolerance, gap.tolist(), allowed.tolist(), *chosen)  # type: ignore[arg-type]
         header, arrays = _record(own, fitted.names, fitted.encoding, report)
         arrays |= {f"errors.{key}": part for key, part in shape._asdict().items()}
-        frozen = FrozenEmulator((header | {"doubt": doubt}, arrays), fitted.encoding.space)
+        frozen = FrozenEmulator((header | {"doubt": fitted.caveat}, arrays), fitted.encoding.space)
     missed = gap > freezing.MARGIN * allowed
     if missed.any():
         k = int(missed.byte().argmax())
@@ -382,7 +359,9 @@ def _record(
 
 
 def _choices(group: OutputGroup) -> tuple[str, int, int]:
-    kinds = {str(level.weights.dtype).removeprefix("torch.") for level in group.levels}
-    centres = sum(PANEL * float(level.blocks[:, 2].double().mean()) for level in group.levels)
-    cells = sum(len(level.origin) for level in group.levels)
+    kinds = {str(kernel_sum.weights.dtype).removeprefix("torch.") for kernel_sum in group.sums}
+    centres = sum(
+        PANEL * float(kernel_sum.blocks[:, 2].double().mean()) for kernel_sum in group.sums
+    )
+    cells = sum(len(kernel_sum.origin) for kernel_sum in group.sums)
     return kinds.pop() if len(kinds) == 1 else "mixed", cells, round(centres)

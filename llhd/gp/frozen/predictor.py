@@ -10,7 +10,7 @@ from torch import Tensor
 
 from llhd._device.state import State, with_fields
 from llhd._ops.cell_sum.operation import evaluate
-from llhd._ops.cell_sum.reference import STDS, TENSORS, Level, require_consistent
+from llhd._ops.cell_sum.reference import STDS, TENSORS, CellSum, require_consistent
 from llhd._ops.cell_sum.splines import FAR
 from llhd._ops.families import FAMILIES
 from llhd.gp.data.transforms import OutputTransform
@@ -25,7 +25,7 @@ from llhd.gp.predictors.uneven_noise import UnevenNoise
 class OutputGroup(State):
     """The k outputs of one kernel: the sum of its levels' columns, times any ``basis``."""
 
-    levels: Sequence[Level]
+    sums: Sequence[CellSum]
     #: ``(r, k)`` and ``(k, 1)``, or None where the columns are the outputs.
     basis: Tensor | None
     offset: Tensor | None
@@ -34,10 +34,10 @@ class OutputGroup(State):
     log_limit: float = 0.0
 
     def __post_init__(self) -> None:
-        self.levels = cast(Sequence[Level], torch.nn.ModuleList(self.levels))
+        self.sums = cast(Sequence[CellSum], torch.nn.ModuleList(self.sums))
 
     def columns(self, unit: Tensor) -> Tensor:
-        first, *others = (evaluate(level, unit) for level in self.levels)
+        first, *others = (evaluate(kernel_sum, unit) for kernel_sum in self.sums)
         return sum(others, first).T
 
     def outputs(self, means: Tensor) -> Tensor:
@@ -78,9 +78,9 @@ class FrozenPredictor(State):
         added = []
         if self.coarse is not None and self.link is not None:
             below = self.coarse.transform.inverse(*self.coarse(unit, std, False))
-            offset, doubt = self.link(self.transform, *below)
+            offset, coarse_std = self.link(self.transform, *below)
             mean = mean + offset
-            added += [doubt**2] if std else []
+            added += [coarse_std**2] if std else []
         if not std:
             return mean, None
         if noise and self.noise is not None:
@@ -115,13 +115,13 @@ def _describe_groups(groups: Sequence[OutputGroup]) -> Record:
     described = []
     arrays: dict[str, Any] = {}
     for g, group in enumerate(groups):
-        levels = [[level.family, level.depth] for level in group.levels]
-        described.append({"levels": levels, "log limit": group.log_limit})
+        sums = [[kernel_sum.family, kernel_sum.depth] for kernel_sum in group.sums]
+        described.append({"levels": sums, "log limit": group.log_limit})
         arrays[f"group{g}.log_factors"] = group.log_factors
         if group.basis is not None:
             arrays |= {f"group{g}.basis": group.basis, f"group{g}.offset": group.offset}
-        for number, level in enumerate(group.levels):
-            arrays |= {f"group{g}.{number}.{key}": getattr(level, key) for key in TENSORS}
+        for number, kernel_sum in enumerate(group.sums):
+            arrays |= {f"group{g}.{number}.{key}": getattr(kernel_sum, key) for key in TENSORS}
     return {"groups": described, "mixing": True}, arrays
 
 
@@ -130,7 +130,7 @@ def _rebuild_groups(
 ) -> list[OutputGroup]:
     groups = []
     for g, described in enumerate(header["groups"]):
-        levels = []
+        sums = []
         for number, (family, depth) in enumerate(described["levels"]):
             if family not in FAMILIES:
                 raise ValueError(f"its kernel {family!r} is unknown")
@@ -138,10 +138,10 @@ def _rebuild_groups(
             if not header.get("mixing"):  # version 1 had none
                 arrays = arrays | {f"{prefix}mixing": arrays[f"{prefix}origin"][:0]}
             own = {key: arrays[prefix + key].contiguous() for key in TENSORS}
-            levels.append(Level(family, int(depth), int(own["blocks"][:, 2].max()), **own))
-            require_consistent(levels[-1], inputs)
+            sums.append(CellSum(family, int(depth), int(own["blocks"][:, 2].max()), **own))
+            require_consistent(sums[-1], inputs)
         basis = arrays.get(f"group{g}.basis")
         offset = None if basis is None else arrays[f"group{g}.offset"]
         factors = arrays[f"group{g}.log_factors"]
-        groups.append(OutputGroup(levels, basis, offset, factors, described["log limit"]))
+        groups.append(OutputGroup(sums, basis, offset, factors, described["log limit"]))
     return groups

@@ -165,15 +165,17 @@ def maximise(
             raise StopIteration
         present = assign(x)
         try:
-            value, slopes, by_nugget = negative_log_likelihood(kernel, present, samples, parameters)
+            value, gradient, by_nugget = negative_log_likelihood(
+                kernel, present, samples, parameters
+            )
         except linalg.NumericalError:
             if not seen:
                 raise
             value = seen[0][0] + 10
-            slopes = np.zeros(len(x) - 1)
+            gradient = np.zeros(len(x) - 1)
             by_nugget = 0.0
         seen.append((value, x.copy()))
-        return value, np.r_[slopes, unit * present * by_nugget if nugget is None else 0.0]
+        return value, np.r_[gradient, unit * present * by_nugget if nugget is None else 0.0]
 
     accepted = [math.inf] * 2
 
@@ -227,21 +229,21 @@ def negative_log_likelihood(
         matrices, lowers, solved, samples, precisions, strict=True
     ):
         value += float(2 * len(sample.y) * lower.diagonal().log().sum() + part.log_det.sum())
-        slope = torch.cholesky_inverse(lower).mT
-        slope.addmm_(part.weights.T * own, part.weights, beta=len(sample.y), alpha=-1)
+        by_matrix = torch.cholesky_inverse(lower).mT
+        by_matrix.addmm_(part.weights.T * own, part.weights, beta=len(sample.y), alpha=-1)
         lost = part.repairs.flatten(0, 1)
-        slope.addmm_(lost.T, lost, alpha=-1)
-        by_nugget += float(slope.trace())
+        by_matrix.addmm_(lost.T, lost, alpha=-1)
+        by_nugget += float(by_matrix.trace())
         with torch.enable_grad():
-            pairing = pairing + inner.flatten() @ slope.mul_(rate).flatten()
-    slopes = np.zeros(0)
+            pairing = pairing + inner.flatten() @ by_matrix.mul_(rate).flatten()
+    gradient = np.zeros(0)
     if parameters:
         found = torch.autograd.grad(pairing, list(parameters), materialize_grads=True)
-        slopes = torch.cat([g.flatten() for g in found]).cpu().numpy()
+        gradient = torch.cat([g.flatten() for g in found]).cpu().numpy()
     value -= 2 * float(torch.as_tensor(log_prior, device="cpu").detach())
-    if not (math.isfinite(value) and np.isfinite(slopes).all()):
+    if not (math.isfinite(value) and np.isfinite(gradient).all()):
         raise linalg.NumericalError("the likelihood is not finite; check the kernel's parameters")
-    return value / (2 * runs), slopes / (2 * runs), by_nugget / (2 * runs)
+    return value / (2 * runs), gradient / (2 * runs), by_nugget / (2 * runs)
 
 
 def _move_law(law: torch.distributions.Distribution, device: torch.device) -> None:
@@ -261,8 +263,8 @@ def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor 
         return matrix.detach().clone(), matrix, 1.0
     z = points * stretch(*known)
     square = squared_distances(z, z)
-    matrix, slope = FAMILIES[known[0]].profile_and_slope_(square.detach().clone())
-    return matrix, square, slope.fill_diagonal_(0.0)
+    matrix, by_matrix = FAMILIES[known[0]].profile_and_derivative_(square.detach().clone())
+    return matrix, square, by_matrix.fill_diagonal_(0.0)
 
 
 @torch.no_grad()

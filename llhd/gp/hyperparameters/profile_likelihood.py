@@ -20,7 +20,7 @@ from llhd._ops import stationary
 from llhd._ops.families import FAMILIES
 from llhd.gp import linalg
 from llhd.gp.data.transforms import box_cox
-from llhd.gp.kernels.covariance import Covariance, chebyshev, nonzero, warp, warp_slope
+from llhd.gp.kernels.covariance import Covariance, chebyshev, nonzero, warp, warp_derivative
 
 
 class Hyperparameters(NamedTuple):
@@ -173,8 +173,8 @@ def _values(data: Data, power: np.ndarray) -> Values:
     if len(power):
         p = float(power[0])
         values = box_cox(y, float(power[0]))
-        slope = (y * torch.exp(p * y) - values) / p if abs(p) > 1e-6 else y**2 / 2
-        both = torch.stack([values, slope], -1)
+        derivative = (y * torch.exp(p * y) - values) / p if abs(p) > 1e-6 else y**2 / 2
+        both = torch.stack([values, derivative], -1)
     scatter = both.new_zeros(0, both.shape[-1])
     if data.pure_error is not None:
         scatter = both.new_full((1, 1), math.sqrt(data.pure_error[0]))
@@ -238,8 +238,8 @@ class Evaluation:
         self.w = w - w.mean(1, keepdim=True)
         z = torch.cat([self.w * self.rate, self.w @ self.blends], -1)
         square = stationary.squared_distances(z, z)
-        matrix, self.slope = FAMILIES[self.likelihood.family].profile_and_slope_(square)
-        self.slope.diagonal(dim1=1, dim2=2).zero_()
+        matrix, self.derivative = FAMILIES[self.likelihood.family].profile_and_derivative_(square)
+        self.derivative.diagonal(dim1=1, dim2=2).zero_()
 
         self.orders = torch.arange(basis.shape[-1], dtype=x.dtype, device=x.device)
         logs = tensor(hyper.log_amplitude)[:, None] - tensor(hyper.decay)[:, None] * self.orders
@@ -268,14 +268,14 @@ class Evaluation:
 
     def by_metric(self) -> Tensor:
         """The gradient ``(D, D)`` by the matrix M of the squared distance Δwᵀ·M·Δw."""
-        pull = self._pull(*self._weights()).mul_(self.slope)
-        return (self.w.mT @ _laplacian(pull, self.w)).sum(0)
+        by_matrix = self._by_matrix(*self._weights()).mul_(self.derivative)
+        return (self.w.mT @ _laplacian(by_matrix, self.w)).sum(0)
 
     def _weights(self) -> tuple[Tensor, Tensor]:
         """α = K⁻¹(y − μ), and each block's 1/σ²."""
         inverse = 1 / self.variance
         precision = self.data.share * (inverse + self.data.floor * inverse.mean())[:, None, None]
-        return _by_block(linalg.colour, self.lower, self.white).mT, precision
+        return _by_block(linalg.solve_transposed, self.lower, self.white).mT, precision
 
     def _distance_pairs(self) -> tuple[Tensor, Tensor]:
         """Columns a and b with ∂‖Δz‖² = 2·Δa·Δb, for each rate, bend and entry of a direction."""
@@ -284,7 +284,7 @@ class Evaluation:
         by_rate = w * self.rate**2
         along = w @ self.blends
         by_bend = (by_rate + along @ self.blends.T)[..., :warped]
-        bending = warp_slope(self.data.x[..., :warped], self.bend)
+        bending = warp_derivative(self.data.x[..., :warped], self.bend)
         a = torch.cat([by_rate, by_bend, along.repeat(1, 1, w.shape[-1])], -1)
         b = torch.cat([w, bending, w.repeat_interleave(along.shape[-1], -1)], -1)
         return a, b
@@ -293,7 +293,7 @@ class Evaluation:
         first = len(self.rate) + len(self.bend)
         return torch.cat([by_distance[..., :first], *others, by_distance[..., first:]], -1)
 
-    def _pull(self, alpha: Tensor, precision: Tensor) -> Tensor:
+    def _by_matrix(self, alpha: Tensor, precision: Tensor) -> Tensor:
         """K⁻¹ − ααᵀ/σ²."""
         left, right = (
             part.reshape(len(self.lower), -1, alpha.shape[1]) for part in (alpha * precision, alpha)
@@ -302,12 +302,14 @@ class Evaluation:
 
     def _gradient(self, alpha: Tensor, precision: Tensor, pairs: tuple[Tensor, Tensor]) -> Tensor:
         """½·tr(pull·∂K)."""
-        pull = self._pull(alpha, precision)
-        by_nugget = self.nugget * (pull.diagonal(dim1=1, dim2=2) * self.data.noise).sum() / 2
+        by_matrix = self._by_matrix(alpha, precision)
+        by_nugget = self.nugget * (by_matrix.diagonal(dim1=1, dim2=2) * self.data.noise).sum() / 2
         by_nugget += (self.extra - precision.sum() * self.pure_error) / 2
         flat = self.features.flatten(2)
-        by_feature = (pull @ flat * flat).sum((0, 1)).view(self.features.shape[2:]) / 2
-        by_distance = 2 * (_laplacian(pull.mul_(self.slope), pairs[0]) * pairs[1]).sum((0, 1))
+        by_feature = (by_matrix @ flat * flat).sum((0, 1)).view(self.features.shape[2:]) / 2
+        by_distance = 2 * (_laplacian(by_matrix.mul_(self.derivative), pairs[0]) * pairs[1]).sum(
+            (0, 1)
+        )
         values = self.values
         by_power = (precision * alpha * values.means_by_power).sum((0, 1))
         by_power += precision.sum() * (values.scatter @ values.scatter_by_power) / self.nugget
@@ -320,7 +322,7 @@ class Evaluation:
         features = self.features
         terms = features * (features * alpha[..., None]).sum(1, keepdim=True)
         parts = self._with_directions_last(  # ∂K·α for each parameter
-            _distance_changes(self.slope, alpha, *pairs),
+            _distance_changes(self.derivative, alpha, *pairs),
             terms.sum(-1),
             -terms @ self.orders,
             self.nugget * self.data.noise[..., None] * alpha,
@@ -358,9 +360,9 @@ def _laplacian(weights: Tensor, columns: Tensor) -> Tensor:
     return weights.sum(2, keepdim=True) * columns - weights @ columns
 
 
-def _distance_changes(slope: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> Tensor:
+def _distance_changes(derivative: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> Tensor:
     """Σⱼ slopeᵢⱼ·2(zᵢ − zⱼ)(moveᵢ − moveⱼ)·αⱼ for each column, by one matrix product."""
     columns = torch.cat([torch.ones_like(z[..., :1]), z, move, z * move], -1) * alpha
-    sums = _by_block(lambda matrix, rows: rows @ matrix.mT, slope, columns.mT).mT
+    sums = _by_block(lambda matrix, rows: rows @ matrix.mT, derivative, columns.mT).mT
     plain, of_z, of_move, of_both = sums.split([1, *[z.shape[-1]] * 3], -1)
     return 2 * (z * move * plain - z * of_move - move * of_z + of_both)

@@ -20,24 +20,24 @@ def bounded_step(
     damping = np.abs(gradient) / (above - below) + 1e-9 * curvature.diagonal() + 1e-12
     unit = (curvature.diagonal() + damping) ** -0.5
     scaled = (curvature + np.diag(damping)) * unit * unit[:, None]
-    matrix, slope, low, high = map(
+    matrix, linear, low, high = map(
         torch.from_numpy, (scaled, gradient * unit, below / unit, above / unit)
     )
-    step = torch.zeros_like(slope)
-    free = torch.ones_like(slope, dtype=torch.bool)
+    step = torch.zeros_like(linear)
+    free = torch.ones_like(linear, dtype=torch.bool)
     best = step
     least = 0.0
     for _ in range(12):  # primal–dual active sets, which may cycle; so keep the best
         rows = matrix[free]
         step = step.where(~free, 0.0)
-        step[free] = torch.linalg.solve(rows[:, free], -slope[free] - rows @ step)
+        step[free] = torch.linalg.solve(rows[:, free], -linear[free] - rows @ step)
         inside = step.clamp(low, high)
-        value = float(inside @ (slope + matrix @ inside / 2))
+        value = float(inside @ (linear + matrix @ inside / 2))
         if value < least:
             best = inside
             least = value
-        pull = slope + matrix @ step
-        now_free = (inside == step).where(free, pull.where(step >= high, -pull) > 0)
+        at_step = linear + matrix @ step
+        now_free = (inside == step).where(free, at_step.where(step >= high, -at_step) > 0)
         if now_free.equal(free):
             break
         step = inside

@@ -6,12 +6,13 @@ k(x, x′) = profile(‖rate·(warp(x) − warp(x′))·mixing‖²) + features(
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from llhd._common.containers import carries_derivatives
 from llhd._device.state import State
 from llhd._ops import stationary
 from llhd._ops.families import FAMILIES, code_of
@@ -29,7 +30,7 @@ def warp(x: Tensor, bend: Tensor) -> Tensor:
     return (torch.log1p(lean * inside) + lean * (x - inside) / (1 + lean * inside)) / bend
 
 
-def warp_slope(x: Tensor, bend: Tensor) -> Tensor:
+def warp_derivative(x: Tensor, bend: Tensor) -> Tensor:
     """The derivative of ``warp`` by ``bend``."""
     inside = x.clamp(-0.5, 0.5)
     lean = 2 * torch.tanh(bend / 2)
@@ -48,7 +49,7 @@ def chebyshev(x: Tensor, degree: int) -> Tensor:
     orders = torch.arange(1, degree + 1, dtype=x.dtype, device=x.device)
     excess = 2 * (x.abs() - 0.5).clamp(min=0)[..., None]
     beyond = torch.addcmul(x.new_ones(()), excess, orders**2)
-    if not stationary.carries_derivatives(x):  # the arc cosine has none at the ends
+    if not carries_derivatives(x):  # the arc cosine has none at the ends
         return (inside.acos() * orders).cos_().mul_(beyond)
     series = torch.cat([torch.ones_like(inside), inside], -1)
     while series.shape[-1] <= degree:  # T(n + j) = 2·T(n)·T(j) − T(n − j)
@@ -97,7 +98,7 @@ class Covariance(State):
         rate = torch.stack([stationary.stretch(*pair).detach().expand(d) for pair in known])
         return cls([family for family, _ in known], rate, nugget)
 
-    def _apply(self, fn: object, recurse: bool = True) -> Covariance:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Covariance:
         for kernel in self.custom:
             kernel._apply(fn)
         return super()._apply(fn, recurse)
@@ -178,6 +179,6 @@ class Covariance(State):
 
 def _plus_products(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """In place, unless a gradient needs the matrices as they are."""
-    if stationary.carries_derivatives(matrices):
+    if carries_derivatives(matrices):
         return matrices.baddbmm(left, right.mT)
     return matrices.baddbmm_(left, right.mT)

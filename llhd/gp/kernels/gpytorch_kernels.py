@@ -11,8 +11,9 @@ from gpytorch import constraints, kernels
 from torch import Tensor
 
 from llhd._common.checks import raise_if_out_of_memory
+from llhd._common.containers import carries_derivatives
 from llhd._ops.families import BY_SMOOTHNESS, FAMILIES
-from llhd._ops.stationary import carries_derivatives, profile_of, squared_distances, stretch
+from llhd._ops.stationary import profile_of, squared_distances, stretch
 
 
 def make_kernel(family: str, d: int, device: torch.device) -> kernels.Kernel:

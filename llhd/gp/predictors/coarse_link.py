@@ -27,5 +27,5 @@ class CoarseLink(State):
         """From the coarse moments ``(K, q)`` in the user's units to their share of z."""
         z = transform(mean.clamp(self.limits[0], self.limits[1]))
         if std is not None:
-            std = self.weight.abs() * std / transform.slope(z).clamp(min=1e-300)
+            std = self.weight.abs() * std / transform.derivative(z).clamp(min=1e-300)
         return self.weight * z, std

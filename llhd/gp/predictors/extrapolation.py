@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.containers import is_symbolic
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._device.state import State, with_fields
 from llhd._ops import stationary
 from llhd.gp import linalg

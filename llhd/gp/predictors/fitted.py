@@ -48,6 +48,22 @@ class Request(NamedTuple):
         return low, high
 
 
+class Assessment(NamedTuple):
+    """What to expect at new points. The lists have an entry per output, as in ``Accuracy``."""
+
+    rmse: list[float]
+    coverage: list[float]
+    #: A warning of why the errors at new points may be larger than the runs show.
+    caveat: str | None = None
+    #: Runs, their errors and their stds, for a plot just after the fit. They are not saved.
+    held_out: tuple[Tensor, Tensor, Tensor] | None = None
+    #: Whether new points are taken to be like the runs, and not to fill the space.
+    like_runs: bool = False
+
+    def at_least(self, rmse: Tensor) -> Assessment:
+        return self._replace(rmse=rmse.maximum(rmse.new_tensor(self.rmse)).tolist())
+
+
 @with_fields
 class ListedRuns(State):
     """The ``points`` in the user's units, each run's ``site``, and each site's ``first`` run."""
@@ -73,6 +89,18 @@ class FittedGP(State):
     runs: ListedRuns | None = None
     #: The fit to a coarse simulator's runs, whether or not it has helped.
     coarse: FittedGP | None = None
+    #: None for the paper's windows, which are not judged, and for a draft that is yet to be.
+    assessment: Assessment | None = None
+
+    @property
+    def rmse(self) -> Tensor:
+        """The RMSE ``(K,)`` to expect at new points."""
+        assert self.assessment is not None
+        return self.y.new_tensor(self.assessment.rmse)
+
+    @property
+    def caveat(self) -> str | None:
+        return None if self.assessment is None else self.assessment.caveat
 
     @property
     def transform(self) -> OutputTransform:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import replace
 from typing import cast
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._device.state import State, with_fields
 from llhd._ops.window_sum.cache import PredictionCache, padded
 from llhd._ops.window_sum.operation import evaluate
@@ -27,10 +27,10 @@ class Expansion(State):
 
     centres: Tensor
     weights: Tensor
-    level: Tensor
+    constant: Tensor
     basis: Tensor | None = None
     #: The additive term as a short series, which no kernel row then needs to hold.
-    series: Tensor = field(init=False)
+    series: Tensor | None = None
 
 
 class GlobalGP(State):
@@ -43,25 +43,28 @@ class GlobalGP(State):
         self, covariance: Covariance, expansions: Sequence[Expansion], group: Tensor | None = None
     ) -> None:
         self.covariance = covariance
-        self.expansions = cast(Sequence[Expansion], torch.nn.ModuleList(expansions))
+        series = [
+            covariance[g : g + 1].features(part.centres)[0].T @ part.weights
+            for g, part in enumerate(expansions)
+        ]
+        whole = [replace(part, series=own) for part, own in zip(expansions, series, strict=True)]
+        self.expansions = cast(Sequence[Expansion], torch.nn.ModuleList(whole))
         self.group = group
-        for g, part in enumerate(expansions):
-            part.series = covariance[g : g + 1].features(part.centres)[0].T @ part.weights
-        centres, weights, level = self.stacked()
+        centres, weights, constant = self.stacked()
         points = torch.cat([covariance[g : g + 1].coordinates(x) for g, x in enumerate(centres)])
         spare = 0, padded(weights.shape[1]) - weights.shape[1]
         weights = pad(weights, spare)[:, None].contiguous()
         points = pad(points.mT, spare)[:, None].contiguous()
         self.cache = PredictionCache(
-            points, covariance.codes.new_zeros(1), weights, *[level[:, None]] * 3
+            points, covariance.codes.new_zeros(1), weights, *[constant[:, None]] * 3
         )
-        self.series = torch.stack([part.series[:, :1] for part in expansions])
+        self.series = torch.stack([own[:, :1] for own in series])
 
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each kernel's centres, and the weights and level of its first output, padded with 0."""
         centres = pad_sequence([part.centres for part in self.expansions], batch_first=True)
         weights = pad_sequence([part.weights[:, 0] for part in self.expansions], batch_first=True)
-        return centres, weights, torch.stack([part.level[0] for part in self.expansions])
+        return centres, weights, torch.stack([part.constant[0] for part in self.expansions])
 
     def forward(self, unit: Tensor) -> Tensor:
         x = unit - 0.5
@@ -78,7 +81,7 @@ class GlobalGP(State):
             parts = x.split(chunk_size(x.device, len(covariance) * covariance.width, 2**18))
             additive = torch.cat([covariance.features(part) @ self.series for part in parts], 1)
             mean = mean + additive[..., 0]
-        return mean + self.cache.level
+        return mean + self.cache.constant
 
     def _of_kernel(self, g: int, x: Tensor) -> Tensor:
         """By matrix products, which serve all of its outputs at once."""
@@ -88,5 +91,6 @@ class GlobalGP(State):
         step = max(64, chunk_size(x.device, len(part.centres), 2**17))
         blocks = covariance.coordinates(x).split(step, 1)
         sums = torch.cat([covariance.correlation(z, points)[0] @ part.weights for z in blocks])
+        assert part.series is not None
         sums = torch.addmm(sums, covariance.features(x)[0], part.series).T
-        return (sums if part.basis is None else part.basis.T @ sums) + part.level[:, None]
+        return (sums if part.basis is None else part.basis.T @ sums) + part.constant[:, None]

@@ -8,17 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import budget_for, chunk_size
 from llhd.gp import linalg
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.global_gp import Expansion
 
-#: The most centres, how many are added at once, and the most runs that they are chosen from.
-MAX_CENTRES = 2048
+#: The centres that are added at once.
 BLOCK = 256
-MAX_CANDIDATES = 30_000
-#: Further runs join the least squares until runs·centres² reaches this.
-MAX_WORK = 1.3e11
 
 
 class Exact(NamedTuple):
@@ -43,7 +39,7 @@ def exact(
     weights = found.weights
     if whole < len(x):
         centred = _filled(lower, y - found.mean[:, None], whole)
-        weights = linalg.colour(lower, linalg.whiten(lower, centred))
+        weights = linalg.solve_transposed(lower, linalg.whiten(lower, centred))
     precision = linalg.last_precisions(lower, whole - last)[:last]
     errors = weights[:, whole - last : whole] / precision
     expansion = Expansion(x, weights.T.contiguous(), found.mean)
@@ -69,13 +65,14 @@ def least_squares(
     The runs come in random order. In the basis of a pivoted Cholesky factor's columns, the normal
     equations are well conditioned.
     """
-    first = min(len(x), MAX_CANDIDATES)
+    budget = budget_for(x.device)
+    first = min(len(x), budget.candidates)
     basis, centres = _pivoted_cholesky(covariance, x[:first], rng)
     lower = basis[:, centres].T.tril()
     count = len(centres)
     gram = basis.new_zeros(count, count)
     right = basis.new_zeros(len(y), count)
-    used = min(len(x), max(first, int(MAX_WORK / count**2)))
+    used = min(len(x), max(first, int(budget.least_squares_work / count**2)))
     step = chunk_size(x.device, count, 2**23)
     for rows in (slice(0, first), *(slice(at, at + step) for at in range(first, used, step))):
         if rows.start:
@@ -89,9 +86,9 @@ def least_squares(
     unit = (sizes + covariance.nugget).rsqrt()
     gram = gram.tril() + gram.tril(-1).T
     normal = linalg.cholesky(gram * unit * unit[:, None], covariance.nugget * unit**2)
-    coefficients = unit * linalg.colour(normal, linalg.whiten(normal, unit * right))
+    coefficients = unit * linalg.solve_transposed(normal, linalg.whiten(normal, unit * right))
     leverage = float((sizes * unit**2).sum()) / used
-    weights = linalg.colour(lower, coefficients).T.contiguous()
+    weights = linalg.solve_transposed(lower, coefficients).T.contiguous()
     return Expansion(x[centres], weights, y.new_zeros(len(y))), leverage
 
 
@@ -107,7 +104,7 @@ def _pivoted_cholesky(
     left = 1 + features.square().sum(1)
     # What is left below this is rounding, or is drowned by the noise of all runs together.
     enough = max(2e-14 * float(left.max()), min(0.1, 3 * float(covariance.nugget) / len(x)))
-    basis = x.new_empty(min(MAX_CENTRES, len(x)), len(x))
+    basis = x.new_empty(min(budget_for(x.device).centres, len(x)), len(x))
     pivots: list[int] = []
 
     def unexplained(rows: Tensor, columns: Tensor | slice) -> Tensor:
@@ -117,8 +114,8 @@ def _pivoted_cholesky(
         return block.addmm_(known[:, rows].T, known[:, columns], alpha=-1)
 
     while len(pivots) < len(basis):
-        clocks = x.new_tensor(rng.standard_exponential(len(x)))
-        candidates = (left / clocks).topk(min(3 * BLOCK, len(x))).indices
+        exponential_keys = x.new_tensor(rng.standard_exponential(len(x)))
+        candidates = (left / exponential_keys).topk(min(3 * BLOCK, len(x))).indices
         most = min(BLOCK, len(basis) - len(pivots))
         order, corner = _best_pivots(unexplained(candidates, candidates).cpu(), most, enough)
         if not order:

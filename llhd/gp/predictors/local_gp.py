@@ -1,31 +1,21 @@
-"""A level of local Gaussian processes: windows, a covariance, and the runs' values."""
+"""The local layer: a Gaussian process in each window, with its calibrated variance."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from llhd._common.progress import progress_bar
-from llhd._device.state import State
+from llhd._device.state import State, with_fields
 from llhd._ops.window_sum import reference
-from llhd._ops.window_sum.cache import PANEL, PredictionCache, padded, panel_rows
+from llhd._ops.window_sum.cache import PredictionCache
 from llhd._ops.window_sum.operation import evaluate
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import local_solve
-from llhd.gp.predictors.local_solve import FEW_RUNS, Runs
+from llhd.gp.predictors.local_solve import FEW_RUNS
+from llhd.gp.predictors.solved_windows import Piece, SolvedWindows
 from llhd.gp.windows.lattice import Windows
-
-#: Bytes, over all outputs, for the stored weights and for the stored factors. What does not fit
-#: is solved block by block as queries need it.
-WEIGHT_MEMORY = 10**9
-FACTOR_MEMORY = 10**9
-#: Classes·m³ up to which the weights, and up to which the factors too, are made during a fit.
-#: Beyond, they are made once queries have cost as much, since most may never be needed.
-EAGER_WEIGHTS = 512 * 500**3
-EAGER_FACTORS = 256 * 500**3
 
 
 class Moments(NamedTuple):
@@ -35,38 +25,12 @@ class Moments(NamedTuple):
     std: Tensor | None
 
 
-class Piece(NamedTuple):
-    """Solved windows with the outputs and the sorted queries that they serve."""
-
-    cache: PredictionCache
-    outputs: slice
-    queries: slice
-    window: Tensor
-
-
-def stored_bytes(
-    m: int, d: int, classes: int, windows: int, features: int = 0, failures: int = 0
-) -> tuple[int, int]:
-    """What the weights and what the factors of one output take."""
-    weights = 8 * padded(m) * (windows + classes * d)
-    return weights, 8 * (
-        classes * sum(panel_rows(m, features)) * PANEL + windows * failures * padded(m)
-    )
-
-
-def working_bytes(windows: Windows, outputs: int) -> int:
-    """The most that a level holds: its stores, and the matrices of one block."""
-    count = 0 if windows.table is None else len(windows.table)
-    weights, factors = stored_bytes(windows.m, windows.d, count, count)
-    stores = min(outputs * weights, WEIGHT_MEMORY) + min(outputs * factors, FACTOR_MEMORY)
-    return stores + 40 * windows.m**2
-
-
+@with_fields
 class LocalGP(State):
     """Predicts standardised outputs at points of the unit cube.
 
     Attributes:
-        pooled: ``(K,)``, the process variance over the whole box.
+        process_variance: ``(K,)``, the process variance over the whole box.
         own_variance: whether a window with enough runs uses its own variance instead.
         calibration: ``(K,)``, the factor on the standard deviation.
         shrink: ``(K,)``, the factor on the variance between the runs, before noise is added.
@@ -74,113 +38,47 @@ class LocalGP(State):
         even: ``(K,)``, 1 where a new run has the nugget's noise, and 0 where it has its own.
     """
 
-    def __init__(
-        self,
-        windows: Windows,
-        covariance: Covariance,
-        runs: Runs,
-        process_variance: Tensor,
-        *,
-        own_variance: bool = True,
-        progress: bool | None = None,
-    ) -> None:
-        self.windows, self.covariance, self.y, self.noise, self.centred = windows, covariance, *runs
-        self.process_variance = process_variance
-        self.own_variance = own_variance
-        self.calibration = torch.ones_like(process_variance)
-        self.shrink = torch.ones_like(process_variance)
-        self.unresolved = torch.zeros_like(process_variance)
-        self.even = torch.ones_like(process_variance)
-        self.cache: PredictionCache | None = None
-        self._can_store = self._can_store_factors = False
-        #: The classes that were factored for queries since the last store.
-        self._spent = 0
-        if windows.table is not None:
-            self._plan_store(windows.table, progress)
+    solved: SolvedWindows
+    process_variance: Tensor
+    own_variance: bool
+    calibration: Tensor
+    shrink: Tensor
+    unresolved: Tensor
+    even: Tensor
 
-    def _plan_store(self, table: Tensor, progress: bool | None) -> None:
-        m = self.windows.m
-        outputs = len(self.y)
-        self._bounds = self.windows.classes(table)
-        self._failures = local_solve.most_failures(self.windows, self.y, table)
-        classes = len(self._bounds) - 1
-        weights, factors = stored_bytes(
-            m, self.windows.d, classes, len(table), self.covariance.width, self._failures
-        )
-        self._can_store = outputs * weights <= WEIGHT_MEMORY
-        self._can_store_factors = self._can_store and outputs * factors <= FACTOR_MEMORY
-        all_used = not self.windows.shares_factors or classes == 1
-        if self._can_store and (all_used or classes * m**3 <= EAGER_WEIGHTS):
-            cheap = classes == 1 or (classes <= 512 and classes * m**3 <= EAGER_FACTORS)
-            self._store(self._can_store_factors and cheap, progress)
-
-    @torch.no_grad()
-    def _store(self, variances: bool, progress: bool | None = None) -> None:
-        table = self.windows.table
-        m = self.windows.m
-        assert table is not None
-        whole = local_solve.allocate(self.covariance, m, self._bounds, self._failures, variances)
-        blocks = list(local_solve.blocks(self._bounds, len(self.y), m, self._failures, table))
-        with progress_bar("solving windows", len(blocks), progress) as bar:
-            for block in blocks:
-                local_solve.insert(whole, block, self._solve(table, block, variances))
-                bar.update()
-        self.cache = whole
-        self._spent = 0
-
-    @torch.no_grad()
-    def _solve(self, corners: Tensor, block: local_solve.Block, variances: bool) -> PredictionCache:
-        covariance = self.covariance[block.outputs]
-        runs = Runs(self.y, self.noise, self.centred)
-        return local_solve.solve_block(
-            self.windows,
-            covariance,
-            runs.of(block.outputs),
-            corners[block.windows],
-            block.counts,
-            variances,
-        )
-
-    def all_windows(self) -> PredictionCache | None:
-        """Every window's weights, unless they are too many to hold."""
-        if self.cache is None and self._can_store:
-            self._store(variances=False)
-        return self.cache
+    @classmethod
+    def of(
+        cls, solved: SolvedWindows, process_variance: Tensor, own_variance: bool, **given: Tensor
+    ) -> LocalGP:
+        """The factors that are not ``given`` are neutral."""
+        ones = torch.ones_like(process_variance)
+        neutral = {"calibration": ones, "shrink": ones, "unresolved": 0 * ones, "even": ones}
+        return cls(solved, process_variance, own_variance, **neutral | given)
 
     @property
-    def has_factors(self) -> bool:
-        return self._has(True)
+    def windows(self) -> Windows:
+        return self.solved.windows
 
-    def _has(self, variances: bool) -> bool:
-        return self.cache is not None and (not variances or self.cache.factor is not None)
+    @property
+    def covariance(self) -> Covariance:
+        return self.solved.covariance
 
-    def _pieces(self, corners: Tensor, variances: bool) -> tuple[Tensor, Iterator[Piece]]:
-        """The order that sorts queries by class and window, and the work on them."""
-        if not self._has(variances):
-            group = self.windows.group(corners)
-            bounds = self.windows.classes(group.corners)
-            self._spent += len(bounds) - 1
-            storable = self._can_store_factors if variances else self._can_store
-            if not (storable and self._spent >= len(self._bounds) - 1):
-                return group.order, self._on_demand(group.corners, group.counts, bounds, variances)
-            self._store(variances)
-        assert self.cache is not None
-        window, order = self.windows.slots(corners).sort(stable=True)
-        return order, iter([Piece(self.cache, slice(None), slice(None), window.long())])
+    @property
+    def cache(self) -> PredictionCache | None:
+        return self.solved.cache
 
-    def _on_demand(
-        self, corners: Tensor, counts: Tensor, bounds: list[int], variances: bool
-    ) -> Iterator[Piece]:
-        failures = local_solve.most_failures(self.windows, self.y, corners)
-        ends = [0, *counts.cumsum(0).tolist()]
-        window = torch.repeat_interleave(counts)
-        for block in local_solve.blocks(bounds, len(self.y), self.windows.m, failures, corners):
-            queries = slice(ends[block.windows.start], ends[block.windows.stop])
-            cache = self._solve(corners, block, variances)
-            yield Piece(cache, block.outputs, queries, window[queries] - block.windows.start)
+    @property
+    def y(self) -> Tensor:
+        """The standardised values ``(K, sites)``."""
+        return self.solved.y
+
+    @property
+    def noise(self) -> Tensor | None:
+        """Each site's multiple ``(K, sites)`` of the nugget, or None if all are 1."""
+        return self.solved.noise
 
     def window_variance(self, piece: Piece) -> Tensor:
-        """``(K, q)``, calibrated."""
+        """The calibrated process variance ``(K, q)`` of each query's window."""
         process_variance = self.process_variance[piece.outputs, None]
         factor = self.calibration[piece.outputs, None]
         usable = piece.cache.usable
@@ -207,7 +105,7 @@ class LocalGP(State):
 
     def predict_in(self, unit: Tensor, corners: Tensor, *, std: bool, noise: bool) -> Moments:
         """Each point from the window with its corner."""
-        order, pieces = self._pieces(corners, std)
+        order, pieces = self.solved.pieces(corners, std)
         local = (unit - self.windows.centres(corners)).index_select(0, order)
         results = unit.new_empty(1 + std, len(self.y), len(unit))
         for piece in pieces:
@@ -217,7 +115,7 @@ class LocalGP(State):
             total, explained = evaluate(
                 covariance, piece.cache, covariance.coordinates(x), piece.window, features
             )
-            results[0, piece.outputs, piece.queries] = total + piece.cache.level[:, piece.window]
+            results[0, piece.outputs, piece.queries] = total + piece.cache.constant[:, piece.window]
             if features is not None and explained is not None:
                 left = (1 + features.square().sum(-1) - explained).clamp(min=0)
                 share = self.even.maximum(self.unresolved) if noise else self.unresolved
@@ -234,7 +132,7 @@ class LocalGP(State):
     def leave_one_out(self, runs: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         """For runs at these points: the value less its prediction, and that one's std."""
         corners = self.windows.locate(unit)
-        order, pieces = self._pieces(corners, True)
+        order, pieces = self.solved.pieces(corners, True)
         parts = zip(runs[order].split(2048), corners[order].split(2048), strict=True)
         matches = [(self.windows.rows(where) == run[:, None]).max(1) for run, where in parts]
         found, column = (torch.cat(part) for part in zip(*matches, strict=True))
@@ -274,10 +172,11 @@ class LocalGP(State):
         corner = self.windows.locate(unit)
         output = range(len(self.y))[output]
         block = local_solve.Block(slice(output, output + 1), slice(0, 1), [1], 0)
-        piece = Piece(self._solve(corner, block, False), block.outputs, slice(1), corner[0, :1] * 0)
+        cache = self.solved.solve(corner, block, False)
+        piece = Piece(cache, block.outputs, slice(1), corner[0, :1] * 0)
         rows = self.windows.rows(corner)[0]
         usable = rows[~self.y[output, rows].isnan()]
-        return usable, float(piece.cache.level), float(self.window_variance(piece))
+        return usable, float(piece.cache.constant), float(self.window_variance(piece))
 
 
 def _sum_by(index: Tensor, values: Tensor, count: int) -> Tensor:

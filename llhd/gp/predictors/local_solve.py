@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from llhd._device.memory import chunk_size, is_host
+from llhd._device.budget import budget_for, chunk_size
 from llhd._ops.window_sum.cache import PANEL, PredictionCache, pack, padded, panel_rows
 from llhd.gp import linalg
 from llhd.gp.kernels.covariance import Covariance
@@ -59,7 +59,7 @@ def blocks(bounds: list[int], outputs: int, m: int, failures: int, like: Tensor)
     together = min(outputs, chunk_size(like.device, m * m, 2**21))
     most_classes = chunk_size(like.device, together * m * m, 2**20)
     most_windows = chunk_size(like.device, together * m * (1 + failures), 2**20)
-    on_cpu = is_host(like.device)
+    on_cpu = budget_for(like.device).is_host
     counts: list[int] = []
     spans = []
     start = 0
@@ -106,18 +106,16 @@ def solve_block(
 
     widen = lambda values: pad(values, (0, padded(windows.m) - windows.m))
     own = lambda values: values[:, 0] if len(counts) == 1 else values[:, classes, rank]
-    cache = PredictionCache(
+    return PredictionCache(
         widen(covariance.coordinates(offsets).mT).contiguous(),
         classes,
         widen(own(found.weights)).contiguous(),
         own(found.mean),
         own(found.squares),
         own(found.usable),
+        pack(lower, covariance.features(offsets)) if variances else None,
+        widen(own(found.repairs)).contiguous() if variances else None,
     )
-    if variances:
-        cache.factor = pack(lower, covariance.features(offsets))
-        cache.repairs = widen(own(found.repairs)).contiguous()
-    return cache
 
 
 def allocate(
@@ -129,25 +127,24 @@ def allocate(
     classes = len(bounds) - 1
     count = bounds[-1]
     sizes = covariance.codes.new_tensor(bounds).diff()
-    cache = PredictionCache(
+    height = sum(panel_rows(m, covariance.width))
+    return PredictionCache(
         zeros(outputs, classes, d, padded(m)),
         torch.repeat_interleave(sizes, output_size=count),
         zeros(outputs, count, padded(m)),
         zeros(outputs, count),
         zeros(outputs, count),
         zeros(outputs, count, dtype=torch.int64),
+        zeros(outputs, classes, height, PANEL) if variances else None,
+        zeros(outputs, count, failures, padded(m)) if variances else None,
     )
-    if variances:
-        cache.factor = zeros(outputs, classes, sum(panel_rows(m, covariance.width)), PANEL)
-        cache.repairs = zeros(outputs, count, failures, padded(m))
-    return cache
 
 
 def insert(whole: PredictionCache, block: Block, part: PredictionCache) -> None:
     by_window = block.outputs, block.windows
     by_class = block.outputs, slice(block.first, block.first + len(block.counts))
     whole.points[by_class] = part.points
-    for name in ("weights", "level", "squares", "usable"):
+    for name in ("weights", "constant", "squares", "usable"):
         getattr(whole, name)[by_window] = getattr(part, name)
     if whole.factor is not None and whole.repairs is not None:
         assert part.factor is not None and part.repairs is not None

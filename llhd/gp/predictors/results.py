@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import check_level
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.fitted import outputs_last

@@ -19,6 +19,7 @@ from llhd.gp.predictors.extrapolation import Extrapolation
 from llhd.gp.predictors.global_gp import Expansion, GlobalGP
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
+from llhd.gp.predictors.solved_windows import SolvedWindows
 from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.predictors.uneven_noise import NoiseField, UnevenNoise
 from llhd.gp.windows.kdtree import KDTreeWindows, Tree
@@ -27,9 +28,15 @@ from llhd.gp.windows.lattice import GridWindows, Windows
 #: A header of plain values, and named tensors: what a file or a ``state_dict`` holds.
 Record = tuple[dict[str, Any], dict[str, Tensor]]
 COVARIANCE = ("rate", "nugget", "bend", "amplitude", "mixing")
-EXPANSION = ("centres", "weights", "level", "basis")
+EXPANSION = ("centres", "weights", "constant", "basis")
+#: What files call some attributes.
+STORED = {"constant": "level", "window_runs": "members"}
 SCALES = ("centre", "spread", "nugget", "variance", "calibration")
 ADJUSTMENTS = ("calibration", "shrink", "unresolved")
+
+
+def _key(part: str, attribute: str) -> str:
+    return part + STORED.get(attribute, attribute)
 
 
 def describe(predictor: TwoLevelGP) -> Record:
@@ -38,7 +45,7 @@ def describe(predictor: TwoLevelGP) -> Record:
     windows = predictor.local_gp.windows
     header: dict[str, Any] = {
         "exact": predictor.exact,
-        "centred": local_gp.centred,
+        "centred": local_gp.solved.centred,
         "families": {},
     }
     arrays: dict[str, Any] = {"gain": predictor.gain}
@@ -52,11 +59,11 @@ def describe(predictor: TwoLevelGP) -> Record:
     if trend is not None and trend.group is not None:
         arrays["group"] = trend.group
         for g, expansion in enumerate(trend.expansions):
-            arrays |= {f"bundle{g}.{key}": getattr(expansion, key) for key in EXPANSION}
+            arrays |= {_key(f"bundle{g}.", key): getattr(expansion, key) for key in EXPANSION}
     elif trend is not None:
-        arrays |= dict(zip(EXPANSION, trend.stacked(), strict=False))
+        arrays |= dict(zip(("centres", "weights", "level"), trend.stacked(), strict=True))
     if isinstance(windows, KDTreeWindows):
-        arrays |= {f"tree.{key}": value for key, value in windows.tree()._asdict().items()}
+        arrays |= {_key("tree.", key): value for key, value in windows.tree()._asdict().items()}
     else:
         header["overlap"] = windows.overlap
     more_header, more_arrays = describe_output_side(predictor)
@@ -88,7 +95,8 @@ def rebuild(
         windows = GridWindows(plan, device, header["overlap"])
         noise = None
     else:
-        windows = KDTreeWindows(sites.unit, Tree(*(arrays[f"tree.{key}"] for key in Tree._fields)))
+        tree = Tree(*(arrays[_key("tree.", key)] for key in Tree._fields))
+        windows = KDTreeWindows(sites.unit, tree)
         noise = sites.noise(arrays.get("run weights"))
     if "group" in arrays:
         trend = _shared(covariance("overall"), arrays)
@@ -98,12 +106,12 @@ def rebuild(
         trend = GlobalGP(covariance("overall"), list(map(Expansion, *own)))
     runs = Runs(arrays["windows.y"], noise, header["centred"])
     exact = header["exact"]
-    local_gp = LocalGP(
-        windows, covariance("windows"), runs, arrays["windows.pooled"], own_variance=not exact
-    )
-    for key in ADJUSTMENTS:
-        setattr(local_gp, key, arrays[f"windows.{key}"])
     side = rebuild_output_side(header, arrays, device)
+    factors = {key: arrays[f"windows.{key}"] for key in ADJUSTMENTS}
+    if side.noise is not None:
+        factors["even"] = side.noise.even()
+    solved = SolvedWindows(windows, covariance("windows"), runs)
+    local_gp = LocalGP.of(solved, arrays["windows.pooled"], not exact, **factors)
     if side.link is not None and coarse is None:
         raise KeyError("coarse")
     return TwoLevelGP(
@@ -142,7 +150,7 @@ def describe_output_side(side: Any) -> Record:
         parts |= {f"uneven{k}": field for k, field in enumerate(side.noise.fields)}
     for name, part in parts.items():
         if part is not None:
-            arrays |= {f"{name}.{key}": getattr(part, key) for key in part.KEYS}
+            arrays |= {_key(f"{name}.", key): getattr(part, key) for key in part.KEYS}
     return header, arrays
 
 
@@ -150,7 +158,7 @@ def rebuild_output_side(
     header: dict[str, Any], arrays: dict[str, Tensor], device: torch.device
 ) -> OutputSide:
     def part(kind: Any, name: str, *first: Any) -> Any:
-        return kind(*first, *(arrays[f"{name}.{key}"] for key in kind.KEYS))
+        return kind(*first, *(arrays[_key(f"{name}.", key)] for key in kind.KEYS))
 
     scalings = [Scaling(**item) for item in header["scalings"]]
     rule = arrays["noise"] if header.get("smeared") else None
@@ -190,11 +198,11 @@ def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) 
 def _shared(covariance: Covariance, arrays: dict[str, Tensor]) -> GlobalGP:
     expansions = []
     for g in range(len(covariance)):
-        centres, weights, level = (arrays[f"bundle{g}.{key}"] for key in EXPANSION[:3])
+        centres, weights, constant = (arrays[_key(f"bundle{g}.", key)] for key in EXPANSION[:3])
         basis = arrays.get(f"bundle{g}.basis")
-        if basis is None and weights.shape[1] != len(level):
+        if basis is None and weights.shape[1] != len(constant):
             raise KeyError(f"bundle{g}.basis")
-        expansions.append(Expansion(centres, weights, level, basis))
+        expansions.append(Expansion(centres, weights, constant, basis))
     return GlobalGP(covariance, expansions, arrays["group"])
 
 

@@ -43,7 +43,7 @@ class EmulatorSurrogate(Surrogate):
     transform: OutputTransform
     region: Extrapolation | None
     shape: ErrorShape
-    doubt: str | None
+    caveat: str | None
     #: What only a model that has its runs can do.
     rmse: Tensor | None = None
     pick: Callable[[Tensor, int, int], Tensor] | None = None

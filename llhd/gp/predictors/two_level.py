@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -35,11 +36,9 @@ class TwoLevelGP(State):
     local_gp: LocalGP
     gain: Tensor
     exact: bool
-    #: Only until the fit has been assessed.
-    held_out: HeldOut | None = None
     #: None where the runs fill the space.
     extrapolation: Extrapolation | None = None
-    #: The exact leave-one-out means ``(K, sites)``, once they are known.
+    #: The exact leave-one-out means ``(K, sites)``, if the fit has made them all.
     left_out: Tensor | None = None
     #: Where the noise is uneven: its variance, and each run's weight ``(K, runs)`` in the fit.
     noise: UnevenNoise | None = None
@@ -47,10 +46,6 @@ class TwoLevelGP(State):
     #: The emulator of a coarse simulator. The levels above then give what that one leaves.
     coarse: TwoLevelGP | None = None
     link: CoarseLink | None = None
-
-    def __post_init__(self) -> None:
-        for output in self.noise.outputs if self.noise else ():
-            self.local_gp.even[output] = 0
 
     @property
     def shared(self) -> bool:
@@ -69,9 +64,9 @@ class TwoLevelGP(State):
         mean, spread = self.own_moments(unit, std=std, noise=noise, blend=blend)
         added = []
         if self.link is not None:
-            offset, doubt = self.from_coarse(unit, std=std, blend=blend)
+            offset, coarse_std = self.from_coarse(unit, std=std, blend=blend)
             mean = mean + offset
-            added += [] if doubt is None else [doubt**2]
+            added += [] if coarse_std is None else [coarse_std**2]
         if std and noise and self.noise is not None:
             added.append(self.noise(unit))
         if std and self.extrapolation is not None:
@@ -106,14 +101,20 @@ class TwoLevelGP(State):
         """In the user's units."""
         return self.transform.inverse(*self.moments(unit, std=std, noise=noise, blend=False))
 
-    def calibrate(self, factor: Tensor) -> Tensor:
-        """Widen each output's std by about its ``factor``, and give the ones that were used."""
-        if not self.shared:
-            self.local_gp.calibration = factor
-            if self.noise is not None:
-                self.noise.calibration = factor
-            return factor
-        # One output's factor can be low by luck, and its neighbours' tell as much about it.
-        factor = factor.clamp(min=factor.median())
-        self.gain.mul_(factor)
-        return factor
+    def calibrated(self, factor: Tensor, scales_noise: bool) -> TwoLevelGP:
+        """With each output's std times its ``factor``. A noise that is known is not scaled."""
+        if self.shared:
+            return replace(self, gain=self.gain * factor)
+        noise = self.noise
+        if noise is not None and scales_noise:
+            noise = replace(noise, calibration=factor)
+        local_gp = replace(self.local_gp, calibration=self.local_gp.calibration * factor)
+        return replace(self, local_gp=local_gp, noise=noise)
+
+
+class Solved(NamedTuple):
+    """A predictor that has not been judged, and the held-out runs to judge it by."""
+
+    predictor: TwoLevelGP
+    #: None on a lattice, which has checks of its own.
+    held_out: HeldOut | None

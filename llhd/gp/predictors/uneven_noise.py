@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.containers import is_symbolic
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._device.state import State, with_fields
 from llhd._ops import stationary
 
@@ -20,13 +20,13 @@ FAMILY = "matern52"
 class NoiseField(State):
     """The log variance of one output's run on the standardised scale, as a kernel expansion."""
 
-    KEYS = ("centres", "rate", "weights", "level", "limits")
+    KEYS = ("centres", "rate", "weights", "constant", "limits")
 
     #: ``(m, D)``, centred.
     centres: Tensor
     rate: Tensor
     weights: Tensor
-    level: Tensor
+    constant: Tensor
     #: The least and the most that it may be, since it must not run away beyond the runs.
     limits: Tensor
 
@@ -38,7 +38,7 @@ class NoiseField(State):
 
     def _at(self, unit: Tensor) -> Tensor:
         square = stationary.squared_distances((unit - 0.5) * self.rate, self.centres * self.rate)
-        value = self.level + stationary.profile_of(FAMILY, square) @ self.weights
+        value = self.constant + stationary.profile_of(FAMILY, square) @ self.weights
         return value.clamp(self.limits[:1], self.limits[1:])
 
 
@@ -61,6 +61,11 @@ class UnevenNoise(State):
     def size(self, unit: Tensor) -> Tensor:
         """The std ``(K, q)`` before calibration, or 1 for an output without a field."""
         return (self._logs(unit, 0.0) / 2).exp()
+
+    def even(self) -> Tensor:
+        """``(K,)``: 0 for an output with a field, and 1 for one that keeps its nugget."""
+        outputs = range(len(self.calibration))
+        return self.calibration.new_tensor([k not in self.outputs for k in outputs])
 
     def _logs(self, unit: Tensor, otherwise: float) -> Tensor:
         rows = [torch.full_like(unit[:, 0], otherwise)] * len(self.calibration)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from llhd.gp.predictors.fitted import FittedGP
+from llhd.gp.predictors.fitted import Assessment, FittedGP
+from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.statistics import rms
 from llhd.gp.validation import calibration, leave_one_out
 
@@ -18,27 +20,18 @@ HOLE = 1.5
 CAUTION = 1.5
 
 
-class Assessment(NamedTuple):
-    """The lists have an entry per output, as in ``Accuracy``."""
+class Findings(NamedTuple):
+    """What validation returns: a predictor with calibrated intervals, and what to expect of it."""
 
-    rmse: list[float]
-    coverage: list[float]
-    #: Why the errors at new points may be larger than the runs show.
-    doubt: str | None = None
-    #: Runs, their errors and their stds, for a plot just after the fit. They are not saved.
-    held_out: tuple[Tensor, Tensor, Tensor] | None = None
-    #: Whether new points are taken to be like the runs, and not to fill the space.
-    like_runs: bool = False
-
-    def at_least(self, rmse: Tensor) -> Assessment:
-        return self._replace(rmse=rmse.maximum(rmse.new_tensor(self.rmse)).tolist())
+    predictor: TwoLevelGP
+    assessment: Assessment
 
 
 def describe(found: Assessment | None) -> dict[str, Any]:
     if found is None:
         return {"accuracy": None, "doubt": None}
     accuracy = {"rmse": found.rmse, "coverage": found.coverage, "like runs": found.like_runs}
-    return {"accuracy": accuracy, "doubt": found.doubt}
+    return {"accuracy": accuracy, "doubt": found.caveat}
 
 
 def rebuild(header: dict[str, Any]) -> Assessment | None:
@@ -77,20 +70,22 @@ def like_the_runs(rows: Tensor, errors: Tensor, std: Tensor) -> Assessment:
     return Assessment(rmse, coverage, held_out=(rows, errors, std), like_runs=True)
 
 
-def with_extremes(found: Assessment, fitted: FittedGP, unit: Tensor) -> Assessment:
+def with_extremes(found: Findings, draft: FittedGP, unit: Tensor) -> Findings:
     """Raise the RMSE to what the roughest runs alone add, given all runs' points.
 
     Among very many runs, a sample misses the few peaks that make nearly all of the error.
     """
+    fitted = replace(draft, predictor=found.predictor)
     roughness = fitted.local_gp.roughness(unit) if len(unit) > 3 * EXTREMES else None
     if roughness is None:
         return found
     z = fitted.transform(fitted.outputs)
-    slope = fitted.transform.slope(z)
-    size = (slope * roughness.sqrt()).where(~z.isnan(), 0.0)
+    derivative = fitted.transform.derivative(z)
+    size = (derivative * roughness.sqrt()).where(~z.isnan(), 0.0)
     rows = size.topk(max(50, EXTREMES // len(size)), dim=1).indices.unique()
     errors = leave_one_out.errors_at(fitted, rows)[0].nan_to_num(0.0)
-    return found.at_least(rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE)
+    least = rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE
+    return found._replace(assessment=found.assessment.at_least(least))
 
 
 def noiseless_share(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
@@ -100,7 +95,7 @@ def noiseless_share(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
     return (plain / noisy).nan_to_num(1.0)
 
 
-def doubt_over_space(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
+def rmse_over_space(fitted: FittedGP, rng: np.random.Generator) -> Tensor:
     """The RMSE ``(K,)`` that the model's own std implies over the whole space."""
     return (
         rms(fitted.predict(fitted.encoding.uniform(2000, rng), std=True, noise=True)[1]) / CAUTION

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +12,25 @@ from torch import Tensor
 
 from llhd._common.checks import as_rng
 from llhd._common.progress import progress_bar
+from llhd._device.budget import budget_for
 from llhd.gp import statistics
 from llhd.gp.data.replicates import Replicates
-from llhd.gp.data.runs import FEW_RUNS, doubt_of_runs
+from llhd.gp.data.runs import FEW_RUNS, caveat_of_runs
 from llhd.gp.data.smearing import gauss_rule
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.fitting.grouping import complete_sites
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.output_search import DETAIL
-from llhd.gp.fitting.route import compose
+from llhd.gp.fitting.route import search_and_solve
 from llhd.gp.predictors.extrapolation import Extrapolation, find_extrapolation
 from llhd.gp.predictors.fitted import FittedGP
-from llhd.gp.predictors.two_level import TwoLevelGP
-from llhd.gp.validation import calibration, lattice_checks, leave_one_out, region
-from llhd.gp.validation.assessment import Assessment, from_held_out, like_the_runs
+from llhd.gp.predictors.local_gp import LocalGP
+from llhd.gp.predictors.two_level import HeldOut, TwoLevelGP
+from llhd.gp.validation import calibration, leave_one_out, region
+from llhd.gp.validation.assessment import Findings, from_held_out, like_the_runs
 from llhd.gp.validation.clusters import find_clusters
 
-#: Up to this many runs, leaving one out is far too hopeful, and fits to other folds replace it.
-REFIT_RUNS = 300
+#: Among few runs, leaving one out is far too hopeful, and fits to so many folds replace it.
 FOLDS = 5
 #: So many held-out clusters tell enough, and each fold costs a whole fit.
 ENOUGH = 300
@@ -57,48 +59,47 @@ class Checks(NamedTuple):
     refitted: bool = False
 
 
-def assess(fitted: FittedGP, sites: Replicates, options: Options) -> Assessment:
-    """Calibrate the intervals of a new fit, which still has its held-out runs."""
-    rng = as_rng(options.seed)
-    encoding = fitted.encoding
-    predictor = fitted.predictor
-    predictor.transform = refined_transform(predictor, sites)
-    if predictor.held_out is None:
-        return lattice_checks.assess(fitted, rng, widen=True)
-    points = fitted.listed.points
+def judge(draft: FittedGP, held_out: HeldOut, sites: Replicates, options: Options) -> Findings:
+    """Calibrate the intervals of a new fit by its held-out runs, and assess it."""
+    encoding = draft.encoding
+    predictor = draft.predictor
+    points = draft.listed.points
     new = encoding(encoding.uniform(2000, as_rng(options.seed + 1)))
-    planned = region.fills_space(fitted)
+    planned = region.fills_space(draft)
     clusters = None if planned else clusters_of(predictor, sites, new)
-    checks = held_out_runs(predictor, sites, options, clusters)
+    left_out = _left_out(predictor, held_out, sites)
+    checks = _refitted(sites, options, clusters) or left_out
+    beyond = None
     if not planned:
-        predictor.extrapolation = extrapolation_of(
-            predictor, sites, checks, clusters, encoding(points), new
-        )
-    typical = clusters is None and predictor.extrapolation is None
-    factor = predictor.calibrate(interval_factor(predictor, sites, checks, clusters, typical))
-    if sites.stds is not None and predictor.noise is not None:  # it is known, and stays as it is
-        predictor.noise.calibration = torch.ones_like(factor)
-    predictor.held_out = None
+        beyond = extrapolation_of(predictor, sites, checks, clusters, encoding(points), new)
+    typical = clusters is None and beyond is None
+    factor = interval_factor(predictor, sites, checks, left_out, clusters, typical)
+
+    predictor = replace(predictor, extrapolation=beyond).calibrated(factor, sites.stds is None)
     if predictor.exact and options.nugget is None and sites.counts.max() <= 1:
-        fitted.local_gp.unresolved = unresolved_share(predictor) * fitted.local_gp.even
-    elsewhere = 1000 if predictor.shared else 2000  # each of its kernels has to be evaluated
+        local_gp = replace(predictor.local_gp, unresolved=unresolved_share(predictor.local_gp))
+        predictor = replace(predictor, local_gp=local_gp)
+    fitted = replace(draft, predictor=predictor)
+
     std = checks.std * factor[:, None]
     if not planned and region.has_own_region(fitted, sites.unit):
         found = like_the_runs(checks.rows, checks.errors, std)
     else:
-        found = from_held_out(fitted, checks.rows, checks.errors, std, rng, elsewhere, typical)
-    doubt = doubt_of_noise(fitted, sites)
-    if doubt is None and predictor.extrapolation is not None:
-        doubt = doubt_of_runs(encoding, points, predictor.extrapolation(new), found.like_runs)
-    return found._replace(doubt=doubt)
+        count = 1000 if predictor.shared else 2000  # Each shared kernel has to be evaluated.
+        rng = as_rng(options.seed)
+        found = from_held_out(fitted, checks.rows, checks.errors, std, rng, count, typical)
+    caveat = caveat_of_noise(fitted, sites)
+    if caveat is None and beyond is not None:
+        caveat = caveat_of_runs(encoding, points, beyond(new), found.like_runs)
+    return Findings(predictor, found._replace(caveat=caveat))
 
 
-def doubt_of_noise(fitted: FittedGP, sites: Replicates) -> str | None:
+def caveat_of_noise(fitted: FittedGP, sites: Replicates) -> str | None:
     """A warning, if the runs scatter far more than the user has said."""
     if sites.stds is None or fitted.predictor.noise is None:
         return None
     runs = (sites.site >= 0).nonzero()[:: 1 + len(sites.site) // MOST_RUNS, 0]
-    given = sites.stds[:, runs] / fitted.transform.slope(fitted.transform(sites.y[:, runs]))
+    given = sites.stds[:, runs] / fitted.transform.derivative(fitted.transform(sites.y[:, runs]))
     found = statistics.rms(fitted.predictor.noise.size(sites.unit[sites.site[runs]]))
     ratio = found / statistics.rms(given).clamp(min=DETAIL)
     for k in fitted.predictor.noise.outputs:
@@ -111,11 +112,15 @@ def doubt_of_noise(fitted: FittedGP, sites: Replicates) -> str | None:
     return None
 
 
-def refined_transform(predictor: TwoLevelGP, sites: Replicates) -> OutputTransform:
-    """With the fit's error, which tells how far to follow a power, and with its noise."""
+def with_refined_transform(predictor: TwoLevelGP, sites: Replicates) -> TwoLevelGP:
+    """A curved transform is told the fit's error and the noise's distribution.
+
+    The error sets how far beyond the runs' values a power is followed. The noise gives the
+    difference between the mean response and the median.
+    """
     transform = predictor.transform
     if transform.linear:
-        return transform
+        return predictor
     probes = sites.unit[:: 1 + len(sites.unit) // PROBES]
     between = (probes + probes.roll(1, 0)) / 2
     error = predictor.moments(between, std=True, noise=True, blend=False).std
@@ -136,7 +141,7 @@ def refined_transform(predictor: TwoLevelGP, sites: Replicates) -> OutputTransfo
         residuals = residuals / predictor.noise.size(sites.unit[where])[:, place]
     residuals = residuals - residuals.nanmean(1, keepdim=True)
     noise = torch.stack(gauss_rule(residuals * noisy[:, None])) if noisy.any() else None
-    return OutputTransform(scalings, sites.unit.device, noise)
+    return replace(predictor, transform=OutputTransform(scalings, sites.unit.device, noise))
 
 
 def clusters_of(predictor: TwoLevelGP, sites: Replicates, new: Tensor) -> Tensor | None:
@@ -166,13 +171,18 @@ def extrapolation_of(
         alone = len(clusters) + torch.arange(len(unit), device=unit.device)
         clusters = clusters[sites.site].where(sites.site >= 0, alone)
     z = predictor.transform(sites.y[:, checks.rows])
-    slope = predictor.transform.slope(z)
-    error = statistics.rms(checks.errors / slope).nan_to_num(0.0).max()
+    derivative = predictor.transform.derivative(z)
+    error = statistics.rms(checks.errors / derivative).nan_to_num(0.0).max()
     return find_extrapolation(unit, clusters, new, error)
 
 
 def interval_factor(
-    predictor: TwoLevelGP, sites: Replicates, checks: Checks, clusters: Tensor | None, typical: bool
+    predictor: TwoLevelGP,
+    sites: Replicates,
+    checks: Checks,
+    left_out: Checks,
+    clusters: Tensor | None,
+    typical: bool,
 ) -> Tensor:
     """The factor on each output's std. ``typical`` runs lie as new points do."""
     is_noisy = predictor.noise is not None and len(checks.rows) >= MANY_REPEATS * len(sites.unit)
@@ -181,34 +191,37 @@ def interval_factor(
     if clusters is not None:  # a cluster's errors are all alike, so each counts once
         factor = factor * (1 + 4 / (int(clusters.max()) + 1))
     if checks.refitted:  # other folds may have chosen other kernels than this fit has
-        own = _left_out(predictor, sites)
-        factor = factor.maximum(calibration.interval_factor(own.errors, own.std) / OWN_MARGIN)
-    # Small errors beside other runs are no reason to be surer anywhere else.
-    return factor if typical else factor.clamp(min=1)
+        own = calibration.interval_factor(left_out.errors, left_out.std)
+        factor = factor.maximum(own / OWN_MARGIN)
+    if not typical:  # Small errors beside other runs are no reason to be surer anywhere else.
+        factor = factor.clamp(min=1)
+    # One output of a series can have a low factor by luck, and the others tell as much about it.
+    return factor.clamp(min=factor.median()) if predictor.shared else factor
 
 
-def unresolved_share(predictor: TwoLevelGP) -> Tensor:
-    """Of each nugget. Without repeats, a small one is more likely detail than noise."""
-    local_gp = predictor.local_gp
+def unresolved_share(local_gp: LocalGP) -> Tensor:
+    """The share of each nugget that is the fit's own error, and not the simulator's noise.
+
+    Without repeats, a small nugget is more likely unresolved detail than noise.
+    """
     variance = local_gp.calibration**2 * local_gp.process_variance * local_gp.covariance.nugget
-    return 1 / (1 + (variance / DETAIL**2) ** 2)
+    return 1 / (1 + (variance / DETAIL**2) ** 2) * local_gp.even
 
 
-def held_out_runs(
-    predictor: TwoLevelGP, sites: Replicates, options: Options, clusters: Tensor | None
-) -> Checks:
-    """Every repeat of a held-out site is judged, so that repeats settle the noise."""
-    if clusters is None and FEW_RUNS <= len(sites.unit) <= REFIT_RUNS:
+def _refitted(sites: Replicates, options: Options, clusters: Tensor | None) -> Checks | None:
+    """The errors of k-fold cross-validation, if the sites are few or clustered."""
+    most = budget_for(sites.unit.device).refit_runs
+    if clusters is None and FEW_RUNS <= len(sites.unit) <= most:
         clusters = torch.arange(len(sites.unit), device=sites.unit.device)
     if clusters is None:
-        return _left_out(predictor, sites)
+        return None
     found = _at_runs(sites, *cross_validate(sites, options, clusters))
     return found._replace(refitted=True)
 
 
-def _left_out(predictor: TwoLevelGP, sites: Replicates) -> Checks:
-    assert predictor.held_out is not None
-    held, mean, spread, optimism = predictor.held_out
+def _left_out(predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates) -> Checks:
+    """The leave-one-out errors. Every repeat of a site is judged, so that they settle the noise."""
+    held, mean, spread, optimism = held_out
     mean, std = predictor.transform.inverse(
         mean, leave_one_out.for_one_run(predictor, held, spread, sites.counts)
     )
@@ -248,8 +261,8 @@ def cross_validate(
             others = sites.subset(kept)
             usable = complete_sites(others)[None] if options.share else others.counts > 0
             if held.any() and usable.sum(1).min() > 1:
-                predictor = compose(others, options._replace(progress=False), None)
-                predictor.transform = refined_transform(predictor, others)
+                solved = search_and_solve(others, options._replace(progress=False), None)
+                predictor = with_refined_transform(solved.predictor, others)
                 mean, std = predictor.predict(sites.unit[held], std=True, noise=True)
                 assert std is not None
                 means[:, held] = mean

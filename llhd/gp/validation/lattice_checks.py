@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from llhd._common.checks import as_rng
 from llhd.designs.auto import AutoDesign
 from llhd.designs.repeated import LOCAL_SIDE
 from llhd.gp import statistics
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.validation import calibration
-from llhd.gp.validation.assessment import Assessment, from_held_out
+from llhd.gp.validation.assessment import Findings, from_held_out
 from llhd.gp.validation.leave_one_out import errors_at, on_lattice
 from llhd.gp.windows.lattice import LatticeWindows
 
@@ -29,14 +31,15 @@ REMEDY = (
 )
 
 
-def assess(fitted: FittedGP, rng: np.random.Generator, widen: bool) -> Assessment:
-    """With ``widen``, the intervals are calibrated first."""
+def judge(fitted: FittedGP, seed: int, widen: bool) -> Findings:
+    """Without ``widen``, the intervals stay as they are."""
+    rng = as_rng(seed)
     local_gp = fitted.local_gp
     plan = fitted.plan
     usable = ~fitted.outputs.isnan()
     assert plan is not None
     # Where factors are not stored, each held-out run costs one.
-    count = 1500 if local_gp.has_factors or len(plan) > 100 * local_gp.windows.m else 200
+    count = 1500 if local_gp.solved.has_factors or len(plan) > 100 * local_gp.windows.m else 200
     checks = usable[:, on_lattice(plan) :]
     checked = bool(checks.sum(1).min() >= MIN_CHECKS)
     first = on_lattice(plan) if checked else 0
@@ -52,21 +55,20 @@ def assess(fitted: FittedGP, rng: np.random.Generator, widen: bool) -> Assessmen
         factor = factor.maximum(scores.quantile(0.95, dim=1) / 1.96)
     if widen:
         factor = factor if checked else factor.clamp(min=1)
-        local_gp.calibration = local_gp.calibration * factor
+        fitted = replace(fitted, predictor=fitted.predictor.calibrated(factor, False))
         std = std * factor[:, None]
     found = from_held_out(fitted, rows, errors, std, rng, count)
     if checked:
-        return found
+        return Findings(fitted.predictor, found)
     if others is not None:
         zero = torch.zeros_like(others[0][:, 0])
         values = [fitted.transform.inverse(mean, zero)[0] for mean in others[0].unbind(1)]
         found = found.at_least(statistics.rms(values[1] - values[2]) / 2)
-    return found._replace(
-        doubt=_doubt(fitted, errors.new_tensor(found.rmse), errors, others is None)
-    )
+    caveat = _caveat(fitted, errors.new_tensor(found.rmse), errors, others is None)
+    return Findings(fitted.predictor, found._replace(caveat=caveat))
 
 
-def _doubt(fitted: FittedGP, expected: Tensor, errors: Tensor, lone_windows: bool) -> str | None:
+def _caveat(fitted: FittedGP, expected: Tensor, errors: Tensor, lone_windows: bool) -> str | None:
     ratio = float((expected / statistics.rms(errors)).nan_to_num(0.0, 0.0).max())
     if ratio > BLIND:
         return (

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from llhd._device.budget import require_memory
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.gp.data.replicates import Replicates
-from llhd.gp.fitting import exact_fit
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.local_gp import LocalGP
@@ -80,14 +80,22 @@ def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
     if predictor.weights is not None:
         counts = _sites(fitted).counts
     std = for_one_run(predictor, chosen, gain * predictor.by_output(std), counts)
-    if predictor.exact and not (predictor.shared and local_gp.y.shape[1] > exact_fit.EXACT_MEAN):
-        if predictor.left_out is None:
-            predictor.left_out = _exactly(predictor, _sites(fitted))
-        return predictor.left_out[:, chosen], std
+    if predictor.exact and _has_every_site_as_a_centre(predictor):
+        left_out = predictor.left_out
+        if left_out is None:
+            left_out = fitted.remembered("left out", lambda: _exactly(predictor, _sites(fitted)))
+        return left_out[:, chosen], std
     mean = predictor.from_coarse(unit).mean
     if predictor.trend is not None:
         mean = mean + predictor.trend(unit)
     return mean if predictor.exact else mean + gain * local, std
+
+
+def _has_every_site_as_a_centre(predictor: TwoLevelGP) -> bool:
+    """Shared kernels of too many runs for an exact GP are fitted on chosen centres."""
+    assert predictor.trend is not None
+    centres = len(predictor.trend.expansions[0].centres)
+    return not predictor.shared or centres == predictor.local_gp.y.shape[1]
 
 
 def _sites(fitted: FittedGP) -> Replicates:
@@ -114,18 +122,20 @@ def for_one_run(predictor: TwoLevelGP, sites: Tensor, std: Tensor, counts: Tenso
 def _exactly(predictor: TwoLevelGP, sites: Replicates) -> Tensor:
     """Each site's prediction ``(K, sites)`` from the others. Shared outputs must all be there."""
     x = sites.unit - 0.5
+    what = f"leaving each of {len(x):,} runs out"
+    require_memory(20 * len(x) ** 2, what, "move the model to a larger device", x.device)
     offset = predictor.from_coarse(sites.unit).mean
     z = sites.means(predictor.transform(sites.y), predictor.weights) - offset
     by_output = sites.noise(predictor.weights)
     mean = torch.full_like(z, torch.nan)
     kernel_of = x.new_tensor(predictor.kernel_rows())
     for g in range(len(predictor.local_gp.covariance)):
-        members = kernel_of == g
-        complete = ~z[slice(None) if predictor.shared else members].isnan().any(0)
+        served = kernel_of == g
+        complete = ~z[slice(None) if predictor.shared else served].isnan().any(0)
         whole = int(complete.sum())
         order = (~complete).byte().argsort(stable=True)[: None if predictor.shared else whole]
         noise = sites.shared_noise if predictor.shared else by_output[g]
-        runs = x[order], z[members][:, order], noise[order]
+        runs = x[order], z[served][:, order], noise[order]
         found = global_solve.exact(predictor.local_gp.covariance[g : g + 1], *runs, whole, whole)
-        mean[members[:, None] & complete] = (runs[1][:, :whole] - found.errors).flatten()
+        mean[served[:, None] & complete] = (runs[1][:, :whole] - found.errors).flatten()
     return mean + offset

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._ops.tree import descend
 from llhd.gp.windows.lattice import Windows, smoothstep
 
 #: The hand-over between two cells reaches this share of a cell's width to either side.
@@ -24,7 +25,7 @@ class Tree(NamedTuple):
     #: The number of a leaf's window, or −1.
     leaf: Tensor
     #: The runs ``(W, m)`` of each window.
-    members: Tensor
+    window_runs: Tensor
 
 
 class KDTreeWindows(Windows):
@@ -34,9 +35,9 @@ class KDTreeWindows(Windows):
 
     def __init__(self, unit: Tensor, tree: Tree) -> None:
         self.unit = unit
-        count, self.m = tree.members.shape
+        count, self.m = tree.window_runs.shape
         self.d = unit.shape[1]
-        self.axis, self.border, self.margin, self.branches, self.leaf, self.members = tree
+        self.axis, self.border, self.margin, self.branches, self.leaf, self.window_runs = tree
         self.table = torch.arange(count, device=unit.device)[:, None]
         self.depth = 0
         nodes = self.leaf.new_zeros(1)
@@ -50,11 +51,7 @@ class KDTreeWindows(Windows):
         return Tree(*(getattr(self, name) for name in Tree._fields))
 
     def locate(self, unit: Tensor) -> Tensor:
-        node = self.leaf.new_zeros(len(unit), 1)
-        for _ in range(self.depth):
-            upper = unit.gather(1, self.axis.take(node)) > self.border.take(node)
-            node = self.branches.take(torch.add(upper, node, alpha=2))
-        return self.leaf.take(node)
+        return self.leaf[descend(unit, 0, self.depth, self.axis, self.border, self.branches)]
 
     def blend(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         index = torch.arange(len(unit), device=unit.device)
@@ -77,7 +74,7 @@ class KDTreeWindows(Windows):
         return corners[:, 0].int()
 
     def rows(self, corners: Tensor) -> Tensor:
-        return self.members[corners[:, 0]].long()
+        return self.window_runs[corners[:, 0]].long()
 
     def centres(self, corners: Tensor) -> Tensor:
         return self.unit.new_full((1, 1), 0.5).expand(len(corners), self.d)
@@ -117,12 +114,12 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
         return number, extent
 
     add(np.arange(len(x), dtype=np.int64))
-    members = _surround(x * weight, cells, min(m, len(x)))
+    window_runs = _surround(x * weight, cells, min(m, len(x)))
     kinds = np.int64, np.float64, np.float64, np.int64, np.int64
     columns = [
         np.array(part, dtype=k) for part, k in zip(zip(*nodes, strict=True), kinds, strict=True)
     ]
-    return Tree(*(torch.from_numpy(part).to(unit.device) for part in (*columns, members)))
+    return Tree(*(torch.from_numpy(part).to(unit.device) for part in (*columns, window_runs)))
 
 
 def median_border(values: np.ndarray) -> tuple[float, float]:
@@ -150,11 +147,11 @@ def _surround(z: np.ndarray, cells: list[np.ndarray], m: int) -> np.ndarray:
     owner = np.empty(len(z), np.int64)
     for number, rows in enumerate(cells):
         owner[rows] = number
-    members = np.empty((len(cells), m), np.int32)
+    window_runs = np.empty((len(cells), m), np.int32)
     for number, rows in enumerate(cells):
         others = near[number][owner[near[number]] != number]
-        members[number] = np.concatenate([rows, others])[:m]
-    return members
+        window_runs[number] = np.concatenate([rows, others])[:m]
+    return window_runs
 
 
 def compact_blocks(points: Tensor, most: int, rows: Tensor | None = None) -> list[Tensor]:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._device.state import State
 from llhd.designs import RepeatedDesign
 

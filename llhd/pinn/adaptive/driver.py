@@ -1,8 +1,8 @@
-"""Training that follows the problem: sweeps over slabs of time, each better than the last.
+"""Adaptive training: sweeps over slabs of time, until the estimated error meets its goal.
 
-The first sweep finds the slabs. A problem that is not marched has a single one. Later sweeps go
-over them again, halving or widening the weak ones, while the error asks for it and that pays. In
-many inputs a series competes with them.
+The first sweep finds the slabs. A problem that is not marched in time has a single slab. Later
+sweeps halve the slabs with the largest residuals, or widen their networks. In many inputs a sparse
+polynomial series competes with the network.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from llhd.pinn.adaptive import series_search, tasks
+from llhd.pinn.adaptive.clock import Clock
 from llhd.pinn.adaptive.controller import controller_for
 from llhd.pinn.adaptive.state import AdaptiveState, completed, longer
 from llhd.pinn.adaptive.sweeps import after_round, after_sweep
@@ -45,8 +46,10 @@ class AdaptiveTraining:
         seeds: Sequence[int],
         warm: WarmStart,
         like: Tensor,
+        deadline: float | None = None,
     ) -> None:
         """``like`` has the device and the dtype to train in."""
+        self.clock = Clock(deadline)
         self.problem = problem
         self.settings = settings
         self.seeds = seeds
@@ -59,7 +62,8 @@ class AdaptiveTraining:
         ahead = self._first_tasks(warm, like)
         first = AdaptiveState(ahead, aim=self.controller.first_aim(), series=series)
         self.probe = self.slabs.open(first.ahead[0], (), seeds[0]).probe
-        #: The members' states, and the run of the first one that has a task ahead.
+        #: Each seed's state, and the run in progress, which belongs to the first seed with a task
+        #: left.
         self.now: tuple[tuple[AdaptiveState, ...], Run | None] = (first,) * len(seeds), None
 
     def _first_tasks(self, warm: WarmStart, like: Tensor) -> tuple[SlabTask, ...]:
@@ -67,8 +71,8 @@ class AdaptiveTraining:
         settings = self.settings
         low, high = self.slabs.span
         if not warm.networks:
-            levels = find_scales(problem, like.device, settings.by_member)
-            subnets = first_subnets(problem, settings, levels, like.device)
+            field_scales = find_scales(problem, like.device, settings.by_member)
+            subnets = first_subnets(problem, settings, field_scales, like.device)
             task = SlabTask((low, high), subnets, settings.n, settings.steps)
             if settings.forced:
                 task = self._slab_task(task, (low, (low + high) / 2))
@@ -78,7 +82,7 @@ class AdaptiveTraining:
             return (
                 SlabTask((low, high), starts[0].subnets, settings.n, settings.steps, starts[0]),
             )
-        # The slabs that lie in the domain. The march goes on from the last of them.
+        # Keep the earlier solution's slabs that lie in this domain. Marching goes on from the last.
         inside = [p for p in starts if p.span[0] < high and p.span[1] > low] or starts[-1:]
         ends = [low, *(net.span[0] for net in inside[1:]), min(high, inside[-1].span[1])]
         ends[-1] = ends[-1] if ends[-1] > low else high
@@ -94,7 +98,7 @@ class AdaptiveTraining:
     def resume(self, saved: Saved) -> None:
         states = list(map(AdaptiveState.rebuild, saved.state["members"]))
         for s, state in enumerate(states):
-            if saved.version < 3 and state.best:  # its estimate knew no doubts and no members
+            if state.best and not saved.is_judged:
                 states[s] = replace(state, estimate=self.slabs.judge(state.best, self.seeds[s]))
         self.now = tuple(states), None
         if saved.progress is not None:
@@ -105,17 +109,17 @@ class AdaptiveTraining:
 
     def state(self) -> tuple[Progress | None, Any]:
         states, run = self.now
-        members = [state.describe() for state in states]
-        return run.now if run else None, {"members": members, "steps": run and run.settings.steps}
+        by_seed = [state.describe() for state in states]
+        return run.now if run else None, {"members": by_seed, "steps": run and run.settings.steps}
 
     @property
-    def _member(self) -> int:
-        """The one in training, or the last."""
+    def _current(self) -> int:
+        """The index of the seed that is training, or −1 when all have finished."""
         return next((s for s, state in enumerate(self.now[0]) if state.is_busy), -1)
 
     @property
     def _state(self) -> AdaptiveState:
-        return self.now[0][self._member]
+        return self.now[0][self._current]
 
     @property
     def step(self) -> int:
@@ -145,13 +149,17 @@ class AdaptiveTraining:
 
     def _open(self) -> Run:
         state = self._state
-        return self.slabs.open(state.ahead[0], state.done, self.seeds[self._member], state.sweep)
+        return self.slabs.open(state.ahead[0], state.done, self.seeds[self._current], state.sweep)
 
     def steps(self) -> Iterator[None]:
         while self._state.is_busy:
-            seed = self.seeds[self._member]
+            seed = self.seeds[self._current]
             if self._state.running_series:
-                self._replace_state(after_round(self.controller, self.slabs, self._state, seed))
+                before = self._state
+                state = after_round(self.controller, self.slabs, before, seed, self._spare())
+                if state.series and before.series:
+                    self.clock.add(state.series.spent - before.series.spent)
+                self._replace_state(state)
                 yield
                 continue
             states, run = self.now
@@ -163,14 +171,19 @@ class AdaptiveTraining:
                     break
                 yield
             state = self._after_task(self._state, run, given_up)
+            self.clock.add(state.work - self._state.work)
             if not state.ahead:
-                state = after_sweep(self.controller, self.slabs, state, seed)
+                state = after_sweep(self.controller, self.slabs, state, seed, self._spare())
             self._replace_state(state)
 
+    def _spare(self) -> float:
+        """The work that the time limit still pays for, shared among the seeds that are busy."""
+        return self.clock.work_left() / sum(state.is_busy for state in self.now[0])
+
     def _replace_state(self, state: AdaptiveState) -> None:
-        """In one assignment, so that an interrupt never finds half a task."""
+        """Swap the state in one assignment, so that an interrupt never sees a partial task."""
         states = self.now[0]
-        s = self._member
+        s = self._current
         self.now = (*states[:s], state, *states[s + 1 :]), None
 
     def _too_long(self, run: Run) -> bool:
@@ -190,11 +203,11 @@ class AdaptiveTraining:
 
     def _shortest(self, state: AdaptiveState, task: SlabTask) -> float:
         low, high = self.slabs.span
-        cost = tasks.task_cost(self.problem, self.settings, task._replace(steps=tasks.SLAB_STEPS))
+        cost = self.slabs.costs.of_task(task._replace(steps=tasks.SLAB_STEPS))
         return self.controller.shortest(high - low, high - task.span[0], state.work, cost)
 
     def _done(self, run: Run) -> bool:
-        """Whether the task has reached its aim. One that has stalled is brought to a quick end."""
+        """Whether the run has reached its target residual. A stalled run has its steps cut down."""
         step = run.now.step
         state = self._state
         if run.failed():
@@ -211,9 +224,9 @@ class AdaptiveTraining:
 
     def _after_task(self, state: AdaptiveState, run: Run, given_up: bool) -> AdaptiveState:
         task, *ahead = state.ahead
-        settings = self.settings
+        costs = self.slabs.costs
         end = self.slabs.span[1]
-        cost = (run.now.step + tasks.EVERY) * tasks.step_cost(self.problem, settings, task)
+        cost = (run.now.step + tasks.EVERY) * costs.of_step(task)
         state = replace(state, work=state.work + cost, history=longer(state, run))
         low, high = task.span
         residual = self.slabs.residual(run, state.done)
@@ -224,29 +237,33 @@ class AdaptiveTraining:
             return replace(state, ahead=(shorter._replace(start=None),), tried=tried)
         floor, roomy = self.controller.plateau(state.tried, residual)
         refined = not run.failed() and self.controller.is_worth_refining(residual, state.aim)
-        rounds = tasks.rounds(self.problem, settings, task) if refined else ()
+        rounds = costs.rounds(task) if refined else ()
         slab = self.slabs.close(run, task, state.done, rounds)
         slab = slab._replace(content=residual <= state.aim)
-        cost = tasks.refining_cost(self.problem, settings, task) if rounds else 0.0
+        cost = costs.of_refining(task) if rounds else 0.0
         state = replace(state, work=state.work + cost, tried=(), floor=floor or state.floor)
         if not ahead and high < end:
             following = task._replace(span=(high, end), start=None, on_trial=True)
             length = self.controller.next_length(high - low, residual, state.aim, state.floor)
             length = max(length, roomy, self._shortest(state, following))
-            if slab.residual > self.controller.lost:  # nothing that follows can be right
+            # Every later slab would start from a wrong state.
+            if slab.residual > self.controller.lost:
                 length = math.inf
                 following = following._replace(on_trial=False)
             ahead = [self._slab_task(following, tasks.span_from(high, length, end))]
         return replace(state, ahead=tuple(ahead), done=(*state.done, slab))
 
     def snapshot(self) -> Solution:
-        return report.solution(self.problem, self.settings, self._outcome(self._member, None))
+        return report.solution(self.problem, self.settings, self._outcome(self._current, None))
 
     def outcomes(self, interruption: str | None) -> Iterator[Outcome]:
         return (self._outcome(s, interruption) for s in range(len(self.seeds)))
 
     def _cut_short(self, s: int, run: Run) -> tuple[tuple[TimeSlab, ...], ErrorEstimate]:
-        """The unfinished sweep as it stands, completed from the best one."""
+        """The solution and estimate of an interrupted sweep.
+
+        Its missing slabs come from the best sweep.
+        """
         state = self.now[0][s]
         last = self.slabs.close(run, state.ahead[0], state.done)
         cut = completed((*state.done, last), state.best)
@@ -265,7 +282,7 @@ class AdaptiveTraining:
             only = (series.slab,)
             results.append((only, series.estimate or self.slabs.judge(only, seed)))
         if state.ahead and not (results and state.running_series):
-            run = self.now[1] if s == self._member else None
+            run = self.now[1] if s == self._current else None
             run = run or self.slabs.open(state.ahead[0], state.done, seed, state.sweep)
             results.append(self._cut_short(s, run))
             history = longer(state, run)

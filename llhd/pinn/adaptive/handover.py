@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.subdomains import Subdomain
 from llhd.pinn.problem.field import Field, Key, closure
-from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.problem import Problem, derived, spec_of
 from llhd.pinn.problem.roles import orders
 from llhd.pinn.problem.terms import (
     HANDOVER,
@@ -35,7 +34,7 @@ def continuing(slab: Problem, k: int, before: Jets) -> Problem:
     last: list[Tensor] = []
 
     def target(x: Tensor) -> Tensor:
-        if last and slab.space.d == 1:  # the face is one point
+        if last and slab.space.d == 1:  # with time as the only input, the start is a single point
             return last[0][:1].to(x)
         jets = before(x, keys)
         last[:] = [torch.stack([jets[field, keys.index(key)] for key, field in state], 1).to(x)]
@@ -52,9 +51,7 @@ def continuing(slab: Problem, k: int, before: Jets) -> Problem:
         reads=frozenset(state),
         target=target,
     )
-    slab = copy.copy(slab)
-    object.__setattr__(slab, "terms", (*(t for t in slab.terms if k not in t.face), handover))
-    return slab
+    return derived(slab, terms=(*(t for t in slab.terms if k not in t.face), handover))
 
 
 def _read(state: Sequence[tuple[list[str], int]], u: Field, *inputs: Tensor) -> list[Tensor]:

@@ -1,8 +1,8 @@
-"""In many inputs, a sparse series is tried before the network.
+"""A sparse polynomial series, which is tried before the network in many inputs.
 
 A smooth solution whose inputs interact only a few at a time needs few products of polynomials, and
-those give it to rounding in seconds. Each round fits the products so far, and chooses the next.
-If its trial falls short, a network makes one sweep, and the better of the two goes on.
+reaches rounding error in seconds. Each round fits the current products and selects the next. If the
+series misses its goal, a network makes one sweep, and the better of the two goes on.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from llhd.pinn.adaptive import tasks
 from llhd.pinn.adaptive.controller import BEYOND_MESHES, Controller
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
@@ -33,27 +32,28 @@ from llhd.pinn.training.settings import Settings
 from llhd.pinn.training.warm_start import WarmStart
 from llhd.space import Log
 
-#: The residuals for each weight, beside the concentrated ones, and the equation's fewest points.
+#: The residual rows per weight, the fewest interior points, and the share of extra points that are
+#: drawn where the residual is large.
 ROWS = 4
 LEAST_POINTS = 987
 CONCENTRATE = 0.25
-#: The first series rises by about this share of each field's scale.
+#: The initial series is linear, and varies by about this share of each field's scale.
 SLOPE = 0.1
 
 
 class SeriesSearch(NamedTuple):
     """Where the search stands between two rounds."""
 
-    #: The last fit. Before the first, it has the weights to start from.
+    #: The last fit. Before the first round it holds the initial weights.
     slab: TimeSlab
     #: The products of the next round, or None if more rounds would not pay.
     ahead: Series | None
-    #: The work that it may still do.
+    #: The work that the search may still do, and the work that it has done.
     allowed: float
     spent: float = 0.0
     #: The relative residual after each round.
     residuals: tuple[float, ...] = ()
-    #: Made when it ends or pauses, and None while it runs.
+    #: The error estimate, made when the search ends or pauses. It is None while the search runs.
     estimate: ErrorEstimate | None = None
 
     def describe(self) -> dict[str, Any]:
@@ -71,7 +71,10 @@ class SeriesSearch(NamedTuple):
 
 
 def is_due(problem: Problem, settings: Settings, warm: WarmStart) -> bool:
-    """Only where the user has left every choice to the solver. Noise would need a prior."""
+    """Whether to try a series: only if the user left network, points and steps to the solver.
+
+    Problems with data are excluded, since a series has no prior to keep it from fitting noise.
+    """
     is_free = settings.work and settings.refine and settings.new_lattices and not settings.given
     if not is_free or settings.forced:
         return False
@@ -83,26 +86,28 @@ def is_due(problem: Problem, settings: Settings, warm: WarmStart) -> bool:
 
 
 def begin(controller: Controller, slabs: TimeSlabs, warm: WarmStart) -> SeriesSearch:
-    """From an earlier solution's series, or with a parabola in each input."""
+    """Start from an earlier solution's series, or from polynomials of degree 2 in single inputs."""
     problem = slabs.problem
-    levels = find_scales(problem, slabs.like.device, slabs.settings.by_member)
+    field_scales = find_scales(problem, slabs.like.device, slabs.settings.by_member)
     if warm.networks:
         net = slabs.transplant(*warm.networks[0])._replace(span=slabs.span)
     else:
-        net = _gentle_slope(problem, levels, slabs.like)._replace(span=slabs.span)
+        net = _gentle_slope(problem, field_scales, slabs.like)._replace(span=slabs.span)
     series = _series_of(net)
     products = tuple(dict.fromkeys([*series.products, *singles(problem.space.d, 2)]))
-    slab = TimeSlab(net, 0, {}, levels[:2], {}, 1.0, [0.0] * len(problem.fields), (0.0, 0.0), None)
+    slab = TimeSlab(
+        net, 0, {}, field_scales[:2], {}, 1.0, [0.0] * len(problem.fields), (0.0, 0.0), None
+    )
     allowed = controller.series_trial_share * controller.work
     return SeriesSearch(slab, replace(series, products=products), allowed)
 
 
-def _gentle_slope(problem: Problem, levels: FieldScales, like: Tensor) -> SlabNetwork:
-    """Not a constant, since an equation may divide by the gradient or take its length."""
+def _gentle_slope(problem: Problem, field_scales: FieldScales, like: Tensor) -> SlabNetwork:
+    """A linear initial series. A constant would fail in an equation that divides by |∇u|."""
     d = problem.space.d
     lines = Series(_bases(problem), singles(d, 1))
-    slopes = [SLOPE * scale / d for scale in levels.scale for _ in range(d)]
-    weights = like.new_tensor([*slopes, *levels.offset])
+    slopes = [SLOPE * scale / d for scale in field_scales.scale for _ in range(d)]
+    weights = like.new_tensor([*slopes, *field_scales.offset])
     return SlabNetwork((Subnetwork.whole(lines, problem),), weights)
 
 
@@ -128,7 +133,10 @@ def _series_of(net: SlabNetwork) -> Series:
 def next_round(
     controller: Controller, slabs: TimeSlabs, search: SeriesSearch, seed: int
 ) -> tuple[SeriesSearch, dict[str, Tensor]] | None:
-    """With each term's loss ``(1,)`` before the round. None if a term is not finite."""
+    """Fit one round, and return the search with each term's loss ``(1,)`` before that fit.
+
+    Returns None if a term is not finite.
+    """
     assert search.ahead is not None
     problem = slabs.problem
     number = len(search.residuals)
@@ -153,12 +161,12 @@ def next_round(
     if not (losses.isfinite().all() and slab.residual < math.inf):
         return None
     rated = len(problem.fields) * min(CANDIDATES, 2 * problem.space.d * plain.size)
-    cost = tasks.series_cost(step.residuals.numel(), plain.size, rated)
+    cost = slabs.costs.of_series(step.residuals.numel(), plain.size, rated)
     residuals = (*search.residuals, slab.residual)
     search = SeriesSearch(slab, None, search.allowed - cost, search.spent + cost, residuals)
     if controller.series_goes_on(residuals, search.spent, bool(slabs.settings.further)):
         (rng,) = streams([seed], SERIES, number)
-        most = tasks.MAX_WEIGHTS // len(problem.fields) - 1
+        most = slabs.costs.budget.weights // len(problem.fields) - 1
         search = search._replace(ahead=step.following(most, rng))
     if search.ahead is None or search.allowed < cost / 2:
         search = search._replace(estimate=slabs.judge([slab], seed))
@@ -177,7 +185,7 @@ def _rms(objective: Objective, theta: Tensor, x: Tensor) -> float:
 
 
 def _with_products(net: SlabNetwork, series: Series) -> SlabNetwork:
-    """The weights of the products that stay, and 0 for the new ones."""
+    """The network with the products of ``series``. Kept ones keep their weights; new ones get 0."""
     (subnet,) = net.subnets
     fields = len(subnet.fields)
     places = {product: k for k, product in enumerate(_series_of(net).products)}

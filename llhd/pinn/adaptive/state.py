@@ -19,31 +19,31 @@ from llhd.pinn.training.loop import Run
 
 @dataclass(frozen=True)
 class AdaptiveState:
-    """Where one member stands between two tasks."""
+    """The state of one seed between two tasks."""
 
-    #: The tasks that this sweep has yet to make, and the slabs that it has made.
+    #: The tasks that are left in this sweep, and the slabs that it has finished.
     ahead: tuple[SlabTask, ...]
     done: tuple[TimeSlab, ...] = ()
-    #: The residual at which a task may stop.
+    #: The target residual, at which a task may stop.
     aim: float = 0.0
     sweep: int = 0
     work: float = 0.0
     #: The best whole sweep so far, and its error estimate.
     best: tuple[TimeSlab, ...] = ()
     estimate: ErrorEstimate | None = None
-    #: Sweeps in a row that did not pay.
+    #: The number of sweeps in a row that did not pay.
     idle: int = 0
-    #: Whether weak slabs get wider networks, since halving them has stopped paying.
+    #: Whether the next sweep widens networks, since halving slabs has stopped paying.
     widening: bool = False
-    #: Whether the default's state has ended, and a preset's further work is being spent.
+    #: Whether the default's work is done, and a preset's further work is being spent.
     polishing: bool = False
-    #: The length and the residual of each task that was given up since the last slab.
+    #: The length and the residual of each attempt that was abandoned since the last finished slab.
     tried: tuple[tuple[float, float], ...] = ()
-    #: A residual that shorter slabs did not cure.
+    #: A residual that shorter slabs did not remove.
     floor: float = 0.0
-    #: How often it has started again, from the mode that its eigenvalue had left.
+    #: The number of restarts from the mode that is nearest to the eigenvalue's starting value.
     restarts: int = 0
-    #: The series that is tried first, where one is.
+    #: The search for a series, in problems that try one.
     series: SeriesSearch | None = None
     history: dict[str, Tensor] = field(default_factory=dict)
 
@@ -79,7 +79,9 @@ class AdaptiveState:
 
 
 def completed(begun: tuple[TimeSlab, ...], best: tuple[TimeSlab, ...]) -> tuple[TimeSlab, ...]:
-    """An unfinished sweep up to its last joint with the best one, and that one from there."""
+    """The slabs of an unfinished sweep up to the last boundary shared with ``best``, then its
+    slabs.
+    """
     if not best:
         return begun
     joints = {slab.net.span[1] for slab in begun} & {slab.net.span[1] for slab in best}
@@ -89,14 +91,17 @@ def completed(begun: tuple[TimeSlab, ...], best: tuple[TimeSlab, ...]) -> tuple[
 
 
 def longer(state: AdaptiveState, run: Run) -> dict[str, Tensor]:
-    """The state's history and then the run's."""
+    """The state's loss history, followed by the run's."""
     stopped = int(run.now.fault[0, 0])
     losses = run.now.history[: run.now.step if stopped < 0 else stopped, 0]
     return extended(state, dict(zip(run.names, losses.T, strict=True)))
 
 
 def extended(state: AdaptiveState, new: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The state's history and then more losses. A term has none in slabs that lack it."""
+    """The state's loss history, followed by ``new``.
+
+    A term that one of them lacks gets zeros there.
+    """
     none = torch.zeros_like(next(iter(new.values())))
     return {
         name: torch.cat([state.history.get(name, none.new_zeros(state.steps)), new.get(name, none)])

@@ -17,12 +17,15 @@ from llhd.pinn.estimation.estimate import ErrorEstimate
 
 
 def after_sweep(
-    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int, spare: float
 ) -> AdaptiveState:
-    """Keep the sweep if it is the best, and plan the next if one is called for."""
+    """Keep the sweep if it is the best, and plan the next if one is called for.
+
+    ``spare`` is the work that a time limit still pays for. It may exceed what the preset has left.
+    """
     found = slabs.judge(state.done, seed)
     last = state.done[-1]
-    may_restart = found.doubts and slabs.settings.work and state.restarts < controller.restarts
+    may_restart = found.caveats and slabs.settings.work and state.restarts < controller.restarts
     if may_restart and (mode := slabs.nearer_mode(last, seed)):
         ahead = (slabs.task_from(mode, last, seed, state.restarts),)
         state = replace(state, done=(), best=(), estimate=None, restarts=state.restarts + 1)
@@ -37,15 +40,15 @@ def after_sweep(
     paid = controller.has_paid(found.error, before)
     widening = controller.widens_next(state.widening, paid)
     state = replace(state, done=(), sweep=state.sweep + 1, widening=widening)
-    state = _planned(controller, slabs, replace(state, idle=0 if paid else state.idle + 1))
+    state = _planned(controller, slabs, replace(state, idle=0 if paid else state.idle + 1), spare)
     if state.is_busy or state.polishing or not slabs.settings.further:
         return state
     content = tuple(slab._replace(content=True) for slab in state.best)
-    return _planned(controller, slabs, replace(state, polishing=True, idle=0, best=content))
+    return _planned(controller, slabs, replace(state, polishing=True, idle=0, best=content), spare)
 
 
 def after_round(
-    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, seed: int, spare: float
 ) -> AdaptiveState:
     """One more round of the series. If that ends it short of the goal, the network goes on."""
     before = state.series
@@ -54,54 +57,61 @@ def after_round(
     found = next_round(controller, slabs, before, seed)
     if found is None:
         state = replace(state, series=None)
-        return state if is_trial else _planned(controller, slabs, state)
+        return state if is_trial else _planned(controller, slabs, state, spare)
     series, losses = found
     work = state.work if is_trial else state.work + series.spent - before.spent
     state = replace(state, series=series, work=work, history=extended(state, losses))
     if series.estimate is None:
         return state
     goal = controller.goal(polishing=bool(slabs.settings.further))
-    # If it meets every term and is still doubted, the fault lies with the problem.
-    if (series.slab.residual if series.estimate.doubts else series.estimate.error) <= goal:
+    # A series that meets every term but has caveats is final: the problem is ill-posed, and a
+    # network would do no better.
+    if (series.slab.residual if series.estimate.caveats else series.estimate.error) <= goal:
         return replace(state, ahead=(), best=(series.slab,), estimate=series.estimate)
-    return state if is_trial or series.ahead else _planned(controller, slabs, state)
+    return state if is_trial or series.ahead else _planned(controller, slabs, state, spare)
 
 
 def _may_have_missed_the_fit(
     controller: Controller, slabs: TimeSlabs, slab: TimeSlab, found: ErrorEstimate
 ) -> bool:
-    """Data that lead can drive the unknowns to where the equation says nothing."""
-    is_firm = "firm" in slab.weights and bool(slab.weights["firm"].all())
-    is_poor = bool(found.doubts) or not found.residual < controller.too_long
-    return bool(slabs.settings.work) and is_firm and is_poor
+    """Whether a poor fit to data should be retried with the unknowns held at first.
+
+    The first steps weight the data heavily. That can move an unknown to a value at which the
+    equation no longer constrains the fields, such as a vanishing coefficient.
+    """
+    is_determined = "firm" in slab.weights and bool(slab.weights["firm"].all())
+    is_poor = bool(found.caveats) or not found.residual < controller.too_long
+    return bool(slabs.settings.work) and is_determined and is_poor
 
 
-def _planned(controller: Controller, slabs: TimeSlabs, state: AdaptiveState) -> AdaptiveState:
+def _planned(
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, spare: float
+) -> AdaptiveState:
     best = state.estimate
     assert best is not None
     if best.noisy or not controller.goes_on(best.error, state.idle, state.polishing):
         return state
     series = state.series
     if series and series.estimate and series.estimate.error < best.error:
-        if series.ahead:  # whichever leads gets the rest of the work
-            allowed = slabs.settings.work + slabs.settings.further - state.work
+        if series.ahead:  # the series has the smaller error, so it gets the rest of the work
+            allowed = max(spare, slabs.settings.work + slabs.settings.further - state.work)
             return replace(state, series=series._replace(allowed=allowed, estimate=None))
         if controller.is_outdone(best.error, series.estimate.error):
             return state
     residual = float(np.mean([slab.residual for slab in state.best]))
     aim = controller.next_aim(state.aim, residual, best.error, state.polishing)
-    ahead = _next_sweep(controller, slabs, state, best.error)
+    ahead = _next_sweep(controller, slabs, state, best.error, spare)
     return replace(state, aim=aim, ahead=tuple(ahead))
 
 
 def _next_sweep(
-    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, error: float
+    controller: Controller, slabs: TimeSlabs, state: AdaptiveState, error: float, spare: float
 ) -> list[SlabTask]:
     problem = slabs.problem
     settings = slabs.settings
     steps = settings.steps if len(state.best) == 1 else tasks.SLAB_STEPS
     same = [_again(slabs, slab, steps, state.polishing) for slab in state.best]
-    # Halving a slab doubles its cost, and widening it for the same gain costs twice that.
+    # Halving a slab doubles its cost, while widening its network for the same gain quadruples it.
     halve = settings.time is not None and not state.widening
     worst = max(slab.residual for slab in state.best)
     strong = controller.strong_below(error, worst)
@@ -110,12 +120,12 @@ def _next_sweep(
         if slab.content or slab.residual <= strong:
             stronger.append(task)
         else:
-            stronger += tasks.halves(task) if halve else [tasks.grown(problem, settings, task)]
+            stronger += tasks.halves(task) if halve else [tasks.grown(slabs.costs, task)]
     if controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data:
-        wider = tasks.grown(problem, settings, same[0])
+        wider = tasks.grown(slabs.costs, same[0])
         stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
-    left = settings.work + settings.further * state.polishing - state.work
-    affordable = (tasks.afford(problem, settings, plan, left) for plan in (stronger, same))
+    left = max(spare, settings.work + settings.further * state.polishing - state.work)
+    affordable = (slabs.costs.afford(plan, left) for plan in (stronger, same))
     return next(filter(None, affordable), [])
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from llhd._device.budget import Budget
 from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.nn.multi_field import (
     MultiFieldNetwork,
@@ -23,18 +24,13 @@ from llhd.pinn.problem.terms import FixedTerm, slices_of
 from llhd.pinn.training.checkpoint import as_stored, from_stored
 from llhd.pinn.training.settings import Settings
 
-#: The residual is looked at so often.
+#: The residual is checked every this many steps.
 EVERY = 10
-#: Steps for a slab that is one of several, and the fewest that are worth taking.
+#: The steps for a slab that is one of several, and the fewest steps for which a task is run.
 SLAB_STEPS = 80
 FEWEST_STEPS = 50
-#: Each sweep widens the network by this factor, up to so many weights.
+#: Each sweep widens the network by this factor, as far as the budget allows.
 GROWTH = 1.4
-MAX_WEIGHTS = 4500
-#: The most numbers that polishing solves for.
-MAX_POLISHED = 5500
-#: Operations in a unit of work.
-FLOPS = 5.5e10
 
 
 class SlabTask(NamedTuple):
@@ -44,15 +40,15 @@ class SlabTask(NamedTuple):
     subnets: Subnetworks
     n: int
     steps: int
-    #: The network to start from, if not the slab before or random weights.
+    #: The warm start. Without one, a task starts from the slab before, or from random weights.
     start: SlabNetwork | None = None
-    #: Whether it is given up for a shorter one if it goes badly.
+    #: Whether the slab is abandoned for a shorter one if its residual stays large.
     on_trial: bool = False
-    #: The coefficients that go with ``start``.
+    #: The values of the unknown coefficients that go with ``start``.
     unknowns: dict[str, float] | None = None
-    #: Whether its refinement spares no effort.
+    #: Whether refinement makes two further rounds, with more anchors.
     polish: bool = False
-    #: As in ``Settings``.
+    #: Whether the unknown coefficients stay at their starting values during the first steps.
     holds_unknowns: bool = False
 
     def describe(self) -> dict[str, Any]:
@@ -73,68 +69,83 @@ class SlabTask(NamedTuple):
         )
 
 
-def rounds(problem: Problem, settings: Settings, task: SlabTask) -> tuple[int, ...]:
-    """The number of anchors in each round of refinement."""
-    weights = MultiFieldNetwork(task.subnets, problem).size
-    counts = [min(2, MAX_WEIGHTS // weights)]
-    if task.polish:
-        counts += [min(4, MAX_POLISHED // weights)] * 2
-    return tuple(count for count in counts if count and settings.refine)
+class Costs(NamedTuple):
+    """The work of tasks in counted seconds: a fixed overhead, and operations at the stated rate.
 
-
-def refining_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
-    weights = MultiFieldNetwork(task.subnets, problem).size
-    step = step_cost(problem, settings, task)
-    return sum(
-        anchors * 5 * step + 12 * (anchors * weights) ** 3 / FLOPS
-        for anchors in rounds(problem, settings, task)
-    )
-
-
-def task_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
-    training = (task.steps + EVERY) * step_cost(problem, settings, task)
-    return training + refining_cost(problem, settings, task)
-
-
-def step_cost(problem: Problem, settings: Settings, task: SlabTask) -> float:
-    """About the seconds of a Gauss–Newton step on two cores.
-
-    It is counted and not timed, so that a seed fixes the result on any machine.
+    It is counted and not timed, so that a seed fixes the result on one kind of device.
     """
-    weights = MultiFieldNetwork(task.subnets, problem).size
-    cost = 0.003
-    rows = 0.0
-    for term in problem.terms:
-        points = term.drawn(task.n, problem.space.d) * (1 + settings.concentrate)
-        points = len(term.points) if isinstance(term, FixedTerm) else points
-        rows += term.columns * term.rows(points)
-        overhead = 1.5e-3 * slices_of(term) ** 0.5
-        carried = len(term.keys) - max(0, len(term.summed) - 1)
-        cost += (1 + term.columns) * (overhead + 2e-9 * points * weights * carried)
-    side = min(rows, weights)
-    return cost + (rows * weights * side + side**3) / FLOPS
 
+    problem: Problem
+    settings: Settings
+    budget: Budget
 
-def series_cost(rows: int, weights: int, rated: int) -> float:
-    """Of a round that fits so many weights, and rates so many more."""
-    algebra = (weights + 2 * rated) * weights * (rows + weights)
-    return 0.2 + algebra / FLOPS + 3e-8 * rows * (2 * weights + rated)
+    def weights(self, task: SlabTask) -> int:
+        return MultiFieldNetwork(task.subnets, self.problem).size
+
+    def rounds(self, task: SlabTask) -> tuple[int, ...]:
+        """The number of anchors in each round of refinement."""
+        counts = [min(2, self.budget.weights // self.weights(task))]
+        if task.polish:
+            counts += [min(4, self.budget.polished_weights // self.weights(task))] * 2
+        return tuple(count for count in counts if count and self.settings.refine)
+
+    def of_step(self, task: SlabTask) -> float:
+        """One Gauss–Newton step: the network's passes, JᵀJ and its Cholesky factor."""
+        weights = self.weights(task)
+        per_entry = 2e-9 / self.budget.speed
+        cost = 0.003
+        rows = 0.0
+        for term in self.problem.terms:
+            points = term.drawn(task.n, self.problem.space.d) * (1 + self.settings.concentrate)
+            points = len(term.points) if isinstance(term, FixedTerm) else points
+            rows += term.columns * term.rows(points)
+            overhead = 1.5e-3 * slices_of(term) ** 0.5
+            carried = len(term.keys) - max(0, len(term.summed) - 1)
+            cost += (1 + term.columns) * (overhead + per_entry * points * weights * carried)
+        side = min(rows, weights)
+        return cost + (rows * weights * side + side**3) / self.budget.rate
+
+    def of_refining(self, task: SlabTask) -> float:
+        step = self.of_step(task)
+        return sum(
+            anchors * 5 * step + 12 * (anchors * self.weights(task)) ** 3 / self.budget.rate
+            for anchors in self.rounds(task)
+        )
+
+    def of_task(self, task: SlabTask) -> float:
+        return (task.steps + EVERY) * self.of_step(task) + self.of_refining(task)
+
+    def of_series(self, rows: int, weights: int, rated: int) -> float:
+        """The work of one round that fits ``weights`` products and scores ``rated`` candidates."""
+        algebra = (weights + 2 * rated) * weights * (rows + weights)
+        features = 3e-8 / self.budget.speed * rows * (2 * weights + rated)
+        return 0.2 + algebra / self.budget.rate + features
+
+    def afford(self, tasks: Sequence[SlabTask], work: float) -> list[SlabTask]:
+        """The tasks with as many steps as the work allows, or none if those are too few."""
+        fixed = sum(self.of_task(task._replace(steps=0)) for task in tasks)
+        training = sum(task.steps * self.of_step(task) for task in tasks)
+        share = min(1.0, (work - fixed) / training)
+        shortened = [task._replace(steps=int(task.steps * share)) for task in tasks]
+        return shortened if max(task.steps for task in shortened) >= FEWEST_STEPS else []
 
 
 def span_from(low: float, length: float, end: float) -> tuple[float, float]:
-    """About that long, and leaving no sliver before the end."""
+    """A span from ``low`` of about ``length``, adjusted so that equal spans reach ``end``."""
     count = max(1, math.ceil((end - low) / length - 0.25))
     return low, end if count == 1 else low + (end - low) / count
 
 
-def grown(problem: Problem, settings: Settings, task: SlabTask) -> SlabTask:
-    """With a wider network and more points, as far as those are the solver's to choose."""
-    if isinstance(task.subnets[0].spec, Series):  # an earlier solution's, which cannot grow here
+def grown(costs: Costs, task: SlabTask) -> SlabTask:
+    """The task with a wider network and more points, as far as those are the solver's to choose."""
+    problem, settings, budget = costs
+    # A series cannot be widened, so a network replaces it.
+    if isinstance(task.subnets[0].spec, Series):
         assert isinstance(settings.network, MLP)
         return task._replace(subnets=subnets_for(problem, settings.network), start=None)
     if "network" not in settings.given:
         wider = tuple(map(_wider, task.subnets))
-        if MultiFieldNetwork(wider, problem).size > MAX_WEIGHTS:
+        if MultiFieldNetwork(wider, problem).size > budget.weights:
             return task
         task = task._replace(subnets=wider)
     if "n" not in settings.given:
@@ -151,14 +162,3 @@ def halves(task: SlabTask) -> list[SlabTask]:
     low, high = task.span
     middle = (low + high) / 2
     return [task._replace(span=span, steps=SLAB_STEPS) for span in ((low, middle), (middle, high))]
-
-
-def afford(
-    problem: Problem, settings: Settings, tasks: Sequence[SlabTask], work: float
-) -> list[SlabTask]:
-    """The tasks with as many of their steps as the work allows, or none if those are too few."""
-    fixed = sum(task_cost(problem, settings, task._replace(steps=0)) for task in tasks)
-    training = sum(task.steps * step_cost(problem, settings, task) for task in tasks)
-    share = min(1.0, (work - fixed) / training)
-    shortened = [task._replace(steps=int(task.steps * share)) for task in tasks]
-    return shortened if max(task.steps for task in shortened) >= FEWEST_STEPS else []

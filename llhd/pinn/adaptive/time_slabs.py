@@ -1,4 +1,4 @@
-"""One slab of time at a time: opening its run, keeping its result, and judging a row of them."""
+"""Training on one slab of time, storing its result, and estimating the error over all slabs."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._device.budget import budget_for
 from llhd.pinn.adaptive.handover import Jets, continuing
-from llhd.pinn.adaptive.tasks import SlabTask
+from llhd.pinn.adaptive.tasks import Costs, SlabTask
 from llhd.pinn.estimation import modes
 from llhd.pinn.estimation.estimate import ErrorEstimate, SlabEstimate, combine, examine
 from llhd.pinn.estimation.growth import pieces_for_growth
@@ -34,18 +35,18 @@ from llhd.pinn.training.initial_run import TRAINED, in_own_units, open_run
 from llhd.pinn.training.loop import Run
 from llhd.pinn.training.settings import Settings
 
-#: The steps in which a network takes the shape of a mode.
+#: The steps that fit a network to an eigenmode, before training restarts from it.
 IMITATION = 80
 
 
 class TimeSlab(NamedTuple):
-    """What a task leaves."""
+    """The result of training on one slab."""
 
     net: SlabNetwork
     n: int
     unknowns: dict[str, float]
-    #: The fields' offsets and scales in training, and the weights that any data had.
-    levels: tuple[tuple[float, ...], tuple[float, ...]]
+    #: The fields' offsets and scales in training. ``weights`` holds the loss weights of any data.
+    field_scales: tuple[tuple[float, ...], tuple[float, ...]]
     weights: State
     #: The worst term's relative residual, and the fields' standard deviations.
     residual: float
@@ -53,7 +54,7 @@ class TimeSlab(NamedTuple):
     #: The equation's root mean square residual on the last points used, and on fresh ones.
     rms: tuple[float, float]
     fault: str | None
-    #: Whether training stopped at its aim, and so has more to give.
+    #: Whether training stopped at its target residual, so that more steps would still improve it.
     content: bool = False
 
     def describe(self) -> dict[str, Any]:
@@ -64,7 +65,7 @@ class TimeSlab(NamedTuple):
     def rebuild(cls, described: dict[str, Any]) -> TimeSlab:
         offset, scale = map(tuple, described["levels"])
         net = SlabNetwork.rebuild(*described["patch"])
-        return cls(**from_stored(described))._replace(net=net, levels=(offset, scale))
+        return cls(**from_stored(described))._replace(net=net, field_scales=(offset, scale))
 
 
 class TimeSlabs:
@@ -74,6 +75,7 @@ class TimeSlabs:
         self.problem = problem
         self.settings = settings
         self.like = like
+        self.costs = Costs(problem, settings, budget_for(like.device))
         self.unknowns = unknowns
         self.time = settings.time
         axis = None if self.time is None else problem.space.axes[self.time]
@@ -102,40 +104,46 @@ class TimeSlabs:
         return jets
 
     def _objective(
-        self, problem: Problem, net: SlabTask | SlabNetwork, levels: FieldScales
+        self, problem: Problem, net: SlabTask | SlabNetwork, field_scales: FieldScales
     ) -> Objective:
         visits = 10**4 * self.settings.n
-        return Objective(problem, net.subnets, self.like.device, self.like.dtype, visits, levels)
+        return Objective(
+            problem, net.subnets, self.like.device, self.like.dtype, visits, field_scales
+        )
 
     def open(self, task: SlabTask, done: Sequence[TimeSlab], seed: int, sweep: int = 0) -> Run:
         problem = self._problem(task.span, self._jets(done[-1].net) if done else None)
         if done and problem.output is not None:
-            levels = FieldScales(*done[-1].levels)
+            field_scales = FieldScales(*done[-1].field_scales)
         else:
-            levels = find_scales(problem, self.like.device, self.settings.by_member)
+            field_scales = find_scales(problem, self.like.device, self.settings.by_member)
         if task.start is not None:
-            levels = self._widened(levels, task.start, problem)
+            field_scales = self._widened(field_scales, task.start, problem)
         settings = replace(self.settings, n=task.n, holds_unknowns=task.holds_unknowns)
         settings = settings.with_steps(task.steps)
         start = task.start
         earlier = None
-        if start is None and done:  # the last slab's shape, which trains faster than its sequel
+        # Start from the last slab's weights on the new span, which trains faster than its
+        # extrapolation.
+        if start is None and done:
             start = done[-1].net._replace(span=task.span)
         if start is not None:
             earlier = start.build(self.problem, self.time), start.weights
-        objective = self._objective(problem, task, levels)
+        objective = self._objective(problem, task, field_scales)
         unknowns = task.unknowns or self.unknowns
         return open_run(
             objective, settings, [seed], earlier, unknowns, TRAINED * bool(earlier), sweep
         )
 
-    def _widened(self, levels: FieldScales, net: SlabNetwork, problem: Problem) -> FieldScales:
-        """With a field's own level, where that is far from the expected one, as in a resonance."""
+    def _widened(
+        self, field_scales: FieldScales, net: SlabNetwork, problem: Problem
+    ) -> FieldScales:
+        """The scales, widened to the network's where a field outgrows them, as resonance does."""
         x = problem.terms[0].sample(problem.space, 233).to(self.like)
         values = self._jets(net)(x, ((),))[:, 0].cpu().numpy()
-        wide = values.std(1) > 3 * np.array(levels.scale)
-        offset = np.where(wide, values.mean(1), levels.offset)
-        scale = np.where(wide, values.std(1), levels.scale)
+        wide = values.std(1) > 3 * np.array(field_scales.scale)
+        offset = np.where(wide, values.mean(1), field_scales.offset)
+        scale = np.where(wide, values.std(1), field_scales.scale)
         return FieldScales(tuple(offset.tolist()), tuple(scale.tolist()))
 
     def residual(self, run: Run, done: Sequence[TimeSlab]) -> float:
@@ -151,7 +159,10 @@ class TimeSlabs:
     def close(
         self, run: Run, task: SlabTask, done: Sequence[TimeSlab], rounds: Sequence[int] = ()
     ) -> TimeSlab:
-        """``rounds`` are those of refinement, if there is to be any."""
+        """Finish a run and return its slab.
+
+        ``rounds`` has the anchors for each round of refinement.
+        """
         now = run.checked()
         objective = run.objective
         tangent = None
@@ -167,7 +178,7 @@ class TimeSlabs:
             net,
             task.n,
             dict(zip(self.problem.unknowns, unknowns, strict=True)),
-            (objective.levels.offset, objective.levels.scale),
+            (objective.field_scales.offset, objective.field_scales.scale),
             now.weights,
             self._misfit(run, objective, now.theta, done),
             values.std(1).nan_to_num(0.0).tolist(),
@@ -176,7 +187,9 @@ class TimeSlabs:
         )
 
     def magnified(self, slab: TimeSlab) -> Subnetworks:
-        """Its subnetworks, with local features where the equation's residual is concentrated."""
+        """The slab's subnetworks, with local features added at the peaks of the equation's
+        residual.
+        """
         objective, theta = self.restored(slab, None)
         problem = objective.problem
         x = problem.terms[0].sample(problem.space, 17711).to(theta)
@@ -189,7 +202,7 @@ class TimeSlabs:
         )
 
     def judge(self, slabs: Sequence[TimeSlab], seed: int) -> ErrorEstimate:
-        """Each slab's error is carried into the next, where it may grow."""
+        """Estimate the error over all slabs. Each slab's error is the next one's initial error."""
         estimates: list[SlabEstimate] = []
         floor = np.max([slab.spread for slab in slabs], 0)
         corrected = None
@@ -204,20 +217,23 @@ class TimeSlabs:
         found = combine(self.problem.fields, estimates)
         if mode := self.nearer_mode(slabs[-1], seed):
             (value,) = slabs[-1].unknowns.values()
-            found = found.with_doubt(modes.describe(self.problem, value, mode))
+            found = found.with_caveat(modes.describe(self.problem, value, mode))
         return found
 
     def nearer_mode(self, slab: TimeSlab, seed: int) -> Mode | None:
-        """None too if training went on from an earlier solution, whose mode it should follow."""
+        """The mode nearer to the eigenvalue's starting value, if there is one.
+
+        After a warm start it is None, since training should follow the earlier solution's mode.
+        """
         if self.unknowns or not self.problem.unknowns:
             return None
         return modes.nearer_mode(*self.restored(slab, None), seed)
 
     def task_from(self, mode: Mode, slab: TimeSlab, seed: int, draw: int) -> SlabTask:
-        """Training from a new network that has been given the mode's shape."""
+        """A task that starts from a new network, fitted to the mode."""
         problem = modes.imitating(self.problem, mode)
         net = slab.net
-        objective = self._objective(problem, net, FieldScales(*slab.levels))
+        objective = self._objective(problem, net, FieldScales(*slab.field_scales))
         run = open_run(objective, self.settings.with_steps(IMITATION), [seed], None, {}, draw=draw)
         for _ in run.steps():
             pass
@@ -227,7 +243,9 @@ class TimeSlabs:
         return SlabTask(net.span, net.subnets, slab.n, steps, start, unknowns=unknowns)
 
     def _divided(self, slab: TimeSlab) -> list[TimeSlab]:
-        """The same function on spans in which an error cannot grow beyond what an estimate sees."""
+        """The slab cut into spans over which an error grows no more than one correction can
+        measure.
+        """
         if self.time is None or self.problem.output is not None:
             return [slab]
         count = pieces_for_growth(*self.restored(slab, None), self.time)
@@ -245,12 +263,12 @@ class TimeSlabs:
         return parts
 
     def restored(self, slab: TimeSlab, before: Jets | None) -> tuple[Objective, Tensor]:
-        """In float64, with the weights ``(1, P)`` as training had them."""
+        """The slab's objective in float64, and its weights ``(1, P)`` in training's scaling."""
         net = slab.net
-        levels = FieldScales(*slab.levels)
-        objective = self._objective(self._problem(net.span, before), net, levels).member(0)
+        field_scales = FieldScales(*slab.field_scales)
+        objective = self._objective(self._problem(net.span, before), net, field_scales).of_seed(0)
         network = objective.built_in
-        offset, scale = np.array(slab.levels)
+        offset, scale = np.array(slab.field_scales)
         weights = network.affine(net.weights.double(), 1 / scale, -offset / scale)
         if net.tangent is not None:
             objective = objective.with_tangent(network.scaled_tangent(net.tangent, 1 / scale))

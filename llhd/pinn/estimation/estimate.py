@@ -1,4 +1,4 @@
-"""How far a solution can be trusted, in shares of each field's own variation."""
+"""The estimated error of a solution, relative to each field's standard deviation."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd.pinn.estimation import doubts
+from llhd.pinn.estimation import diagnostics
 from llhd.pinn.estimation.linearized import Correction
 from llhd.pinn.estimation.residuals import LEAP, relative_residuals, residual_by_member
 from llhd.pinn.estimation.standard_errors import uncertainty
@@ -23,45 +23,45 @@ from llhd.pinn.loss.weighting import by_member
 from llhd.pinn.problem.problem import member_columns
 from llhd.space import Space
 
-#: A solution whose estimated error is above this is not trusted. The effect of noise is known
-#: more surely, and may be larger.
+#: A solution has converged up to this estimated error. An error that is mostly due to noise in the
+#: data is estimated more reliably, and has the larger limit.
 TRUST = 1e-2
 NOISY_TRUST = 2e-2
-#: The error that is put down to a residual, beside what the correction finds.
+#: The estimate adds this times the relative residual, for error that the correction misses.
 PER_RESIDUAL = 0.3
 #: The points on which each member of a family is judged.
 MEMBER_POINTS = 987
 
 
 class SlabEstimate(NamedTuple):
-    """About one network on its box. Arrays are ``(members, fields)``."""
+    """The statistics of one slab's network. Arrays are ``(members of the family, fields)``."""
 
     volume: float
     mean: np.ndarray
     variance: np.ndarray
-    #: The variance with the error taken off.
+    #: The variance of the corrected fields.
     true_variance: np.ndarray
-    #: In a family, that of the members nearby.
+    #: In a family, the variance of the members with nearby parameters.
     nearby_variance: np.ndarray
-    #: The scale that the search for scales expected.
+    #: The fields' scales, as they were estimated before training.
     expected: np.ndarray
     #: The mean square of the correction, and of the effect of the data's noise.
     correction: np.ndarray
     noise: np.ndarray
-    #: By term: its residual as a share of the size of its parts.
+    #: By term: the residual divided by the size of the term's summands.
     relative_residuals: dict[str, float]
-    #: ``(members,)``: how many times that each member has.
+    #: ``(members,)``: each member's mean residual, divided by the mean over all members.
     residual_factors: np.ndarray
     standard_errors: dict[str, float]
     #: By set of data: its noise per column, as given or estimated.
     noise_levels: dict[str, list[float]]
-    doubts: Sequence[str] = ()
+    caveats: Sequence[str] = ()
 
 
 class ErrorEstimate(NamedTuple):
     error: float
     field: str
-    #: The term that is met worst, and its residual.
+    #: The term with the largest relative residual, and that residual.
     term: str
     residual: float
     #: Whether the data's noise is most of the error.
@@ -69,23 +69,23 @@ class ErrorEstimate(NamedTuple):
     standard_errors: dict[str, float]
     noise_levels: dict[str, list[float]]
     #: Why the result cannot be trusted, however small its error is.
-    doubts: Sequence[str] = ()
+    caveats: Sequence[str] = ()
     #: In a family, the error of each member of ``member_grid``.
     members: Sequence[float] = ()
 
-    def with_doubt(self, doubt: str) -> ErrorEstimate:
-        return self._replace(doubts=[*self.doubts, doubt])
+    def with_caveat(self, caveat: str) -> ErrorEstimate:
+        return self._replace(caveats=[*self.caveats, caveat])
 
 
 def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstimate:
-    """From all slabs' estimates."""
+    """Pool the slabs' statistics, weighted by volume, into one estimate."""
     shares = np.array([found.volume for found in slabs])
     pooled = lambda values: np.average(list(values), 0, shares)
     correction = pooled(f.correction for f in slabs)
     noise = pooled(f.noise for f in slabs)
     nearby = np.sqrt(pooled(found.nearby_variance for found in slabs))
     spread = np.maximum(variation(slabs), nearby)
-    # A constant field has no variation to be judged by.
+    # A constant field has no variance, so its error is relative to its expected scale.
     expected = pooled(found.expected for found in slabs)
     all_error = pooled(found.true_variance for found in slabs) < (spread / 2) ** 2
     constant = (spread < 1e-3 * expected) & all_error | (spread < 1e-6 * expected)
@@ -98,7 +98,8 @@ def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstima
     relative_residuals: dict[str, float] = {}
     for number, found in enumerate(slabs):
         for name, residual in found.relative_residuals.items():
-            # What happens at one moment lasts, and the rest counts by its duration.
+            # An error at one instant, as in an initial condition, persists and counts in full.
+            # Other residuals are weighted by their slab's duration.
             lasting = name == LEAP or not all(name in other.relative_residuals for other in slabs)
             relative_residuals[name] = relative_residuals.get(name, 0.0) + residual * (
                 1 if lasting else shares[number] / shares.sum()
@@ -111,7 +112,7 @@ def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstima
     noisy = bool(noise[worst] > (0.5 * error * spread[worst]) ** 2)
     last = slabs[-1]
     residual = float(relative_residuals[term])
-    doubted = list(dict.fromkeys(doubt for found in slabs for doubt in found.doubts))
+    caveats_found = list(dict.fromkeys(caveat for found in slabs for caveat in found.caveats))
     return ErrorEstimate(
         error,
         fields[worst[1]],
@@ -120,7 +121,7 @@ def combine(fields: Sequence[str], slabs: Sequence[SlabEstimate]) -> ErrorEstima
         noisy,
         last.standard_errors,
         last.noise_levels,
-        doubted,
+        caveats_found,
         members.tolist() if len(members) > 1 else (),
     )
 
@@ -140,9 +141,10 @@ def examine(
     floor: np.ndarray | None = None,
     carrying: Objective | None = None,
 ) -> tuple[SlabEstimate, Correction]:
-    """For one member in float64. ``whole`` is the box of which the objective's may be a slab.
+    """Estimate the error of one seed's solution on one slab, in float64.
 
-    ``carrying`` is the same objective, starting from the earlier slabs' corrected state.
+    ``whole`` is the box of the whole problem. ``carrying`` is the same objective, with the earlier
+    slabs' corrected state as its initial condition.
     """
     problem = objective.problem
     (rng,) = streams([seed], ESTIMATE)
@@ -166,9 +168,9 @@ def examine(
     corrected = changed(correction.change)
     noise = torch.zeros_like(members.mean(values))
     errors: dict[str, float] = {}
-    levels: dict[str, list[float]] = {}
+    noise_levels: dict[str, list[float]] = {}
     if problem.data or problem.unknowns:
-        draws, errors, levels = uncertainty(correction, batch)
+        draws, errors, noise_levels = uncertainty(correction, batch)
         noise = torch.stack([square_effect(changed(draw)) for draw in draws.T[:16]]).mean(0)
     host = lambda tensor: tensor.detach().cpu().numpy()
     own = SlabEstimate(
@@ -185,11 +187,11 @@ def examine(
         ),
         residual_factors=host(residual_by_member(correction.objective, theta, x[None])),
         standard_errors=errors,
-        noise_levels=levels,
+        noise_levels=noise_levels,
     )
     if np.isfinite(own.correction).all():
         vanishes = _vanishes(values, corrected, own.expected.max(0))
-        own = _doubted(own, correction, batch, x, vanishes)
+        own = _with_caveats(own, correction, batch, x, vanishes)
     return own, correction
 
 
@@ -200,7 +202,7 @@ def _vanishes(values: Tensor, corrected: Tensor, expected: np.ndarray) -> bool:
     return bool((all_error | (size < 1e-5 * expected)).all())
 
 
-def _doubted(
+def _with_caveats(
     found: SlabEstimate,
     correction: Correction,
     batch: Batch,
@@ -210,11 +212,11 @@ def _doubted(
     objective = correction.objective
     theta = correction.theta
     problem = objective.problem
-    free = doubts.free_unknowns(correction, found.relative_residuals["residual"])
+    free = diagnostics.free_unknowns(correction, found.relative_residuals["residual"])
     found = found._replace(standard_errors=found.standard_errors | dict.fromkeys(free, math.inf))
-    freedom = doubts.freedom(correction, x)
-    if vanishes and (collapse := doubts.collapse(objective, theta, freedom is not None)):
-        return found._replace(doubts=[collapse])
+    freedom = diagnostics.freedom(correction, x)
+    if vanishes and (collapse := diagnostics.collapse(objective, theta, freedom is not None)):
+        return found._replace(caveats=[collapse])
     said = [freedom] if freedom else []
     values = dict(zip(problem.unknowns, objective.unknowns(theta)[0].tolist(), strict=True))
     said += [
@@ -222,5 +224,5 @@ def _doubted(
         f"{values[name]:.3g} fit as well; add measurements that depend on it, or fix it"
         for name in free
     ]
-    said += doubts.lack_of_fit(objective, theta, batch, np.sqrt(found.correction.mean(0)))
-    return found._replace(doubts=said)
+    said += diagnostics.lack_of_fit(objective, theta, batch, np.sqrt(found.correction.mean(0)))
+    return found._replace(caveats=said)

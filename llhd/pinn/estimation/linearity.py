@@ -16,13 +16,13 @@ POINTS = 89
 
 
 def is_homogeneous(objective: Objective, theta: Tensor, term: Term) -> Tensor:
-    """For each of its columns."""
+    """For each of the term's columns, whether fields of zero give a residual of zero."""
     at_zero, ahead, _ = _along_a_line(objective, theta, term)
     return at_zero.abs().amax(0) <= 1e-12 * ahead.abs().nan_to_num(0.0).amax(0)
 
 
 def is_linear(objective: Objective, theta: Tensor, term: Term) -> Tensor:
-    """For each of its columns."""
+    """For each of the term's columns, whether the residual is affine in the fields."""
     at_zero, ahead, behind = _along_a_line(objective, theta, term)
     bend = 2 * (ahead - at_zero) + (behind - at_zero)
     return bend.abs().amax(0) <= 1e-12 * behind.abs().amax(0)
@@ -33,7 +33,7 @@ def _along_a_line(objective: Objective, theta: Tensor, term: Term) -> list[Tenso
     problem = objective.problem
     x = term.points if isinstance(term, FixedTerm) else term.sample(problem.space, POINTS)
     x = x[:: 1 + len(x) // (3 * POINTS)].to(theta)
-    scales = np.tile(objective.levels.scale, term.sides)
+    scales = np.tile(objective.field_scales.scale, term.sides)
     draws = np.random.default_rng(0).normal(size=(len(term.keys), len(x), len(scales)))
     jets = objective.tensor(draws * scales)
     unknowns = [value.expand(len(x)) for value in objective.unknowns(theta)[0]]

@@ -1,7 +1,7 @@
-"""The error that a solution's residuals imply: the least-squares answer to the linearised problem.
+"""An a posteriori error estimate: the least-squares solution δ of the linearised problem Jδ = −r.
 
-It is sought among the changes that the network's own weights can make, and those of a second
-network that was never trained, on points that training never saw.
+The basis is the tangent space of the trained network, plus that of a second, untrained one. The
+points are fresh, so that overfitting shows.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._device.budget import budget_for
 from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.loss.coefficients import into_limits
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
@@ -25,22 +26,20 @@ from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import member_columns
 from llhd.pinn.problem.terms import DataTerm, MeanTerm
 
-#: A larger network than this takes no part in its own correction.
-MAX_OWN = 5000
-#: The damping, as a share of the mean curvature.
+#: The ridge, as a share of the mean diagonal of JᵀJ.
 RIDGE = 1e-13
-#: Residuals per number that is solved for.
+#: The number of residual rows for each entry of δ.
 OVERSAMPLING = 2
-#: The fewest points for a family. A front that only a few members have must still get some.
+#: The fewest points for a family, so that a front in only a few members is still sampled.
 FAMILY_POINTS = 6765
-#: Made-up sets of noise, whose effects give the standard errors.
+#: The number of simulated noise vectors from which the standard errors are found.
 DRAWS = 256
-#: The second network is held this many times more tightly than the first, which has the bulk.
+#: The second network's weight decay is this many times the first's, as it only adds detail.
 SECOND_DECAY = 10
 
 
 class Correction:
-    """A change is a vector: of the network's weights, the unknowns and the second network."""
+    """The correction δ. It holds the network's weights, the unknowns, the second's weights."""
 
     def __init__(
         self,
@@ -49,7 +48,7 @@ class Correction:
         rng: np.random.Generator,
         alone: MLP | None = None,
     ) -> None:
-        """``alone`` is a second network to use without the first."""
+        """With ``alone``, the basis is a second network of that size, without the trained one."""
         self.objective = objective
         self.theta = theta
         self.rng = rng
@@ -69,37 +68,38 @@ class Correction:
             else MultiFieldNetwork(subnets, problem)
         )
         self.second_weights = objective.tensor(self.second.initial(rng))[None]
-        self.own = network.size if kind and network.size <= MAX_OWN and not alone else 0
+        fits = network.size <= budget_for(theta.device).estimated_weights
+        self.own = network.size if kind and fits and not alone else 0
         self.unknowns = slice(self.own, self.own + len(problem.unknowns))
         self.size = self.unknowns.stop + self.second.size
         self.decay = theta.new_zeros(self.size)
 
     def fresh_batch(self) -> tuple[Batch, int]:
-        """Enough points that training never saw, and how many of the equation's are even."""
+        """Fresh points for every term, and the number of the equation's that are uniform."""
         objective = self.objective
         n = fibonacci(OVERSAMPLING * self.size / 1.5 / objective.problem.terms[0].columns)
         if member_columns(objective.problem):
             n = max(n, FAMILY_POINTS)
-        # One lattice serves every seed, under shifts of their own.
+        # All seeds share one lattice, and each draws its own shift.
         collocation = Collocation(objective, fresh_lattice(n), [0])
         batch = collocation.draw(int(self.rng.integers(2**20, 2**40)), self.theta)
         pairs = zip(batch, objective.problem.terms, strict=True)
         return [t.spare.to(x)[None] if isinstance(t, MeanTerm) else x for x, t in pairs], n
 
     def balance(self, batch: Batch) -> None:
-        """Unless data have set the terms' weights."""
+        """Balance the terms' loss weights on this batch, unless data have set them."""
         if self.objective.decay is None:
             scales = balanced(self.objective, self.theta, batch, rescale=True)
             self.objective = self.objective.weighted(scales=scales)
 
     def solve(self, batch: Batch) -> None:
-        """Set ``change``, and for each column of data ``pulls``: Jᵀ times unit noise."""
+        """Solve for ``change``. For each column of data, keep Jᵀε for unit noise ε as well."""
         objective = self.objective
         theta = self.theta
         gram = theta.new_zeros(1, self.size, self.size).mT
         gradient = theta.new_zeros(self.size)
-        self.pulls: dict[tuple[int, int], Tensor] = {}
-        #: The loss, and the part of it that is not the data's.
+        self.noise_gradients: dict[tuple[int, int], Tensor] = {}
+        #: The whole loss, and the loss of the equation and its conditions without the data.
         self.total = self.physics = 0.0
         for piece in objective.pieces(theta, batch):
             term = objective.problem.terms[piece.term]
@@ -112,9 +112,9 @@ class Correction:
             if not isinstance(term, DataTerm):
                 self.physics += loss
             else:
-                pull = rows[0] @ objective.tensor(self.rng.standard_normal((n, DRAWS)))
+                right_side = rows[0] @ objective.tensor(self.rng.standard_normal((n, DRAWS)))
                 place = piece.term, piece.column
-                self.pulls[place] = self.pulls.get(place, 0) + pull
+                self.noise_gradients[place] = self.noise_gradients.get(place, 0) + right_side
         self.decay = self._decay()
         gradient[: self.own] += self.decay[: self.own] * theta[0, : self.own]
         raw = theta[0, objective.network.size :]
@@ -126,7 +126,7 @@ class Correction:
             self.change = into_limits(self.change[None], self.unknowns, *within)[0]
 
     def unknown_columns(self) -> Tensor:
-        """Those of the inverse matrix, ``(size, unknowns)``."""
+        """The columns ``(size, unknowns)`` of (JᵀJ + λ)⁻¹ that belong to the unknowns."""
         chosen = self.theta.new_zeros(self.size, len(self.objective.problem.unknowns))
         chosen[self.unknowns].diagonal().fill_(1)
         return self.inverse(chosen)
@@ -142,7 +142,9 @@ class Correction:
         return rows
 
     def _decay(self) -> Tensor:
-        """Training's prior on the weights, and the like for the second network."""
+        """The weight decay of each entry of δ: training's own, and a stronger one for the second
+        network.
+        """
         decay = self.theta.new_zeros(self.size)
         prior = self.objective.decay
         if prior is not None:
@@ -185,10 +187,10 @@ class Correction:
             total = total + (ahead - behind) / (2 * step)
         return total
 
-    def value_rows(self, x: Tensor, slopes: Tensor) -> Tensor:
-        """``(size, n)``: what each number does to Σ slopes·outputs, for slopes ``(fields, n)``."""
+    def value_rows(self, x: Tensor, partials: Tensor) -> Tensor:
+        """The Jacobian ``(size, n)`` of Σ partials·outputs by δ, for partials ``(fields, n)``."""
         rows = x.new_zeros(1, self.size, len(x))
-        cotangent = slopes[None, :, None].contiguous()
+        cotangent = partials[None, :, None].contiguous()
         parts = [(self.second, self.second_weights, rows[:, self.unknowns.stop :])]
         if self.own:
             parts.append((self.objective.built_in, self.theta, rows[:, : self.own]))

@@ -1,13 +1,11 @@
 """Whether a linear eigenproblem has an eigenvalue nearer to its start than the one that was found.
 
-Gauss–Newton moves the eigenvalue while the field has no shape yet, so it can end at any mode. The
-problem is linear in the field, so inverse iteration in a basis of an untrained network's tangents
-finds the mode that the start belongs to.
+Gauss–Newton moves the eigenvalue before the field has converged, so it can end at any mode. Inverse
+iteration, in the tangent space of an untrained network, finds the mode nearest the start.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -23,20 +21,20 @@ from llhd.pinn.loss.collocation import MODES, streams
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.problem.field import Key
-from llhd.pinn.problem.problem import Problem, spec_of
+from llhd.pinn.problem.problem import Problem, derived, spec_of
 from llhd.pinn.problem.terms import (
     EquationTerm,
     MeanTerm,
 )
 
-#: Another eigenvalue counts if it is within this share of the way that the found one has gone.
+#: Another eigenvalue counts if its distance from the start is under this share of the found one's.
 NEARER = 0.5
-#: The shifts that are tried, and the inverse iterations at each.
+#: The most Rayleigh shifts, and the inverse iterations at each.
 SHIFTS = 4
 ITERATIONS = 12
-#: The conditions' weight over the equation's. A mode that bends them has a false eigenvalue.
+#: The conditions' weight relative to the equation's. Violating them would bias the eigenvalue.
 STIFF = 30.0
-#: The most that two modes differ in size under one normalisation.
+#: The normalised mode is sought within this factor of the size of the solution that was found.
 UNLIKE = 30.0
 
 
@@ -47,7 +45,7 @@ class Mode(NamedTuple):
 
 
 def nearer_mode(objective: Objective, theta: Tensor, seed: int) -> Mode | None:
-    """For one member in float64."""
+    """The mode nearest to the starting value, unless it was found. For one seed, in float64."""
     problem = objective.problem
     if len(problem.unknowns) != 1 or problem.data or not theta.isfinite().all():
         return None
@@ -82,22 +80,20 @@ def describe(problem: Problem, found: float, mode: Mode) -> str:
 
 
 def imitating(problem: Problem, mode: Mode) -> Problem:
-    """The problem of giving a network the mode's shape."""
+    """The regression problem that fits a network to the mode."""
     gap = lambda u, *x: u.value.view(len(x[0]), -1) - mode.outputs(torch.stack(x, 1))
     term = EquationTerm("residual", gap, ((),), len(problem.fields), sampler=problem.interior)
-    imitation = copy.copy(problem)
-    vars(imitation).update(terms=(term,), unknowns={}, output=None)
-    return imitation
+    return derived(problem, terms=(term,), unknowns={}, output=None)
 
 
 def _basis(d: int) -> MLP:
-    """One wide layer, with units as steep as that many inputs allow."""
+    """The untrained network for the basis: one wide layer, with steeper units in fewer inputs."""
     width, slope = (200, 25.0) if d == 1 else (400, 8.0 / d)
     return MLP(width, 1, sharpness=slope * (width / 2) ** 0.5)
 
 
 def _normalisation(objective: Objective, theta: Tensor) -> tuple[int, int] | None:
-    """The term and column that fix the size, if that is one number and all else is linear."""
+    """The term and column of the normalisation, if it is one number and all else is homogeneous."""
     found = []
     for index, term in enumerate(objective.problem.terms):
         scales = is_homogeneous(objective, theta, term) & is_linear(objective, theta, term)
@@ -110,7 +106,7 @@ def _normalisation(objective: Objective, theta: Tensor) -> tuple[int, int] | Non
 
 
 def _operator(basis: Correction, batch: Batch, norm: tuple[int, int], value: float) -> Tensor:
-    """What each basis function does to the residuals ``(size, rows)``, at this eigenvalue."""
+    """The discretised operator ``(size, rows)`` at this eigenvalue, without the normalisation."""
     theta = basis.theta.clone()
     theta[0, -1:] = basis.objective.coefficients.raw([value])
     blocks = [
@@ -124,9 +120,9 @@ def _operator(basis: Correction, batch: Batch, norm: tuple[int, int], value: flo
 def _inverse_iteration(
     basis: Correction, batch: Batch, norm: tuple[int, int], shift: float, nudge: float
 ) -> tuple[Tensor, float, float]:
-    """The v with the least ‖Av‖/‖Bv‖, where A + step·B is the operator near the shift.
+    """The v that minimises ‖Av‖/‖Bv‖, where the operator near the shift is A + step·B.
 
-    With it come Rayleigh's step, and the residual after that step in the eigenvalue's units.
+    Also returns the Rayleigh quotient's step, and the residual after it in the eigenvalue's units.
     """
     a = _operator(basis, batch, norm, shift)
     b = (_operator(basis, batch, norm, shift + nudge) - a) / nudge
@@ -144,12 +140,12 @@ def _inverse_iteration(
 def _normalised(
     basis: Correction, change: Tensor, batch: Batch, norm: tuple[int, int], eigenvalue: float
 ) -> Mode | None:
-    """None if no size meets the normalisation, as none of an odd mode has the mean 1."""
+    """The mode scaled to meet the normalisation. None if none can, as for an odd mode's mean."""
     objective = basis.objective
     index, column = norm
     term = objective.problem.terms[index]
     x = batch[index][0]
-    scale = objective.tensor(objective.levels.scale)
+    scale = objective.tensor(objective.field_scales.scale)
 
     def jets(x: Tensor, keys: tuple[Key, ...]) -> Tensor:
         return basis.effect(change, x, keys).permute(1, 2, 0) * scale

@@ -1,4 +1,4 @@
-"""How well each term is met: its residual as a share of the size of its own parts."""
+"""Relative residuals: each term's residual, divided by the size of its summands."""
 
 from __future__ import annotations
 
@@ -22,23 +22,24 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.space import Space
 
-#: The name under which a leap away from the initial state is reported.
+#: The name under which a jump away from the initial state is reported.
 LEAP = "leap"
-#: A leap is sought on so many points, over so many decades of time below the points' spacing.
+#: Jumps are sought at this many points, over this many decades of time below the points' spacing.
 LEAP_POINTS = 128
 LEAP_DECADES = 6
-#: A field that varies by less than this share of its expected scale is judged by that scale.
+#: A field that varies by less than this share of its expected scale is treated as constant.
 CONSTANT = 1e-4
 
 
 def relative_residuals(
     objective: Objective, theta: Tensor, batch: Batch, whole: Space, floor: np.ndarray | None = None
 ) -> dict[str, float]:
-    """Each term's mean residual over the mean size of its parts, in its worst column.
+    """Each term's Σ|r| / Σ|∂r/∂D|·|D| in its worst column, where D runs over the derivatives it
+    reads.
 
-    A part is a derivative times the residual's slope by it. It counts at least as much as it
-    would if the field bent once across the box ``whole``, or u″ = 0 could never be met. ``floor``
-    is a variation that the fields have elsewhere.
+    Each |D| is increased by the size it has if the field varies once across the box ``whole``.
+    Otherwise u″ = 0 would have a relative residual of 1. ``floor`` is a lower bound on the fields'
+    standard deviations, from other slabs.
     """
     problem = objective.problem
     objective = by_member(objective, theta)
@@ -48,7 +49,7 @@ def relative_residuals(
     if problem.output is not None:
         spread = spread.hypot(centre)
     elif floor is not None:
-        spread = spread.maximum(objective.tensor(floor / objective.levels.scale))
+        spread = spread.maximum(objective.tensor(floor / objective.field_scales.scale))
     spread = spread.where(spread > CONSTANT, 1.0)
     sums: dict[tuple[int, int], Any] = defaultdict(float)
     for piece in objective.pieces(theta, batch, jacobian=False):
@@ -57,7 +58,7 @@ def relative_residuals(
         slow = term.sizes(2 / lengths(whole))
         jets[:, 0] -= centre.repeat(term.sides)[:, None]
         least = spread.repeat(term.sides)[:, None, None] * objective.tensor(slow)[:, None]
-        if objective.by_member is not None:  # a small member bends by less
+        if objective.by_member is not None:  # a member with small fields has small derivatives too
             least = least / objective.by_member(piece.x)[0]
         parts = jets.abs() + least
         size = (piece.cotangent[0].abs() * parts).sum()
@@ -65,7 +66,8 @@ def relative_residuals(
     worst = dict.fromkeys((term.name for term in problem.terms), 0.0)
     for (index, column), (residual, size) in sums.items():
         term = problem.terms[index]
-        # A condition that output builds in has no parts, and a residual of rounding alone.
+        # A condition that `output` enforces exactly gives rounding over rounding, so it is measured
+        # against the equation's size.
         built_in = problem.output is not None and size < 1e-10 * sums[0, 0][1]
         misfit = float(residual / (sums[0, 0][1] if built_in else size)) if residual else 0.0
         if isinstance(term, DataTerm):
@@ -91,9 +93,9 @@ def residual_by_member(objective: Objective, theta: Tensor, x: Tensor) -> Tensor
 
 
 def _leap(objective: Objective, theta: Tensor, points: Tensor, time: int, spread: Tensor) -> float:
-    """How far the fields move against the equation before the first point, by their ``spread``.
+    """The jump ∫|r|dt of the fields before the first collocation time, relative to ``spread``.
 
-    A network can meet the initial condition and leave it at once, unseen, for another solution.
+    A network can meet the initial condition and then jump to another solution between the points.
     """
     axis = objective.problem.space.axes[time]
     keys = objective.problem.terms[0].keys
@@ -115,7 +117,11 @@ def _leap(objective: Objective, theta: Tensor, points: Tensor, time: int, spread
 def _systematic_share(
     objective: Objective, theta: Tensor, index: int, column: int, points: Tensor
 ) -> float:
-    """How much of the data's misfit is beyond their noise, or is shared by neighbours."""
+    """The share of the RMS misfit that noise does not explain.
+
+    With a stated noise it is the excess over that. Otherwise it is the misfit's covariance between
+    nearest neighbours.
+    """
     term = objective.problem.terms[index]
     assert isinstance(term, DataTerm)
     misfit = objective.plain(theta, index, points)[0, :, column].cpu().numpy()

@@ -48,7 +48,7 @@ def held_network(
         owners = [name for name in names for _ in range(1 + (name in family.periodic))]
         free = [k for k, name in enumerate(owners) if name not in values]
         return HeldModule(network, module_inputs(family, point), free)
-    #: From the position of each free input to its new one.
+    #: Maps each free input's position in the family to its position in the member.
     moved = {names.index(name): k for k, name in enumerate(member.space.names)}
     slabs = zip(network.networks, network.nets(), strict=True)
     nets = [_held_slab(built, net, point, moved) for built, net in slabs]
@@ -71,7 +71,7 @@ def _held_slab(
 
 
 def _folded(network: MultiFieldNetwork, matrices: tuple[Tensor, ...], weights: Tensor) -> Tensor:
-    """It is linear in the weights, so it serves a tangent too."""
+    """Fold the held inputs into the first layer. The map is linear, so it serves tangents too."""
     parts = []
     for ((weight, bias), *later), matrix in zip(network.layers(weights), matrices, strict=True):
         first = weight @ matrix
@@ -83,7 +83,7 @@ def _folded(network: MultiFieldNetwork, matrices: tuple[Tensor, ...], weights: T
 def _held_part(
     part: TaylorNetwork, point: Tensor, moved: Mapping[int, int]
 ) -> tuple[Subnetwork, Tensor]:
-    """The new subnetwork, and the matrix that gives the old features from its own and then 1."""
+    """The new subnetwork, and the matrix M with old features = M·(new features, 1)."""
     subnet = part.subnet
     at_point = part.features(point)[0].tolist()
     owners = [*part.columns, *(wave.input for wave in subnet.waves for _ in range(2))]
@@ -113,7 +113,7 @@ def _held_part(
 def _held_series(
     part: SeriesNetwork, point: Tensor, moved: Mapping[int, int]
 ) -> tuple[Subnetwork, Tensor]:
-    """Likewise. Products that differ in their held factors alone become one."""
+    """As ``_held_part``, for a series. Products that differ only in held factors are merged."""
     factors = part.tape(point[None], [()])[0][0, :, 0].tolist()
     places: dict[Product, int] = {}
     columns = []
@@ -131,7 +131,10 @@ def _held_series(
 def _held_local(
     local: LocalFeature, point: list[float], periods: Sequence[float], moved: Mapping[int, int]
 ) -> tuple[LocalFeature | None, list[tuple[int, float]]]:
-    """With c = 1 + the held inputs' s², 2/(c + |s|²) is the feature of radii √c times as large."""
+    """A local feature with some inputs held, and each old feature's new position and factor.
+
+    With c = 1 + Σ s² over the held inputs, 2/(c + |s|²) is 1/c times a feature with radii·√c.
+    """
     free = []
     offsets = {}
     c = 1.0

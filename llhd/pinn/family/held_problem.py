@@ -33,7 +33,7 @@ class HeldFunction:
 
 
 def held_values(problem: Problem, given: Mapping[str, Any]) -> dict[str, float]:
-    """``given``, checked."""
+    """Check the values given to ``at()``, and return them as floats within their ranges."""
     space = problem.space
     parameters = parameter_names(problem)
     if not given or not set(given) <= set(parameters) or len(given) == space.d:
@@ -60,7 +60,7 @@ def held_values(problem: Problem, given: Mapping[str, Any]) -> dict[str, float]:
 
 
 def held_problem(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """Without the family's data, which belong to many members."""
+    """The problem with these parameters held. Its data are dropped, as they span many members."""
     names = problem.space.names
     axes = zip(names, problem.space.axes, strict=True)
     free = {name: axis for name, axis in axes if name not in values}

@@ -1,4 +1,4 @@
-"""The members on which a family is judged, and what is interpolated between them."""
+"""The members on which a family's error is estimated, and interpolation between them."""
 
 from __future__ import annotations
 
@@ -16,17 +16,21 @@ from llhd.pinn.geometry.lattices import chebyshev, unit_lattice
 from llhd.pinn.problem.problem import Problem, member_columns
 from llhd.space import Space, subspace
 
-#: The members for one parameter, and beside the corners for two and for more.
+#: The number of members for one, two, and more parameters. Corners of the box are added to the last
+#: two.
 COUNTS = (25, 55, 89)
 MOST_CORNERS = 32
-#: A member's variation counts as that of its neighbours at this share of the ranges, if theirs is
-#: larger. Or else one that vanishes, as at an amplitude of 0, could never be right.
+#: A member's error is relative to the larger of its own spread and that of neighbours at this share
+#: of the ranges. Otherwise a member that is zero, as at amplitude 0, could never converge.
 NEAR = 0.05
 
 
 @lru_cache
 def member_grid(parameters: int) -> Tensor:
-    """In the unit cube, on the host. They crowd towards its faces, where errors are largest."""
+    """The members in the unit cube, on the host.
+
+    Chebyshev spacing favours the faces, where errors peak.
+    """
     count = COUNTS[min(parameters, len(COUNTS)) - 1]
     if parameters == 1:
         even = torch.linspace(0, 1, count, dtype=torch.float64, device=CPU)[:, None]
@@ -90,10 +94,10 @@ class MemberPoints:
         return self.mean((values - means).square())
 
     def variance_nearby(self, fields: Callable[[Tensor], Tensor]) -> Tensor:
-        """The larger one ``(M, k)`` of two neighbours of each member, or 0 without parameters."""
+        """The larger variance ``(M, k)`` of each member's two neighbours, or 0 without a family."""
         if self.unit is None:
             return self.x.new_zeros(())
-        # No two parameters move alike, and a step that would leave the box is turned back.
+        # Each parameter gets a different step, and a step that leaves the box is reflected.
         step = NEAR * torch.cos(2.4 * torch.arange(self.unit.shape[1], device=CPU).double())
         found = []
         for moved in (self.unit + step, self.unit - step):
@@ -117,7 +121,7 @@ class MemberErrors(NamedTuple):
         return None if described is None else cls(*described)
 
     def held(self, space: Space, values: Mapping[str, float]) -> MemberErrors:
-        """For the family that is left when some parameters take these values."""
+        """The errors of the family that is left when some parameters take these values."""
         free = [name for name in self.parameters if name not in values]
         left = (
             member_grid(len(free)) if free else torch.zeros(1, 0, dtype=torch.float64, device=CPU)

@@ -15,10 +15,10 @@ from llhd.pinn.geometry.lattices import unit_lattice
 from llhd.pinn.geometry.shapes import Shape
 from llhd.space import Space
 
-#: The name of what no region holds.
+#: The name of the part of the domain that lies in no region.
 REST = "rest"
-#: The share of the box by which a point is moved to see what lies on either side of it. Surfaces
-#: that are closer than this coincide, which allows for float32's rounding.
+#: The step across a surface that tests its two sides, as a share of the box. Surfaces closer than
+#: this coincide, which allows for float32's rounding.
 NUDGE = 3e-7
 
 
@@ -50,7 +50,7 @@ class Geometry:
         self.regions = list(regions.values())
         self.region_names = (*regions, REST)
         self.shapes = self.regions + ([domain] if domain else [])
-        #: The inputs that no shape runs through.
+        #: The inputs that some shape depends on.
         self.shaped = {k for shape in self.shapes for k in self.columns(shape)}
         if self.describe() is not None:  # the user's own function may still be unpickling
             _ = self._margins
@@ -74,21 +74,21 @@ class Geometry:
     def distance(self, shape: Shape, x: Tensor) -> Tensor:
         return shape.distance(dict(zip(self.space.names, x.unbind(1), strict=True)))
 
-    def slopes(self, shape: Shape, x: Tensor) -> Tensor:
+    def gradients(self, shape: Shape, x: Tensor) -> Tensor:
         """The distance's gradient by central differences, which any function allows."""
-        slopes = torch.zeros_like(x)
+        gradients = torch.zeros_like(x)
         for k in self.columns(shape):
             ahead, behind = x.clone(), x.clone()
             ahead[:, k] += 1e-6 * self.width[k]
             behind[:, k] -= 1e-6 * self.width[k]
             rise = self.distance(shape, ahead) - self.distance(shape, behind)
-            slopes[:, k] = rise / (ahead - behind)[:, k]
-        return slopes
+            gradients[:, k] = rise / (ahead - behind)[:, k]
+        return gradients
 
     def steepest(self, shape: Shape) -> Tensor:
-        """The largest slope along each input ``(d,)``."""
+        """The largest absolute derivative ``(d,)`` of the shape's distance along each input."""
         x = self.low + self.width * unit_lattice(987, self.space.d)
-        return self.slopes(shape, x).abs().amax(0)
+        return self.gradients(shape, x).abs().amax(0)
 
     def _margin(self, shape: Shape) -> float:
         """The distance up to which a point is on the surface."""
@@ -127,12 +127,12 @@ class Geometry:
         return found
 
     def nudge(self, normals: Tensor) -> Tensor:
-        """A small step across a surface, the same in any units."""
+        """A small step along each normal, of the same length relative to the box in any units."""
         across = normals * self.width
         return NUDGE * self.width * across / across.norm(dim=1, keepdim=True)
 
     def describe(self) -> dict[str, Any] | None:
-        """None if a shape is the user's own function."""
+        """The domain and the regions as plain values, or None if one is the user's own function."""
         domain = self.domain and self.domain.describe()
         regions = [shape.describe() for shape in self.regions]
         if None in regions or (self.domain and domain is None):

@@ -14,7 +14,8 @@ from llhd.designs.lattice import quiet_lattice
 from llhd.search.scorers import make_scorer
 from llhd.search.units import pool
 
-#: So many generators are rated, and so many of them kept. From 3 to 32 train equally well.
+#: The number of random generators that are scored, and of the best that are kept. Keeping from 3 to
+#: 32 trains equally well.
 RATED = 256
 KEPT = 16
 
@@ -26,7 +27,7 @@ def unit_lattice(n: int, d: int) -> Tensor:
 
 @lru_cache(maxsize=256)
 def _good_generators(n: int, d: int) -> np.ndarray:
-    """Those that alias least among some random ones, ``(count, d)``."""
+    """The generators ``(count, d)`` with the least aliasing among some random ones."""
     if n < 5:
         return np.ones((1, d), dtype=np.int64)
     rng = np.random.default_rng(0)
@@ -40,9 +41,9 @@ def _good_generators(n: int, d: int) -> np.ndarray:
 
 
 def random_generator(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
-    """A good one, with its inputs permuted and reflected.
+    """A good generator, with its inputs permuted and reflected at random.
 
-    Each lattice is blind to the waves of its dual under every shift. These share few of them.
+    No shift lets a lattice see the frequencies in its dual lattice. A new generator has other ones.
     """
     good = _good_generators(n, d)
     generator = rng.permutation(good[rng.integers(len(good))])
@@ -50,17 +51,20 @@ def random_generator(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def chebyshev(unit: Tensor) -> Tensor:
-    """Even values in [0, 1], crowded towards the ends as interpolation needs them."""
+    """Map uniform values in [0, 1] to Chebyshev's density, which is highest at the ends."""
     return (1 - torch.cos(math.pi * unit)) / 2
 
 
 def face_points(n: int, free: int, dense: bool = True) -> int:
-    """For a condition with that many ``free`` inputs. Dense ones pay at kinks and corners."""
+    """The number of points on a face with ``free`` inputs.
+
+    ``dense`` adds more, for kinks and corners.
+    """
     return max(max(64, n // 16) * free, n // 8 * dense) if free else 1
 
 
 def fibonacci(least: float) -> int:
-    """These sizes have the best lattices in two inputs."""
+    """The first Fibonacci number from ``least`` and 377 on. They have the best 2-D lattices."""
     small = 233
     large = 377
     while large < least:

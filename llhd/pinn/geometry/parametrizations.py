@@ -17,7 +17,7 @@ from torch import Tensor
 from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.shapes import Ball, Box, Combined, Polygon, Shape
 
-#: A cover has about this many cells, which are no narrower than this share of the box.
+#: A shape is covered by about this many cells, none narrower than this share of the box.
 CELLS = 2**14
 NARROWEST = 1e-5
 #: A polygon with more edges than this has several on each chart.
@@ -25,10 +25,11 @@ MOST_EDGES = 16
 
 
 class Chart(NamedTuple):
-    """``place`` takes ``(m, dims)`` to points and unit normals, both ``(m, len(columns))``.
+    """A parametrisation: ``place`` maps ``(m, dims)`` to points and normals ``(m, len(columns))``.
 
-    A point is NaN where the chart misses its surface. Normals may point either way, and are 0 in
-    a volume. The first ``dims`` columns are the inputs whose lattice columns it reads.
+    A point is NaN where the chart misses its surface. Normals have length 1 and may point either
+    way; in a volume they are 0. The lattice columns that it reads are the first ``dims`` of
+    ``columns``.
     """
 
     columns: tuple[int, ...]
@@ -41,7 +42,7 @@ def _nowhere(unit: Tensor) -> tuple[Tensor, Tensor]:
     return unit, unit
 
 
-#: The chart of the box itself: every input runs through it.
+#: The chart of the whole box, which constrains no input.
 OPEN = Chart((), 0, 1.0, _nowhere)
 
 
@@ -69,7 +70,7 @@ def surfaces(shape: Shape, geometry: Geometry) -> list[list[Chart]]:
 
 
 def volumes(shape: Shape, geometry: Geometry) -> list[Chart]:
-    """Charts that each hold all of a shape that is too thin or small to be found in the box."""
+    """Charts that each enclose a shape too thin or small for rejection sampling in the box."""
     columns = tuple(geometry.columns(shape))
     hull = shape
     centres, half = _cover(shape, geometry, surface=False)
@@ -79,7 +80,8 @@ def volumes(shape: Shape, geometry: Geometry) -> list[Chart]:
     charts = [Chart(columns, len(columns), volume, partial(_cells, centres, half))] * bool(volume)
     while isinstance(hull, Combined) and hull.operator != "|":
         hull = hull.parts[0]
-    if isinstance(hull, Ball) and len(hull.inputs) > 3:  # it fills little of any cell
+    # In many inputs a ball fills little of any cell.
+    if isinstance(hull, Ball) and len(hull.inputs) > 3:
         centre = geometry.low.new_tensor(list(hull.centre.values()))
         k = len(hull.inputs)
         volume = _ball_volume(k) * hull.radius**k
@@ -93,7 +95,7 @@ def _ball_volume(k: int) -> float:
 
 
 def _sphere(centre: Tensor, radius: float, unit: Tensor) -> tuple[Tensor, Tensor]:
-    """A circle, and for each further input a height that has the density of its sphere's."""
+    """Points on a sphere: a circle, then for each more input a Beta-distributed height."""
     angle = 2 * math.pi * unit[:, 0]
     normals = torch.stack([angle.cos(), angle.sin()], 1)
     for k, level in enumerate(unit[:, 1:].T, start=2):
@@ -163,7 +165,7 @@ def _cover(shape: Shape, geometry: Geometry, *, surface: bool) -> tuple[Tensor, 
 
 
 def _cells(centres: Tensor, half: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
-    """The first column picks the cell, and what is left of it is the place along that cell."""
+    """Uniform points in the cells. The first column selects the cell, and then a place in it."""
     walked = unit[:, 0] * len(centres)
     within = torch.cat([walked.frac()[:, None], unit[:, 1:]], 1)
     points = centres[walked.long().clamp(max=len(centres) - 1)] + (2 * within - 1) * half
@@ -171,7 +173,7 @@ def _cells(centres: Tensor, half: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _level_sets(shape: Shape, geometry: Geometry) -> list[Chart]:
-    """Points in a thin band around the surface are moved onto it."""
+    """One chart for each connected part of the surface: points near it, projected onto it."""
     columns = geometry.columns(shape)
     centres, half = _cover(shape, geometry, surface=True)
     if not len(centres):
@@ -195,16 +197,16 @@ def _level_set(
     columns = geometry.columns(shape)
     x = geometry.low.repeat(len(unit), 1)
     x[:, columns] = _cells(centres, half, unit)[0]
-    slopes = geometry.slopes(shape, x)
-    in_band = geometry.distance(shape, x).abs() < slopes.norm(dim=1) * half.min() / 2
+    gradients = geometry.gradients(shape, x)
+    in_band = geometry.distance(shape, x).abs() < gradients.norm(dim=1) * half.min() / 2
     near = x[in_band]
-    slopes = slopes[in_band]
-    for _ in range(4):  # Newton
-        squares = slopes.square().sum(1).clamp(min=1e-300)
-        near = near - (geometry.distance(shape, near) / squares)[:, None] * slopes
-        slopes = geometry.slopes(shape, near)
+    gradients = gradients[in_band]
+    for _ in range(4):  # Newton's method on the distance
+        squares = gradients.square().sum(1).clamp(min=1e-300)
+        near = near - (geometry.distance(shape, near) / squares)[:, None] * gradients
+        gradients = geometry.gradients(shape, near)
     points = torch.full_like(x, torch.nan)
     normals = torch.full_like(x, torch.nan)
     points[in_band] = near
-    normals[in_band] = slopes / slopes.norm(dim=1, keepdim=True)
+    normals[in_band] = gradients / gradients.norm(dim=1, keepdim=True)
     return points[:, columns], normals[:, columns]

@@ -1,8 +1,8 @@
-"""Points and weights for a mean over the domain.
+"""Quadrature points and weights for a mean over the domain.
 
-A box in few inputs gets Gauss's rule, and so do intervals. On a shape, equal weights are good to
-three digits. So they are corrected to give the true means of polynomials, which the divergence
-theorem turns into sums over the boundary.
+Intervals, and boxes in few inputs, get a Gauss–Legendre rule. On a shape, equal weights give three
+digits. They are corrected to integrate polynomials exactly, whose integrals the divergence theorem
+turns into sums over the boundary.
 """
 
 from __future__ import annotations
@@ -22,18 +22,18 @@ from llhd.pinn.geometry.lattices import fibonacci, unit_lattice
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.geometry.subdomains import Subdomain
 
-#: The points of the rule, and those on the boundary.
+#: The number of nodes in the rule, and of points in the sums over the boundary.
 NODES = 2584
 FINE = 2**18
-#: The rays that cross the domain, and the points at which each looks for its boundary.
+#: The number of rays across the domain, and of points on each that bracket the boundary.
 RAYS = 610
 LOOKS = 257
 #: The most polynomials that the rule is exact for, and their highest degree.
 POLYNOMIALS = 200
 DEGREE = 30
-#: In more inputs, a product of Gauss's rules would have too few levels.
+#: In more inputs, a tensor product of Gauss rules would have too few nodes along each.
 GAUSS_INPUTS = 3
-#: They make the rule for training, and the spare one for the error estimate.
+#: The lattice shifts of the rule for training, and of the separate one for the error estimate.
 SHIFTS = (0.2371, 0.1013)
 
 
@@ -68,12 +68,12 @@ def quadrature(
     return torch.cat([nodes, 1 / len(nodes) + change], 1)
 
 
-#: Thousands of nodes take a fifth of a second.
+#: Cached, since thousands of nodes take a fifth of a second.
 _legendre_rule = cache(roots_sh_legendre)
 
 
 def _gauss_rule(boxes: Sequence[tuple[Tensor, Tensor]], levels: int) -> Tensor:
-    """On boxes that are given by their low and high corners."""
+    """The tensor-product Gauss–Legendre rule on boxes, each given by its low and high corner."""
     d = len(boxes[0][0])
     nodes, weights = (
         torch.cartesian_prod(*[torch.from_numpy(part)] * d).view(-1, d)
@@ -85,7 +85,7 @@ def _gauss_rule(boxes: Sequence[tuple[Tensor, Tensor]], levels: int) -> Tensor:
 
 
 def _boundary(domain: SubdomainSampler, k: int, shift: float) -> Iterator[tuple[Tensor, Tensor]]:
-    """Blocks of points, with each one's area times the normal's component along input k."""
+    """Blocks of boundary points, with each one's area times the normal's k-th component."""
     geometry = domain.geometry
     d = domain.space.d
     samplers = [
@@ -113,7 +113,7 @@ def _crossings(domain: SubdomainSampler, k: int, shift: float) -> Iterator[tuple
     rays[:, :, k] = steps.clamp(1e-12, 1 - 1e-12)
     rays = geometry.low + geometry.width * rays
     holds = geometry.holds(rays.flatten(0, 1)).view(len(rays), -1)
-    holds[:, [0, -1]] = False  # the box ends there
+    holds[:, [0, -1]] = False  # the ray's ends are outside the box
     changes = holds[:, :-1] != holds[:, 1:]
     behind = rays[:, :-1][changes]
     ahead = rays[:, 1:][changes]
@@ -135,7 +135,7 @@ class _Polynomials(NamedTuple):
     along: int
 
     def at(self, x: Tensor, *, integrated: bool = False) -> Tensor:
-        """``(polynomials, n)``, or their antiderivatives but for a common factor."""
+        """The values ``(polynomials, n)``, or their antiderivatives up to a common factor."""
         scaled = (2 * (x - self.low) / (self.high - self.low) - 1).T
         first_kind = [torch.ones_like(scaled), scaled]
         second_kind = [torch.ones_like(scaled[0]), 2 * scaled[self.along]]
@@ -146,7 +146,7 @@ class _Polynomials(NamedTuple):
         for order in range(self.degree + 1):
             antiderivative = first_kind[order + 1][self.along] / (order + 1)
             by_input[self.along, order] = antiderivative if integrated else second_kind[order]
-        # Each way to deal the degrees out to the inputs, or to none of them.
+        # Each multiset assigns the degrees to the inputs, with one extra slot for unused degrees.
         deals = list(itertools.combinations_with_replacement(range(len(scaled) + 1), self.degree))
         factors = (own[[deal.count(k) for deal in deals]] for k, own in enumerate(by_input))
         return math.prod(factors, start=first_kind[0][0])

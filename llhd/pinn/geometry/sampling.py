@@ -1,7 +1,7 @@
-"""Lattice points on a part of a domain: charts give candidates, and a subdomain keeps some.
+"""Lattice points on a part of a domain, by rejection: charts propose, and a subdomain accepts.
 
-A point is a row of its d inputs. On a curved surface the d components of its outward normal
-follow, and on an interface then the numbers of the regions inside and outside. All is on the host.
+A point is a row of its d inputs. On a curved surface the d components of its outward normal follow,
+and on an interface then the numbers of the regions inside and outside. All is on the host.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from llhd.pinn.geometry.shapes import Shape
 from llhd.pinn.geometry.subdomains import Subdomain, crosses
 from llhd.space import Space
 
-#: The points with which a chart is tried, and with which one that seems to miss is tried again.
+#: The points that measure a chart's acceptance rate, and more for a chart with few hits.
 PROBES = (4181, 75025)
 #: A domain that fills less of its box than this gets a chart of its own.
 SPARSE = 1 / 16
@@ -34,7 +34,7 @@ MOST = 2**17
 
 
 class SurfacePiece(NamedTuple):
-    """A chart, with what probing has found out about it."""
+    """A chart, with its measured acceptance rate and area."""
 
     chart: Chart
     #: The numbers of its primitive shape and of its closed surface.
@@ -42,7 +42,7 @@ class SurfacePiece(NamedTuple):
     group: int = 0
     #: The part of the unit cube that is used, as its corner and widths ``(2, d)``.
     crop: Tensor | None = None
-    #: The share of candidates that are kept, and their measure: true, and with the box as unit.
+    #: The acceptance rate, and the accepted area: in the user's units, and relative to the box.
     share: float = 0.0
     measure: float = 0.0
     extent: float = 0.0
@@ -79,7 +79,7 @@ class SubdomainSampler:
         return sum(piece.measure for piece in self.pieces)
 
     def on(self, space: Space) -> SubdomainSampler:
-        """The same in a slab of time, which no shape but only a predicate may depend on."""
+        """This sampler on a slab of time. Shapes cannot depend on time, but a predicate can."""
         if self.subdomain.part is not None:
             return SubdomainSampler(self.subdomain, space)
         moved = copy.copy(self)
@@ -104,7 +104,7 @@ class SubdomainSampler:
         return max([best, *others], key=lambda piece: piece.share)
 
     def _free(self, chart: Chart) -> list[int]:
-        """The inputs that run through a chart."""
+        """The inputs that neither the chart nor the face constrains."""
         return [k for k in range(self.space.d) if k not in (*chart.columns, *self.subdomain.face)]
 
     def _lattice(self, chart: Chart, count: int) -> Tensor:
@@ -139,14 +139,15 @@ class SubdomainSampler:
         nudge = reach * self.geometry.nudge(normals).nan_to_num(0.0)
         sign = self.subdomain.sign(x, nudge)
         for number, shape in enumerate(self.primitives[: int(owners.max())]):
-            # Where surfaces coincide, the first one counts.
+            # Where surfaces coincide, only the first one keeps its points.
             sign = sign * ~(crosses(self.geometry, shape, x, nudge) & (owners > number))
         signs[found] = sign.to(signs)
         return signs
 
     def _probed(self, piece: SurfacePiece) -> SurfacePiece:
         on_surface = self.subdomain.oriented or len(self.subdomain.face) == 1
-        of_cells = 0 < piece.chart.dims == len(piece.chart.columns)  # they need a point each
+        # A chart of cells needs a point in each cell.
+        of_cells = 0 < piece.chart.dims == len(piece.chart.columns)
         for count in PROBES[of_cells:]:
             unit = self._lattice(piece.chart, count)
             candidates = self._candidates(piece, unit)
@@ -155,7 +156,7 @@ class SubdomainSampler:
             if kept.sum() >= 100:
                 break
         share = float(kept.double().mean())
-        # Surfaces that only touch share the more points, the further one looks.
+        # Discard surfaces that only touch: their accepted points multiply as the nudge grows.
         if share < 0.05 and on_surface:
             share *= bool(2 * kept.sum() >= self._signs(candidates, owners, 100).count_nonzero())
         if share and share < SPARSE and on_surface and piece.crop is None:
@@ -178,19 +179,20 @@ class SubdomainSampler:
         return piece._replace(measure=measure, extent=extent)
 
     def counts(self, n: int) -> list[int]:
-        """The points on each piece that go with n in the domain: by measure, but never too few."""
+        """The number of points on each piece, for n in the domain: by area, with a lower bound."""
         subdomain = self.subdomain
         dims = self.space.d - len(subdomain.face) - subdomain.oriented
         if not dims:
             return [1] * len(self.pieces)
         full = face_points(n, dims)
         extents = defaultdict[int, float](float)
-        if not subdomain.oriented:  # a face of a thin domain matters no less than a box's
+        # A thin domain's face gets as many points as a whole face of the box.
+        if not subdomain.oriented:
             whole = subdomain.part is None and self.geometry.shaped.isdisjoint(subdomain.face)
             return [max(FEWEST * dims, round(full * (1 if whole else self.pieces[0].extent)))]
         for piece in self.pieces:
             extents[piece.group] += piece.extent
-        # A long boundary gets no more than the box's own would.
+        # A long boundary gets no more points in total than the box's boundary would.
         density = full * min(1.0, 2 * self.space.d / sum(extents.values()))
         fewest = max(FEWEST * dims, full / len(extents))
         return [
@@ -199,12 +201,12 @@ class SubdomainSampler:
         ]
 
     def candidates_for(self, count: int, piece: int = 0) -> int:
-        """How many it takes to keep that many."""
+        """The number of candidates of which ``count`` are expected to be accepted."""
         share = self.pieces[piece].share
         return count if share == 1 else min(MOST, math.ceil(1.03 * count / share) + 1)
 
     def kept(self, units: Sequence[Tensor]) -> Tensor:
-        """From points of the unit cube ``(m, d)`` for each piece, those that are selected."""
+        """The accepted points, given candidates ``(m, d)`` in the unit cube for each piece."""
         parts = list(map(self._candidates, self.pieces, units))
         owners = [
             torch.full_like(part[:, 0], s.owner).long()
@@ -224,7 +226,7 @@ class SubdomainSampler:
         return torch.column_stack([x, normals, *sides])
 
     def filled(self, count: int, units: Callable[[Tensor], Sequence[Tensor]]) -> Tensor:
-        """Exactly that many points, from the candidates that ``units`` gives for further shifts."""
+        """Exactly ``count`` points. ``units`` gives the candidates under each further shift."""
         stride = self.geometry.low.new_tensor(range(2, self.space.d + 2)).log().sqrt()
         found = self.kept(units(0 * stride))
         for attempt in range(1, 1000):
@@ -242,9 +244,12 @@ class SubdomainSampler:
         return self.filled(sum(counts), lambda more: [(u + shift + more).frac() for u in lattices])
 
     def evenly(self, count: int, shift: float) -> Iterator[tuple[Tensor, float]]:
-        """For integrals: each piece's points out of that many, and the measure of one point."""
+        """For integrals: each piece's accepted points out of ``count``, and the area that one
+        stands for.
+        """
         for piece in self.pieces:
-            # Folded, so that a chart's own edges cost no accuracy.
+            # The tent transform makes the integrand periodic, so the chart's edges cost no
+            # accuracy.
             unit = tent((self._lattice(piece.chart, count) + shift / count).frac())
             units = [unit if other is piece else unit[:0] for other in self.pieces]
             yield self.kept(units), piece.measure / piece.share / count

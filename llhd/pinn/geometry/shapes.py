@@ -1,4 +1,4 @@
-"""Shapes in named inputs. Inputs that a shape does not name run through it."""
+"""Shapes in named inputs. A shape extends without limit along the inputs that it does not name."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from torch import Tensor
 
 from llhd._common.checks import CPU, as_positive, is_finite_number
 from llhd._common.containers import Table, as_points, as_tensor
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
+from llhd._device.user_functions import on_its_device
 
 #: Points, as a vector ``(n,)`` for each input by name.
 Columns = Mapping[str, Tensor]
@@ -86,7 +87,7 @@ class Shape:
     def _combined(self, operator: str, other: Shape) -> Shape:
         if not isinstance(other, Shape):
             return NotImplemented
-        # Flat, so that a thousand holes do not recurse a thousand deep.
+        # Keep the parts in one flat list, so that a thousand holes do not recurse a thousand deep.
         same = isinstance(self, Combined) and self.operator == operator
         return Combined(operator, [*(self.parts if same else [self]), other])  # type: ignore[attr-defined]
 
@@ -233,7 +234,9 @@ class SignedDistance(Shape):
     def distance(self, at: Columns) -> Tensor:
         like = at[self.inputs[0]]
         columns = [at[name].detach().to(CPU, torch.float64, copy=True) for name in self.inputs]
-        found = as_tensor(self.function(*columns), "the signed distance").detach()
+        name = "the signed distance"
+        call = lambda device: self.function(*(column.to(device) for column in columns))
+        found = as_tensor(on_its_device(name, call, CPU), name).detach()
         if not torch.jit.is_tracing() and (found.shape != like.shape or found.isnan().any()):
             raise ValueError(
                 "a signed distance must give one number per point, and no NaN, all over the space "
@@ -275,7 +278,7 @@ class Combined(Shape):
         return f"({self.parts[0]} {self.operator} {self.parts[1]})"
 
 
-#: Those that a file can name. Without a chart of its own, a surface is sampled as a level set.
+#: The shapes that a file can name. A surface without its own chart is sampled as a level set.
 SHAPES: dict[str, Callable[..., Shape]] = {"Ball": Ball, "Box": Box, "Polygon": Polygon}
 
 

@@ -27,12 +27,12 @@ class Subdomain:
     #: The boundary that lies on this shape's surface, and whether to leave out the box's faces.
     surface: Shape | None = None
     inner: bool = False
-    #: The inside of this region, or with ``interface`` where it meets the others.
+    #: The inside of this region, or with ``interface`` its border with the other regions.
     region: int | None = None
     interface: bool = False
     #: The user's predicate.
     part: Callable[..., Any] | None = None
-    #: A surface counts only where it faces along one of these inputs.
+    #: If given, only the parts of a surface whose normal has a component along one of these inputs.
     across: frozenset[int] | None = None
 
     @property

@@ -20,7 +20,7 @@ from llhd.space import Space
 
 
 class WallSampler(SubdomainSampler):
-    """Both faces of each input in ``columns``. They share one lattice, and as many points each."""
+    """Both faces of each input in ``columns``. On one lattice, they get equally many points."""
 
     def __init__(self, geometry: Geometry, columns: Sequence[int]) -> None:
         self.geometry = geometry

@@ -1,1 +1,1 @@
-"""What a problem tells before training: its scales, frequencies and fine places."""
+"""What is found before training: the fields' scales, their frequencies and their local features."""

@@ -14,13 +14,13 @@ from llhd.pinn.geometry.shapes import Ball, Box, Polygon, Shape
 from llhd.pinn.nn.features import LocalFeature
 from llhd.pinn.problem.problem import Problem
 
-#: The most local features on holes and on corners. Each feature adds a column to the first layer.
+#: The most local features on holes and on corners. Each adds columns to the first layer.
 HOLES = 32
 CORNERS = 6
 #: As shares of the box: a corner feature's radius, and the radii that a peak may have.
 CORNER = 0.03
 PEAKS = (0.01, 0.02, 0.04, 0.08, 0.16)
-#: A peak has this share of the weight, on at most this share of the points.
+#: A peak holds at least `HEAVY` of the total weight, on at most `NARROW` of the points.
 HEAVY = 0.3
 NARROW = 0.04
 
@@ -56,7 +56,7 @@ def _local_feature(
 
 
 def _outline(shape: Shape) -> Tensor | None:
-    """Its vertices, or two corners of the box around it."""
+    """The shape's vertices, or two opposite corners of its bounding box."""
     tensor = lambda rows: torch.tensor(rows, dtype=torch.float64, device="cpu")
     if isinstance(shape, Ball):
         return tensor(list(shape.centre.values())) + tensor([[-shape.radius], [shape.radius]])
@@ -78,7 +78,7 @@ def _reentrant(geometry: Geometry, columns: Sequence[int], vertex: Tensor) -> bo
 def peaks(
     problem: Problem, x: Tensor, weights: Tensor, inputs: Sequence[int]
 ) -> Iterator[LocalFeature]:
-    """Up to two narrow places, in those inputs, that hold much of the even points' weight."""
+    """Local features on up to two narrow peaks of the ``weights`` of uniform points ``x``."""
     geometry = problem.geometry
     columns = list(inputs)
     x = x[:, columns].cpu()

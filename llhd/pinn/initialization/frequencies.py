@@ -1,4 +1,4 @@
-"""The waves in a source term or in boundary values. A tanh network is slow to learn them."""
+"""The frequencies in a source term or in boundary values, which a tanh network learns slowly."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ MAX_WAVES = 3
 
 
 def find_waves(lines: np.ndarray, periodic: bool) -> tuple[float, list[tuple[float, float]]]:
-    """The median number of cycles in evenly sampled ``lines``, and each wave's with its share."""
+    """The median frequency of evenly sampled ``lines``, and each strong wave's with its variance
+    share.
+
+    Frequencies are in cycles along the line.
+    """
     size = np.abs(lines).max()
     if not 0 < size < math.inf or lines.std(1).max() < 1e-9 * size:
         return 0.0, []
@@ -52,7 +56,7 @@ def _strongest(lines: np.ndarray, periodic: bool) -> float:
 
 
 def _without(lines: np.ndarray, cycles: float) -> np.ndarray:
-    """What a constant and a wave leave unexplained."""
+    """The lines' residuals after a least-squares fit of a constant and a wave."""
     angle = 2 * math.pi * cycles * (np.arange(lines.shape[1]) + 0.5) / lines.shape[1]
     basis = np.linalg.qr(np.stack([np.ones_like(angle), np.sin(angle), np.cos(angle)], 1))[0]
     return lines - lines @ basis @ basis.T
@@ -61,7 +65,9 @@ def _without(lines: np.ndarray, cycles: float) -> np.ndarray:
 def distinct_waves(
     problem: Problem, found_waves: Iterable[tuple[float, FourierFeature]]
 ) -> tuple[FourierFeature, ...]:
-    """The strongest few of each input, if they drift apart by a quarter of a cycle along it."""
+    """The strongest few waves of each input, without those within a quarter cycle of a stronger
+    one.
+    """
     kept: list[FourierFeature] = []
     for _, wave in sorted(found_waves, reverse=True):
         axis = problem.space.axes[wave.input]

@@ -1,4 +1,4 @@
-"""What a problem's terms say of its solution before any training, from made-up fields."""
+"""The fields' offsets, scales and frequencies, estimated from the terms on trial fields."""
 
 from __future__ import annotations
 
@@ -32,12 +32,15 @@ POINTS = 233
 #: The lines along each input on which sources and boundary values are sampled, and their length.
 LINES = 5
 SAMPLES = 512
-#: Differences below this share of a level are rounding.
+#: Differences below this share of a field's offset are treated as rounding.
 ROUNDING = 1e-12
 
 
 class FieldScales(NamedTuple):
-    """Each field is about offset ± scale. ``waves`` are the strong waves in what is given."""
+    """Each field is about offset ± scale.
+
+    ``waves`` are the strong frequencies in sources and conditions.
+    """
 
     offset: tuple[float, ...]
     scale: tuple[float, ...]
@@ -49,7 +52,8 @@ class FieldScales(NamedTuple):
 
 
 def find_scales(problem: Problem, device: torch.device, by_member: bool = True) -> FieldScales:
-    """Values that are given fix a field's level. Sources and couplings may widen its scale.
+    """Estimate each field's offset from prescribed values, and its scale from sources and
+    couplings.
 
     A family gets the scale of its largest member, which may be far above the average.
     """
@@ -72,7 +76,8 @@ def find_scales(problem: Problem, device: torch.device, by_member: bool = True) 
             scale = np.maximum(scale, np.nan_to_num(found, posinf=0.0))
     scale = np.where(scale > ROUNDING * abs(offset), scale, abs(offset))
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
-    if problem.output is not None:  # its author has scaled u, unless this is far off
+    # Assume that `output` has scaled u, unless the estimate is far from 1.
+    if problem.output is not None:
         scale = np.where((scale > 1 / 30) & (scale < 30), 1.0, scale)
     return FieldScales(
         tuple(offset.tolist()), tuple(scale.tolist()), distinct_waves(problem, waves)
@@ -80,7 +85,7 @@ def find_scales(problem: Problem, device: torch.device, by_member: bool = True) 
 
 
 def narrow_sources(
-    problem: Problem, levels: FieldScales, device: torch.device, by_member: bool = True
+    problem: Problem, field_scales: FieldScales, device: torch.device, by_member: bool = True
 ) -> Iterator[LocalFeature]:
     """Local features on the peaks in the equation's source and in the initial state."""
     time = time_input(spec_of(problem), problem.terms)
@@ -89,7 +94,7 @@ def narrow_sources(
     for term in problem.terms:
         if term is problem.terms[0] or term.face.keys() == {time}:
             probe = _Probe(problem, term, device, 4181)
-            given = probe.given(np.array(levels.offset))
+            given = probe.given(np.array(field_scales.offset))
             excess = given - given.median(0).values
             telling = excess.abs().amax(0) > 1e-6 * given.abs().amax(0)
             shares = (excess.square() / excess.square().sum(0))[:, telling].sum(1)
@@ -107,7 +112,8 @@ class _Probe:
             self.x = term.points[:: 1 + len(term.points) // 4096].to(device)
         else:
             self.x = term.sample(problem.space, n).to(device)
-        #: Radians per unit of each input: of a solution that bends once, and of the term's source.
+        #: Frequencies in radians per unit of each input: half a cycle over the box, and the
+        #: source's.
         self.slow = np.array([math.pi / (axis.high - axis.low) for axis in problem.space.axes])
         self.rates = self.slow.copy()
 
@@ -138,17 +144,21 @@ class _Probe:
         return self._residuals(self.constant(offset), self.x).detach()
 
     def linearised(self, jets: Tensor) -> tuple[Tensor, Tensor]:
-        """The residuals ``(columns, n)`` and their slopes ``(columns, keys, n, fields)``."""
+        """The residuals ``(columns, n)`` and their partial derivatives ``(columns, keys, n,
+        fields)``.
+        """
         leaf = jets.clone().requires_grad_()
         residuals = self._residuals(leaf, self.x).T
         return residuals.detach(), torch.stack([gradient(row, [leaf])[0] for row in residuals])
 
     def sizes(self, rates: np.ndarray) -> Tensor:
-        """Of each derivative ``(keys, 1, 1)``, for a field of scale 1."""
+        """The size ``(keys, 1, 1)`` of each derivative of a field of scale 1 with these
+        frequencies.
+        """
         return self.x.new_tensor(self.term.sizes(rates))[:, None, None]
 
     def find_waves(self, offset: np.ndarray) -> list[tuple[float, FourierFeature]]:
-        """Note how fast what the term gives varies, and return its waves with their shares."""
+        """Update ``rates`` from the term's source, and return its waves with their shares."""
         waves: list[tuple[float, FourierFeature]] = []
         if isinstance(self.term, FixedTerm | HandoverTerm):
             return waves
@@ -169,17 +179,18 @@ class _Probe:
         return waves
 
     def roots(self, offset: np.ndarray, field: int, robin: bool) -> list[np.ndarray]:
-        """The values of a field that meet each column that involves no other, by Newton."""
+        """By Newton's method, the field's values that solve each column that holds it alone."""
         jets = self.constant(offset)
         found = []
-        jets[0, :, field] += offset[field] == 0  # u⁴ has no slope at 0
+        # Start off zero, where the derivative of u⁴ vanishes.
+        jets[0, :, field] += offset[field] == 0
         involved = self.linearised(jets)[1].nan_to_num(0.0).ne(0).any(2)
         for column, uses in enumerate(involved):
             alone = uses[0, field] and uses[0].sum() == 1 and (robin or uses.sum() == 1)
             trial = jets.clone()
             for _ in range(150 if alone else 0):
-                residuals, slopes = self.linearised(trial)
-                move = residuals[column] / slopes[column, 0, :, field]
+                residuals, partials = self.linearised(trial)
+                move = residuals[column] / partials[column, 0, :, field]
                 trial[0, :, field] -= move
                 values = trial[0, :, field]
                 unsettled = move.abs() > 1e-9 * values.abs().nan_to_num(0, 0, 0).max()
@@ -190,9 +201,10 @@ class _Probe:
 
 
 def _levels(probes: Sequence[_Probe]) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and half the range of each field's values on faces and in data.
+    """The midpoint and half the range of each field's values in Dirichlet conditions and data.
 
-    Failing those, Robin conditions tell its level, and failing them the equation's steady state.
+    Without those, the midpoint comes from Robin conditions, or else from the equation's steady
+    state.
     """
     offset, spread = np.zeros((2, len(probes[0].problem.fields)))
     for field in range(len(offset)):
@@ -223,7 +235,7 @@ def _scales(
     least: np.ndarray,
     settled: Sequence[int],
 ) -> np.ndarray:
-    """The scales at which each field can offset its term's source and the other fields."""
+    """The scales at which each field balances its equation's source and the other fields."""
     rng = np.random.default_rng(0)
     scale = least.copy()
     free = np.array([field for field in range(len(scale)) if field not in settled], dtype=int)
@@ -233,7 +245,8 @@ def _scales(
         if not (isinstance(probe.term, DataTerm) and probe.term.fields)
     ]
     sources, fast, slow = terms[0]
-    # The pairing with the largest product is the same in any units, and feeds back no growth.
+    # Match equations to fields by the largest product of sensitivities. That matching does not
+    # depend on units, and no cycle of couplings in it makes the scales grow.
     rows, chosen = linear_sum_assignment(np.log(slow[:, free].clip(1e-300)), maximize=True)
     pairs = [(row, free[k]) for row, k in zip(rows, chosen, strict=True) if slow[row, free[k]] > 0]
 
@@ -258,15 +271,17 @@ def _scales(
 def _strengths(
     probe: _Probe, offset: np.ndarray, scale: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per column: its size for constant fields, and its response ``(columns, fields)`` to a field
-    of scale 1 that varies as fast as that source, and to one that varies slowly.
+    """For each column: its source's size, and its sensitivity ``(columns, fields)`` to each field.
+
+    There are two sensitivities, to a field of scale 1 that varies as fast as the source, and to one
+    that varies slowly.
     """
     jets = probe.constant(offset)
     source, at_rest = probe.linearised(jets)
     wiggle = jets.new_tensor(rng.uniform(-1, 1, jets.shape) * scale) * probe.sizes(probe.slow)
-    slopes = probe.linearised(jets + wiggle)[1].abs()
+    partials = probe.linearised(jets + wiggle)[1].abs()
     size = lambda values: values.where(values.isfinite(), torch.nan).square().nanmean(1).sqrt()
-    fast, slow = (size((slopes * probe.sizes(r)).sum(1)) for r in (probe.rates, probe.slow))
+    fast, slow = (size((partials * probe.sizes(r)).sum(1)) for r in (probe.rates, probe.slow))
     rounding = ROUNDING * size((at_rest[:, 0] * jets[0]).abs().sum(2))
     source = size(source).where(size(source) > rounding.nan_to_num(0.0), 0.0)
     return tuple(part.nan_to_num(0.0).cpu().numpy() for part in (source, fast, slow))  # type: ignore[return-value]

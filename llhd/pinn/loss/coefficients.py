@@ -1,7 +1,7 @@
-"""The unknown coefficients, and the numbers that training moves in their place.
+"""The unknown coefficients, and the raw parameters that training optimises for them.
 
-Such a number is the value in units of its start, or its logarithm, or under a prior its normal
-score. A prior is then a plain penalty on the square.
+A raw parameter is the value divided by its start, or its logarithm, or under a prior its normal
+score. A prior then becomes a quadratic penalty.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from llhd.pinn.problem.unknowns import Unknown, bounds_of, prior_of
 
 
 class _Scale:
-    """Of one coefficient."""
+    """The map between one coefficient and its raw parameter."""
 
     def __init__(self, name: str, start: float) -> None:
         self.start = float(start)
@@ -44,7 +44,7 @@ class _Scale:
 
 
 class Coefficients:
-    """Tensors are ``(S, unknowns)``."""
+    """The maps for all coefficients. Tensors are ``(S, unknowns)``."""
 
     def __init__(self, unknowns: Mapping[str, float], tensor: Callable[..., Tensor]) -> None:
         self._scales = [_Scale(*item) for item in unknowns.items()]
@@ -54,7 +54,7 @@ class Coefficients:
         self.has_prior = tensor([scale.prior is not None for scale in self._scales])
         limits = [scale.limits() for scale in self._scales]
         is_bounded = any(math.isfinite(end) for ends in limits for end in ends)
-        #: ``(2, 1, unknowns)``, if there are any.
+        #: The raw parameters' lower and upper bounds ``(2, 1, unknowns)``, or None without any.
         self.limits = tensor(limits).T[:, None] if is_bounded else None
 
     def values(self, raw: Tensor) -> Tensor:
@@ -63,14 +63,14 @@ class Coefficients:
         pairs = zip(self._scales, raw.unbind(1), strict=True)
         return torch.stack([scale.value(column) for scale, column in pairs], 1)
 
-    def slopes(self, raw: Tensor) -> Tensor:
+    def partials(self, raw: Tensor) -> Tensor:
         if self._is_linear:
             return self._units.expand_as(raw)
         leaf = raw.detach().clone().requires_grad_()
         return gradient(self.values(leaf), [leaf])[0]
 
     def raw(self, values: Iterable[float]) -> Tensor:
-        """``(unknowns,)``. A value that the scale cannot take gives way to the start."""
+        """The raw parameters ``(unknowns,)``. A value with no logarithm gets the start."""
         found = []
         for scale, value in zip(self._scales, values, strict=True):
             low, high = scale.bounds
@@ -80,10 +80,10 @@ class Coefficients:
 
 
 def into_limits(point: Tensor, place: slice, limits: Tensor, columns: Tensor) -> Tensor:
-    """The nearest ``point`` ``(S, P)`` whose entries at ``place`` keep to the ``limits``.
+    """Project ``point`` ``(S, P)`` so that its entries at ``place`` lie within ``limits``.
 
-    Nearness is by the matrix whose inverse has these ``columns`` ``(S, P, unknowns)`` at that
-    place. So the least of a quadratic becomes its least within the limits.
+    The metric is a matrix A, and ``columns`` ``(S, P, unknowns)`` are those of A⁻¹ at ``place``. So
+    the minimum of a quadratic with Hessian A becomes its minimum within the limits.
     """
     held = torch.zeros_like(point[:, place]).bool()
     identity = point.new_ones(held.shape[1]).diag()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU
-from llhd._device.memory import is_host
+from llhd._device.budget import budget_for
 from llhd.designs import LatticeDesign, sample
 from llhd.designs.degeneracy import require_distinct_levels
 from llhd.integration import tent
@@ -29,9 +29,9 @@ from llhd.space import Log
 
 #: Designs that are cheap to draw anew. The others are shifted, which keeps their wrapped criteria.
 RESAMPLED = ("lhd", "sobol", "halton", "iid")
-#: How many candidates are rated for each concentrated point.
+#: The number of candidates from which each concentrated point is chosen.
 POOL = 4
-#: A local feature is broad from this share of the box. Candidates reach so many of its radii.
+#: Candidates are moved into local features wider than `BROAD` of the box, out to `REACH` radii.
 BROAD = 0.05
 REACH = 2.0
 #: The most steps whose random numbers go to a GPU together.
@@ -41,7 +41,7 @@ WEIGHTS, DESIGN, DRAW, FOCUS, FRESH, ESTIMATE, REFINEMENT, MODES, SERIES = range
 
 
 def streams(seeds: Sequence[int], purpose: int, step: int = 0) -> list[np.random.Generator]:
-    """One generator per member. Each depends on the step alone, so a resumed run needs no state."""
+    """One generator per seed. Each depends on the step alone, so a resumed run needs no state."""
     return [np.random.default_rng([seed, purpose, step]) for seed in seeds]
 
 
@@ -55,18 +55,17 @@ class Sampling:
     redraw: bool
     fold: list[int]
     concentrate: float
-    #: Whether conditions get dense and concentrated points too.
-    dense_conditions: bool = True
-    #: Whether a Latin hypercube is shifted as well as drawn anew.
-    shifted_lhd: bool = True
+    #: Whether training gets the solver's aids: the fields' scales and features, robust weights,
+    #: weights for noisy data, dense and concentrated points on conditions, and shifted hypercubes.
+    aided: bool = True
     #: Whether each draw in three inputs or more has a new generator as well as a new shift.
     new_lattices: bool = False
-    #: Whether a family's members are told apart: for their points, weights and features.
+    #: Whether a family's members get their own point density, loss weights and features.
     by_member: bool = True
 
 
 def fresh_lattice(n: int, concentrate: float = 0.5) -> Sampling:
-    """For points that training never saw, whatever its design was."""
+    """The sampling of fresh lattice points, for checks that must not reuse training's points."""
     return Sampling(
         design="llhd",
         design_options={},
@@ -87,8 +86,10 @@ class Prefetch:
         self.steps = range(0)
 
     def __call__(self, step: int) -> list[Tensor]:
-        # A shape's points are too dear to find ahead of need.
-        if is_host(self.objective.device) or any(t.sampler for t in self.objective.problem.terms):
+        # Points on a shape cost too much to draw for steps that may never run.
+        if budget_for(self.objective.device).is_host or any(
+            t.sampler for t in self.objective.problem.terms
+        ):
             return [self.objective.tensor(part) for part in self.draw(step)]
         if step not in self.steps:
             self.shapes = [part.shape for part in self.draw(step)]
@@ -103,7 +104,7 @@ class Prefetch:
 
 
 class Collocation:
-    """The points of every term for every member, as a function of the step."""
+    """The collocation points of every term and seed, as a function of the step."""
 
     def __init__(
         self, objective: Objective, sampling: Sampling, seeds: Sequence[int], pool: int = POOL
@@ -117,7 +118,7 @@ class Collocation:
         require_distinct_levels(problem.space, min(sampling.n, 2**12), objective.dtype)
         self.low = objective.tensor([axis.low for axis in problem.space.axes])
         self.width = objective.tensor([axis.high - axis.low for axis in problem.space.axes])
-        # No condition holds the ends of a parameter's range, so they get Chebyshev's density.
+        # No condition constrains the ends of a parameter's range, so they get Chebyshev's density.
         is_crowded = sampling.by_member and isinstance(sampling.design, str)
         self.parameters = member_columns(problem) if is_crowded else ()
         self.logs = {k: axis for k, axis in enumerate(problem.space.axes) if isinstance(axis, Log)}
@@ -131,7 +132,7 @@ class Collocation:
             self.base = torch.stack(designs)
         else:
             self.base = self._design(streams(seeds, DESIGN))
-        #: By term: the shaped places whose points are found on the host.
+        #: By term: the sampler of a shaped domain or boundary, which runs on the host.
         self.samplers = {
             index: term.sampler for index, term in enumerate(problem.terms) if term.sampler
         }
@@ -142,9 +143,7 @@ class Collocation:
         self._fixed: Batch | None = None
         #: By term: the candidates for its concentrated points, as a lattice or a sampler's counts.
         self._pools: dict[int, Tensor | list[int]] = {}
-        for index, term in enumerate(
-            problem.terms if sampling.dense_conditions else problem.terms[:1]
-        ):
+        for index, term in enumerate(problem.terms if sampling.aided else problem.terms[:1]):
             if sampling.concentrate and (not index or self._count(term) > 1):
                 counts = (
                     term.sampler.counts(sampling.n)
@@ -181,7 +180,7 @@ class Collocation:
 
     def _count(self, term: Term) -> int:
         """The points that a term draws at each step, without the concentrated ones."""
-        return term.drawn(self.sampling.n, self.d, self.sampling.dense_conditions)
+        return term.drawn(self.sampling.n, self.d, self.sampling.aided)
 
     def _lattice(self, term: Term, count: int) -> Tensor:
         free = [k for k in range(self.d) if k not in term.face]
@@ -191,7 +190,7 @@ class Collocation:
         return self.objective.tensor(unit)
 
     def _is_renewed(self, term: Term) -> bool:
-        """In two inputs the best lattice is good for waves of any shape, and others lose to it."""
+        """Whether each step draws a new generator. In two inputs the best lattice does better."""
         is_drawn = not isinstance(term, FixedTerm)
         return self.sampling.new_lattices and is_drawn and self.d - len(term.face) > 2
 
@@ -199,7 +198,9 @@ class Collocation:
         return np.stack([rng.random((1, self.d)) for rng in rngs])
 
     def _moves(self, rngs: list[np.random.Generator], term: Term, n: int) -> np.ndarray:
-        """For a term's lattice of n points: a row for its shift, and one for any new generator."""
+        """The random numbers for a term's lattice: a row for its shift, and one for any new
+        generator.
+        """
         shifts = self._shifts(rngs)
         free = [k for k in range(self.d) if k not in term.face]
         if not n or not self._is_renewed(term):
@@ -226,12 +227,13 @@ class Collocation:
             return self._fixed
         batch = list(self._fixed)
         drawn = self._focus_draws(step)
-        for (index, pool), found, clocks in zip(
+        for (index, pool), found, exponential_keys in zip(
             self._pools.items(), drawn[::2], drawn[1::2], strict=True
         ):
-            if isinstance(pool, Tensor):  # the moves of a lattice, and not yet its points
+            # `found` holds a shift and a generator, and not yet points.
+            if isinstance(pool, Tensor):
                 found = self._on_face(index, self._crowded(_moved(pool, found)))
-            chosen = self._focus(weighted or self.objective, theta, index, found, clocks)
+            chosen = self._focus(weighted or self.objective, theta, index, found, exponential_keys)
             batch[index] = torch.cat([batch[index], chosen], 1)
         return batch
 
@@ -241,19 +243,21 @@ class Collocation:
 
     @property
     def _centred(self) -> bool:
-        """Whether every new design has the same levels, and so needs a shift as well."""
-        return self._resampled and self.sampling.design == "lhd" and self.sampling.shifted_lhd
+        """Whether the design is a centred hypercube, which needs a shift to vary its levels."""
+        return self._resampled and self.sampling.design == "lhd" and self.sampling.aided
 
     @property
     def _shifted(self) -> bool:
         """Whether one design is kept, and shifted."""
         if self.sampling.redraw:
             return not self._resampled
-        # Folding centred points would pair them up.
+        # The tent transform would map centred points onto each other in pairs, so shift them.
         return bool(self.sampling.fold) and (self._centred or not self._resampled)
 
     def _draw_uniform(self, step: int) -> list[np.ndarray]:
-        """For each term its moves. But for a sampler its points, and for some designs a new one."""
+        """The step's random numbers by term: a lattice's moves, a sampler's points, or a new
+        design.
+        """
         rngs = streams(self.seeds, DRAW, step)
         terms = self.objective.problem.terms
         drawn = np.empty(0)
@@ -288,9 +292,9 @@ class Collocation:
         return domain.filled(self.sampling.n, candidates).numpy()
 
     def _crowded(self, unit: Tensor) -> Tensor:
-        """With every other candidate moved under a broad local feature, where most is happening.
+        """Move every second candidate into a broad local feature, where the solution varies most.
 
-        On a spreading spot of heat that gains nearly a digit.
+        On a spreading spot of heat this gains nearly a digit.
         """
         objective = self.objective
         problem = self.objective.problem
@@ -309,7 +313,10 @@ class Collocation:
         return unit
 
     def _crowded_in_domain(self, points: Tensor) -> Tensor:
-        """The same for a shape's points on the host. Those that would leave it stay."""
+        """``_crowded`` for a shape's points on the host.
+
+        A point that would leave the shape is not moved.
+        """
         problem = self.objective.problem
         unit = problem.space.to_unit(points)
         crowded = self._crowded(unit.clone())
@@ -351,13 +358,22 @@ class Collocation:
         return drawn
 
     def _focus(
-        self, objective: Objective, theta: Tensor, index: int, pool: Tensor, clocks: Tensor
+        self,
+        objective: Objective,
+        theta: Tensor,
+        index: int,
+        pool: Tensor,
+        exponential_keys: Tensor,
     ) -> Tensor:
         """Some of a term's candidates, chosen with chances in proportion to their residuals."""
         residuals = objective.plain(theta, index, pool) * objective.scales[index][:, None]
         residuals = residuals * objective.member_factors(index, pool)
-        # The earliest of exponential clocks: a weighted sample without replacement.
-        chosen = (residuals.norm(dim=2) / clocks).topk(pool.shape[1] // self.pool, dim=1).indices
+        # The largest weights over Exp(1) keys are a weighted sample without replacement.
+        chosen = (
+            (residuals.norm(dim=2) / exponential_keys)
+            .topk(pool.shape[1] // self.pool, dim=1)
+            .indices
+        )
         return pool.gather(1, chosen[:, :, None].expand(-1, -1, pool.shape[2]))
 
     def fresh(self) -> Tensor:
@@ -385,5 +401,5 @@ def _points(sampler: SubdomainSampler, counts: Sequence[int], shifts: np.ndarray
 
 @lru_cache(maxsize=16)
 def _plain_design(design: str, n: int, d: int, seed: int) -> Tensor:
-    """Kept, since every slab of a march asks for it again."""
+    """The design for one seed. It is cached, since every time slab asks for it again."""
     return sample(design, n, d, seed=streams([seed], DESIGN)[0])

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._device.workspace import Workspace
 from llhd._ops.taylor.operation import layers_for
 from llhd.pinn.initialization.scaling import FieldScales
@@ -38,13 +38,13 @@ class Piece(NamedTuple):
     x: Tensor
     keys: tuple[Key, ...]
     summed: frozenset[int]
-    #: Where it lies in the residual vector.
+    #: The positions of its rows in the residual vector.
     rows: slice
     #: The scaled residuals ``(S, n)``.
     residual: Tensor
     network: Network
     tape: Any
-    #: The network's derivatives ``(S, fields, keys, n)``, and the residual's by them.
+    #: The network's derivatives ``(S, fields, keys, n)``, and the residual's partials by them.
     jets: Tensor
     cotangent: Tensor
     #: The residual's derivatives by the unknowns.
@@ -55,22 +55,24 @@ class Piece(NamedTuple):
         out[:, self.network.size :] = self.unknown
 
     def jacobian_at(self, network: MultiFieldNetwork, weights: Tensor, out: Tensor) -> None:
-        """By the weights ``(1, P)`` of another network, were it added to the solution."""
+        """Write the Jacobian by the weights ``(1, P)`` of another network that is added to the
+        solution.
+        """
         self._rows(network, network.bare_forward(weights, self.x, self.keys, self.summed)[1], out)
 
     def _rows(self, network: Network, tape: Any, out: Tensor) -> None:
         if self.residual.shape[1] == self.x.shape[1]:
             network.jacobian(tape, self.cotangent, out)
-        else:  # a mean, whose one row draws on all points
+        else:  # a mean has one row, which depends on all points
             network.pull_back(tape, self.cotangent, out[:, : network.size, 0].zero_())
 
 
 class Objective:
-    """loss = ‖residuals‖², a weighted sum of each term's mean square.
+    """The loss ‖residuals‖², a weighted sum of each term's mean square.
 
-    A row of ``theta`` ``(S, P)`` holds one member's weights and then what stands for its
-    ``coefficients``. The fields are ``levels.offset + levels.scale·network``.
-    It never changes: ``weighted`` and ``with_tangent`` give another one.
+    A row of ``theta`` ``(S, P)`` holds one seed's weights, followed by the raw parameters of the
+    unknown coefficients. The fields are ``offset + scale·network``, from ``field_scales``.
+    ``weighted`` and ``with_tangent`` return modified copies, which share one scratch ``workspace``.
     """
 
     def __init__(
@@ -80,7 +82,7 @@ class Objective:
         device: torch.device,
         dtype: torch.dtype,
         visits: int = 0,
-        levels: FieldScales | None = None,
+        field_scales: FieldScales | None = None,
     ) -> None:
         """``visits`` is the number of points, over all steps, that training will evaluate."""
         self.problem = problem
@@ -95,11 +97,11 @@ class Objective:
             work = visits * MultiFieldNetwork(subnets, problem).size
             self.network = MultiFieldNetwork(subnets, problem, layers_for(device, dtype, work))
         self.size = self.network.size + len(problem.unknowns)
-        self.levels = levels or FieldScales.plain(problem)
-        self._scaled = self.levels[:2] != FieldScales.plain(problem)[:2]
-        self._offset, self._scale = (self.tensor(part) for part in self.levels[:2])
+        self.field_scales = field_scales or FieldScales.plain(problem)
+        self._scaled = self.field_scales[:2] != FieldScales.plain(problem)[:2]
+        self._offset, self._scale = (self.tensor(part) for part in self.field_scales[:2])
         self.coefficients = Coefficients(problem.unknowns, self.tensor)
-        #: The least and the most that the unknowns' part of ``theta`` may be.
+        #: The lower and upper bounds on the unknowns' part of ``theta``.
         self.limits = self.coefficients.limits
         terms = enumerate(problem.terms)
         self.values = {k: self.tensor(t.values) for k, t in terms if isinstance(t, DataTerm)}
@@ -107,9 +109,9 @@ class Objective:
         self.scales = [self.tensor([[t.weight**0.5] * t.columns]) for t in problem.terms]
         #: In a problem with data: the factor ``(S, P)`` on each weight's square in the loss.
         self.decay: Tensor | None = None
-        #: A further factor ``(S, rows)`` on each residual of the batch in hand.
+        #: A further factor ``(S, rows)`` on each residual of the current batch.
         self.robust_weights: Tensor | None = None
-        #: Whether robust weights also even out the equation's coefficients.
+        #: Whether the robust weights also compensate for the equation's varying coefficients.
         self.uneven = False
         #: In a family: from points ``(S, n, ·)`` to the factors ``(S, n)`` of their members.
         self.by_member: Callable[[Tensor], Tensor] | None = None
@@ -124,7 +126,7 @@ class Objective:
         uneven: bool | None = None,
         by_member: Callable[[Tensor], Tensor] | None = None,
     ) -> Objective:
-        """What is left at None stays as it is."""
+        """A copy with other loss weights. An argument that is None keeps its value."""
         other = copy.copy(self)
         other.scales = self.scales if scales is None else list(scales)
         other.decay = self.decay if decay is None else decay
@@ -134,7 +136,7 @@ class Objective:
         return other
 
     def member_factors(self, index: int, points: Tensor) -> Tensor | float:
-        """``(S, n, 1)`` for a term's points. A mean has too few rows to need any."""
+        """The family's loss weights ``(S, n, 1)`` at a term's points. A mean is not weighted."""
         if self.by_member is None or isinstance(self.problem.terms[index], MeanTerm):
             return 1.0
         return self.by_member(points)[:, :, None]
@@ -172,15 +174,15 @@ class Objective:
         unknowns = self.coefficients.raw(self.problem.unknowns.values()).tolist()
         return self.tensor(np.stack([np.r_[self.network.initial(rng), unknowns] for rng in rngs]))
 
-    def member(self, s: int) -> Objective:
-        """For one member of the ensemble, in float64."""
+    def of_seed(self, s: int) -> Objective:
+        """The objective of seed ``s`` alone, in float64."""
         network = (
             self.network.subnets
             if isinstance(self.network, MultiFieldNetwork)
             else self.network.module
         )
         alone = Objective(
-            self.problem, network, self.device, torch.float64, self.visits, self.levels
+            self.problem, network, self.device, torch.float64, self.visits, self.field_scales
         )
         decay = None if self.decay is None else self.decay[s : s + 1].double()
         return alone.weighted(scales=[own[s : s + 1].double() for own in self.scales], decay=decay)
@@ -188,8 +190,8 @@ class Objective:
     def unknowns(self, theta: Tensor) -> Tensor:
         return self.coefficients.values(theta[:, self.network.size :])
 
-    def unknown_slopes(self, theta: Tensor) -> Tensor:
-        return self.coefficients.slopes(theta[:, self.network.size :])
+    def unknown_derivatives(self, theta: Tensor) -> Tensor:
+        return self.coefficients.partials(theta[:, self.network.size :])
 
     def in_units(self, jets: Tensor) -> Tensor:
         """From the network's derivatives ``(keys, n, fields)`` to the fields'."""
@@ -201,7 +203,7 @@ class Objective:
         return jets
 
     def fields(self, theta: Tensor, x: Tensor) -> Tensor:
-        """Those of one member of the ensemble ``(n, k)``, at points ``(n, d)``."""
+        """The fields ``(n, k)`` of one seed, at points ``(n, d)``."""
         return self.from_raw(self.raw(theta, x), x)
 
     def raw(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -220,12 +222,15 @@ class Objective:
         pairs = zip(self.problem.terms, batch, strict=True)
         return [term.rows(x.shape[1]) * term.columns for term, x in pairs]
 
-    def chunk(self, members: int, index: int, jacobian: bool) -> int:
-        """Points at a time. Each chunk costs milliseconds of autograd, so they are large."""
-        entries = members * self.network.width * len(self.problem.terms[index].keys)
+    def chunk(self, seeds: int, index: int, jacobian: bool) -> int:
+        """The number of points in a chunk.
+
+        It is large, since autograd costs milliseconds per chunk.
+        """
+        entries = seeds * self.network.width * len(self.problem.terms[index].keys)
         points = chunk_size(self.device, entries, 2**21)
         if jacobian:
-            points = min(points, chunk_size(self.device, members * self.size, 2**23))
+            points = min(points, chunk_size(self.device, seeds * self.size, 2**23))
         return max(64, points)
 
     def _chunks(
@@ -233,14 +238,14 @@ class Objective:
     ) -> Iterator[tuple[Tensor, Tensor, Any, list[Tensor]]]:
         """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves."""
         term = self.problem.terms[index]
-        members = len(theta)
-        size = self.chunk(members, index, jacobian)
+        seeds = len(theta)
+        size = self.chunk(seeds, index, jacobian)
         if not isinstance(term, MeanTerm):
             parts = points.tensor_split(-(-points.shape[1] // size), dim=1)
-        else:  # whole slices, and for the row of each a tape of its own
+        else:  # keep a mean's slices whole, and give each its own tape when differentiating
             nodes = points.shape[1] // term.slices
             parts = points.split(nodes if differentiate else nodes * max(1, size // nodes), dim=1)
-        # A sample of the data's points serves the Jacobian alone.
+        # On a subsample of the data only the Jacobian is used, so the values are not subtracted.
         done = 0
         measured = isinstance(term, DataTerm) and points.shape[1] == len(term.points)
         for x in parts:
@@ -253,7 +258,7 @@ class Objective:
                 self.in_units(jets.permute(2, 0, 3, 1).flatten(1, 2)),
                 x.flatten(0, 1),
                 unknowns.transpose(0, 1).flatten(1).unbind(0),
-            ).unflatten(0, (members, n))
+            ).unflatten(0, (seeds, n))
             if measured:
                 residual = residual - self.values[index][done : done + n]
             if isinstance(term, MeanTerm):
@@ -291,7 +296,7 @@ class Objective:
 
     def pieces(self, theta: Tensor, batch: Batch, jacobian: bool = True) -> Iterator[Piece]:
         start = 0
-        slopes = self.unknown_slopes(theta)[:, :, None]
+        partials = self.unknown_derivatives(theta)[:, :, None]
         for index, points in enumerate(batch):
             term = self.problem.terms[index]
             total = term.rows(points.shape[1])
@@ -319,7 +324,7 @@ class Objective:
                         tape,
                         leaves[0].detach(),
                         cotangent.contiguous(),
-                        unknown * slopes,
+                        unknown * partials,
                     )
                 done += residual.shape[1]
             start += total * term.columns

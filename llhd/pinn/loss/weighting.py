@@ -1,4 +1,4 @@
-"""The factor on each residual, which makes training the same in any units."""
+"""Loss weights that balance the terms, which makes training independent of units."""
 
 from __future__ import annotations
 
@@ -17,27 +17,29 @@ from llhd.pinn.problem.terms import (
     slices_of,
 )
 
-#: The response to which the first equation is brought, if it is outside. Adam's floor needs that.
+#: The first equation's gradient norm is scaled into this range, to stay above Adam's ε.
 RESPONSE = (1e-2, 1e4)
-#: A term that responds this much less on its face than inside is built into ``output``.
+#: A condition whose gradient is this much smaller on its face than inside is enforced by
+#: ``output``.
 BUILT_IN = 1e-10
-#: A residual this many times the median counts by its size, and no longer by its square.
+#: The robust loss of a residual above this many times the median grows linearly.
 OUTLIER = 5
-#: Coefficients that differ by more than this factor are evened out, which can gain two digits.
+#: An equation whose coefficients vary by more than this factor is reweighted, for up to two digits.
 UNEVEN = 10
-#: A member that is this many times smaller than the largest is weighted up, by at most the second.
+#: Members over `SMALL_MEMBER` times smaller than the largest are weighted up, by `MOST_WEIGHT` at
+#: most.
 SMALL_MEMBER = 3
 MOST_WEIGHT = 1e5
 
 
 def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -> list[Tensor]:
-    """Factors ``(S, columns)`` with which each term responds to the weights as the first does.
+    """Loss factors ``(S, columns)`` that give each term the same gradient norm as the first.
 
-    Without ``rescale`` terms over 10¹⁰ apart are left alone.
+    Without ``rescale``, a term whose norm differs by more than 10¹⁰ keeps the factor 1.
     """
     terms = objective.problem.terms
     strides = [max(1, x.shape[1] // 256) for x in batch]
-    # A mean's weights hold for all of its points only.
+    # A mean cannot be subsampled, since its quadrature weights need all points.
     sample = [
         x if isinstance(t, MeanTerm) else x[:, ::k]
         for t, x, k in zip(terms, batch, strides, strict=True)
@@ -62,10 +64,10 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
 
 
 def by_member(objective: Objective, theta: Tensor) -> Objective:
-    """With factors that make each member of a family count by its own variation."""
+    """The objective with each member of a family weighted by the inverse of its own spread."""
     problem = objective.problem
     columns = list(member_columns(problem))
-    if not columns or problem.data:  # whose weights are those of their noise
+    if not columns or problem.data:  # with data, the noise sets the weights
         return objective
     members = MemberPoints(problem, problem.terms[0].sample(problem.space, 89).to(theta))
     logs = []
@@ -87,14 +89,14 @@ def by_member(objective: Objective, theta: Tensor) -> Objective:
 
 
 def robust_weights(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
-    """Factors ``(S, rows)`` that keep a kink or a corner from spoiling the fit elsewhere."""
+    """Robust weights ``(S, rows)``, 1/√(1 + |r|/(5·median)), so a kink does not spoil the rest."""
     factors = []
     for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
         even = _evening(objective, theta, x) if index == 0 and objective.uneven else 1.0
         plain = objective.plain(theta, index, x) * objective.member_factors(index, x)
         sizes = plain.abs().mT * even
         excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
-        # Measurements keep their least squares, and so does a term that is mostly met exactly.
+        # Data keep plain least squares, and so does a term whose median residual is zero.
         excess = excess.nan_to_num(0.0, 0.0) * (not isinstance(term, DataTerm))
         factors.append((even * (1 + excess).rsqrt()).flatten(1))
     return torch.cat(factors, 1)
@@ -109,9 +111,9 @@ def is_uneven(objective: Objective, theta: Tensor, x: Tensor) -> bool:
 
 
 def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
-    """Factors ``(S, columns, n)`` that make the equation respond alike everywhere.
+    """Factors ``(S, columns, n)`` that divide the equation by the local size of its coefficients.
 
-    Where its coefficients are small, the same residual means a larger error.
+    Where the coefficients are small, the same residual means a larger error.
     """
     problem = objective.problem
     term = objective.problem.terms[0]
@@ -126,7 +128,7 @@ def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
 
 
 def _moved_inside(points: Tensor, inside: Tensor) -> Tensor:
-    """The points ``inside``, with any further columns that a term's own have."""
+    """The interior points ``inside``, padded with the further columns that ``points`` have."""
     marks = points[:, :1, inside.shape[2] :].expand(-1, inside.shape[1], -1)
     return torch.cat([inside, marks], 2)
 

@@ -12,7 +12,10 @@ from llhd.pinn.problem.field import Key
 
 
 class Network(Protocol):
-    """It holds no weights. They are given as ``theta`` ``(S, P)``, a row for each member."""
+    """A network without weights of its own.
+
+    They are passed as ``theta`` ``(S, P)``, a row per seed.
+    """
 
     #: The number of weights, and about that of the units in a layer.
     size: int
@@ -32,4 +35,4 @@ class Network(Protocol):
         """Add the gradient of Σ cotangent·derivatives to ``out`` ``(S, P)``."""
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        """The same for each point apart, written to ``out`` ``(S, P, n)``."""
+        """Write the gradient of Σ cotangent·derivatives at each point to ``out`` ``(S, P, n)``."""

@@ -41,7 +41,9 @@ class LocalFeatures:
         self._placed = self.table
 
     def jets(self, x: Tensor, keys: Sequence[Key]) -> list[Tensor]:
-        """Each derivative ``(..., features, n)``, by Leibniz's rule on feature·bottom = top."""
+        """Each derivative ``(..., features, n)``, by Leibniz's rule on feature·denominator =
+        numerator.
+        """
         if (self._placed.device, self._placed.dtype) != (x.device, x.dtype):
             self._placed = self.table.to(x)
         centres, rates, dipoles = self._placed
@@ -81,7 +83,7 @@ def _offsets(
 def distinct(
     known: Sequence[LocalFeature], found: Iterable[LocalFeature]
 ) -> tuple[LocalFeature, ...]:
-    """The known local features, and then those that magnify another place or by another factor."""
+    """The ``known`` local features, plus the ``found`` ones with another centre or radius."""
     kept = list(known)
     for local in found:
         if not any(other.inputs == local.inputs and _alike(local, other) for other in kept):

@@ -15,11 +15,11 @@ from llhd.pinn.problem.field import Key
 
 
 class Contraction(NamedTuple):
-    """A term that reads second derivatives only as their sum gets their mean in place of each."""
+    """How a term that reads second derivatives only as a sum gets their mean in place of each."""
 
-    #: What the network carries.
+    #: The derivatives that the network computes, with the sum last.
     keys: tuple[Key, ...]
-    #: For each of the term's derivatives, its place among those.
+    #: For each of the term's derivatives, its position in ``keys``.
     places: list[int]
     #: How many second derivatives are summed.
     parts: int
@@ -44,7 +44,7 @@ class Contraction(NamedTuple):
 
 @cache
 def contraction(keys: tuple[Key, ...], summed: frozenset[int]) -> Contraction:
-    """No key may be of a higher order than 2, if any are ``summed``."""
+    """The contraction of ``keys``. If any inputs are ``summed``, no key may be above order 2."""
     squares = {(k, k) for k in summed}
     kept: list[Any] = [key for key in keys if key not in squares]
     places = [len(kept) if key in squares else kept.index(key) for key in keys]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._ops.taylor.reference import Layers
 from llhd.pinn.nn.features import LocalFeature, distinct
 from llhd.pinn.nn.laplacian import contraction
@@ -66,7 +66,7 @@ def _rebuild_subnet(item: dict[str, Any]) -> Subnetwork:
 
 
 def by_row(change: Callable[[Tensor], Tensor], tangent: Tensor) -> Tensor:
-    """A tangent whose anchors and directions have all had one linear change of weights."""
+    """Apply a linear ``change`` of weights to every anchor and direction of a tangent."""
     rows = torch.stack([change(row) for row in tangent.flatten(0, 1)])
     return rows.unflatten(0, tangent.shape[:2])
 
@@ -165,7 +165,7 @@ class MultiFieldNetwork:
     ) -> tuple[Tensor, Any]:
         if self.tangent is None:
             return self.bare_forward(theta, x, keys, summed)
-        # The tangent goes first, since it would overwrite the tape.
+        # Compute the tangent's change first, since it would overwrite the tape.
         carried = contraction(tuple(keys), summed)
         change = carried.spread(self._change(self.tangent.to(x), x, carried.keys))
         jets, tape = self.bare_forward(theta, x, keys, summed)
@@ -182,7 +182,7 @@ class MultiFieldNetwork:
         return self._selected(jets, masks), ([tape for _, tape in found], masks, carried)
 
     def _change(self, tangent: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
-        """For one member, in blocks that stay in cache."""
+        """The tangent's change to one seed's derivatives, in blocks that fit the cache."""
 
         def of_subnet(part: TaylorNetwork | SeriesNetwork, span: slice, block: Tensor) -> Tensor:
             pairs = tangent[:, :, None, span].unbind(1)
@@ -208,7 +208,7 @@ class MultiFieldNetwork:
             part.jacobian(tapes[k], self._own(k, cotangent), out[:, span])
 
     def layers(self, weights: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
-        """Views of each subnetwork's weights and biases, by layer, in one member's ``(P,)``."""
+        """Views of each subnetwork's weights and biases, by layer, in one seed's ``(P,)``."""
         return [
             [(weight[0], bias[0]) for weight, bias in part.layers(weights[None, span])]
             for part, span in zip(self.parts, self.spans, strict=True)
@@ -226,7 +226,7 @@ class MultiFieldNetwork:
         return weights
 
     def scaled_tangent(self, tangent: Tensor, scale: Any) -> Tensor:
-        """The tangent that goes with ``affine``."""
+        """The tangent with its outputs scaled as ``affine`` scales the weights'."""
         return by_row(lambda row: self.affine(row, scale, [0.0] * len(scale)), tangent)
 
     def adopt(self, old: MultiFieldNetwork, weights: Tensor, fresh: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-#: Pairs of an input and a degree, in the order of the inputs.
+#: A product of basis functions, as pairs of an input and a degree, sorted by input.
 Product = tuple[tuple[int, int], ...]
 
 
@@ -26,7 +26,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of_sample(cls, values: Tensor) -> Basis:
-        """With the variance that the values have. In a ball, most lie near the middle."""
+        """The basis whose density has the sample's variance. In a ball, most values are central."""
         centre = float(values.mean())
         radius = float((values - centre).abs().max())
         return cls(centre, radius, max(0.5, radius**2 / (2 * float(values.var())) - 1))
@@ -47,7 +47,7 @@ class Series:
 
 
 def singles(d: int, degree: int) -> tuple[Product, ...]:
-    """Those of one factor, up to a degree."""
+    """All products of a single factor, up to a degree."""
     return tuple(((k, j),) for k in range(d) for j in range(1, degree + 1))
 
 
@@ -71,7 +71,7 @@ def polynomials(s: Tensor, alpha: Tensor, degree: int, order: int) -> Tensor:
 
 
 def waves(s: Tensor, degree: int, order: int) -> Tensor:
-    """Likewise √2·sin πs, √2·cos πs, √2·sin 2πs and so on."""
+    """As ``polynomials``, for the Fourier basis √2·sin πs, √2·cos πs, √2·sin 2πs and so on."""
     rows = []
     for j in range(degree):
         rate = math.pi * (j // 2 + 1)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.containers import is_symbolic
-from llhd._device.memory import chunk_size
+from llhd._device.budget import chunk_size
 from llhd._ops.taylor.faa_di_bruno import summed_in
 from llhd.pinn.nn.polynomials import Series, polynomials, waves
 from llhd.pinn.nn.taylor import Subnetwork
@@ -41,7 +41,7 @@ class SeriesNetwork:
         self.series = subnet.spec
         self.axes = problem.space.axes
         self.periodic = problem.columns(problem.periodic)
-        #: No feature follows the box, since the bases keep their own ranges.
+        #: Empty, since a basis keeps its own range and no feature is rescaled to the box.
         self.columns: list[int] = []
         products = self.series.products
         self.shape = len(subnet.fields), len(products)
@@ -109,7 +109,7 @@ class SeriesNetwork:
         return (table * chain[:, None]).flatten(1, 3), blocks
 
     def row(self, k: int, degree: int, order: int = 0) -> int:
-        """Of the table."""
+        """The row of the table with this derivative of input k's polynomial of that degree."""
         return (order * self.degree + degree - 1) * len(self.axes) + k
 
     def _constants_for(self, x: Tensor, keys: tuple[Key, ...]) -> tuple[Tensor, list[_Block]]:
@@ -124,7 +124,7 @@ class SeriesNetwork:
         return found
 
     def _blocks(self, keys: tuple[Key, ...], device: torch.device) -> Iterator[_Block]:
-        """A product has few derivatives, however many inputs there are."""
+        """The blocks of nonzero derivatives. A product has few, however many inputs there are."""
         places = {key: place for place, key in enumerate(keys) if not summed_in([key])}
         places |= {(k, k): len(keys) - 1 for k in summed_in(keys)}
         by_first_input = defaultdict(list)

@@ -76,7 +76,7 @@ class Subnetwork(NamedTuple):
 
 
 class TaylorNetwork:
-    """One subnetwork on a problem's box. Derivatives of any order, and their exact adjoints."""
+    """One subnetwork on a problem's box, with derivatives of any order and their exact adjoints."""
 
     def __init__(self, subnet: Subnetwork, problem: Problem, kind: type[Layers] = Layers) -> None:
         assert isinstance(subnet.spec, MLP)
@@ -115,7 +115,7 @@ class TaylorNetwork:
         return self._layers.split(flat)
 
     def values(self, theta: Tensor, x: Tensor) -> Tensor:
-        """The outputs ``(n, fields)`` of one member ``(P,)``, in plain differentiable steps."""
+        """The outputs ``(n, fields)`` for one seed's weights ``(P,)``, for autograd."""
         h = self.features(x)
         for layer, (weight, bias) in enumerate(self.layers(theta[None])):
             h = torch.nn.functional.linear(torch.tanh(h) if layer else h, weight[0], bias[0])
@@ -162,9 +162,9 @@ class TaylorNetwork:
             yield from ((k, value) for value in _sine_and_cosine(rate * x[..., k], rate, order))
 
     def first_layer_entries(self, x: Tensor, keys: Sequence[Key]) -> tuple[list[int], Tensor]:
-        """The features' derivatives ``(S, entries, n)`` that are not zero, after their places.
+        """The positions and the values ``(S, entries, n)`` of the features' nonzero derivatives.
 
-        A place counts through ``(features, keys)``. In d inputs, all but one in d are zero.
+        A position indexes the flattened ``(features, keys)``. In d inputs only one in d is nonzero.
         """
         places = {key: place for place, key in enumerate(keys)}
         places |= {(k, k): len(keys) - 1 for k in summed_in(keys)}
@@ -215,7 +215,7 @@ class TaylorNetwork:
 
 
 def scaled_ends(axis: Any) -> tuple[float, float]:
-    """On the scale on which the network sees that input."""
+    """The ends of an input's range as the network sees them: logarithms for a ``Log`` range."""
     if isinstance(axis, Log):
         return math.log(axis.low), math.log(axis.high)
     return axis.low, axis.high

@@ -27,7 +27,7 @@ class AutogradNetwork:
         self.vectorise = True
 
     def _jets(self, theta: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
-        """``(fields, keys, n)``."""
+        """The derivatives ``(fields, keys, n)`` for one seed's weights."""
         inputs = [column.detach().requires_grad_() for column in x.unbind(1)]
         values = self.values(theta, torch.stack(inputs, 1))
         source = derivatives(values, inputs)

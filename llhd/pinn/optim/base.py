@@ -1,7 +1,7 @@
-"""Optimisers that step every member of an ensemble at once.
+"""Optimisers that step all seeds of an ensemble at once.
 
-An optimiser is a frozen set of options. Its state is a dict of tensors that each step replaces
-and never changes, so that a checkpoint can be taken at any moment.
+An optimiser is a frozen set of options. Its state is a dict of tensors that each step replaces and
+never changes, so that a checkpoint can be taken at any moment.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ class Optimizer:
         raise NotImplementedError
 
 
-#: By the name that ``solve`` takes, which a subclass gives beside its base.
+#: The optimisers by the name that ``solve`` takes, as in ``class Adam(Optimizer, name="adam")``.
 OPTIMIZERS: dict[str, type[Optimizer]] = {}
 
 

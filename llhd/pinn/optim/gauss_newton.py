@@ -54,7 +54,7 @@ class GaussNewton(Optimizer, name="gauss-newton"):
             move = length * system.step()
             if objective.limits is not None:
                 move = system.within_limits(theta + move) - theta
-            # The residuals' second derivative along the step bends it to follow the valley.
+            # Geodesic acceleration: correct the step by the residuals' second derivative along it.
             ahead, behind = objective.residuals_at([theta + move / 4, theta - move / 4], batch)
             bend = system.step(16 * (ahead + behind - 2 * system.residuals))
             usable &= pending & (bend.norm(dim=1) <= 0.75 * move.norm(dim=1))
@@ -68,18 +68,20 @@ class GaussNewton(Optimizer, name="gauss-newton"):
             )
             if not pending.any():
                 break
-        # Weights that stay put would hide a Jacobian that is not finite.
+        # Propagate any NaN in the gradient, which unchanged weights would hide.
         return best + 0 * system.gradient, {"damping": damping}, system.residuals
 
     def _first_damping(self, system: NormalEquations, loss: Tensor) -> Tensor:
-        """Weights that are good already need little, and would waste the steps in which it fell."""
+        """The initial damping, lower for a small loss, so that a warm start wastes no steps."""
         cautious = 0.03 * system.scale
         return cautious.fmin(WARM_DAMPING * loss) if self.corrections else cautious
 
     def _corrected(
         self, system: NormalEquations, trial: Tensor, length: float, active: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The weights and their loss, after as many corrections as pay for each member."""
+        """The trial weights and their loss, after chord iterations while each lowers the loss by
+        20%.
+        """
         objective = system.objective
         batch = system.batch
         residuals = objective.residuals(trial, batch)

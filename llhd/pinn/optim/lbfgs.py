@@ -64,7 +64,7 @@ class LBFGS(Optimizer, name="lbfgs"):
         s = best - theta
         y = gradient - state["g"]
         curved = _dot(s, y) > 1e-10 * s.norm(dim=1) * y.norm(dim=1)
-        # A zero pair has no effect. A member that could not move forgets all its pairs.
+        # A zero pair has no effect. A seed whose line search failed forgets all its pairs.
         moved = (s != 0).any(1)[:, None, None]
         pairs = {
             name: torch.cat([state[name], (new * curved[:, None])[:, None]], 1)[:, -self.memory :]

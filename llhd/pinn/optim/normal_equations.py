@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from llhd._device.memory import require_memory
+from llhd._device.budget import budget_for, require_memory
 from llhd.pinn.loss.coefficients import into_limits
 from llhd.pinn.loss.objective import Batch, Objective
 
-#: A Jacobian with more entries than this is never held whole.
-KEEP = 2**24
+#: JᵀJ is made in strips of so many columns: few for a CPU's cache, and many for a GPU's launches.
 BLOCK = 192
+GPU_BLOCK = 2048
 
 
 class NormalEquations:
@@ -24,31 +24,32 @@ class NormalEquations:
         self.objective = objective
         self.theta = theta
         self.batch = batch
-        members, size = theta.shape
+        seeds, size = theta.shape
         rows = sum(objective.lengths(batch))
         is_plain = objective.decay is None and objective.limits is None
         self.dual = rows < size and is_plain and not whole
         require_memory(
-            4 * members * size * (rows if self.dual else size) * theta.element_size(),
+            4 * seeds * size * (rows if self.dual else size) * theta.element_size(),
             f"Gauss–Newton with {size:,} weights",
             "use a smaller network, or optimizer='adam'",
             theta.device,
         )
         take = objective.workspace.take
         side = rows if self.dual else size
-        self.residuals = theta.new_empty(members, rows)
-        whole = whole or self.dual or members * size * rows <= KEEP
-        self.transposed = take("J", theta, members, size, rows) if whole else None
+        self.residuals = theta.new_empty(seeds, rows)
+        fits = seeds * size * rows <= budget_for(theta.device).jacobian_entries
+        whole = whole or self.dual or fits
+        self.transposed = take("J", theta, seeds, size, rows) if whole else None
         # Transposed, so that both are in LAPACK's layout.
-        self.gram = take("gram", theta, members, side, side).zero_().mT
-        self.lower = take("lower", theta, members, side, side).mT
+        self.gram = take("gram", theta, seeds, side, side).zero_().mT
+        self.lower = take("lower", theta, seeds, side, side).mT
         self.gradient = torch.zeros_like(theta)
         for piece in objective.pieces(theta, batch):
             self.residuals[:, piece.rows] = piece.residual
             if self.transposed is not None:
                 piece.jacobian(self.transposed[:, :, piece.rows])
             else:
-                part = take("J", theta, members, size, piece.residual.shape[1])
+                part = take("J", theta, seeds, size, piece.residual.shape[1])
                 piece.jacobian(part)
                 add_gram(self.gram, part)
                 self.gradient += _apply(part, piece.residual)
@@ -65,14 +66,14 @@ class NormalEquations:
     def _add_decay(self, decay: Tensor) -> None:
         weights = self.objective.network.size
         self.scale = self._diagonal[:, :weights].mean(1)
-        # An unknown is damped by its own curvature, so that its starting size does not matter.
+        # Marquardt's scaling damps an unknown by its own curvature, so its units do not matter.
         own = (self._diagonal[:, weights:] / self.scale[:, None]).clamp(min=1e-30)
         self._metric = torch.cat([torch.ones_like(self.theta[:, :weights]), own], 1)
         self._diagonal += decay
         self.gradient += decay * self.theta
 
     def factor(self, damping: Tensor) -> Tensor:
-        """Factor for the damping λ ``(S,)``, and tell for each member whether that worked."""
+        """Factor for the damping λ ``(S,)``, and return for each seed whether that succeeded."""
         self._damping = damping[:, None] * self._metric
         self.gram.diagonal(dim1=1, dim2=2).copy_(self._diagonal + self._damping)
         info = damping.new_empty(len(damping), dtype=torch.int32)
@@ -96,10 +97,10 @@ class NormalEquations:
         wanted = residuals - (1 - length) * self.residuals
         if self.dual and self.transposed is not None:
             return self.theta + self.step(wanted - _apply(self.transposed.mT, move))
-        slope = self._pull_back(wanted) + self._damping * move
+        gradient = self._pull_back(wanted) + self._damping * move
         if self.objective.decay is not None:
-            slope += self.objective.decay * (move + length * self.theta)
-        return self.within_limits(trial - self._solve(slope))
+            gradient += self.objective.decay * (move + length * self.theta)
+        return self.within_limits(trial - self._solve(gradient))
 
     def within_limits(self, trial: Tensor) -> Tensor:
         """The best weights, by the linear model, that keep the unknowns to their bounds."""
@@ -117,7 +118,7 @@ class NormalEquations:
         return self.objective.pull_back(self.theta, self.batch, vector)[1]
 
     def inverse_diagonal(self) -> Tensor:
-        """Of the matrix that was last factored."""
+        """The diagonal of the inverse of the matrix that was last factored."""
         identity = torch.eye(self.lower.shape[1], dtype=self.theta.dtype, device=self.theta.device)
         return torch.linalg.solve_triangular(self.lower, identity, upper=False).square().sum(1)
 
@@ -134,8 +135,9 @@ def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def add_gram(gram: Tensor, rows: Tensor) -> None:
     """Add rows·rowsᵀ to the lower triangle, which is all that Cholesky reads: half the work."""
-    for at in range(0, rows.shape[1], BLOCK):
-        end = at + BLOCK
+    block = BLOCK if budget_for(rows.device).is_host else GPU_BLOCK
+    for at in range(0, rows.shape[1], block):
+        end = at + block
         if len(rows) == 1:
             gram[0, at:, at:end].addmm_(rows[0, at:], rows[0, at:end].T)
         else:

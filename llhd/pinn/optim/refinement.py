@@ -1,8 +1,8 @@
-"""A last Newton step, taken on the solution itself and not on the weights.
+"""Refinement: a last Newton step, in a linear space of functions added to the solution.
 
-Training stalls where the network is no longer linear in its weights. Refinement stays on the
-tangent: it adds Σₖ ∂network/∂weights(anchorₖ)·directionₖ, where the anchors are the trained weights
-and disturbed copies of them. That is linear in the directions, so QR finds them to full precision.
+Training stalls where the network is no longer linear in its weights. Refinement adds Σₖ
+∂network/∂weights(anchorₖ)·directionₖ, where the anchors are the trained weights and perturbed
+copies of them. That is linear in the directions, so QR finds them to full precision.
 """
 
 from __future__ import annotations
@@ -15,30 +15,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.memory import require_memory
+from llhd._device.budget import require_memory
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced, by_member, robust_weights
 
-#: A copy's weights are disturbed by this share of their median size.
+#: The standard deviation of an anchor's perturbation, as a share of the median absolute weight.
 DISTURBANCE = 0.03
-#: The damping is this many times the loss, which keeps the directions of modest length.
+#: The ridge is this times the loss, which keeps the directions from growing large.
 DAMPING = 1e-8
-#: Points per number that is solved for, even and concentrated, and candidates for each of those.
+#: For the first sample and for later ones: uniform and concentrated points for each entry of the
+#: directions, and candidates for each concentrated point.
 FIRST_POINTS = (1.0, 0.6, 4)
 MORE_POINTS = (0.4, 0.4, 16)
-#: Points are added until new ones are met within this factor of the old, or so many times.
-#: A front needs that: Burgers' equation gains three digits by it.
+#: Samples are added, `STAGES` at most, until the residual at new points is within `SETTLED` times
+#: that at the fitted ones. Steep fronts need this: Burgers' equation gains three digits.
 SETTLED = 2.0
 STAGES = 4
-#: It must leave less than this of the residuals. Beside a kink it gains little, and may ring.
+#: A refinement is kept if it leaves under this share of the residual. Near a kink it may oscillate.
 WORTH = 0.5
 
 
 class Refined(NamedTuple):
     #: The weights ``(1, P)``, of which only the unknown coefficients move.
     theta: Tensor
-    #: The anchors and the directions ``(2, k, weights)``, if they did any good.
+    #: The anchors and the directions ``(2, k, weights)``, or None if they did not lower the
+    #: residual.
     tangent: Tensor | None = None
 
 
@@ -54,7 +56,7 @@ def refine(
     rng: np.random.Generator,
     rounds: Sequence[int],
 ) -> Refined:
-    """For one member in float64. ``rounds`` lists a rising number of anchors for each step."""
+    """Refine one seed's solution in float64. ``rounds`` has each round's anchor count, rising."""
     best = Refined(theta)
     objective = by_member(objective, theta)
     weights = theta[0, : objective.network.size]
@@ -69,9 +71,9 @@ def refine(
 def _step(
     objective: Objective, start: Refined, anchors: Tensor, rng: np.random.Generator
 ) -> tuple[Refined, Objective]:
-    """Each new sample first tests the answer so far, where it is worst, and then joins it.
+    """One round. Each new sample first validates the current answer, and is then added to the fit.
 
-    The objective comes back balanced at the ``start``.
+    Also returns the objective, with its terms balanced at ``start``.
     """
     size = anchors.numel()
     first = sample = _sample(objective, start, start, rng, size, *FIRST_POINTS)
@@ -112,7 +114,9 @@ def _sample(
     concentrated: float,
     pool: int,
 ) -> _Sample:
-    """Concentrated where ``at`` misses the problem, and weighted as at the ``start``."""
+    """Fresh points, concentrated where ``at`` has large residuals, with robust weights from
+    ``start``.
+    """
     n = int(even * size / objective.problem.terms[0].columns) | 1
     fresh = fresh_lattice(n, concentrated / even)
     collocation = Collocation(objective.with_tangent(at.tangent), fresh, [0], pool)
@@ -121,7 +125,7 @@ def _sample(
 
 
 def _jacobian(objective: Objective, at: Refined, anchors: Tensor, sample: _Sample) -> Tensor:
-    """By the directions and then the unknowns ``(rows, size)``."""
+    """The Jacobian ``(rows, size)`` by the directions and then by the unknowns."""
     network = objective.built_in
     rows = sample.factors.shape[1]
     size = anchors.numel() + len(objective.problem.unknowns)
@@ -152,7 +156,7 @@ class _GrowingQR:
 
     def __init__(self, damping: float) -> None:
         self.damping = damping
-        #: Each set of rows' Householder reflectors, with the triangle so far on top.
+        #: For each set of rows, the QR factors of the triangle so far stacked on those rows.
         self.stages: list[tuple[Tensor, Tensor]] = []
 
     def add(self, rows: Tensor) -> None:

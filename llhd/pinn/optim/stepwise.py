@@ -1,4 +1,4 @@
-"""A Newton step on a series, and stepwise regression on the problem as it was linearised there."""
+"""A Gauss–Newton step on a series, and stepwise regression on the problem linearised there."""
 
 from __future__ import annotations
 
@@ -15,27 +15,27 @@ from llhd.pinn.nn.multi_field import MultiFieldNetwork
 from llhd.pinn.nn.polynomials import Product, Series, singles
 from llhd.pinn.optim.normal_equations import NormalEquations
 
-#: The damping, as a share of the mean curvature. The next step removes what it holds back.
+#: The ridge, as a share of the mean diagonal of JᵀJ. The next round's step removes its bias.
 RIDGE = 1e-13
 #: How often a step that raises the loss is halved.
 HALVINGS = 6
-#: To stay or to join, a product must explain so many times what chance would.
+#: A product stays or joins if it lowers the loss by this many times what pure noise would.
 SIGNIFICANT = 6.0
-#: Neighbours differ by so many degrees in one input. An even function skips the odd ones.
+#: A neighbour is this many degrees higher in one input. Even functions need steps of 2.
 STEPS = (1, 2)
-#: Each input's own polynomials are candidates up to this degree.
+#: The polynomials of single inputs are always candidates, up to this degree.
 ALWAYS_RATED = 12
-#: A product that is missing counts as this much smaller than the least, in its logarithm.
+#: In ranking candidates, a missing product has a log weight this far below the smallest.
 ABSENT = 3.0
-#: So many products may always join, and else as many as stay.
+#: A round may add as many products as it keeps, and always this many.
 LEAST_JOINING = 100
-#: The candidates that are rated, and how many at a time.
+#: The most candidates that are scored in a round, and how many are scored at a time.
 CANDIDATES = 2000
 BLOCK = 1000
 
 
 class SeriesStep:
-    """For one member whose network is one series.
+    """One step for one seed whose network is a single series.
 
     Attributes:
         theta: the weights ``(1, P)`` after the step.
@@ -64,7 +64,7 @@ class SeriesStep:
                 break
 
     def following(self, most: int, rng: np.random.Generator) -> Series:
-        """Without the products that explain nothing, and with the best of their neighbours."""
+        """The next series: insignificant products are dropped, and the best neighbours added."""
         products = self.series.products
         fields = len(self.subnet.fields)
         chance = fields * float(self.left.square().sum()) / self.left.numel()
@@ -81,12 +81,14 @@ class SeriesStep:
         return replace(self.series, products=(*sizes, *joining))
 
     def _by_product(self, by_weight: Tensor) -> np.ndarray:
-        """Summed over the fields, and without the constant."""
+        """Sum a value per weight over the fields, giving one per product without the constant."""
         fields = len(self.subnet.fields)
         return by_weight[:-fields].view(fields, -1).sum(0).cpu().numpy()
 
     def _gains(self, candidates: Sequence[Product]) -> np.ndarray:
-        """By how much each would lower the loss if it joined alone, and all weights were fitted."""
+        """The fall in the linearised loss if each candidate alone were added and all weights
+        refitted.
+        """
         system = self.system
         transposed = system.transposed
         assert transposed is not None
@@ -116,18 +118,18 @@ class SeriesStep:
 def _neighbours(
     sizes: dict[Product, float], tried: set[Product], d: int, rng: np.random.Generator
 ) -> list[Product]:
-    """Products a step up from those with these weights. Of too many, the likeliest are drawn."""
+    """Candidates one step in degree above the products in ``sizes``, ranked with Gumbel noise."""
     logs = {product: math.log(size) for product, size in sizes.items()}
     absent = min(logs.values(), default=0.0) - ABSENT
     logs[()] = max(logs.values(), default=0.0)
-    # A wave, or a product of centred inputs, has no part of a lower degree that leads up to it.
+    # Single polynomials count as parents too, since a product such as x·y may lack all lower terms.
     parents = [*logs, *singles(d, max(STEPS))]
     above = (_moved(product, k, step) for product in parents for k in range(d) for step in STEPS)
     found = dict.fromkeys([*above, *singles(d, ALWAYS_RATED)])
     new = [product for product in found if product not in tried]
 
     def promise(product: Product) -> float:
-        """The mean log weight of the products below it."""
+        """The mean log weight of the products one step below this one."""
         below = ([_moved(product, k, -step) for step in STEPS] for k, _ in product)
         return sum(max(logs.get(own, absent) for own in line) for line in below) / len(product)
 
@@ -136,7 +138,7 @@ def _neighbours(
 
 
 def _moved(product: Product, k: int, step: int) -> Product:
-    """With another degree in input k."""
+    """The product with its degree in input k changed by ``step``."""
     degrees = dict(product)
     degrees[k] = degrees.get(k, 0) + step
     return tuple(sorted(pair for pair in degrees.items() if pair[1]))

@@ -31,7 +31,8 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.pinn.problem.tracing import make_term
 
-#: A region with less of the domain than this gets points of its own, or it is met ten times worse.
+#: A region under this share of the domain gets its own points. Without them its error is ten times
+#: larger.
 SMALL_REGION = 0.15
 #: From so many inputs, a condition's walls make one term.
 MANY_WALLS = 6
@@ -51,7 +52,7 @@ def placed_terms(
             k: _terms(spec, c, frame, conditions, equation) for k, c in numbered if not on_walls(c)
         }
 
-    # These conditions tell which input is time, and so what a normal is and which faces are walls.
+    # These conditions show which input is time, which decides the normals and the walls.
     placed = all_but_walls(None)
     frame = roles.frame(spec, [equation, *itertools.chain(*placed.values())])
     if frame is not None:
@@ -113,7 +114,7 @@ def _joined_walls(
     condition: Condition | Interface,
     subdomains: list[Subdomain],
 ) -> tuple[list[Term], list[Subdomain]]:
-    """One term for the inputs that have both of their faces listed, and the other places."""
+    """One term for all inputs whose two faces are both listed, and the subdomains that are left."""
     faces = [subdomain.face for subdomain in subdomains]
     columns = [
         k
@@ -133,7 +134,11 @@ def _joined_walls(
 def _across(
     spec: ProblemSpec, surface: Shape, frame: InputRoles | None, conditions: Sequence[Any]
 ) -> frozenset[int] | None:
-    """A shape's ends along a parameter are no boundary, nor are those in time if it has a start."""
+    """The inputs along which a surface counts as a boundary, or None for all.
+
+    A shape's ends along a parameter are no boundary. Nor are those in time, given an initial
+    condition.
+    """
     if frame is None or frame.space.isdisjoint(spec.geometry.columns(surface)):
         return None
     faces = [c.where for c in conditions if isinstance(c, Condition)]
@@ -206,7 +211,7 @@ def _nowhere(spec: ProblemSpec, condition: Any, subdomains: Sequence[Subdomain])
 def _normal(
     spec: ProblemSpec, face: Mapping[int, float], sampler: SubdomainSampler | None
 ) -> dict[int, float]:
-    """On a curved surface, a made-up normal that has all the components of the true ones."""
+    """The normal for tracing a term. On a curved surface it is a stand-in of the same kind."""
     if sampler is not None and sampler.subdomain.oriented:
         columns = sorted({k for piece in sampler.pieces for k in piece.chart.columns})
         return dict.fromkeys(columns, 1 / math.sqrt(len(columns)))

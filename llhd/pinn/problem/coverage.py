@@ -22,7 +22,7 @@ from llhd.warnings import ProblemWarning, warn
 
 
 def interior(geometry: Geometry) -> SubdomainSampler | None:
-    """The domain's own points, unless it is the box."""
+    """The sampler of the domain's interior, or None if the domain is the box."""
     for shape in geometry.shapes:
         for part in shape.primitives():
             _require_in_space(geometry, part)
@@ -75,7 +75,7 @@ def covered(terms: Sequence[Term], x: Tensor, nudge: Tensor) -> Tensor:
 def _bare_place(
     spec: ProblemSpec, terms: Sequence[Term], places: Sequence[Subdomain]
 ) -> str | None:
-    """A point of these surfaces at which none of the terms holds."""
+    """The label of a point on these surfaces at which no term holds, or None."""
     geometry = spec.geometry
     d = spec.space.d
     for sampler in filter(None, map(SubdomainSampler, places)):
@@ -99,7 +99,7 @@ def _shaped_space(spec: ProblemSpec, terms: Sequence[Term]) -> set[int]:
 
 
 def warn_of_bare_boundary(spec: ProblemSpec, terms: Sequence[Term]) -> None:
-    """No error estimate can see a missing condition, and finite elements would have assumed one."""
+    """Warn of a boundary without a condition. Finite elements would assume a natural one there."""
     diffuses = all((k, k) in terms[0].keys for k in _shaped_space(spec, terms))
     if spec.geometry.domain is None or spec.output or not diffuses:
         return

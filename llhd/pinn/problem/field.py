@@ -16,8 +16,8 @@ from torch import Tensor
 from llhd._ops.taylor.faa_di_bruno import Key
 from llhd.pinn.geometry.domain import Geometry
 
-#: A derivative, as the sorted numbers of its inputs: () is the value and (0, 0) is ∂²/∂x₀².
-#: From a derivative and the number of a field to its values ``(n,)``.
+#: Gives the values ``(n,)`` of a derivative of a field. A derivative is the sorted numbers of its
+#: inputs: () is the value and (0, 0) is ∂²/∂x₀².
 Source = Callable[[Key, int], Tensor]
 
 
@@ -99,7 +99,7 @@ class Field:
         """
         key = tuple(sorted(map(self._position, inputs)))
         columns = [self._read(key, number) for number in self._fields.values()]
-        # A copy, so that an in-place operation in the equation changes nothing else.
+        # Return a copy, so that an in-place operation in the equation changes nothing else.
         return columns[0].clone() if len(columns) == 1 else torch.stack(columns, 1)
 
     def laplacian(self, *inputs: str) -> Tensor:
@@ -139,7 +139,7 @@ class Field:
         """
         time = self._site.frame.time if self._site and self._site.frame else ()
         normal = {k: part for k, part in self._normal().items() if k not in time}
-        # Transposed, so that a normal (n,) meets several fields.
+        # Transpose, so that a normal's component (n,) broadcasts over several fields.
         first, *others = (self.d(self._inputs[k]).t() * part for k, part in normal.items())
         return sum(others, first).t()
 
@@ -220,7 +220,7 @@ class Field:
         return expression
 
     def _total_derivative(self, expression: Tensor, k: int, trace: DiffTrace) -> Tensor:
-        """∂f/∂x + Σ ∂f/∂(a derivative of u) · (that derivative's own by x)."""
+        """The total derivative ∂f/∂x + Σ (∂f/∂D)·(∂D/∂x), over the derivatives D that f reads."""
         total = torch.zeros_like(expression)
         read = dict(trace.read)
         if not expression.requires_grad:
@@ -232,9 +232,9 @@ class Field:
             create_graph=True,
             allow_unused=True,
         )
-        for (key, number), slope in zip(read, through, strict=True):
-            if slope is not None:
-                total = total + slope * self._read(tuple(sorted((*key, k))), number)
+        for (key, number), partial_derivative in zip(read, through, strict=True):
+            if partial_derivative is not None:
+                total = total + partial_derivative * self._read(tuple(sorted((*key, k))), number)
         return total if direct is None else total + direct
 
     def _position(self, name: str) -> int:
@@ -320,7 +320,7 @@ def through_output(
     The network is replaced by its Taylor polynomial in a step ε = 0, so autograd sees vectors
     of length n and never the layers.
     """
-    # The other inputs stay constants, which NumPy may read.
+    # Only these inputs require gradients, so that NumPy may still read the others.
     needed = {k for key in jets for k in key}
     steps = [torch.zeros_like(x).requires_grad_(k in needed) for k, x in enumerate(coordinates)]
     raw = jets[()]

@@ -1,4 +1,4 @@
-"""The rules for a ``Mean``: one over the domain, or one for each value of the parameters."""
+"""Quadrature rules for a ``Mean``: one over the domain, or one per value of the parameters."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.space import subspace
 
-#: The values of one, two and more parameters, and the points of a slice with as many inputs.
+#: The number of slices for one, two and more parameters, and of nodes in a slice with that many
+#: inputs.
 SLICES = (21, 55, 144)
 NODES = (144, 610, 987)
 
@@ -32,7 +33,8 @@ def with_rules(spec: ProblemSpec, term: Term, value: float, parameters: Sequence
         return MeanTerm(**vars(term), value=value, points=nodes, spare=spare)
     count = SLICES[min(len(parameters), len(SLICES)) - 1]
     lattice = unit_lattice(count, len(parameters))
-    # Half a step apart, so that the error estimate looks between the values that training has seen.
+    # The spare rule is shifted by half a step, so the error estimate tests values between
+    # training's.
     nodes, spare = (
         _by_slice(spec, parameters, (lattice + is_spare / 2 / count).frac(), is_spare)
         for is_spare in (False, True)
@@ -62,7 +64,7 @@ def _by_slice(spec: ProblemSpec, parameters: Sequence[int], unit: Tensor, spare:
             rules.append(whole)
     if not rules:
         raise ValueError(f"the domain holds too few values of {', '.join(names)}; narrow the space")
-    # An empty slice has no mean, and another stands in for it.
+    # An empty slice has no mean, so another slice is repeated in its place.
     rules = [rules[k % len(rules)] for k in range(len(values))]
     longest = max(map(len, rules))
     return torch.cat([_padded(rule, longest) for rule in rules])

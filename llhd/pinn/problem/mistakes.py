@@ -8,9 +8,11 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from llhd._device.user_functions import DeviceError, is_misplaced
+
 REMEDY = (
     "write it with torch functions, without NumPy, SciPy, math or detach(). A table that is not "
-    "differentiated may stay, as torch.as_tensor(table(x.cpu().numpy()), device=x.device); "
+    "differentiated may stay, as torch.as_tensor(table(x.numpy())); "
     "give tabulated initial or boundary values as a Condition"
 )
 POINTWISE = (
@@ -38,12 +40,14 @@ class OpaqueError(TypeError, ValueError):
 
 @contextlib.contextmanager
 def explained(name: str) -> Iterator[None]:
-    """Replace torch's advice to detach, which would hide the fault, with ours."""
+    """Replace torch's errors by ones with a remedy. Its advice to detach would hide a fault."""
     try:
         yield
-    except OpaqueError:
+    except (OpaqueError, DeviceError):
         raise
     except (RuntimeError, TypeError, ValueError) as error:
+        if is_misplaced(error):  # The caller tries another device.
+            raise
         for pattern, cause in _MISTAKES.items():
             if type(error) in (RuntimeError, TypeError) and re.search(pattern, str(error)):
                 raise type(error)(f"{name} {cause}") from error

@@ -26,7 +26,7 @@ def term_with_normals(
     function: Callable[..., Any],
     parameters: Sequence[str] = (),
 ) -> Term:
-    """It has a ``normal`` if the function asks for one. The problem's ``terms`` tell its walls."""
+    """A term, which gets a ``normal`` if the function asks for one. ``terms`` give the walls."""
     try:
         return make_term(spec, name, function)
     except NoNormalError:
@@ -35,7 +35,7 @@ def term_with_normals(
 
 
 def _space_inputs(spec: ProblemSpec, terms: Sequence[Term], parameters: Sequence[str]) -> list[int]:
-    """Those that have walls. An input named as time is one if a condition holds at its end."""
+    """The inputs that have walls. One named t counts if a condition holds at its upper end."""
     names = spec.space.names
     low = spec.geometry.low
     ended = {k for term in terms for k, at in term.face.items() if at > low[k]}
@@ -47,14 +47,14 @@ def _space_inputs(spec: ProblemSpec, terms: Sequence[Term], parameters: Sequence
 
 
 def normals_at(geometry: Geometry, x: Tensor, columns: list[int]) -> Tensor:
-    """Outward, of length 1 in ``columns``. On an edge it is that of the first wall."""
+    """The outward unit normals in ``columns``. On an edge the first wall's normal is used."""
     points = x.to(geometry.low)
     normals = torch.zeros_like(points)
     if geometry.domain is not None:
-        slopes = geometry.slopes(geometry.domain, points)
-        reach = ON_BOUNDARY * (slopes * geometry.width).norm(dim=1)
+        gradients = geometry.gradients(geometry.domain, points)
+        reach = ON_BOUNDARY * (gradients * geometry.width).norm(dim=1)
         on_surface = geometry.distance(geometry.domain, points).abs() <= reach
-        normals[:, columns] = slopes[:, columns] * on_surface[:, None]
+        normals[:, columns] = gradients[:, columns] * on_surface[:, None]
     for k in columns:
         for sign, end in ((-1.0, geometry.low[k]), (1.0, geometry.high[k])):
             on_wall = (points[:, k] - end).abs() <= ON_BOUNDARY * geometry.width[k]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
@@ -34,7 +33,6 @@ from llhd.pinn.problem.terms import (
     DataTerm,
     EquationTerm,
     Term,
-    on_some_device,
 )
 from llhd.pinn.problem.tracing import check_output, make_term
 from llhd.pinn.problem.unknowns import as_unknowns
@@ -118,23 +116,27 @@ class Problem:
         put("data", _several(self.data, Data))
         put("unknowns", as_unknowns(self.unknowns))
 
-        self._lay_out(self.domain, self.regions)
+        put("geometry", _geometry(self.space, self.periodic, self.domain, self.regions))
+        put("regions", dict(self.regions))
 
         terms = self.terms
         roles.require_parameters(spec_of(self), terms, self.parameters)
-        if not self.data:  # which may stand in for a condition
+        if not self.data:  # data may replace a boundary condition
             warn_of_bare_boundary(spec_of(self), terms)
         if self.output is not None:
-            on_some_device(partial(check_output, spec_of(self), terms))
+            check_output(spec_of(self), terms)
 
     @cached_property
     def interior(self) -> SubdomainSampler | None:
-        """The points of the domain, unless that is the box."""
+        """The sampler of the domain's interior, or None if the domain is the box."""
         return interior(self.geometry)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        """The equation is first. A pickle's are made late, when the user's objects are whole."""
+        """The loss terms, with the equation first.
+
+        They are made lazily, after unpickling has ended.
+        """
         return self._terms_for(spec_of(self))
 
     def _terms_for(self, spec: ProblemSpec) -> tuple[Term, ...]:
@@ -149,7 +151,7 @@ class Problem:
 
     @cached_property
     def _parameters(self) -> tuple[int, ...]:
-        """The named ones and those that are parameters unasked. An outline has only the former."""
+        """The positions of the parameters, named or inferred. An outline has only named ones."""
         found = roles.parameters(spec_of(self), self.terms) if self.terms else []
         return tuple(found or self.columns(self.parameters))
 
@@ -158,28 +160,15 @@ class Problem:
         return _arguments(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_arguments(state))
-        self._lay_out(self.domain, self.regions)
+        arguments: dict[str, Any] = {"domain": None, "regions": {}, **_arguments(state)}
+        layout = (arguments[name] for name in ("space", "periodic", "domain", "regions"))
+        vars(self).update(arguments, geometry=_geometry(*layout))
 
     def __copy__(self) -> Problem:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
-        return self  # it never changes, and its checks are dear
-
-    def _lay_out(self, domain: Any, regions: Any) -> None:
-        if not isinstance(domain, Shape | None):
-            raise TypeError(f"domain must be a shape, such as a Ball or a Polygon, not {domain!r}")
-        named = isinstance(regions, Mapping) and all(isinstance(name, str) for name in regions)
-        if not named or REST in regions or not all(isinstance(s, Shape) for s in regions.values()):
-            raise TypeError(
-                f"regions must map names other than {REST!r} to shapes, as in {{'core': shape}}, "
-                f"not {regions!r}"
-            )
-        geometry = Geometry(self.space, self.periodic, domain, regions)
-        vars(self).update(domain=domain, regions=dict(regions), geometry=geometry)
+        return self  # it is immutable, and its checks are slow
 
     def contains(self, points: Table) -> Tensor:
         """Tell which points lie in the domain or on its boundary.
@@ -336,6 +325,28 @@ class Problem:
         return DataTerm(**vars(term), points=points, values=values, noise=noise, fields=fields)
 
 
+def _geometry(space: Space, periodic: Sequence[str], domain: Any, regions: Any) -> Geometry:
+    if not isinstance(domain, Shape | None):
+        raise TypeError(f"domain must be a shape, such as a Ball or a Polygon, not {domain!r}")
+    named = isinstance(regions, Mapping) and all(isinstance(name, str) for name in regions)
+    if not named or REST in regions or not all(isinstance(s, Shape) for s in regions.values()):
+        raise TypeError(
+            f"regions must map names other than {REST!r} to shapes, as in {{'core': shape}}, "
+            f"not {regions!r}"
+        )
+    return Geometry(space, periodic, domain, regions)
+
+
+def derived(problem: Problem, **parts: Any) -> Problem:
+    """A copy of the problem with these attributes replaced, without running its checks again.
+
+    Every variant of a problem is made here, so none is modified after it is built.
+    """
+    variant = object.__new__(Problem)
+    vars(variant).update(vars(problem) | parts)
+    return variant
+
+
 def spec_of(problem: Problem) -> ProblemSpec:
     return ProblemSpec(
         problem.space,
@@ -349,7 +360,7 @@ def spec_of(problem: Problem) -> ProblemSpec:
 
 
 def _arguments(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Less what is made from them. An outline keeps its empty terms."""
+    """The attributes without those computed from others. An outline keeps its empty terms."""
     made = ["geometry", "interior", "_parameters", *["terms"] * bool(attributes.get("terms"))]
     return {name: value for name, value in attributes.items() if name not in made}
 
@@ -372,46 +383,42 @@ def infers_a_field(problem: Problem) -> bool:
 
 
 def unchecked(problem: Problem, **arguments: Any) -> Problem:
-    """With other arguments, from which its terms are made when they are first needed."""
+    """A problem with other arguments and no checks. Its terms are made when first needed."""
     changed = object.__new__(Problem)
     changed.__setstate__(vars(problem) | arguments | {"recipe": None})
     return changed
 
 
 def with_separate_walls(problem: Problem) -> Problem:
-    separate = copy.copy(problem)
-    vars(separate)["terms"] = problem._terms_for(replace(spec_of(problem), joins_walls=False))
-    return separate
+    return derived(problem, terms=problem._terms_for(replace(spec_of(problem), joins_walls=False)))
 
 
 def on_span(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
-    """The problem with input k held to ``span``, for a network. Its terms are not touched."""
+    """The problem with input k restricted to ``span``, to build a network. Its terms stay."""
     if k is None:
         return problem
     bounds: dict[str, Any] = dict(zip(problem.space.names, problem.space.axes, strict=True))
-    narrowed = copy.copy(problem)
-    vars(narrowed)["space"] = Space.of(bounds | {problem.space.names[k]: tuple(span)})
-    return narrowed
+    return derived(problem, space=Space.of(bounds | {problem.space.names[k]: tuple(span)}))
 
 
 def within(problem: Problem, k: int | None, span: Sequence[float]) -> Problem:
     """``on_span``, with each term's points in the span. One that has none there is left out."""
-    narrowed = on_span(problem, k, span)
-    if k is not None:
-        space = narrowed.space
-        moved = [replace(t, sampler=t.sampler.on(space)) if t.sampler else t for t in problem.terms]
-        vars(narrowed)["terms"] = tuple(t for t in moved if t.sampler is None or t.sampler)
-    return narrowed
+    if k is None:
+        return problem
+    space = on_span(problem, k, span).space
+    moved = [replace(t, sampler=t.sampler.on(space)) if t.sampler else t for t in problem.terms]
+    terms = tuple(term for term in moved if term.sampler is None or term.sampler)
+    return derived(problem, space=space, terms=terms)
 
 
 def outline(
     space: Space, domain: Shape | None, regions: Mapping[str, Shape], **options: Any
 ) -> Problem:
     """A problem with no equation. It describes a stored solution's domain, and cannot be solved."""
-    problem = Problem(space, partial(field_values, None), **options)
-    problem._lay_out(domain, regions)
-    vars(problem).update(terms=(), interior=interior(problem.geometry))
-    return problem
+    box = Problem(space, partial(field_values, None), **options)
+    geometry = _geometry(box.space, box.periodic, domain, regions)
+    layout = {"domain": domain, "regions": dict(regions), "geometry": geometry}
+    return derived(box, **layout, terms=(), interior=interior(geometry))
 
 
 def field_values(name: str | None, u: Field, *inputs: Tensor) -> Tensor:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 
+from llhd._common.checks import CPU
 from llhd.pinn.problem.faces import Face
 from llhd.pinn.problem.field import InputRoles
 from llhd.pinn.problem.spec import ProblemSpec
-from llhd.pinn.problem.terms import Term, on_some_device
+from llhd.pinn.problem.terms import Term
 from llhd.space import Log
 
 TIME_NAMES = ("t", "time")
@@ -25,14 +25,16 @@ def orders(spec: ProblemSpec, equation: Term, k: int) -> list[int]:
 
 
 def time_input(spec: ProblemSpec, terms: Sequence[Term]) -> int | None:
-    """The input along which the problem is an initial-value problem, if there is one."""
+    """The input in which the problem is an initial-value problem, if there is one."""
     found = [k for k in range(spec.space.d) if starts_in(spec, terms, k)]
     named = [k for k in found if spec.space.names[k] in TIME_NAMES]
     return named[0] if named else found[0] if len(found) == 1 else None
 
 
 def starts_in(spec: ProblemSpec, terms: Sequence[Term], k: int) -> bool:
-    """Whether all that is given about input k is given at its low end, and is enough."""
+    """Whether input k has conditions only at its low end, and as many as the equation's order
+    needs.
+    """
     low = spec.ranges[k].low
     needed = sum(orders(spec, terms[0], k))
     if not needed or spec.space.names[k] in spec.periodic or k in spec.geometry.shaped:
@@ -42,7 +44,7 @@ def starts_in(spec: ProblemSpec, terms: Sequence[Term], k: int) -> bool:
     if any(term.face.get(k, low) != low for term in terms):
         return False
     if spec.output is not None:
-        built_in_at_low, built_in_at_high = on_some_device(partial(_built_in, spec, k))
+        built_in_at_low, built_in_at_high = _built_in(spec, k, CPU)
         if built_in_at_high or built_in_at_low:
             return not built_in_at_high
     return sum(term.columns for term in terms if term.face.keys() == {k}) >= needed
@@ -101,9 +103,9 @@ def require_parameters(spec: ProblemSpec, terms: Sequence[Term], named: Sequence
 
 
 def frame(spec: ProblemSpec, terms: Sequence[Term]) -> InputRoles | None:
-    """Space is what the equation differentiates by, but for time.
+    """The inputs of space and of time, if a shape moves with time or a parameter, and else None.
 
-    None unless the shapes lie in space and in some other input.
+    Space is every input that the equation differentiates by, except time.
     """
     inputs = differentiated(terms[0])
     shaped = spec.geometry.shaped
@@ -113,7 +115,7 @@ def frame(spec: ProblemSpec, terms: Sequence[Term]) -> InputRoles | None:
 
 
 def _is_time(spec: ProblemSpec, terms: Sequence[Term], k: int) -> bool:
-    """A name is not enough: t may be an angle in Laplace's equation, and time may be tau."""
+    """Whether input k is time. Its name does not decide: t may be an angle, and time may be tau."""
     highest = [max(orders(spec, terms[0], j)) for j in range(spec.space.d)]
     named = spec.space.names[k] in TIME_NAMES
     if named and highest[k] == 1:

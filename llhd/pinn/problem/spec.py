@@ -1,4 +1,4 @@
-"""What a problem states before it has any terms, and all that their makers are given."""
+"""The part of a problem that terms are made from: its space, fields, unknowns and geometry."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from llhd._device.user_functions import on_its_device
 from llhd.pinn.geometry.domain import Geometry
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.problem.mistakes import explained, require_real
@@ -26,21 +27,21 @@ def input_columns(space: Space, names: str | Sequence[str]) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class ProblemSpec:
-    #: On a span of time, it is narrower than the geometry's.
+    #: On a slab of time, this space is narrower than the geometry's.
     space: Space
     fields: Sequence[str]
     periodic: Sequence[str]
     unknowns: Mapping[str, float]
     output: Callable[..., Any] | None
     geometry: Geometry
-    #: The points of the domain, unless that is the box.
+    #: The sampler of the domain's interior, or None if the domain is the box.
     interior: SubdomainSampler | None
     #: Whether a condition on many walls is one term.
     joins_walls: bool = True
 
     @property
     def ranges(self) -> tuple[Range, ...]:
-        """The space's axes, of which a problem takes no other kind."""
+        """The space's axes, which in a problem are always continuous ranges."""
         return cast(tuple[Range, ...], self.space.axes)
 
     def transform(self, raw: Tensor, inputs: Sequence[Tensor]) -> Tensor:
@@ -52,8 +53,9 @@ def transformed(output: Callable[..., Any] | None, raw: Tensor, inputs: Sequence
     if output is None:
         return raw
     given = raw.squeeze(1)
+    call = lambda device: output(given.to(device), *(x.to(device) for x in inputs))
     with explained("output"):
-        u = output(given, *inputs)
+        u = on_its_device("output", call, raw.device)
     u = torch.stack(list(u), 1) if isinstance(u, (tuple, list)) else u
     if torch.jit.is_tracing():  # shapes are symbols then, and were checked before
         return u.reshape_as(raw)
@@ -63,4 +65,4 @@ def transformed(output: Callable[..., Any] | None, raw: Tensor, inputs: Sequence
             f" not {tuple(u.shape) if isinstance(u, Tensor) else type(u).__name__}"
         )
     require_real(u, "output")
-    return u.reshape(raw.shape)
+    return u.reshape(raw.shape).to(raw.device)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._common.checks import CPU, raise_if_out_of_memory
+from llhd._device.user_functions import on_its_device
 from llhd.pinn.geometry.lattices import face_points, unit_lattice
 from llhd.pinn.geometry.sampling import SubdomainSampler
 from llhd.pinn.problem.field import (
@@ -28,7 +28,6 @@ from llhd.pinn.problem.mistakes import explained, require_real
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.space import Space
 
-T = TypeVar("T")
 Count = TypeVar("Count", int, float)
 #: The name of the term that starts a span of time where the one before has ended.
 HANDOVER = "handover"
@@ -58,25 +57,27 @@ class Term:
     sampler: SubdomainSampler | None = None
     #: 2 on an interface, whose derivatives list all fields inside and then all outside.
     sides: int = 1
-    #: Only on a surface that moves with time or with a parameter.
+    #: The roles of the inputs, on a surface that moves with time or with a parameter.
     frame: InputRoles | None = None
 
     def sizes(self, rates: np.ndarray) -> list[float]:
-        """Of each derivative, for a wave of height 1 with these radians per unit of each input."""
+        """The size of each derivative of a wave of height 1 with these frequencies, in radians per
+        unit.
+        """
         return [float(rates[list(key)].prod()) for key in self.keys]
 
     def drawn(self, n: int, d: int, dense: bool = True) -> int:
-        """The points drawn at each step beside n in the domain, without the concentrated ones."""
+        """How many uniform points the term draws at each step, when the interior has n."""
         if self.sampler:
             return sum(self.sampler.counts(n))
         return face_points(n, d - len(self.face), dense)
 
     def rows(self, points: Count) -> Count | int:
-        """The residuals in each column, from so many points."""
+        """The number of residuals in each column, for this many points."""
         return points
 
     def sample(self, space: Space, n: int) -> Tensor:
-        """About n lattice points of its own, on the host."""
+        """About n lattice points where the term holds, on the host."""
         if self.sampler is not None:
             pieces = len(self.sampler.pieces)
             return self.sampler.draw([math.ceil(n / pieces)] * pieces)
@@ -133,6 +134,29 @@ class Term:
         marks: Tensor | None = None,
         laplacians: list[tuple[int, ...]] | None = None,
     ) -> tuple[Tensor, DiffTrace | None]:
+        """The function's values ``(n, columns)``, and what it has asked ``u.diff`` for."""
+        home = inputs[0].device
+
+        def on(device: torch.device) -> tuple[Tensor, DiffTrace | None]:
+            if device == home:
+                return self._call(spec, source, inputs, unknowns, marks, laplacians)
+            there: Source = lambda key, field: source(key, field).to(device)
+            moved = [[x.to(device) for x in part] for part in (inputs, unknowns)]
+            own_marks = None if marks is None else marks.to(device)
+            return self._call(spec, there, moved[0], moved[1], own_marks, laplacians)
+
+        values, trace = on_its_device(self.name, on, home)
+        return values.to(inputs[0]), trace
+
+    def _call(
+        self,
+        spec: ProblemSpec,
+        source: Source,
+        inputs: Sequence[Tensor],
+        unknowns: Sequence[Tensor],
+        marks: Tensor | None,
+        laplacians: list[tuple[int, ...]] | None,
+    ) -> tuple[Tensor, DiffTrace | None]:
         named = dict(zip(spec.unknowns, unknowns, strict=True))
         names = spec.space.names
         normal = self.normal if marks is None else {k: marks[:, k] for k in self.normal}
@@ -150,7 +174,7 @@ class Term:
                 site = CallPoints(spec.geometry, inputs, normal, region, self.frame)
                 sides.append(Field(source, names, fields, named, site, trace, laplacians))
             result = self.function(*sides, *given)
-        return _columns(self.name, result, len(inputs[0])).to(inputs[0].dtype), trace
+        return _columns(self.name, result, len(inputs[0])), trace
 
 
 class EquationTerm(Term):
@@ -162,7 +186,7 @@ class EquationTerm(Term):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedTerm(Term):
-    """One that has its points, and draws none."""
+    """A term with fixed points, which draws none."""
 
     points: Tensor
 
@@ -189,7 +213,7 @@ class MeanTerm(FixedTerm):
     """The function's mean must be ``value``. The last column of ``points`` is their weight."""
 
     value: float
-    #: Another rule, with which the error estimate sees the first one's error.
+    #: A second quadrature rule, with which the error estimate detects the first one's error.
     spare: Tensor
     #: The number of means, each over an equal share of the points: one for each parameter value.
     slices: int = 1
@@ -220,24 +244,13 @@ def slices_of(term: Term) -> int:
 
 
 def _unit_in_space(normal: Mapping[int, Any], frame: InputRoles) -> dict[int, Any]:
-    """Of length 1 in space. Along time it is then minus the speed at which the surface moves."""
+    """Scale a normal to length 1 in space. Its time component is then minus the surface's speed."""
     length = (sum(part**2 for k, part in normal.items() if k in frame.space) + 1e-30) ** 0.5
     return {k: part / length for k, part in normal.items() if k in frame.space | frame.time}
 
 
 def _column(by_key: Mapping[Key, Tensor], key: Key, field: int) -> Tensor:
     return by_key[key][:, field]
-
-
-def on_some_device(trial: Callable[[torch.device], T]) -> T:
-    """Try the user's functions on the CPU, or else on the GPU, where their constants may live."""
-    try:
-        return trial(CPU)
-    except RuntimeError as error:
-        raise_if_out_of_memory(error)
-        if not torch.cuda.is_available():
-            raise
-        return trial(torch.device("cuda"))
 
 
 def _columns(name: str, result: Any, n: int) -> Tensor:

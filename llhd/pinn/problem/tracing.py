@@ -11,27 +11,26 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._common.checks import CPU
 from llhd.pinn.problem.field import InputRoles, Key, UntrackedError, closure, derivatives, gradient
 from llhd.pinn.problem.mistakes import POINTWISE, REMEDY, OpaqueError, explained
 from llhd.pinn.problem.spec import ProblemSpec
 from llhd.pinn.problem.terms import (
     Term,
-    on_some_device,
 )
 
 POINTS = 24
-#: A Laplacian in fewer inputs is as cheap part by part.
+#: The forward Laplacian is used from this many inputs. In fewer it saves nothing.
 FEWEST_SUMMED = 4
-#: Relative steps. Some pair of them suits a function of any wavelength or precision.
+#: Relative steps for finite differences. Some pair suits any wavelength and precision.
 STEPS = (1e-3, 1e-4, 1e-6, 1e-7)
-#: Made-up points, and some of them in another order, on which a function must give the same.
+#: Trial points, and a shuffled subset. A pointwise function gives the same values on both.
 ALL = range(17)
 SOME = (16, 3, 9, 13, 12, 5, 14, 7, 2, 11, 8, 15, 6)
 #: From vectors ``(n,)`` to values ``(n, k)``, point by point.
@@ -64,8 +63,8 @@ def make_term(
     reads: list[tuple[Key, int]] = []
     laplacians: list[tuple[int, ...]] = []
 
-    def attempt(rows: Sequence[int], device: torch.device) -> Tensor:
-        ramp = (torch.tensor(rows, dtype=torch.float64, device=device) + 1) / 29
+    def attempt(rows: Sequence[int]) -> Tensor:
+        ramp = (torch.tensor(rows, dtype=torch.float64, device=CPU) + 1) / 29
 
         def source(key: Key, field: int) -> Tensor:
             reads.append((key, field))
@@ -79,7 +78,7 @@ def make_term(
 
     while True:
         try:
-            few, more = on_some_device(lambda device: (attempt(SOME, device), attempt(ALL, device)))
+            few, more = attempt(SOME), attempt(ALL)
             break
         except UntrackedError as error:  # the other inputs stay constants, which NumPy may read
             term = replace(term, tracked=term.tracked | set(error.args))
@@ -91,9 +90,9 @@ def make_term(
     term = replace(term, keys=keys, columns=few.shape[1], reads=frozenset(reads))
     if not term.tracked and len(keys[-1]) == 2:
         term = replace(term, summed=_summed(reads, laplacians))
-    on_some_device(partial(check_term, spec, term))
+    check_term(spec, term)
     if term.tracked:
-        on_some_device(partial(check_diff, spec, term))
+        check_diff(spec, term)
     return term
 
 
@@ -109,10 +108,10 @@ def _summed(
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def check_term(spec: ProblemSpec, term: Term, device: torch.device) -> None:
-    """A term is differentiated by u, its derivatives and the unknowns, but not by the inputs."""
+def check_term(spec: ProblemSpec, term: Term) -> None:
+    """Check that autograd sees the term's dependence on u, its derivatives and the unknowns."""
     rng = np.random.default_rng(0)
-    inputs = _inputs(spec, rng, device)
+    inputs = _inputs(spec, rng, CPU)
     names = tuple(spec.fields) * term.sides
     jets = [(key, field) for key in term.keys for field in range(len(names))]
     sizes = [1.0] * len(jets) + [value or 1.0 for value in spec.unknowns.values()]
@@ -131,10 +130,10 @@ def check_term(spec: ProblemSpec, term: Term, device: torch.device) -> None:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def check_output(spec: ProblemSpec, terms: Sequence[Term], device: torch.device) -> None:
+def check_output(spec: ProblemSpec, terms: Sequence[Term]) -> None:
     rng = np.random.default_rng(0)
     d = spec.space.d
-    values = _inputs(spec, rng, device)
+    values = _inputs(spec, rng, CPU)
     values += [values[0].new_tensor(rng.uniform(0.1, 0.9, POINTS)) for _ in spec.fields]
     output: Pointwise = lambda v: spec.transform(torch.stack(list(v[d:]), 1), v[:d])
     every, some = (output([value[list(rows)] for value in values]) for rows in (ALL, SOME))
@@ -147,9 +146,9 @@ def check_output(spec: ProblemSpec, terms: Sequence[Term], device: torch.device)
 
 
 @torch.inference_mode(False)
-def check_diff(spec: ProblemSpec, term: Term, device: torch.device) -> None:
-    """Each ``u.diff`` against differences of its expression, for made-up exponential fields."""
-    inputs = _inputs(spec, np.random.default_rng(0), device)
+def check_diff(spec: ProblemSpec, term: Term) -> None:
+    """Check each ``u.diff`` against finite differences, for exponential trial fields."""
+    inputs = _inputs(spec, np.random.default_rng(0), CPU)
     axes = spec.ranges
     unknowns = [torch.full_like(inputs[0], value) for value in spec.unknowns.values()]
 
@@ -162,7 +161,8 @@ def check_diff(spec: ProblemSpec, term: Term, device: torch.device) -> None:
             return rates * torch.exp(growth * torch.as_tensor(exponent)) / 3
 
         trace = term.call(spec, source, [column.clone() for column in x], unknowns)[1]
-        return trace.results if trace else []
+        found = trace.results if trace else []
+        return [(expression.cpu(), k, claimed.cpu()) for expression, k, claimed in found]
 
     for number, (_, k, claimed) in enumerate(results(inputs)):
         expression: Pointwise = lambda x, number=number: results(x)[number][0][:, None]  # type: ignore[misc]
@@ -193,7 +193,7 @@ def _check_derivatives(
     values: Sequence[Tensor],
     name: str,
 ) -> None:
-    """Each derivative that a term asks for, against differences of the one below it."""
+    """Check each derivative that a term reads against finite differences of the next lower one."""
     keys = {key for term in terms for key in term.keys if key}
     for key in sorted(keys, key=lambda key: (len(key), key)):
 
@@ -218,14 +218,14 @@ def _is_blind(
         return function(values)
 
     leaves = [value.clone() for value in values]
-    slopes = [gradient(column, [leaves[k]])[0] for column in followed(leaves).unbind(1)]
-    return _disagrees(followed, values, k, size, torch.stack(slopes, 1))
+    partials = [gradient(column, [leaves[k]])[0] for column in followed(leaves).unbind(1)]
+    return _disagrees(followed, values, k, size, torch.stack(partials, 1))
 
 
 def _disagrees(
     function: Pointwise, values: Sequence[Tensor], k: int, size: float, claimed: Tensor
 ) -> bool:
-    """Whether differences by variable k agree with each other, and ``claimed`` with none."""
+    """Whether finite differences in variable k converge to something other than ``claimed``."""
 
     def at(step: float) -> tuple[Tensor, Tensor]:
         moved = [value.clone() for value in values]
@@ -239,9 +239,9 @@ def _disagrees(
         change = ahead - behind
         rounding = 1e4 * torch.finfo(ahead.dtype).eps * ahead.abs()
         estimates.append((change / (high - low)[:, None]).where(change.abs() > rounding, torch.nan))
-    slopes = torch.stack(estimates)
-    steady = ((slopes[1:] - slopes[:-1]).abs() < 1e-4 * slopes[1:].abs()).any(0)
-    confirmed = ((slopes - claimed).abs() < 1e-2 * slopes.abs()).any(0)
+    partials = torch.stack(estimates)
+    steady = ((partials[1:] - partials[:-1]).abs() < 1e-4 * partials[1:].abs()).any(0)
+    confirmed = ((partials - claimed).abs() < 1e-2 * partials.abs()).any(0)
     # One point may lie on a kink.
     return int((steady & ~confirmed & claimed.isfinite()).any(1).sum()) > 1
 

@@ -1,4 +1,4 @@
-"""The file that lets training go on from where it stood."""
+"""Checkpoints: the file from which training resumes."""
 
 from __future__ import annotations
 
@@ -16,24 +16,17 @@ from llhd._storage.atomic import PathLike
 from llhd._storage.plans import describe_space
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import OPTIMIZERS
-from llhd.pinn.optim.gauss_newton import GaussNewton
-from llhd.pinn.problem.problem import Problem, with_separate_walls
-from llhd.pinn.problem.terms import MeanTerm
+from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.loop import Progress
-from llhd.pinn.training.settings import PRESETS, Settings, resolve
+from llhd.pinn.training.settings import Settings
 
 FORMAT = "llhd checkpoint"
-VERSION = 4
-#: What a run that began under version 1 goes without.
-VERSION_1: dict[str, Any] = dict.fromkeys(
-    ("finds_scales", "robust", "weighs_data", "dense_conditions", "shifted_lhd"), False
-)
-#: What a run goes without unless its file names it.
-LATER = ("new_lattices", "by_member")
+VERSION = 5
 #: What the file calls some fields of adaptive training's state.
 STORED = {
     "subnets": "branches",
     "net": "patch",
+    "field_scales": "levels",
     "residual": "misfit",
     "rms": "residuals",
     "estimate": "verdict",
@@ -57,13 +50,17 @@ class Saved(NamedTuple):
     seeds: list[int]
     #: What ``describe_run`` gave.
     run: dict[str, Any]
-    #: Losses that tell whether the equation is the same.
+    #: What ``Budget.of_training`` gave when the run began.
+    budget: dict[str, Any]
+    #: The initial losses, which tell whether the equation is the same.
     probe: Tensor
-    #: Of the network in training, if there is one.
+    #: The progress of the network in training, if there is one.
     progress: Progress | None
-    #: What else training has settled, as dicts and lists of plain values and tensors.
+    #: The rest of training's state, as dicts and lists of plain values and tensors.
     state: Any = None
     version: int = VERSION
+    #: Whether the error estimates in ``state`` can be used. Else they are made again.
+    is_judged: bool = True
 
 
 def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> dict[str, Any]:
@@ -87,50 +84,11 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     }
     if problem.geometry.shaped:
         described["shape"] = problem.geometry.describe()
-    if not _began_under_version_1(settings):
-        described |= {"preset": settings.preset, "set of options": settings.given}
-        described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
-        described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
-        described |= {name: getattr(settings, name) for name in LATER}
-    else:
-        for _, options in described["optimizer"]:
-            options.pop("corrections", None)
+    described |= {"preset": settings.preset, "set of options": settings.given}
+    described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
+    described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
+    described |= {"new_lattices": settings.new_lattices, "by_member": settings.by_member}
     return json.loads(json.dumps(described))
-
-
-def problem_for(problem: Problem, saved: Saved | None) -> Problem:
-    """A run that began with a term for each of many walls keeps them."""
-    if saved is None or len(saved.run["terms"]) <= len(problem.terms):
-        return problem
-    return with_separate_walls(problem)
-
-
-def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved | None) -> Settings:
-    """A run keeps the ways that it began with, however often it has been written since."""
-    settings = resolve(problem, **options)
-    if saved is None:
-        return settings
-    without: dict[str, Any] = {name: False for name in LATER if not saved.run.get(name)}
-    if "preset" in saved.run:
-        return replace(settings, **without)
-    options = dict(options)
-    if options.get("optimizer") is None:
-        is_default = settings.preset == "default" and options.get("steps") is None
-        own = PRESETS[settings.preset]["optimizer"]
-        options["optimizer"] = GaussNewton(250) if is_default else own
-    folds_time = settings.preset == "cited" and "t" in problem.space.names
-    if folds_time and options.get("fold") is None and not isinstance(settings.design, Tensor):
-        options["fold"] = "t"
-    settings = resolve(problem, **options)
-    stages = tuple(
-        replace(stage, corrections=0) if isinstance(stage, GaussNewton) else stage
-        for stage in settings.stages
-    )
-    return replace(settings, stages=stages, **VERSION_1, **without)
-
-
-def _began_under_version_1(settings: Settings) -> bool:
-    return all(getattr(settings, name) == value for name, value in VERSION_1.items())
 
 
 def as_started(settings: Settings, saved: Saved) -> Settings:
@@ -158,14 +116,9 @@ def require_same_run(
         raise _other_run(path, ", ".join(changed))
 
 
-def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, problem: Problem) -> None:
-    # Before version 3, normals ran over time and parameters too. Before 4, means had other rules.
-    had_other_normals = saved.version < 3 and any(term.frame for term in problem.terms)
-    had_other_means = saved.version < 4 and any(isinstance(t, MeanTerm) for t in problem.terms)
-    if had_other_normals or had_other_means:
-        saved = saved._replace(probe=saved.probe[:, :1])
-        probe = probe[:, :1]
-    if saved.probe.shape != probe.shape or not torch.allclose(saved.probe, probe, 1e-5, 1e-30):
+def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, terms: slice) -> None:
+    before, now = saved.probe[:, terms], probe[:, terms]
+    if before.shape != now.shape or not torch.allclose(before, now, 1e-5, 1e-30):
         raise _other_run(path, "equation, conditions or starting weights")
 
 
@@ -189,7 +142,7 @@ def save(path: PathLike, saved: Saved) -> None:
 
     now = saved.progress
     progress = now and now._replace(history=now.history[: now.step])._asdict()
-    header = {"seeds": list(saved.seeds), "run": saved.run}
+    header = {"seeds": list(saved.seeds), "run": saved.run, "budget": saved.budget}
     header["state"] = pack([saved.probe, progress, saved.state])
     write_archive(path, FORMAT, VERSION, header, arrays)
 
@@ -206,12 +159,11 @@ def load(path: PathLike, device: torch.device) -> Saved:
         return [unpack(value) for value in item] if isinstance(item, list) else item
 
     with parsing(path):
+        start = header["seeds"], header["run"], header["budget"] if header["version"] >= 5 else {}
         if header["version"] == 1:
-            progress = _first_progress(found)
-            return Saved(header["seeds"], header["run"], found["probe"], progress, version=1)
+            return Saved(*start, found["probe"], _first_progress(found), version=1)
         probe, progress, state = unpack(header["state"])
-        progress = progress and Progress(**progress)
-        return Saved(header["seeds"], header["run"], probe, progress, state, header["version"])
+        return Saved(*start, probe, progress and Progress(**progress), state, header["version"])
 
 
 def _first_progress(found: dict[str, Tensor]) -> Progress:

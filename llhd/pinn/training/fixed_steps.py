@@ -25,7 +25,7 @@ from llhd.pinn.training.report import Outcome
 from llhd.pinn.training.settings import Settings
 from llhd.pinn.training.warm_start import WarmStart
 
-#: With a tolerance, the error is estimated at these steps, so that it costs a small share.
+#: With a tolerance, the error is estimated at these steps. Geometric spacing keeps that cheap.
 CHECKS = frozenset(round(20 * 1.3**k) for k in range(60))
 
 
@@ -44,21 +44,21 @@ class FixedTraining:
         self.settings = settings
         self.seeds = seeds
         network: Any = settings.network
-        levels = FieldScales.plain(problem)
+        field_scales = FieldScales.plain(problem)
         earlier = next(iter(warm.networks), None)
         if saved and saved.state:
-            levels = FieldScales(*map(tuple, saved.state["levels"]))
+            field_scales = FieldScales(*map(tuple, saved.state["levels"]))
             network = rebuild_subnets(saved.state["branches"])
         elif isinstance(network, MLP):
-            if settings.finds_scales:
-                levels = find_scales(problem, like.device, settings.by_member)
+            if settings.aided:
+                field_scales = find_scales(problem, like.device, settings.by_member)
             network = (
                 earlier[0].subnets
                 if earlier
-                else first_subnets(problem, settings, levels, like.device)
+                else first_subnets(problem, settings, field_scales, like.device)
             )
         visits = settings.n * settings.steps
-        objective = Objective(problem, network, like.device, like.dtype, visits, levels)
+        objective = Objective(problem, network, like.device, like.dtype, visits, field_scales)
         self.goes_on = bool(earlier or warm.unknowns)
         trained = TRAINED if self.goes_on else 0
         self.run = open_run(objective, settings, seeds, earlier, warm.unknowns, trained)
@@ -71,10 +71,13 @@ class FixedTraining:
 
     def state(self) -> tuple[Progress, Any]:
         network = self.run.objective.network
-        levels = self.run.objective.levels
+        field_scales = self.run.objective.field_scales
         if not isinstance(network, MultiFieldNetwork):
             return self.run.now, None
-        return self.run.now, {"levels": levels[:2], "branches": describe_subnets(network.subnets)}
+        return self.run.now, {
+            "levels": field_scales[:2],
+            "branches": describe_subnets(network.subnets),
+        }
 
     @property
     def step(self) -> int:
@@ -101,16 +104,16 @@ class FixedTraining:
         return all(report.is_accurate(self.settings, found) for found in estimates)
 
     def _estimate(self, theta: Tensor, s: int) -> ErrorEstimate:
-        objective = self.run.objective.member(s)
+        objective = self.run.objective.of_seed(s)
         own = theta[s : s + 1].double()
         whole, _ = examine(objective, own, self.seeds[s], self.problem.space)
         found = combine(self.problem.fields, [whole])
-        if self.goes_on:  # from an earlier solution, whose mode it should follow
+        if self.goes_on:  # after a warm start, the mode is that of the earlier solution
             return found
         mode = modes.nearer_mode(objective, own, self.seeds[s])
         if mode is None:
             return found
-        return found.with_doubt(modes.describe(self.problem, float(objective.unknowns(own)), mode))
+        return found.with_caveat(modes.describe(self.problem, float(objective.unknowns(own)), mode))
 
     def snapshot(self) -> Solution:
         return report.solution(self.problem, self.settings, next(self.outcomes(None)))

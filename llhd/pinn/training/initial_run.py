@@ -1,4 +1,4 @@
-"""The network, the levels and the weights that a run opens with."""
+"""The network, the field scales and the weights with which a run starts."""
 
 from __future__ import annotations
 
@@ -24,31 +24,32 @@ from llhd.pinn.problem.problem import Problem, infers_a_field, member_columns
 from llhd.pinn.training.loop import NotFiniteError, Run
 from llhd.pinn.training.settings import CURVED, Settings
 
-#: What an earlier network counts as having been trained for.
+#: A warm start counts as this many earlier steps, which skips the start-up schedules.
 TRAINED = 1000
 
 
 def first_subnets(
-    problem: Problem, settings: Settings, levels: FieldScales, device: torch.device
+    problem: Problem, settings: Settings, field_scales: FieldScales, device: torch.device
 ) -> Subnetworks:
     assert isinstance(settings.network, MLP)
     if not settings.own_network:
         return subnets_for(problem, settings.network)
-    if infers_a_field(problem):  # apart, so that each is kept as smooth as its own evidence says
+    # Separate subnetworks, so that each field gets its own weight decay.
+    if infers_a_field(problem):
         return subnets_for(problem, settings.network, apart=True)
-    waves = list(levels.waves)
+    waves = list(field_scales.waves)
     if settings.network == CURVED["network"]:
         waves += _slow_waves(problem)
     tuned = tuple(
         subnet._replace(waves=tuple(wave for wave in waves if wave.input in subnet.inputs))
         for subnet in subnets_for(problem, settings.network)
     )
-    sources = narrow_sources(problem, levels, device, settings.by_member)
+    sources = narrow_sources(problem, field_scales, device, settings.by_member)
     return with_local_features(tuned, [*feature_placement.of_shape(problem), *sources])
 
 
 def _slow_waves(problem: Problem) -> list[FourierFeature]:
-    """Two radians across each plain input."""
+    """A Fourier feature of two radians across each input that is no parameter and not periodic."""
     others = {*member_columns(problem), *problem.columns(problem.periodic)}
     axes = enumerate(problem.space.axes)
     return [FourierFeature(k, 2 / (a.high - a.low)) for k, a in axes if k not in others]
@@ -63,14 +64,14 @@ def open_run(
     trained: int = 0,
     draw: int = 0,
 ) -> Run:
-    """From random weights, or from an ``earlier`` network's in the fields' own units."""
+    """Start a run from random weights, or from an ``earlier`` network in the fields' own units."""
     theta = objective.initial(streams(seeds, WEIGHTS, draw))
     network = objective.network
     starts = {**objective.problem.unknowns, **unknowns}
     theta[:, network.size :] = objective.coefficients.raw(starts.values())
     if not isinstance(network, MultiFieldNetwork):
         return Run(objective, settings, seeds, theta)
-    offset, scale = (np.array(part) for part in objective.levels[:2])
+    offset, scale = (np.array(part) for part in objective.field_scales[:2])
     if earlier is not None:
         weights = network.adopt(*earlier, theta[0].double())
         theta[:, : network.size] = network.affine(weights, 1 / scale, -offset / scale)
@@ -79,16 +80,16 @@ def open_run(
     except NotFiniteError:
         if earlier is not None:
             raise
-    # A root or a logarithm of a field may need it to start close to its level.
+    # A root or logarithm of a field may fail far from its offset, so retry with tiny outputs.
     calm = np.full_like(scale, 0.01)
     theta = torch.stack([network.affine(row, calm, 0 * calm) for row in theta])
     return Run(objective, settings, seeds, theta, trained)
 
 
 def in_own_units(objective: Objective, theta: Tensor, tangent: Tensor | None = None) -> SlabNetwork:
-    """One member's built-in network, with the fields' levels folded into the last layers."""
+    """One seed's network, with the fields' offsets and scales folded into its last layers."""
     network = objective.built_in
-    offset, scale, _ = objective.levels
+    offset, scale, _ = objective.field_scales
     weights = network.affine(theta[: network.size], scale, offset)
     tangent = None if tangent is None else network.scaled_tangent(tangent, scale)
     return SlabNetwork(network.subnets, weights, tangent=tangent)

@@ -1,4 +1,4 @@
-"""The training loop for one network, or one per seed. It knows no equation by name."""
+"""The training loop for one network, or for one per seed."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from llhd.pinn.optim.base import Optimizer, State, Step
 from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.training.settings import Settings
 
-#: Until the solution has a shape, large residuals are no outliers.
+#: Robust weights start at this step. Before it, large residuals are not outliers.
 ROBUST_FROM = 35
 
 
@@ -29,12 +29,12 @@ class Progress(NamedTuple):
     good: Tensor
     #: The weights at the start of this stage, which fix the points of L-BFGS.
     anchor: Tensor
-    #: Per member: the step and the term at which the loss turned NaN, or −1.
+    #: Per seed: the step and the term at which the loss turned NaN, or −1.
     fault: Tensor
     state: State
     #: Each term's loss ``(steps, S, terms)``. Rows from ``step`` on are not yet valid.
     history: Tensor
-    #: What ``evidence.reweigh`` last gave.
+    #: The loss weights and weight decay of a problem with data, from ``evidence.reweigh``.
     weights: State
 
 
@@ -67,9 +67,9 @@ class Run:
                 f"{self.names[index]} is NaN or infinite before training; look for a division "
                 "by zero, or a root or logarithm of a negative number"
             )
-        scales = balanced(objective, theta, batch, settings.finds_scales)
+        scales = balanced(objective, theta, batch, settings.aided)
         objective = objective.weighted(scales=scales)
-        uneven = settings.robust and is_uneven(objective, theta, batch[0])
+        uneven = settings.aided and is_uneven(objective, theta, batch[0])
         self.objective = objective.weighted(uneven=uneven)
         fault = torch.full((len(seeds), 2), -1, device=theta.device)
         history = theta.new_zeros(settings.steps, len(seeds), len(self.names))
@@ -102,7 +102,7 @@ class Run:
                     batch = self.collocation.draw(now.step, now.theta, family)
                 elif batch is None:
                     batch = self._draw(start, now.anchor)
-                if self.objective.problem.data and self.settings.weighs_data:
+                if self.objective.problem.data and self.settings.aided:
                     now = self._reweighed(now, batch) if isinstance(stage, GaussNewton) else now
                 objective = self.objective.weighted(by_member=family.by_member)
                 if self.settings.holds_unknowns and now.step < evidence.LEAD_STEPS:
@@ -111,7 +111,7 @@ class Run:
                 theta = objective.clamped(theta)
                 losses = self.objective.term_losses(residuals, batch)
                 now.history[now.step] = losses
-                # One assignment, so that an interrupt never finds half a step.
+                # Swap the state in one assignment, so that an interrupt never sees half a step.
                 self.now = _guard(now, theta, losses)._replace(step=now.step + 1, state=state)
                 yield
             start += self.settings.stages[number].steps
@@ -120,7 +120,7 @@ class Run:
         self, objective: Objective, stage: Optimizer, batch: Batch, now: Progress, t: int
     ) -> Step:
         settings = self.settings
-        robust = settings.robust and settings.concentrate and isinstance(stage, GaussNewton)
+        robust = settings.aided and settings.concentrate and isinstance(stage, GaussNewton)
         if not robust or self.trained + now.step < ROBUST_FROM:
             return stage.step(objective, batch, now.theta, now.state, t)
         factors = robust_weights(objective, now.theta, batch)
@@ -153,33 +153,33 @@ class Run:
         return _guard(self.now, self.now.theta, losses)
 
     def equation_residuals(self, theta: Tensor, objective: Objective) -> list[tuple[float, float]]:
-        """Each member's root mean square on the last points used, and on fresh ones."""
+        """Each seed's RMS residual of the equation, on the last points used and on fresh ones."""
         training, fresh = (
             objective.plain(theta, 0, x).square().mean((1, 2)).sqrt().tolist()
             for x in (self.last_batch(objective)[0], self.collocation.fresh())
         )
         return list(zip(training, fresh, strict=True))
 
-    def fault(self, now: Progress, member: int) -> str | None:
-        """Why a member stopped, if its loss or its step turned NaN."""
-        step, index = now.fault[member].tolist()
+    def fault(self, now: Progress, s: int) -> str | None:
+        """Why seed ``s`` stopped, if its loss or its step turned NaN."""
+        step, index = now.fault[s].tolist()
         if step < 0:
             return None
-        cause = self.names[index] if index >= 0 else self._culprit(now.theta, step, member)
+        cause = self.names[index] if index >= 0 else self._culprit(now.theta, step, s)
         return f"{cause} turned NaN or infinite at step {step}"
 
-    def _culprit(self, theta: Tensor, step: int, member: int) -> str:
-        """The terms whose gradient is not finite, where their values still are."""
+    def _culprit(self, theta: Tensor, step: int, s: int) -> str:
+        """Name the terms whose values are finite but whose gradient is not."""
         found = {
             self.names[piece.term]
             for piece in self.objective.pieces(theta, self._draw(step, theta))
-            if not (piece.cotangent[member].sum() + piece.unknown[member].sum()).isfinite()
+            if not (piece.cotangent[s].sum() + piece.unknown[s].sum()).isfinite()
         }
         return f"the gradient of {' and '.join(sorted(found)) or 'the loss'}"
 
 
 def _guard(now: Progress, theta: Tensor, losses: Tensor) -> Progress:
-    """Move to ``theta``, except for members whose loss at ``now.theta`` or step is not finite."""
+    """Move to ``theta``, except for seeds whose loss at ``now.theta`` or step is not finite."""
     bad_terms = ~losses.isfinite()
     running = now.fault[:, :1] < 0
     bad_loss = bad_terms.any(1, keepdim=True)

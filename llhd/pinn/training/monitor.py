@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
@@ -10,13 +9,13 @@ from typing import NamedTuple, Protocol
 import torch
 from tqdm import tqdm
 
-from llhd._device.memory import is_host
+from llhd._device.budget import budget_for
 from llhd.pinn.solution import Solution
 
-#: Seconds between looks at the loss, which on a GPU stall the queue, and between checkpoints.
+#: Seconds between readings of the loss, which make a GPU wait, and between checkpoints.
 LOOK_EVERY = 0.25
 SAVE_EVERY = 5.0
-#: With no bar to draw, a GPU is only asked now and then whether every member has failed.
+#: Without a progress bar, a GPU is asked only this often whether every seed has failed.
 UNWATCHED_LOOK = 60.0
 
 
@@ -66,7 +65,7 @@ class Monitor:
         self.show = show
         self.callback = callback
         self.began = time.monotonic()
-        self.time_limit = time_limit or math.inf
+        self.deadline = self.began + time_limit if time_limit else None
 
     def follow(self, training: Training, total: int | None, save: Callable[[], None]) -> str | None:
         """Take the training's steps. If it is cut short, say by what."""
@@ -74,7 +73,9 @@ class Monitor:
         save()  # a path that cannot be written should fail now
         bar = tqdm(total=total, initial=training.step, disable=hide, desc="PINN", unit=" steps")
         looked = saved = time.monotonic()
-        look_every = LOOK_EVERY if not bar.disable or is_host(self.device) else UNWATCHED_LOOK
+        look_every = (
+            LOOK_EVERY if not bar.disable or budget_for(self.device).is_host else UNWATCHED_LOOK
+        )
         try:
             for _ in training.steps():
                 bar.update()
@@ -98,4 +99,5 @@ class Monitor:
         status = lambda: Status(training.step, training.loss(), seconds, training.snapshot)
         if self.callback is not None and self.callback(status()):
             return "the callback stopped training"
-        return "the time limit was reached" if seconds >= self.time_limit else None
+        is_late = self.deadline is not None and self.began + seconds >= self.deadline
+        return "the time limit was reached" if is_late else None

@@ -24,7 +24,7 @@ OVERFIT = 10
 
 
 class Outcome(NamedTuple):
-    """One member's training, as it ended."""
+    """The result of one seed's training."""
 
     seed: int
     network: torch.nn.Module
@@ -56,14 +56,14 @@ def _members(problem: Problem, estimate: ErrorEstimate, limit: float) -> MemberE
 
 
 def _within(problem: Problem, name: str, value: float) -> float:
-    """Rounding may have carried it just past a bound."""
+    """Clamp an unknown to its bounds, which rounding may have carried it just past."""
     low, high = bounds_of(problem.unknowns[name])
     return min(max(value, low), high)
 
 
 def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution:
     shares = {name: losses.cpu() for name, losses in outcome.history.items()}
-    is_sound = not (outcome.fault or outcome.estimate.doubts)
+    is_sound = not (outcome.fault or outcome.estimate.caveats)
     limit = _limit(settings, outcome.estimate) if is_sound else -1.0
     return Solution(
         problem,
@@ -97,7 +97,7 @@ def _of_training(settings: Settings, outcome: Outcome) -> Iterator[str]:
     training, fresh = outcome.residuals
     if outcome.fault:
         yield f"{outcome.fault}; training stopped with the last good weights"
-    yield from estimate.doubts
+    yield from estimate.caveats
     overfits = not outcome.fault and not fresh <= OVERFIT * training + 1e-12
     if overfits and not is_accurate(settings, estimate):
         yield (

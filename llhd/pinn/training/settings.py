@@ -22,7 +22,7 @@ from llhd.pinn.problem.unknowns import prior_of
 from llhd.space import Space
 
 _GAUSS_NEWTON = {"network": MLP(), "optimizer": GaussNewton(130), "n": 1597, "concentrate": 0.5}
-#: ``work`` is what a preset that adapts may spend, in the units of ``budget.step_cost``.
+#: ``work`` is what a preset that adapts may spend, in counted seconds: see ``tasks.Costs``.
 PRESETS: dict[str, dict[str, Any]] = {
     "default": _GAUSS_NEWTON | {"work": 220.0},
     "thorough": _GAUSS_NEWTON | {"work": 1400.0},
@@ -41,18 +41,19 @@ PRESETS: dict[str, dict[str, Any]] = {
         "concentrate": 0.0,
     },
 }
-#: What the presets that adapt start with in one input, where the usual size is far too slow.
+#: The first sizes of adaptive training in one input, where the usual ones are needlessly slow.
 ONE_INPUT = {"network": MLP(12, 3, sharpness=2.0), "n": 233}
-#: And for an inferred field. Weight decay keeps it smooth, and width evens out the seed's luck.
+#: The first sizes for an inferred field. A wide network makes it depend less on the seed.
 INFERRED_FIELD = {"network": MLP(24, 2, sharpness=1.5), "n": 987}
-#: A family varies slowly with its parameters, and a rough start takes long to smooth out.
+#: A family varies slowly with its parameters, so it starts from a smoother network.
 FAMILY = {"network": MLP(sharpness=2.0)}
-#: From so many inputs, a network starts wider and smoother, within so many weights. In ten inputs
-#: that gains over a digit.
+#: From this many inputs, the first network is wider and smoother, with at most this many weights.
+#: In ten inputs that gains over a digit.
 MANY_INPUTS = 7
 MOST_FIRST_WEIGHTS = 3000
-#: A layer sees only as many directions as it has units. From so many inputs those are too few, so
-#: each input also gets a slow sine and cosine, of which one unit can make any gentle sum of curves.
+#: A first layer sees only as many directions as it has units, which from this many inputs are too
+#: few. So each input gets a slow sine and cosine, from which one unit can form any smooth additive
+#: function.
 CURVED_INPUTS = 50
 CURVED = {"network": MLP(8, 2, sharpness=0.5), "n": 987}
 
@@ -66,22 +67,17 @@ class Settings(Sampling):
     preset: str = "default"
     #: The options that the user gave.
     given: tuple[str, ...] = ()
-    #: Whether the fields' scales and features are found, and terms of any size are balanced.
-    finds_scales: bool = True
-    #: Whether outliers and uneven coefficients get robust weights, and data those of their noise.
-    robust: bool = True
-    weighs_data: bool = True
     #: The work that may be spent, or 0 if the steps are fixed.
     work: float = 0.0
     #: More work for polishing, once training would have ended.
     further: float = 0.0
     tolerance: float | None = None
-    #: The input to march in, and whether one slab over all of it is ruled out.
+    #: The input to march in, and whether the user asked for at least two slabs.
     time: int | None = None
     forced: bool = False
     #: Whether each network is refined after training.
     refine: bool = False
-    #: Whether the unknowns stay at their starts while the data give the fields a shape.
+    #: Whether the unknowns stay at their starting values while the fields first fit the data.
     holds_unknowns: bool = False
 
     @property
@@ -89,13 +85,13 @@ class Settings(Sampling):
         return sum(stage.steps for stage in self.stages)
 
     def with_steps(self, steps: int) -> Settings:
-        """For one task of a budget. Steps that the user has fixed stay as they are."""
+        """These settings with another number of steps, unless the user has fixed the steps."""
         return replace(self, stages=(replace(self.stages[0], steps=steps),)) if self.work else self
 
     @property
     def own_network(self) -> bool:
         """Whether the network is the solver's to choose."""
-        return self.finds_scales and "network" not in self.given and self.preset != "cited"
+        return self.aided and "network" not in self.given and self.preset != "cited"
 
 
 def resolve(
@@ -135,7 +131,7 @@ def resolve(
     given_points = isinstance(design, torch.Tensor)
     redraw = not given_points if redraw is None else bool(redraw)
     if fold is None:
-        # Sobol points need no periodic integrand, and folding would only double its slope.
+        # Sobol points need no periodic integrand, and folding would only double its derivative.
         sobol = isinstance(design, str) and design == "sobol"
         gains = not given_points and not sobol
         fold = ["t"] if preset == "cited" and "t" in problem.space.names and gains else []

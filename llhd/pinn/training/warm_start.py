@@ -12,7 +12,7 @@ from torch import Tensor
 from llhd.pinn.nn.multi_field import MultiFieldNetwork
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.problem.problem import Problem
-from llhd.pinn.solution import Solution
+from llhd.pinn.solution import Solution, frozen_parameters
 from llhd.space import Log
 from llhd.warnings import ProblemWarning, warn
 
@@ -60,7 +60,7 @@ def choose_network(problem: Problem, network: Any, start: Solution | None) -> An
         return network
     module = copy.deepcopy(start.network)
     for name, parameter in module.named_parameters():
-        parameter.requires_grad_(name not in start._frozen)
+        parameter.requires_grad_(name not in frozen_parameters(start))
     return module
 
 

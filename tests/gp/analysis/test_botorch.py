@@ -6,15 +6,14 @@ import torch
 import llhd
 from llhd.gp import Emulator
 from llhd.gp.analysis import joint_posterior
-from llhd.gp.validation import cross_validation
 
 botorch = pytest.importorskip("botorch")
 SPACE = [(-5, 10), (0, 15)]
 
 
 @pytest.fixture(autouse=True)
-def one_fit(monkeypatch):
-    monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+def one_fit(budget):
+    budget(refit_runs=0)
 
 
 def branin(x):
@@ -46,9 +45,9 @@ def test_expected_improvement_finds_the_optimum(q, rounds):
 
 
 @pytest.mark.parametrize("windowed", [False, True])
-def test_the_posterior_is_that_of_a_dense_gp(windowed, monkeypatch):
+def test_the_posterior_is_that_of_a_dense_gp(windowed, monkeypatch, budget):
     if windowed:
-        monkeypatch.setattr(joint_posterior, "EXACT_STD", 10)
+        budget(exact_std_runs=10)
         monkeypatch.setattr(joint_posterior, "NEAREST", 20)
     gp = fitted(lambda x: branin(x) + 50, kernel="matern52", nugget=1e-6)
     x, covariance = llhd.sample("iid", 6, SPACE, seed=0), gp.layer.covariance

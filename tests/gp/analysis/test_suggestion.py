@@ -12,16 +12,14 @@ import llhd
 from llhd.experiments.functions import BOREHOLE_SPACE, borehole
 from llhd.gp import Emulator
 from llhd.gp.analysis import active_learning, candidates
-from llhd.gp.fitting import exact_fit, two_level_fit
-from llhd.gp.predictors import global_solve
-from llhd.gp.validation import cross_validation
+from llhd.gp.fitting import two_level_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 
 
 @pytest.fixture(autouse=True)
-def quick(monkeypatch):
-    monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+def quick(monkeypatch, budget):
+    budget(refit_runs=0)
     monkeypatch.setattr(candidates, "POOL", 8000)
     monkeypatch.setattr(candidates, "CELL", 600)
     monkeypatch.setattr(active_learning, "CELL", 600)
@@ -113,12 +111,12 @@ def test_a_finite_space_gives_each_point_that_is_left_once():
 
 
 @pytest.mark.parametrize("form", ["layered", "series", "constant"])
-def test_other_fits_suggest_too(form, monkeypatch):
+def test_other_fits_suggest_too(form, monkeypatch, budget):
     monkeypatch.setattr(active_learning, "KNOWN", 100)
     if form == "layered":
-        monkeypatch.setattr(exact_fit, "EXACT_MEAN", 200)
+        budget(exact_runs=200)
         monkeypatch.setattr(two_level_fit, "WINDOWS", (32, 64))
-        monkeypatch.setattr(global_solve, "MAX_CENTRES", 16)
+        budget(centres=16)
     times = {"layered": [1.0], "series": range(1, 21), "constant": [0.0]}[form]
     more = fitted(lambda x: peaks(x)[:, None] * x.new_tensor(times), 2, 300).suggest(20)
     assert more.unique(dim=0).shape == (20, 2)

@@ -12,7 +12,6 @@ from llhd.gp import Emulator
 from llhd.gp.fitting import exact_fit, shared_fit
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
-from llhd.gp.validation import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 PLAN, X = llhd.auto_design(150, 4, seed=0), llhd.sample("iid", 2000, 4, seed=1)
@@ -20,9 +19,9 @@ Y, TRUE = (SERIES["dose"](x, 70) for x in (PLAN.points(), X))
 
 
 @pytest.fixture(autouse=True)
-def one_fit(monkeypatch, request):
+def one_fit(budget, request):
     if "folds" not in request.node.name:
-        monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+        budget(refit_runs=0)
 
 
 def errors(gp, true):
@@ -50,7 +49,7 @@ def test_gaps_are_left_out_exactly():
     y[0, 35:], y[1, [33, 38]] = math.nan, math.nan
     covariance = Covariance(["matern32"], x.new_ones(1, 4), x.new_tensor([1e-6]))
     found = global_solve.exact(covariance, x, y, x.new_ones(40), 10, 30).expansion
-    for own, weights, level in zip(y, found.weights.T, found.level, strict=True):
+    for own, weights, level in zip(y, found.weights.T, found.constant, strict=True):
         kept = ~own.isnan()
         matrix = covariance.matrix(x[kept])[0] + 1e-6 * torch.eye(int(kept.sum()))
         dense = torch.linalg.solve(matrix, own[kept] - level)
@@ -81,7 +80,7 @@ def test_leaving_one_out_matches_a_dense_gp():
     k = int(gp.overall.group[9])
     matrix = gp.overall.covariance[k : k + 1].matrix(PLAN.points() - 0.5)[0] + 1e-4 * torch.eye(150)
     centre, spread, *_ = gp.transform.scalings[9]
-    level = gp.overall.expansions[k].level[int((gp.overall.group[:9] == k).sum())]
+    level = gp.overall.expansions[k].constant[int((gp.overall.group[:9] == k).sum())]
     y = gp.y[:, 9] - (centre + spread * level)
     expected = y[0] - matrix[0, 1:] @ torch.linalg.solve(matrix[1:, 1:], y[1:])
     assert gp.loo([0]).errors[0, 9] == pytest.approx(float(expected), rel=1e-5)
@@ -95,10 +94,10 @@ def test_noise_is_found_with_repeats_and_without():
         assert coverage(gp, noisy(TRUE)).mean() > 0.93 and errors(gp, TRUE).median() < 0.04
 
 
-def test_many_runs_take_a_global_layer(monkeypatch, tmp_path):
-    monkeypatch.setattr(exact_fit, "EXACT_MEAN", 200)
+def test_many_runs_take_a_global_layer(monkeypatch, budget, tmp_path):
+    budget(exact_runs=200)
     monkeypatch.setattr(shared_fit, "MAX_CHECKS", 150)
-    monkeypatch.setattr(global_solve, "MAX_CENTRES", 200)
+    budget(centres=200)
     x = llhd.sample("sobol", 512, 4, seed=0)
     gp = Emulator(4).fit(x, SERIES["dose"](x, 70))
     assert (errors(gp, TRUE) < 0.01 * TRUE.std(0)).all() and coverage(gp, TRUE).mean() > 0.9

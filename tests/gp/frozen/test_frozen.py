@@ -13,11 +13,10 @@ import torch
 from scipy import stats
 
 import llhd
+from llhd._device.budget import overriding
 from llhd._storage.archive import read_archive, write_archive
 from llhd.gp import Emulator, FrozenEmulator, NotFittedError, WindowGP
-from llhd.gp.fitting import exact_fit
 from llhd.gp.frozen import model as frozen_model
-from llhd.gp.predictors import global_solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MIXED = {
@@ -80,9 +79,7 @@ def case(name):
         gp = Emulator(3, "imq").fit(runs, f(runs))
     elif name == "two levels":
         runs = iid(1500, 3, 0)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(exact_fit, "EXACT_MEAN", 500)
-            patch.setattr(global_solve, "MAX_CENTRES", 256)
+        with overriding(exact_runs=500, centres=256):
             gp = Emulator(3, "matern52").fit(runs, f(runs))
     elif name == "windows":
         plan = llhd.repeated_design(1500, 3, window=100, seed=0)
@@ -171,10 +168,10 @@ def test_beyond_the_bounds_it_warns_and_widens(name, beyond):
 def test_gradients_are_those_of_its_values_and_near_the_models(name):
     gp, frozen, x, _ = case(name)
     x = x[:200].clone().requires_grad_()
-    slope = lambda values: torch.autograd.grad(values.sum(), x)[0]
-    found, expected = slope(frozen(x)), slope(gp.predict(x))
+    derivative = lambda values: torch.autograd.grad(values.sum(), x)[0]
+    found, expected = derivative(frozen(x)), derivative(gp.predict(x))
     assert (found - expected).norm() < 0.05 * expected.norm()
-    assert slope(frozen(x, True)[1]).isfinite().all()
+    assert derivative(frozen(x, True)[1]).isfinite().all()
     torch.testing.assert_close(frozen(x), frozen(x.detach()), rtol=1e-3, atol=1e-4)
     if name == "smooth":
         assert torch.autograd.gradcheck(

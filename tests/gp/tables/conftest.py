@@ -1,9 +1,7 @@
 import pytest
 
-from llhd.gp.validation import cross_validation
-
 
 @pytest.fixture(autouse=True)
-def one_fit(monkeypatch, request):
+def one_fit(budget, request):
     if "folds" not in request.node.name:
-        monkeypatch.setattr(cross_validation, "REFIT_RUNS", 0)
+        budget(refit_runs=0)

@@ -7,8 +7,6 @@ import torch
 
 import llhd
 from llhd.gp import Emulator
-from llhd.gp.fitting import exact_fit
-from llhd.gp.predictors import global_solve
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 QUERIES = np.random.default_rng(9).random((4000, 2))
@@ -78,9 +76,8 @@ def test_intervals_of_the_mean_response_count_the_hyperparameters():
     assert 0.92 < np.mean(held) < 0.999
 
 
-def test_uneven_noise_under_two_levels(monkeypatch):
-    monkeypatch.setattr(exact_fit, "EXACT_MEAN", 300)
-    monkeypatch.setattr(global_solve, "MAX_CENTRES", 128)
+def test_uneven_noise_under_two_levels(budget):
+    budget(exact_runs=300, centres=128)
     gp = Emulator(2, "rbf").fit(*runs(500, 3))
     assert 0.7 < np.median(noise_of(gp, QUERIES) / size(QUERIES)) < 1.5
 

@@ -13,11 +13,18 @@ from llhd.integration import tent
 from llhd.pinn import MLP, wave
 from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Objective
-from llhd.pinn.training.checkpoint import Saved, settings_for
+from llhd.pinn.training import old_checkpoints
+from llhd.pinn.training.checkpoint import Saved
 from llhd.pinn.training.settings import resolve
 
 #: A checkpoint of the first format names no preset.
-FIRST = Saved([0], {}, None, None, version=1)
+FIRST = Saved([0], {}, {}, None, None, version=1)
+
+
+def settings_for(problem, options, saved):
+    if saved is None:
+        return resolve(problem, **options)
+    return old_checkpoints.settings_for(problem, options, saved)
 
 
 def times_seen(design, steps, saved=None, **options):
@@ -104,7 +111,7 @@ def test_the_default_points_are_latin_lattices_that_hide_no_wave_for_long():
         {"design_options": {"criterion": "wd"}},
         {"design": llhd.lattice_design(256, 3, seed=0)},
         {"preset": "cited", "fold": []},
-        {"saved": Saved([0], {"preset": "default"}, None, None, version=2)},
+        {"saved": Saved([0], {"preset": "default"}, {}, None, None, version=2)},
     ],
 )
 def test_a_chosen_lattice_is_only_shifted_and_so_always_hides_the_same_waves(options):

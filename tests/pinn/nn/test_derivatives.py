@@ -87,14 +87,14 @@ def test_a_module_gives_what_the_fast_path_gives(activation):
 
 
 @pytest.mark.parametrize("n, keep", [(5, 2**24), (300, 2**24), (300, 0)])
-def test_every_form_of_the_normal_equations_gives_the_same_step(n, keep, monkeypatch):
+def test_every_form_of_the_normal_equations_gives_the_same_step(n, keep, monkeypatch, budget):
     points = llhd.sample("iid", n, BOX, seed=0)
     problem = Problem(
         BOX, lambda u, x, y: u.d("x", "x") - u.value**2, data=Data(points, points[:, 0])
     )
     objective, theta, batch = setup(problem, n=n)
     residuals, jacobian = linearise(objective, theta, batch)
-    monkeypatch.setattr(normal_equations, "KEEP", keep)
+    budget(jacobian_entries=keep)
     monkeypatch.setattr(normal_equations, "BLOCK", 16)
     monkeypatch.setattr(objective, "chunk", lambda *_: 64)
     system = normal_equations.NormalEquations(objective, theta, batch)

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from llhd.cli.files.readers.encodings import MAX_LINE, encoding_of, open_text
-from llhd.cli.files.sources import Row, Source, TableError, Words
+from llhd.cli.files.sources import EncodingError, Row, Source, TableError, Words
 
 #: A quoted text, a decimal that Fortran ran into the sign of the next, or any other word.
 WORD = re.compile(
@@ -72,9 +72,7 @@ def _spaced_rows(path: Path, encoding: str) -> Iterator[Row]:
             for number, line in enumerate(iter(partial(file.readline, MAX_LINE), ""), 1):
                 yield number, words(line)
         except UnicodeError:
-            raise TableError(
-                f"{path}, near row {number + 1}: it is not {encoding} text; give --encoding"
-            ) from None
+            raise _not_text(path, number, encoding) from None
 
 
 def _text_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
@@ -89,8 +87,14 @@ def _text_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
                 if spanned > 1 and any(c.count(delimiter) >= spanned > 2 for c in cells):
                     raise csv.Error("a quote is not closed")
                 yield number, cells
-        except (csv.Error, UnicodeError) as error:
-            cause = f"{error}; correct it or save the file as CSV again"
-            if isinstance(error, UnicodeError):
-                cause = f"it is not {encoding} text; give --encoding"
-            raise TableError(f"{path}, near row {number + 1}: {cause}") from None
+        except UnicodeError:
+            raise _not_text(path, number, encoding) from None
+        except csv.Error as error:
+            raise TableError(
+                f"{path}, near row {number + 1}: {error}; correct it or save the file as CSV again"
+            ) from None
+
+
+def _not_text(path: Path, rows_read: int, encoding: str) -> EncodingError:
+    place = f"{path}, in or after row {rows_read + 1}"
+    return EncodingError(f"{place}: it is not {encoding} text; give --encoding")

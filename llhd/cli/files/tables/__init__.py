@@ -14,7 +14,7 @@ import numpy as np
 from llhd._common import cells
 from llhd._storage.atomic import PathLike
 from llhd.cli.files import readers
-from llhd.cli.files.sources import MissingColumns, Numbers, Row, Source, TableError
+from llhd.cli.files.sources import EncodingError, MissingColumns, Numbers, Row, Source, TableError
 from llhd.cli.files.tables import comments, headers
 from llhd.cli.files.tables.body import Body, counts_rows
 from llhd.cli.files.tables.headers import Header, IsHeader
@@ -310,8 +310,12 @@ def _quickly(texts: Sequence[str], mark: str | None) -> np.ndarray:
 
 def _top(source: Source, count: int) -> list[Row]:
     rows: list[Row] = []
-    with contextlib.suppress(TableError):  # it comes back if this reading is the one
+    try:
         rows.extend(itertools.islice(source.rows(), count))
+    except EncodingError:
+        raise
+    except TableError:  # It comes back if this reading is the one that is chosen.
+        pass
     return rows
 
 

@@ -23,7 +23,7 @@ def vibration(u, x):
     return u.d("x", "x") + u.unknown("E") * u.value
 
 
-def doubted(problem, message, **options):
+def caveats_found(problem, message, **options):
     with pytest.warns(TrainingWarning, match=message):
         solution = solve(problem, seed=0, **options)
     assert not solution.converged
@@ -31,12 +31,12 @@ def doubted(problem, message, **options):
 
 
 def test_an_eigenproblem_without_a_normalisation():
-    doubted(Problem(ROD, vibration, [FIXED], unknowns={"E": 8}), "collapsed to zero.*Mean")
+    caveats_found(Problem(ROD, vibration, [FIXED], unknowns={"E": 8}), "collapsed to zero.*Mean")
 
 
 def test_zero_is_suspect_only_where_another_solution_may_exist():
     buckled = Problem(ROD, lambda u, x: u.d("x", "x") + 10.5 * torch.sin(u.value), [FIXED])
-    doubted(buckled, "collapsed to zero")
+    caveats_found(buckled, "collapsed to zero")
     straight = Problem(ROD, lambda u, x: u.d("x", "x") - u.value, [FIXED])
     at_rest = Problem(
         {"t": (0, 1)},
@@ -51,7 +51,9 @@ def test_zero_is_suspect_only_where_another_solution_may_exist():
     [Condition({"x": 0}, lambda u, x: u.value - 1), Condition("walls", lambda u, x: u.d("x") - x)],
 )
 def test_a_missing_condition(condition):
-    doubted(Problem(ROD, lambda u, x: u.d("x", "x") - 1, [condition]), "not unique: u", steps=30)
+    caveats_found(
+        Problem(ROD, lambda u, x: u.d("x", "x") - 1, [condition]), "not unique: u", steps=30
+    )
 
 
 def test_a_pressure_may_keep_its_free_level():
@@ -74,7 +76,7 @@ def test_an_eigenvalue_keeps_to_the_mode_that_it_starts_near(mode):
 
 def test_with_fixed_steps_a_strayed_eigenvalue_is_reported():
     problem = Problem(ROD, vibration, [FIXED, NORMALISED], unknowns={"E": 155})
-    doubted(problem, "E has left its start at 155.*near 157", steps=60)
+    caveats_found(problem, "E has left its start at 155.*near 157", steps=60)
 
 
 def test_a_mode_that_cannot_be_normalised_is_no_alternative():
@@ -95,7 +97,7 @@ def decay(rate, values, unknowns, **options):
 def test_clean_data_that_tell_only_a_sum():
     rate = lambda u: u.unknown("a") + u.unknown("b")
     problem = decay(rate, np.exp(-TIMES), {"a": 1, "b": 2})
-    solution = doubted(problem, "data do not determine [ab]", steps=60)
+    solution = caveats_found(problem, "data do not determine [ab]", steps=60)
     assert solution.standard_errors == {"a": math.inf, "b": math.inf}
     assert sum(solution.unknowns.values()) == pytest.approx(1, abs=1e-4)
 
@@ -103,9 +105,9 @@ def test_clean_data_that_tell_only_a_sum():
 @pytest.mark.slow
 def test_a_misfit_that_is_not_the_noise():
     rate, noise = lambda u: u.unknown("a"), np.random.default_rng(1).normal(0, 2e-3, len(TIMES))
-    doubted(decay(rate, 1 / (1 + TIMES / 4) ** 4 + noise, {"a": 2}), "smooth curve", steps=60)
+    caveats_found(decay(rate, 1 / (1 + TIMES / 4) ** 4 + noise, {"a": 2}), "smooth curve", steps=60)
     right = np.exp(-TIMES) + noise
-    doubted(decay(rate, right, {"a": 2}, noise=2e-4), "far above the noise", steps=60)
+    caveats_found(decay(rate, right, {"a": 2}, noise=2e-4), "far above the noise", steps=60)
     assert solve(decay(rate, right, {"a": 2}), seed=0, steps=60).converged
 
 
@@ -158,7 +160,7 @@ def test_diffusion_and_decay_are_not_told_apart_by_one_mode():
         unknowns={"D": 0.1, "k": 0.4},
         data=Data(points, np.exp(-2 * points[:, 1]) * np.sin(math.pi * points[:, 0])),
     )
-    doubted(rod, "data do not determine [Dk]")
+    caveats_found(rod, "data do not determine [Dk]")
 
 
 @pytest.mark.slow

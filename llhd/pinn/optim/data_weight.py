@@ -1,9 +1,8 @@
-"""Weights for data under an equation that fixes the fields, once the unknowns are given.
+"""The loss weight of data, when the equation determines the fields once the unknowns are given.
 
-Any give in such an equation lets noise bend the solution, which biases the unknowns and widens
-their errors. So the data are scaled down until it has none, and no further, or the network's own
-error would take their place. The give shows in the hat matrix H of the data: it is
-tr H − tr H², since a direction is then neither the data's alone nor the equation's.
+If the data weigh too much, noise pulls the fields off the equation, which biases the unknowns. If
+they weigh too little, the network's own error moves the unknowns. So their weight is lowered until
+the hat matrix H of the data is a projection, that is until tr H − tr H² is near 0.
 """
 
 from __future__ import annotations
@@ -16,18 +15,21 @@ from llhd.pinn.optim.normal_equations import NormalEquations
 from llhd.pinn.problem.problem import infers_a_field
 from llhd.pinn.problem.terms import DataTerm
 
-#: The data's strength is their factor as a share of the one that would balance them.
+#: The usual and the lowest weight of the data, relative to the weight that balances their gradient.
 USUAL = 1e-3
-WEAKEST = 1e-4
-#: It falls by this factor at a time, while the give is above this.
+LEAST = 1e-4
+#: The weight is divided by `PACE` at each update, while tr H − tr H² is above `SLACK`.
 PACE = 3.0
-GIVE = 0.03
+SLACK = 0.03
 
 
 def fixes_the_fields(
     objective: Objective, theta: Tensor, batch: Batch, even: list[Tensor]
 ) -> Tensor:
-    """``(S,)``: whether the data settle only a few numbers. ``even`` are balanced factors."""
+    """For each seed, whether the data's degrees of freedom, tr H, are about those of the unknowns.
+
+    ``even`` holds the loss factors that balance the terms.
+    """
     problem = objective.problem
     if infers_a_field(problem) or problem.space.d == 1:
         return torch.full_like(theta[:, 0], not infers_a_field(problem)).bool()
@@ -37,15 +39,18 @@ def fixes_the_fields(
     return leverage < len(problem.unknowns) + 1.5
 
 
-def next_strength(
-    objective: Objective, theta: Tensor, batch: Batch, strength: Tensor, harmless: Tensor
+def next_weight(
+    objective: Objective, theta: Tensor, batch: Batch, relative_weight: Tensor, harmless: Tensor
 ) -> Tensor:
-    """Down to ``harmless``, the data's loss stays far above the equation's."""
-    if (strength <= WEAKEST).all():
-        return strength
+    """The data's next relative weight.
+
+    At ``harmless``, their loss is still far above the equation's.
+    """
+    if (relative_weight <= LEAST).all():
+        return relative_weight
     leverage, square = _traces(objective, theta, batch)
-    wanted = torch.where(leverage - square > GIVE, WEAKEST, harmless.clamp(min=USUAL))
-    return wanted.clamp(strength / PACE, strength)
+    wanted = torch.where(leverage - square > SLACK, LEAST, harmless.clamp(min=USUAL))
+    return wanted.clamp(relative_weight / PACE, relative_weight)
 
 
 def _traces(objective: Objective, theta: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:

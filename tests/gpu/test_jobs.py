@@ -2,7 +2,6 @@
 
 import math
 import random
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,9 +11,9 @@ from scipy import stats
 
 import llhd
 from llhd import pinn
+from llhd._device.budget import overriding
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA
 from llhd.designs import METHODS
-from llhd.gp.validation import cross_validation
 from llhd.pinn import LBFGS, MLP, Adam, Condition, Data, GaussNewton, Problem, Solution
 
 
@@ -88,7 +87,7 @@ def tables(device, folder):
     gp = gp.load(folder / "e", device=device)
     found = [*gp.interval(x), *gp.freeze().interval(x), gp.sample(x, 2), gp.loo().rmse]
     x = np.repeat(cheap, 8, 0)
-    with mock.patch.object(cross_validation, "REFIT_RUNS", 0):
+    with overriding(refit_runs=0):
         gp.fit(x, 0.5 + wave(x) / 9 + 0.05 * x[:, 0] ** 2 * rng.normal(size=320))
     more = gp.suggest(2, where=lambda x: x[:, 0] < 0.5)
     return [*found, *gp.predict(x, True), gp.sensitivity(256).shapley, gp.suggest(2), more]
@@ -157,11 +156,14 @@ def shapes(device, folder):
 
 
 pytestmark = [
-    pytest.mark.slow,
     pytest.mark.parametrize(
         "job", [designs, emulator, answers, tables, calibration, network, shapes]
     ),
-    pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning"),
+    pytest.mark.filterwarnings(
+        "ignore::UserWarning",
+        "ignore::llhd.pinn.TrainingWarning",
+        "ignore::llhd.warnings.CalibrationWarning",
+    ),
 ]
 
 
@@ -184,10 +186,9 @@ def test_under_another_default_device_and_dtype(job, tmp_path):
     assert states() == before
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_agrees_with_the_cpu(job, tmp_path):
+@pytest.mark.slow
+def test_a_card_agrees_with_the_cpu(job, card, tmp_path):
     found = job("cuda", tmp_path)
     assert all(tensor.is_cuda for tensor in found)
-    torch.testing.assert_close(
-        found, job("cpu", tmp_path), rtol=1e-3, atol=1e-4, check_device=False
-    )
+    found = [tensor.cpu() for tensor in found]
+    torch.testing.assert_close(found, job("cpu", tmp_path), rtol=1e-3, atol=1e-4)

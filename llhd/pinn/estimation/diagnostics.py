@@ -1,4 +1,4 @@
-"""Ways in which a problem can be met closely, and its answer still mean nothing."""
+"""Diagnostics for small residuals with a meaningless answer: collapse, non-uniqueness, misfit."""
 
 from __future__ import annotations
 
@@ -21,23 +21,26 @@ from llhd.pinn.problem.terms import (
 )
 from llhd.pinn.problem.unknowns import prior_of
 
-#: A change is free if the correction's ridge, and not the problem, bears this share of its cost.
+#: A direction δ is undetermined if the ridge λ gives over this share of δᵀ(JᵀJ + λ)δ.
 FREE = 0.1
-#: And if it moves the fields this many times more for its cost than a random change does.
+#: It must also change the fields, per unit of residual, this many times more than a typical δ.
 AMPLIFIED = 3e3
-#: An unknown that is determined moves by less than this many times the misfit.
+#: A well-determined unknown is moved by less than this many times the relative residual.
 DRIFT = 30
-#: The points on which the freest change is sought, and the steps of the power method.
+#: The points and the iterations of the power method that finds the least determined direction.
 POINTS = 610
 ITERATIONS = 6
-#: A misfit under this share of the data's spread may be the error of whatever computed them.
+#: A misfit under this share of the data's spread is ignored: simulated data have such errors.
 NEGLIGIBLE = 1e-3
-#: A misfit may be this many times the noise that was given.
+#: A misfit above this many times the stated noise is reported.
 UNDERSTATED = 2
 
 
 def collapse(objective: Objective, theta: Tensor, is_free: bool) -> str | None:
-    """For fields of zero, which are right for a start at rest or a linear problem with no mode."""
+    """The caveat for a solution of zero, or None if zero is right.
+
+    Zero is right for a start at rest, and for a linear problem with a unique solution.
+    """
     problem = objective.problem
     if problem.data or not _is_met_by_zero(objective, theta):
         return None
@@ -56,10 +59,13 @@ def _is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
 
 
 def freedom(correction: Correction, x: Tensor) -> str | None:
-    """Whether the fields can change at no cost, by the power method on the linearised problem."""
+    """The caveat for a solution that is not unique, or None.
+
+    The power method finds the change δ of the weights that maximises ‖change of fields‖ / ‖Jδ‖.
+    """
     objective = correction.objective
     problem = correction.objective.problem
-    if problem.data:  # the network's smoothness is meant to fill what they leave open
+    if problem.data:  # with data, the network's smoothness is meant to settle what is undetermined
         return None
     if problem.unknowns and not _is_met_by_zero(objective, correction.theta):
         return None  # any mode of a repeated eigenvalue will do
@@ -68,14 +74,14 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
     effects = [correction.value_rows(x, _slopes(correction, x, field)) for field in fields]
     change = torch.ones_like(correction.change)[:, None]
     for _ in range(ITERATIONS):
-        pull = torch.stack([rows @ (rows.T @ change) for rows in effects]).sum(0)
-        change = correction.inverse(pull / pull.norm())
+        right_side = torch.stack([rows @ (rows.T @ change) for rows in effects]).sum(0)
+        change = correction.inverse(right_side / right_side.norm())
     sizes = torch.stack([(rows.T @ change).norm() for rows in effects])
     gain = sizes.norm() / (correction.lower.T @ change).norm()
     usual = torch.stack([rows.norm() for rows in effects]).norm() / correction.lower.norm()
     if not (gain > AMPLIFIED * usual and _ridge_share(correction, change[:, 0]) > FREE):
         return None
-    # A change that only hides between the correction's points shows on others.
+    # Check on fresh points, since a change may vanish at the correction's points alone.
     pieces = objective.pieces(correction.theta, correction.fresh_batch()[0])
     residuals = torch.cat([change.T @ correction.rows(piece)[0] for piece in pieces], 1)
     if not sizes.norm() > AMPLIFIED * usual * residuals.norm():
@@ -88,21 +94,26 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
 
 
 def free_unknowns(correction: Correction, misfit: float) -> list[str]:
-    """Those that nothing but the network's own error, of this ``misfit``, holds where they are."""
+    """The names of the unknowns that the problem does not determine.
+
+    ``misfit`` is the equation's relative residual, which bounds how far the others can drift.
+    """
     objective = correction.objective
     found = []
     for k, (name, start) in enumerate(objective.problem.unknowns.items()):
         if prior_of(start) is not None and objective.problem.data:
             continue
         place = correction.unknowns.start + k
-        pull = torch.zeros_like(correction.change)
-        pull[place] = 1
-        # The cheapest change that moves it, with the fields and the other unknowns following.
-        change = correction.inverse(pull[:, None])[:, 0]
+        right_side = torch.zeros_like(correction.change)
+        right_side[place] = 1
+        # A column of (JᵀJ + λ)⁻¹: the change that moves this unknown at the least cost in loss.
+        change = correction.inverse(right_side[:, None])[:, 0]
         cost = float(change[place])
         is_flat = math.sqrt(cost) * float(correction.lower[place].norm()) > AMPLIFIED
-        by_data = sum(float((change @ rows).square().mean()) for rows in correction.pulls.values())
-        # By Cauchy and Schwarz, the equation's residuals can have moved it by this share.
+        by_data = sum(
+            float((change @ rows).square().mean()) for rows in correction.noise_gradients.values()
+        )
+        # By Cauchy–Schwarz, the equation's residuals move the unknown by at most √(cost·loss).
         size = max(1.0, abs(float(correction.theta[0, objective.network.size + k])))
         drift = math.sqrt(cost * correction.physics) / size
         drifts = drift > (NEGLIGIBLE if is_flat else max(FREE, DRIFT * misfit))
@@ -118,26 +129,26 @@ def _ridge_share(correction: Correction, change: Tensor) -> float:
 
 
 def _fixed_fields(problem: Problem) -> list[int]:
-    """In a system, a field whose value nothing reads may keep a free level, as a pressure does."""
+    """Fields that must be unique. One read only through derivatives, like pressure, need not."""
     every = range(len(problem.fields))
     read = {field % len(every) for t in problem.terms for key, field in t.reads if not key}
     return [field for field in every if field in read] or list(every)
 
 
 def _slopes(correction: Correction, x: Tensor, field: int) -> Tensor:
-    """``(fields, n)``: a field's derivatives by the network's outputs, in shares of its scale."""
+    """The normalised derivatives ``(fields, n)`` of one field by the network's outputs."""
     objective = correction.objective
     raw = objective.network.forward(correction.theta, x[None], ((),))[0][0].permute(1, 2, 0)
     raw = raw.detach().clone().requires_grad_()
     values = objective.problem.transform(objective.in_units(raw)[0], x.unbind(1))
-    slopes = gradient(values[:, field], [raw])[0][0].T
-    return slopes / slopes.norm().clamp(min=1e-300)
+    partials = gradient(values[:, field], [raw])[0][0].T
+    return partials / partials.norm().clamp(min=1e-300)
 
 
 def lack_of_fit(
     objective: Objective, theta: Tensor, batch: Batch, errors: np.ndarray
 ) -> Iterator[str]:
-    """``errors`` has the root mean square that training has left in each field."""
+    """Caveats for data that disagree with the equation. ``errors`` has each field's RMS error."""
     problem = objective.problem
     for index, term in enumerate(problem.terms):
         if not isinstance(term, DataTerm):
@@ -153,7 +164,7 @@ def lack_of_fit(
                 error = errors[problem.fields.index(what)]
             else:
                 what = "its expression"
-                error = spread * max(errors / objective.levels.scale)
+                error = spread * max(errors / objective.field_scales.scale)
             floor = max(NEGLIGIBLE * spread, 3 * error)
             noise = None if term.noise is None else term.noise[column]
             if cause := _disagreement(unit, misfit, noise, floor):

@@ -1,0 +1,1 @@
+"""The main jobs on a device: beside its ceilings, the same machine's CPU, a peer and a target."""

@@ -1,0 +1,98 @@
+"""A job issues few operations to a GPU, and seldom makes the host wait for one."""
+
+import math
+
+import pytest
+import torch
+
+import llhd
+from llhd.pinn import MLP, Adam, Condition, GaussNewton, Problem, solve
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning")
+START = Condition({"t": 0}, lambda u, x, t: u.value - x)
+ADVECTION = Problem({"x": (0, 1), "t": (0, 1)}, lambda u, x, t: u.d("t") - u.d("x"), [START])
+WAITS = {
+    "tolist": lambda x: x.tolist(),
+    "cpu": lambda x: x.cpu(),
+    "float": lambda x: float(x[0, 0]),
+    "a mask": lambda x: x[x > 0],
+    "solve": lambda x: torch.linalg.solve(x, x),
+    "repeat_interleave": lambda x: torch.repeat_interleave(x[0].long()),
+    "an upload": lambda x: x.new_tensor([1, 2]),
+}
+
+
+@pytest.mark.parametrize("name", WAITS)
+def test_the_counter_sees_a_wait(card, name):
+    x = torch.eye(3, device="cuda")
+    with card.counting() as idle:
+        (x @ x + 1).sum()
+    with card.counting() as count:
+        WAITS[name](x)
+    assert (idle.operations, idle.waits) == (3, 0) and count.waits >= 1
+
+
+@pytest.fixture(scope="module", params=[4, pytest.param(8, marks=pytest.mark.slow)])
+def windows(request):
+    plan = llhd.repeated_design(2000, request.param, window=100, effort=1, seed=0)
+    y = plan.points().sum(1).sin()
+    y[::100] = math.nan
+    return llhd.gp.WindowGP(plan, "matern52", nugget=1e-6).fit(y)
+
+
+def test_a_large_prediction(windows, card):
+    gp = windows.to("cuda")
+    x = llhd.sample("iid", 10**5, gp.plan.d, seed=1, device="cuda")
+    gp.predict(x, True)
+    with card.counting() as count:
+        mean, _ = gp.predict(x, True)
+    assert count.operations <= 300 and count.waits <= 8
+    assert (mean - x.sum(1).sin()).abs().mean() < 0.05
+
+
+@pytest.fixture(scope="module", params=[False, True])
+def emulator(request):
+    plan = llhd.auto_design(320, 3, seed=0)
+    y = torch.sin(3 * plan.points().prod(1) + plan.points()[:, 0])
+    gp = llhd.gp.Emulator(3, "rbf").fit(plan, (2 + y) ** 3 if request.param else y - 0.5)
+    assert (gp.powers != (1,)) == request.param
+    return gp, gp.freeze()
+
+
+def test_predictions_of_an_emulator_and_its_frozen_form(emulator, card):
+    x = llhd.sample("iid", 10**4, 3, seed=1, device="cuda")
+    for model, operations, waits in zip(emulator, (250, 30), (8, 1), strict=True):
+        model.to("cuda").predict(x, True)
+        with card.counting() as count:
+            model.predict(x, True)
+        assert count.operations <= operations and count.waits <= waits
+
+
+def for_each_step(card, optimizer, **options):
+    options |= {"network": MLP(4, 1), "n": 34, "seed": 0, "device": "cuda"}
+    solve(ADVECTION, optimizer=optimizer(1), **options)
+    counts = []
+    for steps in (2, 12):
+        with card.counting() as count:
+            solve(ADVECTION, optimizer=optimizer(steps), **options)
+        counts.append(count)
+    few, more = counts
+    return (more.operations - few.operations) / 10, (more.waits - few.waits) / 10
+
+
+@pytest.mark.parametrize("design", ["llhd", "sobol"])
+def test_adam_steps_never_wait(design, card, monkeypatch):
+    monkeypatch.setattr("llhd.pinn.loss.collocation.PREFETCH_STEPS", 16)
+    assert for_each_step(card, Adam, design=design)[1] == 0
+
+
+def test_a_gauss_newton_step(card, monkeypatch):
+    monkeypatch.setattr("llhd.pinn.loss.collocation.PREFETCH_STEPS", 16)
+    operations, waits = for_each_step(card, GaussNewton)
+    assert operations <= 1700 and waits <= 8
+
+
+def test_a_gpus_larger_chunks_give_the_same_design(card):
+    expected = llhd.lattice_design(20_000, 3, seed=0)
+    found = llhd.lattice_design(20_000, 3, seed=0, device="cuda")
+    assert found.score("wd") == pytest.approx(expected.score("wd"), rel=0.02 * card.is_real)
