@@ -133,7 +133,7 @@ def integrate(
 
 
 def student(shifts: int, level: float = 0.95) -> float:
-    """The standard errors that an interval reaches."""
+    """The t quantile: the half-width of an interval from this many shifts, in standard errors."""
     from scipy.special import stdtrit
 
     return float(stdtrit(shifts - 1, (1 + level) / 2))
@@ -173,7 +173,7 @@ def rule(
     device: torch.device,
     extensions: int = 0,
 ) -> LatticeDesign:
-    """The random shifts carry the seed, so one lattice serves every call."""
+    """The lattice for integration. It is the same for every seed, which only sets the shifts."""
     if weights is None and criterion == "wd":
         # Equal weights would spend the lattice on interactions of very many inputs.
         weights = tuple(3 / (k + 1) for k in range(d))

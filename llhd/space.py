@@ -239,7 +239,7 @@ class Distribution:
         return self.law.ppf(u) if hasattr(self.law, "ppf") else self.law.icdf(u)
 
     def from_unit(self, u: torch.Tensor) -> torch.Tensor:
-        # At 0 a discrete law answers one below its support.
+        # At 0 a discrete distribution's ppf is one below its support, so clamp it.
         return u.new_tensor(np.maximum(self.quantile(u.cpu().numpy()), self.law.support()[0]))
 
     def to_unit(self, x: torch.Tensor) -> torch.Tensor:

@@ -8,7 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-#: What stands for a failed run, as a ``key``.
+#: Matches the cells that mark a failed run, after ``key`` has normalised them.
 _FAILURE = re.compile(
     r"""
     | [+-]?(?: [qs]?nan[qs]? (?:\(\w*\))? | inf | infinity | ∞ )
@@ -38,18 +38,18 @@ _FORMS = {
 
 
 def clean(cell: str) -> str:
-    """The text without stray spaces, invisible marks, or the quote that keeps it from a formula."""
+    """The text without stray spaces, invisible marks, or a leading quote that escapes a formula."""
     cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
 
 
 def spelling(name: str) -> str:
-    """What tells two names apart."""
+    """The name with its Unicode forms and its spacing normalised."""
     return " ".join(unicodedata.normalize("NFKC", clean(name)).split())
 
 
 def key(name: str) -> str:
-    """The name whatever its case."""
+    """The name normalised for comparison, ignoring case."""
     return spelling(name).casefold()
 
 
@@ -58,7 +58,7 @@ def _stem(name: str) -> str:
 
 
 def match(names: Sequence[str], header: Sequence[str]) -> list[int | None]:
-    """Each name's column. Case, and then a unit in brackets, count only where they must."""
+    """Each name's column. An exact match wins, then one in any case, then one without a unit."""
     found: list[int | None] = [None] * len(names)
     for form in (spelling, key, _stem):
         taken = set(found)
@@ -66,7 +66,7 @@ def match(names: Sequence[str], header: Sequence[str]) -> list[int | None]:
         for column, label in enumerate(header):
             if column not in taken:
                 columns.setdefault(form(label), []).append(column)
-        # A name may differ from its column in case, but it keeps a unit that it has.
+        # A column may add a unit to the name, but a name that has a unit must match it.
         open_names = {k: form(name) for k, name in enumerate(names) if found[k] is None}
         if form is _stem:
             open_names = {k: key(names[k]).replace("_", " ") for k in open_names}
@@ -84,7 +84,7 @@ def is_failure(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """NaN and infinity count, since they stand where numbers do."""
+    """Whether the cell is a number, NaN or infinity."""
     return bool(readings(cell)) or key(cell).lstrip("+-") in ("nan", "inf", "infinity")
 
 
@@ -117,7 +117,7 @@ def could_be_unit(cell: str) -> bool:
 
 
 def is_no_name(cell: str) -> bool:
-    """Whether the cell is what a row of units has in a column of names."""
+    """Whether the cell is a placeholder, such as "-" or "[unit]", and so names no input."""
     return bool(re.fullmatch(r"[-–—]*|units?:?|[\[(].*[\])]", key(cell)))
 
 

@@ -21,7 +21,7 @@ _NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|
 
 
 def raise_if_out_of_memory(error: BaseException) -> None:
-    """For a handler that would give an error another meaning, or go on in a slower way."""
+    """Re-raise an out-of-memory error, so that a broad handler does not mistake it for another."""
     if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
         raise error
     if isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)):
@@ -57,7 +57,7 @@ def as_positive(value: Any, name: str) -> float:
 
 
 def check_level(level: float) -> None:
-    """``level`` is the share that an interval holds."""
+    """Check that ``level``, the share that an interval holds, lies between 0 and 1."""
     if not as_positive(level, "level") < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
 

@@ -96,7 +96,7 @@ def named_entries(values: Any, names: Sequence[str]) -> Columns | None:
 
 
 def select(columns: Columns, names: Sequence[str], what: str) -> list[Any]:
-    """The columns with these names. Case and outer spaces count only where they must."""
+    """The columns with these names. If none matches exactly, case and outer spaces are ignored."""
     labels = []
     for name in names:
         alike = [name] if name in columns else [k for k in columns if _loose(k) == _loose(name)]
@@ -118,13 +118,13 @@ def select(columns: Columns, names: Sequence[str], what: str) -> list[Any]:
 
 
 def numbered_labels(values: Any) -> tuple[str, ...]:
-    """The columns' labels as text, if any of them is a number or another thing that is no name."""
+    """The columns' labels as text if any is not a string, and else an empty tuple."""
     labels = list(named_columns(values, "x") or ())
     return () if all(isinstance(label, str) for label in labels) else tuple(map(str, labels))
 
 
 def relabelled(values: Any, labels: Sequence[str], names: Sequence[str], what: str) -> Any:
-    """Columns, or one row's entries, that have these ``labels`` get the ``names``."""
+    """Rename the columns, or one row's entries, from these ``labels`` to the ``names``."""
     if index_of(values) is not None:
         found = {str(label): column for label, column in values.items()}
     else:

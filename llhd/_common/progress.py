@@ -6,6 +6,6 @@ from tqdm import tqdm
 
 
 def progress_bar(text: str, steps: int, show: bool | None) -> tqdm:
-    """Unless told, it shows on a terminal alone, and only once the work has lasted a while."""
+    """A progress bar. By default it shows only on a terminal, and after a second."""
     hide = None if show is None else not show
     return tqdm(total=steps, desc=text, disable=hide, delay=0 if show else 1, leave=False)

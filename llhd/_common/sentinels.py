@@ -13,12 +13,12 @@ MIN_RESULTS = 5
 
 
 def is_mark(values: np.ndarray, mark: float) -> np.ndarray:
-    """In float32 1e30 becomes 1.00000002e30, and a large mark is seldom typed whole."""
+    """Which values equal the mark, within float32's rounding or a large mark's shortening."""
     return np.abs(values / 2 - mark / 2) <= (5e-7 if abs(mark) >= 1e9 else 3e-8) * abs(mark)
 
 
 def sentinels(values: np.ndarray) -> list[float]:
-    """The customary marks that stand apart from the other values."""
+    """The customary failure marks, such as -9999, that lie far from the other values."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if len(distinct) <= MIN_RESULTS:
         return []
@@ -55,10 +55,10 @@ def suspects(values: np.ndarray) -> list[float]:
         return []
     for ordered, count in ((distinct, counts[0]), (distinct[::-1], counts[-1])):
         gap = abs(ordered[1] - ordered[0])
-        # -1 stands apart from positive results, however widely they spread.
+        # -1 is far from positive results if it is far from the smallest few of them.
         reach = MIN_RESULTS if ordered[0] == -1 and distinct[1] >= 0 else -1
         is_far = gap > (1 if reach > 0 else 3) * abs(ordered[reach] - ordered[1])
-        # Replicates repeat every value alike.
+        # With replicates every value repeats, so a mark must repeat more often than is usual.
         if is_far and count > np.median(counts):
             found.append(float(ordered[0]))
     return found

@@ -19,9 +19,10 @@ NEAR = 0.02
 
 
 class Family(ABC):
-    #: The factor on distances that puts it in base 2, where the exponential is fastest.
+    #: The factor on distances that turns exp into exp2, which is the fastest exponential.
     stretch = 1.0
-    #: Of the squared distance: above 0 for a root, and short of denormal results.
+    #: The clamp on squared distances. It keeps a root's argument above 0 and avoids denormal
+    #: results.
     limits = (0.0, 1e30)
     #: Whether the Numba and Triton kernels know it. Else tensor operations serve.
     fused = False
@@ -38,7 +39,7 @@ class Family(ABC):
         return self.profile(square)
 
     def profile_and_derivative_(self, square: Tensor) -> tuple[Tensor, Tensor]:
-        """With its derivative by ``square``, which may be overwritten."""
+        """The correlation and its derivative by ``square``, which may be overwritten."""
         with torch.enable_grad():
             value = self.profile(square.requires_grad_())
             return value.detach(), torch.autograd.grad(value.sum(), square)[0]
@@ -65,7 +66,10 @@ class RBF(Family):
 
 
 class InverseMultiquadric(Family):
-    """It is smooth, and forgives nearby poles."""
+    """1/√(1 + r²).
+
+    It is smooth, and suits functions with a nearby pole better than the RBF does.
+    """
 
     fused = True
 
@@ -109,7 +113,7 @@ class Matern(Family):
         return kernels.MaternKernel(nu=self.nu, **options)
 
     def profile_(self, square: Tensor) -> Tensor:
-        # Minus the distance. x·rsqrt(x) is twice as fast as sqrt(x).
+        # `spare` becomes minus the distance, as x·rsqrt(x), which is twice as fast as sqrt(x).
         spare = torch.rsqrt(square.clamp_(*self.limits))
         torch.addcmul(square.new_zeros(()), square, spare, value=-1, out=spare)
         if self.nu == 0.5:
@@ -138,10 +142,10 @@ FAMILIES: dict[str, Family] = {
     "matern12": Matern(0.5),
     "imq": InverseMultiquadric(),
 }
-#: Those that windows on a lattice can take, by their Matérn ν.
+#: The families that lattice windows support, by their Matérn ν.
 BY_SMOOTHNESS = {math.inf: "rbf", 2.5: "matern52", 1.5: "matern32", 0.5: "matern12"}
 
 
 def code_of(family: str) -> int:
-    """The number by which a fused kernel knows it."""
+    """The number that identifies a family in the fused kernels."""
     return list(FAMILIES).index(family)

@@ -10,16 +10,16 @@ from llhd._ops.families import FAMILIES
 
 
 def stretch(family: str, lengthscale: Tensor) -> Tensor:
-    """The factor on each input. The map is its own inverse."""
+    """The factors on the inputs for these length scales, or the length scales for such factors."""
     return FAMILIES[family].stretch / lengthscale
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """``(…, n, m)`` between points ``(…, n, d)`` and ``(…, m, d)``, by one matrix product."""
     same = a is b
-    # From a point among them, so that the squares cancel as little as they can.
+    # Shift the origin into the points, to limit cancellation in ‖a‖² − 2a·b + ‖b‖².
     some = b[..., :32, :].detach()
-    origin = some.sum(-2, keepdim=True) / some.shape[-2]  # ONNX would take the name "mean" for it
+    origin = some.sum(-2, keepdim=True) / some.shape[-2]  # mean() would get a clashing name in ONNX
     a = a - origin
     b = b - origin
     left, right = (x.square().sum(-1, keepdim=True) for x in (a, b))

@@ -18,7 +18,7 @@ LN2 = tl.constexpr(families.LN2)
 
 
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Triton launches on the current GPU, whichever holds the tensors. Its interpreter has none."""
+    """Make the tensors' GPU the current one, since Triton launches there."""
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 

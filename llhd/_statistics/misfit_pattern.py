@@ -8,15 +8,15 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-#: The most measurements that are tested, and the made-up signs that they are tested against.
+#: The most measurements that are tested, and the number of bootstrap draws.
 TESTED = 1000
 SIGNS = 2000
 
 
 def shared_by_neighbours(unit: np.ndarray, misfit: np.ndarray) -> float:
-    """The size of what neighbours share, or 0 if misfits with random signs may share as much.
+    """The root of the misfit's covariance between neighbours, or 0 if that is not significant.
 
-    It is Moran's test, under a wild bootstrap, which noise of any size and tail passes.
+    It is Moran's test with a wild bootstrap, which is valid for noise of any variance and tails.
     """
     rng = np.random.default_rng(0)
     rows = rng.permutation(len(misfit))[:TESTED]

@@ -23,7 +23,7 @@ UNBOUNDED = (-math.inf, math.inf)
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Either even over an ``axis``, or with these ``quantiles`` at ``SCORES``."""
+    """Uniform over an ``axis``, or else the distribution with these ``quantiles`` at ``SCORES``."""
 
     axis: Range | Choice | None
     quantiles: Tensor | None
@@ -100,7 +100,10 @@ def limits_of(axis: Axis) -> tuple[float, float]:
 
 
 class _Law(NamedTuple):
-    """SciPy's functions. Those of the upper tail keep their digits there."""
+    """A distribution's functions, as SciPy names them.
+
+    ``sf`` and ``isf`` are exact in the upper tail.
+    """
 
     cdf: Callable[[Any], Any]
     sf: Callable[[Any], Any]
@@ -118,7 +121,7 @@ def _scipy_law(law: Any) -> _Law:
 
 
 def _torch_law(law: Any, name: str) -> _Law:
-    """Its density is integrated, since many of torch's distributions have no quantiles."""
+    """Tabulate a torch distribution by integrating its density, since many have no quantiles."""
     if law.event_shape or law.batch_shape.numel() != 1 or law.support.is_discrete:
         raise ValueError(
             f"the prior of {name} must be a continuous distribution of one number; for whole "
@@ -175,7 +178,7 @@ def _tabulated(law: _Law, name: str, limits: tuple[float, float]) -> Prior:
     tail = mass * ndtr(SCORES[SCORES <= 0])
     with np.errstate(all="ignore"):
         quantiles = np.r_[law.ppf(below + tail), law.isf(above + tail[-2::-1])].clip(low, high)
-    known = np.isfinite(quantiles)  # many laws give up in their far tails
+    known = np.isfinite(quantiles)  # many quantile functions fail in the far tails
     quantiles = np.maximum.accumulate(np.interp(SCORES, SCORES[known], quantiles[known]))
     cut = below > 1e-6, above > 1e-6
     return Prior(None, torch.from_numpy(quantiles), low, high, law.discrete, cut)

@@ -23,7 +23,7 @@ class Surrogate(ABC):
     device: torch.device
     #: The inputs that a measurement must give, unless they have a prior.
     coordinates: tuple[str, ...] = ()
-    #: The std of the logarithm of its true error over the stated one. It is 0 for an exact model.
+    #: The prior std of log(true error / stated error). It is 0 for an exact model.
     error_spread: float = 0.0
     #: The number of errors that their correlation was estimated from.
     errors_seen: float = math.inf
@@ -49,7 +49,7 @@ class Surrogate(ABC):
         raise NotImplementedError("an exact model has no error")
 
     def check_settings(self, points: Tensor) -> None:
-        """Refuse points ``(r, d)`` whose controlled inputs it has no value for."""
+        """Raise if the model has no value at the controlled inputs of these points ``(r, d)``."""
         return None
 
     def outside(self, points: Tensor) -> Tensor:
@@ -61,9 +61,11 @@ class Surrogate(ABC):
         return None
 
     def for_many(self, queries: int, outputs: Tensor, noise: Tensor) -> Surrogate:
-        """A faster form for about so many, if it is as good beside the measurements' ``noise``.
+        """A surrogate for about this many queries: a faster one, if its error is small beside
+        ``noise``.
 
-        That is 0 where it is not known. ``outputs`` has the number of each one's output.
+        ``noise`` has each measurement's std, or 0 if unknown, and ``outputs`` the number of its
+        output.
         """
         return self
 
@@ -75,5 +77,5 @@ def surrogate_of(model: Any) -> Surrogate | None:
 
 
 def smooth_correlation(scaled: Tensor, others: Tensor) -> Tensor:
-    """Gaussian, between points in units of the correlation lengths and the rows ``others``."""
+    """Gaussian correlations between points, scaled by their lengths, and their rows ``others``."""
     return (-0.5 * torch.cdist(scaled, scaled[others]).square()).exp()

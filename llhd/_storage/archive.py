@@ -116,8 +116,8 @@ def read_archive(
 def _arrays(archive: zipfile.ZipFile) -> dict[str, torch.Tensor]:
     arrays = {}
     for info in archive.infolist():
-        # The directory has no checksum. A wrong length in it turns later entries into a comment,
-        # and a wrong name shows when the member is opened.
+        # The directory has no checksum. A wrong length in it makes later entries read as a comment.
+        # A wrong name is caught when the entry is opened.
         if info.comment or b"PK\x01\x02" in info.extra:
             raise zipfile.BadZipFile("an entry has swallowed the next")
         with archive.open(info) as member:

@@ -1,7 +1,7 @@
-"""The names in pickles that were written attribute by attribute, before pickles had a version.
+"""The class names in pickles from before pickles had a version.
 
-Inner classes load as inert records, from which a model or a solution is built anew. So today's
-classes owe nothing to them.
+Inner classes load as inert records, from which a model or a solution is rebuilt. So today's classes
+are free to change.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ MODULES = {
     "llhd.pinn": "branches charts checkpoint conditions geometry lenses locus network opaque "
     "optimizers patches problem selection shapes terms workspace",
 }
-#: Those that live on, beside what the packages export.
+#: The old classes and functions that still exist but are not exported, with their modules.
 MOVED = {
     "BotorchModel": "llhd.gp.analysis.botorch_model",
     "Combined": "llhd.pinn.geometry.shapes",
@@ -46,7 +46,10 @@ class OldObject:
 
 
 def keep_old_names(package: str) -> None:
-    """Call it once the package is imported, since some old modules are now its sub-packages."""
+    """Register a package's old module names.
+
+    Call it after the import, as some are now sub-packages.
+    """
     for old in MODULES[package].split():
         module = sys.modules.setdefault(f"{package}.{old}", ModuleType(f"{package}.{old}"))
         vars(module)["__getattr__"] = partial(_look_up, sys.modules[package])

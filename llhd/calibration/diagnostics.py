@@ -1,4 +1,4 @@
-"""Reasons not to take a posterior at its word."""
+"""The checks on a posterior, and the warnings that they give."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from llhd.calibration.sampling.smc import Draws
 
 #: With fewer effective draws than this, the ends of an interval are not known.
 FEWEST_DRAWS = 400
-#: A parameter is not determined if the data have told less of it than so many nats, or if this
-#: share of its prior variance lies in directions of which they tell less than the prior does.
+#: A parameter is undetermined if its KL divergence from the prior is under `LITTLE` nats, or if
+#: over `FREE_SHARE` of its prior variance lies in directions where the prior outweighs the data.
 LITTLE = 0.1
 FREE_SHARE = 0.15
-#: The share of the draws within a quarter of a std of a bound. A normal that peaks there has 12%.
-#: Less counts where the model's range has cut off the prior.
+#: A posterior presses on a bound if this share of it lies within a quarter std. A normal that peaks
+#: there has 12%. The limit is lower where the model's range has cut the prior.
 PRESSING = 0.1
 PRESSING_ON_CUT = 0.04
 #: The mean normal score from which the data contradict the prior.
@@ -33,7 +33,7 @@ FAR = 3.5
 #: The share of the draws that may be extrapolations, and of the proposals that may fail.
 OUTSIDE = 0.1
 FAILING = 0.02
-#: The chance below which a misfit is not put down to noise.
+#: The significance level of the χ² test of the fit.
 UNLIKELY = 1e-3
 
 
@@ -43,7 +43,7 @@ def unconverged(statement: Statement, draws: Draws) -> list[str]:
 
 
 def complaints(likelihood: Likelihood, draws: Draws, scores: Tensor) -> Iterator[str]:
-    """``scores`` are the draws, in a random order."""
+    """The text of each warning. ``scores`` are the draws, in a random order."""
     statement = likelihood.statement
     if names := unconverged(statement, draws):
         yield (
@@ -95,7 +95,7 @@ def _at_an_end(name: str, prior: Prior, scores: Tensor, is_noise: bool) -> Itera
         ends = ends.log()
     shares = ((values[:, None] - ends).abs() < values.std() / 4).double().mean(0).tolist()
     for side, end in enumerate((prior.low, prior.high)):
-        if is_noise and not side:  # exact data are no fault
+        if is_noise and not side:  # a noise near zero only means exact data
             continue
         if shares[side] > (PRESSING_ON_CUT if prior.cut[side] else PRESSING):
             yield (
@@ -118,13 +118,16 @@ def _undetermined(likelihood: Likelihood, scores: Tensor) -> list[str]:
 
 
 def _information(quantiles: np.ndarray) -> float:
-    """The divergence from the prior, under which they would be even."""
+    """The KL divergence from the prior, given the draws' prior quantiles."""
     shares = np.histogram(quantiles, 12, (0, 1))[0] / len(quantiles)
     return math.log(12) - float(stats.entropy(shares))
 
 
 def _free_shares(likelihood: Likelihood, scores: Tensor) -> list[float]:
-    """Of each parameter's prior variance, by Fisher's information at some draws. It sees ridges."""
+    """The share of each parameter's prior variance in directions that the data do not constrain.
+
+    Those come from Fisher's information at some draws, which finds ridges that marginals hide.
+    """
     statement = likelihood.statement
     count = len(statement.parameters)
     smooth = [not statement.priors[name].discrete for name in statement.parameters]
@@ -149,7 +152,7 @@ def _free_shares(likelihood: Likelihood, scores: Tensor) -> list[float]:
 def _lack_of_fit(likelihood: Likelihood, scores: Tensor) -> Iterator[str]:
     statement = likelihood.statement
     found = statement.measurements
-    # An error far above the stated one counts as a misfit too.
+    # Add the scores of a model error above its stated size, which is a misfit too.
     latent = scores[:, len(statement.priors) :]
     squares = likelihood.squares_and_volume(scores)[0] + latent.clamp(min=0).square().sum(1)
     freedom = len(found.values) + latent.shape[1]
@@ -171,7 +174,7 @@ def _lack_of_fit(likelihood: Likelihood, scores: Tensor) -> Iterator[str]:
 
 
 def _patterned(statement: Statement, misfit: Misfit) -> list[str]:
-    """The outputs whose inferred noise has taken up a fault of the model."""
+    """The outputs whose residuals are smooth, so that their inferred noise hides a model error."""
     found = statement.measurements
     if not statement.noise.names:
         return []

@@ -36,7 +36,7 @@ def suggest(forward: ForwardModel, parameters: Tensor, n: int, seed: int) -> Any
 
 
 def _far_apart(points: Tensor, n: int) -> list[int]:
-    """By their ranks, so that neither units nor tails count."""
+    """Farthest-point sampling in the points' ranks, so that neither units nor tails matter."""
     ranks = points.argsort(0).argsort(0).double() * (points.std(0) > 0)
     picks = [int((ranks - ranks.mean(0)).norm(dim=1).argmin())]
     gaps = torch.full_like(ranks[:, 0], torch.inf)

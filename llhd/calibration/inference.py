@@ -98,7 +98,7 @@ def calibrate(
     )
     for complaint in verdict.warnings:
         warn(complaint, CalibrationWarning)
-    # Each particle's draws together, so that any long stretch is a chain.
+    # Order the draws by particle, so that a long stretch of them resembles a chain.
     scores = found.scores.transpose(0, 1).flatten(0, 1)
     return Posterior(Record.of(statement, statement.values(scores), verdict), statement.forward)
 

@@ -18,7 +18,7 @@ class Misfit(NamedTuple):
 
     residuals: Tensor
     noise: Tensor
-    #: The surrogate's, unless it is exact.
+    #: The std of the surrogate's error, or None for an exact model.
     error: Tensor | None
 
     @property
@@ -27,14 +27,14 @@ class Misfit(NamedTuple):
 
 
 def misfit_at(statement: Statement, values: Tensor) -> Misfit:
-    """For the parameters and any sizes of the noise, with the error as the surrogate states it."""
+    """The misfit at these parameters and noise sizes, with the surrogate's stated error."""
     count = len(statement.parameters)
     measured = statement.measurements.values
     mean, error = statement.forward.measured(values[:, :count], statement.measurements)
     if statement.noise.lognormal:
         measured = measured.log()
         mean, error = _logarithm(mean, error)
-    # Exact data would drive an inferred noise down to where rounding makes the likelihood rough.
+    # Keep the noise above rounding, or exact data would drive it to where the likelihood is rough.
     shares = torch.full_like(measured, 1e-14).where(statement.noise.group < 0, 1e-10)
     rounding = shares * measured.abs().max() + 1e-150
     return Misfit(measured - mean, statement.noise.stds(values[:, count:]).maximum(rounding), error)
@@ -54,7 +54,7 @@ class Likelihood:
         return misfit_at(self.statement, self.statement.values(scores))
 
     def __call__(self, scores: Tensor, floor: float = 0.0) -> Tensor:
-        """Its logarithm. An inferred noise is at least ``floor`` times the misfit of the prior."""
+        """The log likelihood. ``floor`` times the prior misfit is added to any inferred noise."""
         chunks = self.statement.forward.chunks(scores)
         parts = (self.squares_and_volume(chunk, floor) for chunk in chunks)
         found = torch.cat([-0.5 * (squares + volume) for squares, volume in parts])
@@ -62,7 +62,9 @@ class Likelihood:
 
     @cached_property
     def _prior_misfit(self) -> Tensor:
-        """``(M,)``: its usual size in each group with an inferred noise, and 0 elsewhere."""
+        """``(M,)``: twice the median RMS misfit under the prior where noise is inferred, and else
+        0.
+        """
         group = self.statement.noise.group
         scores = np.random.default_rng(0).standard_normal((64, len(self.bounded)))
         residuals = self.misfit(torch.from_numpy(scores).to(group.device)).residuals
@@ -83,7 +85,10 @@ class Likelihood:
 
 
 def _logarithm(mean: Tensor, error: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """A mean that is 0 or less within its error stands for a small value, with a large error."""
+    """The log of the mean, and its std.
+
+    A mean near or below 0 is first made positive by its error.
+    """
     if error is None:
         return mean.log(), None
     positive = (mean + mean.hypot(error)) / 2

@@ -1,13 +1,11 @@
 """The surrogate's error as a part of the measurements' covariance.
 
-That covariance is N + s²·D·F·Fᵀ·D + (ρ + u)·D². N has the noise, and D the surrogate's stds at
-these parameters. Their correlation is F·Fᵀ + ρ·I, so that Woodbury's identity makes the cost linear
-in the data. The factors s and u are sampled too, since a stated error is itself an estimate.
+That covariance is N + s²·D·F·Fᵀ·D + (ρ + u)·D². N has the noise variances, and D the surrogate's
+stds at these parameters. Their correlation is F·Fᵀ + ρ·I, so Woodbury's identity makes the cost
+linear in the data. The factors s and u are sampled too, since a stated error is an estimate.
 
-A Gaussian's determinant would read a close fit as evidence that the error is small, and draw the
-posterior onto the runs. But an error that looks like a change of the parameters leaves no misfit.
-So the determinant counts in full only in as many directions as there are parameters. In the others
-it just takes back what a larger variance gains from the noise.
+The full log determinant would reward parameters near the runs, where D is small, and pull the
+posterior there. So it is reduced in all but p directions, for p parameters: see ``_discount``.
 """
 
 from __future__ import annotations
@@ -23,17 +21,18 @@ ANCHORS = 1024
 #: The median of u, which covers what F has missed, and the std of its logarithm.
 UNSEEN = 0.005
 UNSEEN_SPREAD = 3.0
-#: A direction is left out while it adds less than this share to the variance.
+#: A column of F is dropped while it adds under this share to the variance.
 NEGLIGIBLE = 0.01
-#: The scores of s and u, which follow those of the parameters.
+#: The number of further coordinates, the normal scores of s and u, after the parameters'.
 LATENT = 2
 
 
 class ModelError:
     def __init__(self, statement: Statement, usual_noise: Tensor | None) -> None:
-        """An inferred noise needs a ``usual_noise`` ``(1, M)``, or there is no discount.
+        """With an inferred noise, the determinant is discounted at ``usual_noise`` ``(1, M)``, if
+        given.
 
-        Were the discount made at the sampled noise, that would gain by vanishing.
+        A discount at the sampled noise would grow as that noise shrinks, and drive it to zero.
         """
         self.factor, self.independent = _low_rank(statement)
         self.spread = statement.surrogate.error_spread
@@ -45,7 +44,7 @@ class ModelError:
     def squares_and_volume(
         self, residuals: Tensor, noise: Tensor, error: Tensor, latent: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """rᵀC⁻¹r, and what stands for log det C. The first three arguments are ``(n, M)``."""
+        """rᵀC⁻¹r and the discounted log det C. The first three arguments are ``(n, M)``."""
         size = (self.spread * latent[:, :1]).exp()
         unseen = UNSEEN * (UNSEEN_SPREAD * latent[:, 1:]).exp()
         of_error = error.square()
@@ -69,7 +68,10 @@ class ModelError:
         return squares - explained, volume
 
     def _discount(self, lower: Tensor) -> Tensor:
-        """Where the error has x times the noise's variance: from log(1 + x) down to x / (1 + x)."""
+        """What is subtracted from log det C: (1 − p/γ)·Σ[log(1 + x) − x/(1 + x)], if γ > p.
+
+        The x are the eigenvalues of the error's covariance over the noise's, and γ = Σ x/(1 + x).
+        """
         identity = lower.new_ones(lower.shape[1]).diag()
         inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
         directions = len(identity) - inverse.square().sum((1, 2))
@@ -90,7 +92,7 @@ def _log_determinant(lower: Tensor) -> Tensor:
 
 
 def _low_rank(statement: Statement) -> tuple[Tensor, float]:
-    """F and ρ. With ρ the first eigenvalue left out, they understate the error in no direction."""
+    """F and ρ. ρ is the first dropped eigenvalue, so no direction's variance is understated."""
     found = statement.measurements
     forward = statement.forward
     count = len(found.values)
@@ -99,14 +101,14 @@ def _low_rank(statement: Statement) -> tuple[Tensor, float]:
     anchors = torch.arange(0, count, -(-count // ANCHORS), device=points.device)
     columns = statement.surrogate.error_correlation(points, found.output, found.row, anchors)
     values, vectors = torch.linalg.eigh(columns[anchors])
-    # What the errors share grows with their number, and what they do not share stays.
+    # Scale from the anchors to all measurements: only the correlated part of an eigenvalue grows.
     values = values[0] + (values.flip(0) - values[0]) * (count / len(anchors))
     vectors = vectors.flip(1)[:, :RANK]
     if len(anchors) < count:  # Nyström's extension
         vectors = torch.nn.functional.normalize(columns @ vectors, dim=0)
     left_out = float(values[RANK]) if len(values) > RANK else 0.0
     floor = max(0.0, left_out, min(float(values[-1]), statement.surrogate.noise_share))
-    # Few errors make the leading directions look too strong, and may have missed the next ones.
+    # A correlation estimated from few errors misses weak directions, so each gets a floor.
     ranks = torch.ones_like(vectors[0]).cumsum(0)
     missed = 2 * (values[0] - floor).clamp(min=0) / statement.surrogate.errors_seen / ranks.sqrt()
     return vectors * ((values[:RANK] - floor).clamp(min=0) + missed).sqrt(), floor

@@ -24,7 +24,7 @@ def outcomes(record: Record, forward: ForwardModel, noise: Tensor | None) -> Ten
     if not values.isfinite().all():
         raise ValueError("the model gives no value at some of these settings; leave them out")
     error = None if errors[0] is None else torch.cat(errors)
-    # The same numbers at every setting, so that a curve comes out smooth.
+    # Use the same normal numbers at every setting, so that a curve comes out smooth.
     normals = values.new_tensor(_stratified_normals(len(values)))[..., None, None]
     if error is not None:
         values = values + error * normals[0]
@@ -67,7 +67,10 @@ def in_parts(
     noise: bool,
     reduce: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """``reduce`` takes the outcomes to ``(·, rows, K)``. No settings stand for the data's own."""
+    """Apply ``reduce`` to the outcomes, in chunks of ``settings``.
+
+    None means the data's settings.
+    """
     stds = noise_by_output(record, settings is None) if noise else None
     if settings is None:
         return reduce(outcomes(record, forward, stds))
@@ -82,7 +85,7 @@ def in_parts(
 
 
 def quantiles(values: Tensor, shares: list[float]) -> Tensor:
-    """Along the first axis. torch's own refuses large tensors."""
+    """Quantiles along the first axis. torch.quantile refuses large tensors."""
     return values.sort(0).values[
         [min(len(values) - 1, int(share * len(values))) for share in shares]
     ]

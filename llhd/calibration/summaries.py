@@ -53,7 +53,7 @@ def of_posterior(record: Record, warnings: bool = True) -> str:
 
 
 def _rounded(number: float, std: float) -> str:
-    """To the second digit of the std."""
+    """The number rounded to the second digit of the std."""
     if not number or not std:
         return f"{number:.6g}"
     digits = 2 + math.floor(math.log10(abs(number))) - math.floor(math.log10(std))

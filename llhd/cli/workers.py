@@ -28,9 +28,10 @@ class Workers:
         return f"cuda:{number}"
 
     def gather(self, report: Any) -> list[Any] | None:
-        """All workers' reports for the first, and None for the others.
+        """All workers' reports on the first worker, and None on the others.
 
-        So only the first can end in an error, and by then torchrun has nobody left to stop.
+        So only the first can end in an error, after the others are done and torchrun has none to
+        stop.
         """
         if self.count == 1:
             return [report]

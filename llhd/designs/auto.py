@@ -59,11 +59,12 @@ class LatinDesign(AutoDesign):
 
 @dataclass(frozen=True)
 class LooseDesign(AutoDesign):
-    """A lattice whose points are shaken off its planes, and then spread towards the faces.
+    """A lattice whose points are jittered, and then spread towards the faces.
 
     A simulator's detail can alias on a lattice, and hide from leave-one-out errors. Each point
-    therefore moves by up to ``jitter``/2 and the levels are dealt again by rank, which keeps the
-    design Latin. Errors are largest at the faces, so continuous inputs crowd in a ``rim`` there.
+    therefore moves by up to ``jitter``/2, and the levels are reassigned by rank, which keeps the
+    design Latin. Errors are largest at the faces, so continuous inputs are denser in a ``rim``
+    there.
     """
 
     lattice: LatticeDesign
@@ -99,7 +100,9 @@ class LooseDesign(AutoDesign):
 
 @dataclass(frozen=True)
 class CheckedDesign(AutoDesign):
-    """A repeated design, followed by ``checks`` random runs that show its error between its own."""
+    """A repeated design, followed by ``checks`` random runs that measure the error between its
+    points.
+    """
 
     repeated: RepeatedDesign
     checks: int
@@ -194,7 +197,7 @@ def auto_design(
         return CheckedDesign(repeated, runs - len(repeated), key)
     require_memory(40 * runs * space.d, f"a plan of {runs:,} runs", "use lattice_design")
     lattice = quiet_lattice(runs, space, seed=rng, device=device)
-    # Half the spacing of the runs; and a rim that thins the centre by about a fifth in all.
+    # The jitter is half the runs' spacing. The rim lowers the central density by about a fifth.
     return LooseDesign(lattice, 0.5 * runs ** (-1 / space.d), min(0.05, 0.12 / space.d), key)
 
 

@@ -11,7 +11,7 @@ from llhd.space import Choice, Space
 
 
 def category_number(axis: Choice, cell: str | float) -> float:
-    """NaN if there is none. Case and spacing count only where they tell categories apart."""
+    """The index of the cell's category, or NaN. An exact match wins over one in another case."""
     if isinstance(cell, str):
         exact = [k for k, value in enumerate(axis.values) if value == cells.clean(cell)]
         alike = exact or [k for k, v in enumerate(axis.values) if cells.key(v) == cells.key(cell)]

@@ -19,7 +19,7 @@ Condition = Callable[..., Any]
 #: The points that are tried at once, and in all.
 BATCH = 2**15
 MOST_TRIES = 2**23
-#: The most candidates for each point, and the products of runs, candidates and inputs in a choice.
+#: The most candidates for each point, and the most work (runs·candidates·inputs) in choosing.
 CANDIDATES = 16
 WORK = 1e9
 
@@ -87,7 +87,7 @@ def _call(where: Condition, points: Any, names: list[str]) -> Any:
 def allowed_points(
     where: Condition, space: Space, least: int, wanted: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The first ``wanted`` Sobol points of the unit cube that meet it, or at ``least`` so many."""
+    """The first ``wanted`` Sobol points that meet the condition, and no fewer than ``least``."""
     from scipy.stats import qmc
 
     sobol = qmc.Sobol(space.d, rng=rng)
@@ -118,9 +118,9 @@ def spread_points(
 
 
 def _spread(candidates: np.ndarray, runs: int) -> list[int]:
-    """Each pick is the least crowded by those before it, in the whole and in every projection.
+    """Greedy picks by the maximum projection criterion of Joseph, Gul and Ba (2015).
 
-    That is the criterion of Joseph, Gul and Ba (2015), with a gap below which all count alike.
+    Gaps are bounded below, so that one very close pair does not dominate.
     """
     x = np.ascontiguousarray((candidates / np.ptp(candidates, axis=0)).T)
     crowding = np.zeros(len(candidates))

@@ -54,7 +54,8 @@ def require_distinct_levels(space: Space, n: int, dtype: torch.dtype) -> None:
         elif isinstance(axis, Integer):
             merged = max(-axis.low, axis.high) > 2 / torch.finfo(dtype).eps
         else:
-            # A law's levels may crowd at its ends by nature, so it is judged at its median.
+            # A distribution's levels may crowd at its ends by nature, so test the spacing at its
+            # median.
             first = [0.5 - 0.5 / n] if isinstance(axis, Distribution) else [0.5 / n, 1 - 1.5 / n]
             lower, upper = (axis.from_unit(ends.new_tensor(first) + k / n) for k in (0, 1))
             size = torch.maximum(lower.abs(), upper.abs()).to(dtype)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-#: The energy of a pair is its distance to the power −2·HALF_POWER, so the nearest pairs rule.
+#: The energy of a pair is its distance to the power −2·HALF_POWER, so the nearest pairs dominate.
 HALF_POWER = 8
 #: The weight of Σ correlation⁴ beside the logarithm of the smallest distance.
 CORRELATION_COST = 16.0
@@ -20,7 +20,7 @@ def polish(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
     lengths = (x * x).sum(1)
     squares = lengths[:, None] + lengths - 2 * x @ x.T
     np.fill_diagonal(squares, np.inf)
-    # Not to the end: the optimum has all points on a shell, and none near the centre.
+    # Stop early, since the optimum has all points on a shell and none near the centre.
     for _ in range(min(4000, d * (40 + n // 8))):
         energy = _energy(squares)
         # Crowded points move first.

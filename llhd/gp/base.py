@@ -41,7 +41,7 @@ FORMAT = "llhd model"
 VERSION = 4
 #: The most queries of a call that are checked against the runs' region.
 CHECKED_QUERIES = 2048
-#: Where torch keeps the members of a module, to which a subclass may have added.
+#: The dicts in which torch keeps a module's children, to which a subclass may have added.
 STORES = ("_modules", "_buffers", "_parameters")
 
 
@@ -70,7 +70,7 @@ class LocalModel(NamedTuple):
 
 
 class Model(StoredModule, gpytorch.Module, ABC):
-    """A public face on a ``FittedGP``, which a fit replaces as a whole and nothing changes."""
+    """The public interface to a ``FittedGP``, which is immutable and which a fit replaces whole."""
 
     #: The classes that a file can name.
     kinds: ClassVar[dict[str, type[Model]]] = {}
@@ -88,7 +88,7 @@ class Model(StoredModule, gpytorch.Module, ABC):
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
-        """Those that the class was made with, but for the device."""
+        """The constructor's arguments, without the device."""
 
     @abstractmethod
     def _record(self) -> Record: ...
@@ -111,7 +111,7 @@ class Model(StoredModule, gpytorch.Module, ABC):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the outputs."""
+        """The outputs' names."""
         return () if self._fitted is None else self._fitted.names
 
     @property
@@ -218,7 +218,7 @@ class Model(StoredModule, gpytorch.Module, ABC):
         step = chunk_size(self.device, width, 2**23)
         if (
             return_std and local_gp.solved.has_factors
-        ):  # The additive term's features must suit the cache.
+        ):  # keep the additive term's features within the cache
             features = len(local_gp.covariance) * local_gp.covariance.width
             step = min(step, chunk_size(self.device, features, 2**21))
         tracked = torch.is_grad_enabled() and points.requires_grad

@@ -185,7 +185,7 @@ class Emulator(Regressor):
     def _coarse_fit(
         self, coarse: Any, encoding: Encoding, names: Sequence[str], progress: bool | None
     ) -> FittedGP:
-        """On this model's encoding, with its outputs in this model's order."""
+        """The coarse simulator's fit, on this model's encoding and with its order of outputs."""
         if isinstance(coarse, Emulator):
             fitted = fitted_state(coarse)
             named = fitted.names != tuple(default_output_names(len(names)))
@@ -437,7 +437,7 @@ class Emulator(Regressor):
         )
 
     def _arguments(self) -> dict[str, Any]:
-        # A space that no file can describe must bring the names that the runs gave it.
+        # Give the encoding's space, which has the names that the runs gave to the inputs.
         return {
             "space": None if self._reads_space else self.encoding.space,
             "kernel": self.family,

@@ -115,5 +115,5 @@ def solve(lower: Tensor, y: Tensor, least_runs: int = 0) -> Conditioned:
 def inverse_diagonal(lower: Tensor, repairs: Tensor) -> Tensor:
     """The diagonal ``(…, W, m)`` of each window's inverse: the leave-one-out precisions."""
     whole = inverse_transpose(lower).square_().sum(-1)[..., None, :]
-    # No run is less certain than under the prior.
+    # A leave-one-out precision is at least the prior's, whatever the rounding.
     return (whole - repairs.square().sum(-2)).clamp(min=lower[..., :1, :1] ** -2)

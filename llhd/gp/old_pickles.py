@@ -1,4 +1,4 @@
-"""A model that was pickled attribute by attribute, as today's pickle of version 2 would hold it."""
+"""Converting a pickle that holds a model's attributes into a record of version 2."""
 
 from __future__ import annotations
 

@@ -20,7 +20,10 @@ from llhd.gp.windows.lattice import GridWindows
 
 
 def describe(fitted: FittedGP) -> Record:
-    """Without its space, and without its plan unless that is a coarse fit's."""
+    """The record of a fit.
+
+    The caller adds its space and its plan; a coarse fit's plan is included.
+    """
     header, arrays = storage.describe(fitted.predictor)
     header["outputs"] = [{"name": name} for name in fitted.names]
     arrays["y"] = fitted.y

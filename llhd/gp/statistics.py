@@ -1,4 +1,4 @@
-"""Sizes of values that may hold NaN, in units whose squares would overflow."""
+"""The size of values that may hold NaN, or whose squares would overflow."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def rms(values: Tensor) -> Tensor:
-    """Along the last axis, without NaNs, in any units."""
+    """The root mean square along the last axis, ignoring NaN and safe from overflow."""
     size = values.abs().nan_to_num(0.0).amax(-1).clamp(min=1e-300)
     return (values / size[..., None]).square().nanmean(-1).sqrt() * size
 

@@ -263,12 +263,15 @@ class WindowGP(Model):
     def _freeze_stand_in(
         self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
     ) -> FrozenEmulator:
-        """Cells can hold neither the user's kernel nor countless windows, so fit the runs anew."""
+        """Freeze an ``Emulator`` of the same runs, as cells hold no custom kernel or unlisted
+        windows.
+        """
         stand_in = Emulator(self.plan.space, seed=self.seed, device=self.device)
-        with warnings.catch_warnings():  # this model's fit has given them
+        with warnings.catch_warnings():  # this model's own fit has given the same warnings
             warnings.simplefilter("ignore", UserWarning)
-            # Outputs that change sign get no Box–Cox transform, so they are centred. An inverse
-            # transform can blow up between the points of a lattice, where no check would see it.
+            # Centre the outputs, so that they change sign and get no Box–Cox power. The inverse of
+            # a negative power has a pole, which could fall between the lattice's points where no
+            # check looks.
             centres = self.transform.centre[:, 0]
             centred = fitted_state(self).outputs.T - centres
             stand_in.fit(self.plan, centred, names=self.names, progress=progress)
@@ -363,7 +366,7 @@ def windows_of(model: WindowGP) -> LatticeWindows:
     """The layout of a model's windows, which needs no fit."""
     plan = model._repeated
     if plan is None:
-        # By way of the user's units, so that integer inputs lie where they were run.
+        # Encode the points from the user's units, so that integer inputs lie where they were run.
         return OneWindow(model.encoding(model.plan.points(device=model.device)))
     if model.method == "paper":
         return PaperWindows(plan, model.device)

@@ -38,7 +38,7 @@ def section(problem: Problem, held: Mapping[int, float]) -> dict[str, Tensor]:
         if len(points):
             found[term.name] = points
     time = time_input(spec_of(problem), problem.terms) if problem.terms else None
-    if time is not None:  # the end of time needs none
+    if time is not None:  # the final time needs no condition
         bare &= x[:, time] < geometry.high[time] - nudge[:, time].abs()
     return found | ({"no condition": x[bare]} if bare.any() and problem.output is None else {})
 

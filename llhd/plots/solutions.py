@@ -105,7 +105,7 @@ def conditions(
     ax.pcolormesh(*(lines[k].numpy() for k in free), grid, rasterized=True, **greys)
     held = {problem.space.names.index(name): value for name, value in at.items()}
     for number, (name, x) in enumerate(section(problem, held).items()):
-        # Ever smaller, so that conditions on one place all show.
+        # Each condition gets smaller dots, so that several on one place all show.
         size = 40 if len(x) < 20 else 16 / (1 + number / 2)
         style: Any = {"s": size, "linewidths": 0, "clip_on": False, "zorder": 3}
         colour = "black" if name == "no condition" else f"C{number}"
@@ -201,7 +201,7 @@ def _slice(
 
 
 def _keep_proportions(ax: Axes, problem: Problem, free: list[int]) -> None:
-    """Of a shape, unless it would become a sliver."""
+    """Give a shape equal scales on both axes, unless it would become a sliver."""
     widths = problem.geometry.width[free]
     if len(problem.geometry.shaped & set(free)) == 2 and widths.max() <= 5 * widths.min():
         ax.set_aspect("equal")

@@ -170,7 +170,7 @@ class _PairSums:
         """Make the exchange last proposed, and return the value."""
         self.levels[k, [i, j]] = self.levels[k, [j, i]]
         self.total, self.peak = self.trial, max(self.peak, self.trial)
-        # Removing a dominant term leaves its rounding error behind.
+        # Sum again from scratch, since removing a dominant term leaves its rounding error behind.
         if self.criterion not in ("wd", "cd") and not 1e-6 * self.peak < self.total < 1e200:
             self._refresh()
         return self._value(self.total)

@@ -52,7 +52,7 @@ def find_generator(
     _check_memory(n, width, criterion, device)
     effort = effort or default_effort(n, d, criterion)
     sizes = [n] + ([n // slices] if slices > 1 and n // slices > 2 else [])
-    # WS is flat almost everywhere, so its smooth stand-in WA leads the way.
+    # WS is flat almost everywhere, so the descent starts on its smooth approximation WA.
     stages = [
         [make_scorer(size, name, weights, device) for size in sizes]
         for name in (("wa", "ws") if criterion == "ws" else (criterion,))
@@ -163,7 +163,7 @@ def _descend(
                 offset += scorer.scores(rest, k, candidates, None)
             lowest, at = scorers[0].scores(rests[0], k, candidates, offset).min(1)
             entry = candidates[at]
-            # The scores are approximate, so the exact value has the last word.
+            # The scores are approximate, so the exact value decides whether a change is kept.
             trials = [s.add(rest, k, entry) for s, rest in zip(scorers, rests, strict=True)]
             trial_value = total(trials)
             better = (trial_value < value - TOLERANCE) & (lowest < math.inf)
@@ -173,7 +173,7 @@ def _descend(
                 for new, old in zip(trials, states, strict=True)
             ]
         result[active], result_value[active] = v, value
-        moving = (value < before).nonzero()[:, 0]  # the one look at the device per sweep
+        moving = (value < before).nonzero()[:, 0]  # this is the only wait for the device in a sweep
         if not len(moving):
             break
         v, value, active = v[moving], value[moving], active[moving]

@@ -167,7 +167,10 @@ class Discrepancy(_Product):
 
 
 class Projection(_Product):
-    """WP, or aliasing, which softens its pole. The state is the logarithm of the product."""
+    """WP, or the aliasing criterion, whose factor has no pole.
+
+    The state is the product's logarithm.
+    """
 
     def __init__(self, n: int, device: torch.device, d: int, soft: bool = False) -> None:
         super().__init__(n, device)

@@ -1,4 +1,4 @@
-"""A level by one Numba loop. Queries are taken in groups, and within those cell by cell."""
+"""The cell sum as one Numba loop. Queries are taken in groups, and within those cell by cell."""
 
 from __future__ import annotations
 
@@ -26,14 +26,14 @@ from llhd._ops.simd.profile import profile
 from llhd._ops.simd.threads import in_threads
 from llhd._ops.window_sum.cache import PANEL
 
-#: The queries that are sorted together, so that a cell's centres are read into the cache once.
+#: The queries that are sorted together, so a cell's centres are read once, and the sort's buckets.
 GROUP, BUCKETS = 8192, 1024
 #: The bytes of centres and weights that stay in the L1 cache while a cell's queries pass.
 TILE = 20_000
 
 
 def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
-    """As ``Level.forward``, for that level's ``tensors``."""
+    """``CellSum.forward``, for the sum whose ``tensors`` are given."""
     out = unit.new_empty(len(unit), kernel_sum[0].shape[-1] - 1)
     arrays = [part.contiguous().numpy() for part in (unit, out, *kernel_sum)]
     work = lambda _, start, stop: _evaluate(start, stop, family, depth, *arrays)
@@ -151,7 +151,7 @@ def _cubic(table: ndarray, at: int, step: int, t: float) -> float:
 
 @kernel
 def _locate(z: ndarray, depth: int, axis: ndarray, border: ndarray, branches: ndarray) -> ndarray:
-    """All queries take each step together, so that none waits for its last one."""
+    """Each query's cell. All queries descend a step together, so that their loads overlap."""
     nodes = np.full(len(z), len(axis) - 1)
     for _ in range(depth):
         for i in range(len(z)):
@@ -190,7 +190,7 @@ def _expand(
     row: ndarray,
     out: ndarray,
 ) -> None:
-    """Add m centres' share to query i."""
+    """Add the kernel sum over m centres to query i."""
     d = local.shape[1] - 1
     outputs = weights.shape[1]
     own_centres = first_blocks[0] * (d + 1) * PANEL

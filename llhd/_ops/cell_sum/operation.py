@@ -19,7 +19,7 @@ MANY_OUTPUTS = 8
 
 
 def evaluate(kernel_sum: CellSum, unit: Tensor) -> Tensor:
-    """``level(unit)``, by the fastest way that serves the caller."""
+    """``kernel_sum(unit)``, by a fused form unless it is traced or differentiated."""
     if is_symbolic(unit):
         return kernel_sum(unit)
     by_products = len(kernel_sum.origin) == 1 and kernel_sum.weights.shape[1] >= MANY_OUTPUTS

@@ -1,10 +1,8 @@
-"""One level of a frozen model, and its evaluation by tensor operations.
+"""A frozen model's kernel sum, and its evaluation by tensor operations.
 
-value = Σₖ additiveₖ(xₖ) + constant + slopes·v + Σⱼ weightsⱼ·profile(‖v − centreⱼ‖²),
-
-where v is the query's mixed kernel coordinates less its cell's origin, and all but the first term
-are that cell's own. The last two of its C columns are logarithms of the std, with noise and
-without.
+value = Σₖ additiveₖ(xₖ) + constant + slopes·v + Σⱼ weightsⱼ·profile(‖v − centreⱼ‖²). Here v is the
+query in kernel coordinates, relative to its cell's origin, and all terms but the first belong to
+that cell. The last two of the C columns are log standard deviations, with and without noise.
 """
 
 from __future__ import annotations
@@ -27,7 +25,7 @@ from llhd._ops.stationary import profile_of
 from llhd._ops.tree import descend
 from llhd._ops.window_sum.cache import PANEL, padded
 
-#: The columns of the std.
+#: The number of columns that hold log standard deviations.
 STDS = 2
 
 
@@ -50,11 +48,13 @@ class CellSum(State):
     longest: int
     #: Splines of each input's kernel coordinate, and then of its C additive terms.
     table: Tensor
-    #: By node. The first W are the cells, each its own two branches, and the last is the root.
+    #: The tree, by node. The first W nodes are the cells, which branch to themselves. The last is
+    #: the root.
     axis: Tensor
     border: Tensor
     branches: Tensor
-    #: ``(D, D)`` for a tilted kernel, and else ``(0, D)``. The tree splits the unmixed coordinates.
+    #: ``(D, D)`` for a kernel with learned directions, else ``(0, D)``. The tree splits unmixed
+    #: coordinates.
     mixing: Tensor
     #: ``(W, D)``, ``(W, C)`` and ``(W, D, r)``.
     origin: Tensor
@@ -62,8 +62,8 @@ class CellSum(State):
     slopes: Tensor
     #: ``(W, 3)``: each cell's first block of centres and of weights, and their number.
     blocks: Tensor
-    #: ``(·, D + 1, PANEL)``, with −2·centre and then ‖centre‖², and ``(·, r, PANEL)``. These two
-    #: alone may be in float32, and with them nearly all of the work.
+    #: Centres ``(·, D + 1, PANEL)``, as −2·centre and then ‖centre‖², and weights ``(·, r,
+    #: PANEL)``. Only these two may be in float32. They take nearly all of the work.
     centres: Tensor
     weights: Tensor
 
@@ -112,12 +112,12 @@ class CellSum(State):
         return (self.weights[first_weights + steps] * rows[:, :, None]).sum((1, 3))
 
 
-#: A level's tensors, in the order in which the fused kernels take them.
+#: The names of a ``CellSum``'s tensors, in the order in which the fused kernels take them.
 TENSORS = tuple(field.name for field in dataclasses.fields(CellSum))[3:]
 
 
 def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
-    """``Level.forward``, with the arguments that the fused forms take."""
+    """``CellSum.forward``, with the arguments that the fused forms take."""
     longest = int(kernel_sum[TENSORS.index("blocks")][:, 2].max())
     return in_chunks(CellSum(list(FAMILIES)[family], depth, longest, *kernel_sum), unit)
 
@@ -135,7 +135,7 @@ def in_chunks(kernel_sum: CellSum, unit: Tensor) -> Tensor:
 
 
 def pack_centres(local: Tensor) -> Tensor:
-    """From ``(…, m, D)`` to blocks."""
+    """Pack centres ``(…, m, D)`` into blocks, as −2·centre and ‖centre‖²."""
     return pack(torch.cat([-2 * local, local.square().sum(-1, keepdim=True)], -1))
 
 
@@ -147,7 +147,7 @@ def pack(rows: Tensor) -> Tensor:
 
 
 def flat_tree(root: Split | int, cells: int) -> tuple[int, Tensor, Tensor, Tensor]:
-    """The depth, and a level's ``axis``, ``border`` and ``branches``."""
+    """The tree's depth, and its ``axis``, ``border`` and ``branches`` as ``CellSum`` holds them."""
     nodes = [(0, 0.0, (cell, cell)) for cell in range(cells)]
 
     def add(node: Split | int) -> tuple[int, int]:
@@ -180,7 +180,7 @@ def assemble(
 
 
 def require_consistent(kernel_sum: CellSum, inputs: int) -> None:
-    """The fused kernels check no index, so a file must not lead them astray."""
+    """Check the shapes and indices of a sum from a file, since the fused kernels check none."""
     cells, nodes, outputs = (
         len(kernel_sum.origin),
         len(kernel_sum.axis),

@@ -11,7 +11,7 @@ from llhd._ops.cell_sum.reference import STDS, CellSum, Split, assemble, pack, p
 from llhd._ops.families import FAMILIES, code_of
 from llhd._ops.window_sum.cache import PANEL
 
-#: The families whose made-up cells mix their coordinates.
+#: The families whose test cells have a mixing matrix.
 TILTED = ("rbf", "matern52")
 
 
@@ -32,7 +32,7 @@ def made_up_sum(family: str, dtype: torch.dtype) -> tuple[CellSum, Tensor]:
 
 
 def disagreement(fused: ModuleType, device: torch.device, family: str, dtype: torch.dtype) -> float:
-    """From the CPU's tensor operations, in units of that dtype's rounding."""
+    """The largest relative difference from the CPU's reference form, in units of the dtype's ε."""
     kernel_sum, unit = made_up_sum(family, dtype)
     expected = kernel_sum(unit)
     tensors = kernel_sum.to(device).tensors()

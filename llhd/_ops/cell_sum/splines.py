@@ -13,7 +13,7 @@ from torch import Tensor
 
 #: Chebyshev's extreme points, which keep the pieces continuous.
 NODES = (0.0, 0.25, 0.75, 1.0)
-#: Far beyond any length scale, and safe to square in float32.
+#: Inputs are clamped to ±FAR, which is beyond any length scale and safe to square in float32.
 FAR = 1e4
 
 

@@ -1,4 +1,4 @@
-"""A level by two Triton kernels. A query's mean and std cost no memory beside its coordinates."""
+"""The cell sum as two Triton kernels. A query needs no scratch memory but its coordinates."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ BLOCK = 32
 
 
 def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
-    """As ``Level.forward``, for that level's ``tensors``."""
+    """``CellSum.forward``, for the sum whose ``tensors`` are given."""
     table, axis, *by_node, mixing, origin, constant, slopes, blocks, centres, weights = kernel_sum
     count, d = unit.shape
     columns, outputs = constant.shape[1], weights.shape[1]
@@ -24,7 +24,8 @@ def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int
     local = centres.new_empty(count, d)
     cells = blocks.new_empty(count)
     programs = triton.cdiv(count, BLOCK)
-    by_cell = mixing if len(mixing) else origin, origin, constant, slopes  # none may be empty
+    # Triton takes no empty tensor.
+    by_cell = mixing if len(mixing) else origin, origin, constant, slopes
     arrays = unit.contiguous(), table, axis, *by_node, *by_cell, local, cells, out
     sizes = count, table.shape[1], len(axis) - 1, depth, len(mixing) > 0
     with launching_on(unit.device):

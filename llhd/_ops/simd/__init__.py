@@ -1,1 +1,1 @@
-"""What the Numba kernels stand on: SIMD vectors, threads and a disk cache."""
+"""Support for the Numba kernels: SIMD vectors, threads and a disk cache."""

@@ -38,9 +38,10 @@ def source_digest(path: Path) -> str:
 
 
 class _NamedBySource(CompileResultCacheImpl):
-    """Numba watches a kernel's own file alone, but inlines code and constants from others.
+    """Names a cache entry by a digest of its sources.
 
-    The digest is part of the files' names, so not even a half-written entry can point at old code.
+    Numba watches only a kernel's own file, but inlines code and constants from others. With the
+    digest in the file name, not even a half-written entry can point at old code.
     """
 
     def __init__(self, function: Any) -> None:

@@ -25,9 +25,9 @@ if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
 _AVX512 = "+avx512f" in _FEATURES and numba.config.ENABLE_AVX
 _FMA = {"+avx2", "+fma"} <= set(_FEATURES.split(",")) and numba.config.ENABLE_AVX
-#: Six vectors of this many numbers, and one more, fit the registers.
+#: The lanes of a vector in the matrix product. Seven such vectors fit the registers.
 WIDTH = 32 if _AVX512 else 8
-#: By bits: the lanes for a long formula. Four registers of them hide each step's latency.
+#: The lanes for a long formula, by bits per number. They fill four registers, to hide latency.
 WIDE = {64: 32 if _AVX512 else 16, 32: 32}
 
 
@@ -39,7 +39,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-#: For the parts of a kernel.
+#: The decorator for functions that are inlined into a kernel.
 inline = numba.njit(inline="always", error_model="numpy")
 
 
@@ -96,7 +96,9 @@ def _constant(like: ir.Value, value: float) -> ir.Constant:
 
 
 def _signature(emit: Callable[..., ir.Value], *kinds: Any) -> tuple[Any, Any]:
-    """Of an operation on lanes and numbers, for which ``emit`` writes the instructions."""
+    """The signature and code generator of an operation on lanes, whose instructions ``emit``
+    writes.
+    """
     lanes = next((kind for kind in kinds if isinstance(kind, Lanes)), LANES)
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -130,7 +132,7 @@ def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def at_most(context: Any, a: Any, limit: Any) -> Any:
-    """NaN stays NaN."""
+    """min(a, limit) in each lane. A NaN stays NaN."""
     emit = lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a)
     return _signature(emit, a, limit)
 
@@ -161,7 +163,7 @@ def _estimate(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 
 
 def _root(builder: ir.IRBuilder, x: ir.Value, inverse: bool) -> ir.Value:
-    """In float64, an estimate and one step of high order are faster than the divider."""
+    """√x or 1/√x. In float64, an estimate and one high-order correction beat the divider."""
     if not _FMA or _bits(x) == 32:
         root = _call(builder, f"llvm.sqrt.v{x.type.count}f{_bits(x)}", x)
         return builder.fdiv(_constant(x, 1.0), root) if inverse else root
@@ -188,12 +190,12 @@ def rsqrt(context: Any, x: Any) -> Any:
 
 @intrinsic
 def sqrt(context: Any, x: Any) -> Any:
-    """For the same x."""
+    """√x for x from 10⁻³⁰ to 10³⁰."""
     return _signature(partial(_root, inverse=False), x)
 
 
 def _power_series(degree: int) -> list[float]:
-    """2⁻ˣ on [−½, ½]: its Taylor series, shortened by Chebyshev's polynomials."""
+    """Coefficients for 2⁻ˣ on [−½, ½]: its Taylor series after Chebyshev economisation."""
     ln2 = sum(Fraction(1, k * 2**k) for k in range(1, 80))
     series = [(-ln2) ** k / math.factorial(k) for k in range(degree + 6)]
     shapes = [[1], [0, 2]]  # Tₖ(2x)
@@ -207,15 +209,15 @@ def _power_series(degree: int) -> list[float]:
     return [float(term) for term in series]
 
 
-def _halvings(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    # The degrees are good to 2e-17 and to 1e-7.
+def _exp2_negative(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    # These degrees give errors of 2e-17 and 1e-7.
     mantissa, degree = (52, 11) if _bits(x) == 64 else (23, 5)
     whole = ir.VectorType(ir.IntType(_bits(x)), x.type.count)
     # Adding this leaves round(x) in the lowest bits.
     magic = _constant(x, 1.5 * 2**mantissa)
     shifted = builder.fadd(x, magic)
     rest = builder.fsub(x, builder.fsub(shifted, magic))
-    # As even and odd terms, two chains that run side by side. The constant is added last.
+    # Even and odd terms are two independent Horner chains. The constant is added last.
     first, *series = _power_series(degree)
     square = builder.fmul(rest, rest)
     odd, even = (_polynomial(builder, series[k::2], square) for k in (0, 1))
@@ -226,8 +228,8 @@ def _halvings(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 
 @intrinsic
 def exp2_negative(context: Any, x: Any) -> Any:
-    """2⁻ˣ, where that is far from overflow and from denormal numbers."""
-    return _signature(_halvings, x)
+    """2⁻ˣ, for x at which the result neither overflows nor is denormal."""
+    return _signature(_exp2_negative, x)
 
 
 def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: Any, lanes: Lanes) -> Any:
@@ -245,13 +247,13 @@ def _loading(array: Any, lanes: Lanes) -> tuple[Any, Any]:
 
 @intrinsic
 def load(context: Any, array: Any, at: Any) -> Any:
-    """From a contiguous array, at a flat position that is not checked."""
+    """Load a vector from a contiguous array, at a flat position that is not checked."""
     return _loading(array, LANES)
 
 
 @intrinsic
 def load_wide(context: Any, array: Any, at: Any) -> Any:
-    """The same for ``wide(array)`` lanes of float64 or float32."""
+    """As ``load``, for ``wide(array)`` lanes of float64 or float32."""
     return _loading(array, _wide(array))
 
 
@@ -317,7 +319,7 @@ def product(
     start, rows, down, columns, across = layout
     (first, step), (at, stride) = source, target
     for row in range(0, rows, 6):
-        # Past the last row it is done again, which gives the same numbers.
+        # Rows past the end repeat the last row, which stores the same numbers again.
         r0, r1, r2 = row, min(row + 1, rows - 1), min(row + 2, rows - 1)
         r3, r4, r5 = min(row + 3, rows - 1), min(row + 4, rows - 1), min(row + 5, rows - 1)
         a = b = c = d = e = f = spread(0.0)

@@ -12,7 +12,7 @@ RBF, MATERN52, MATERN32, IMQ = map(code_of, ("rbf", "matern52", "matern32", "imq
 
 @inline
 def profile(family: int, square: ndarray) -> ndarray:
-    """For squares above 0. A correlation stops at 2⁻⁸⁰, short of float32's denormal numbers."""
+    """The correlation at squared distances above 0. It stops at 2⁻⁸⁰, to avoid denormal floats."""
     if family == RBF:
         return exp2_negative(at_most(square, 80.0))
     if family == IMQ:

@@ -41,9 +41,9 @@ def in_threads(work: Callable[[int, int, int], object], count: int, shares: int)
 
 @cache
 def _openmp_team() -> Any:
-    """The call that runs a task on torch's own threads, if torch uses GNU OpenMP.
+    """GOMP_parallel, which runs a task on torch's own threads, or None without GNU OpenMP.
 
-    They spin for a while after each operation, so threads of our own would fight with them.
+    Those threads spin for a while after each operation, and would slow any other threads down.
     """
     try:
         team = ctypes.CDLL(torch._C.__file__).GOMP_parallel

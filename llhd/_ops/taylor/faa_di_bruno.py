@@ -1,4 +1,4 @@
-"""Faà di Bruno's formula for tanh(z(x)), as tables that both networks read.
+"""Faà di Bruno's formula for tanh(z(x)), as tables that both forms of the layers read.
 
 A derivative of tanh(z) is tanh′·(that derivative of z) plus, for each way to split it into m ≥ 2
 lower derivatives, tanh⁽ᵐ⁾ times their product.
@@ -27,7 +27,9 @@ class Product(NamedTuple):
 
 @cache
 def products(keys: tuple[Key, ...]) -> tuple[Product, ...]:
-    """By ascending target, so that a backward pass may work in place."""
+    """The formula's products for these keys, by ascending target, so a backward pass works in
+    place.
+    """
     found = []
     for target, key in enumerate(keys):
         splits = Counter(tuple(sorted(map(keys.index, split))) for split in _all_splits(key))
@@ -36,7 +38,7 @@ def products(keys: tuple[Key, ...]) -> tuple[Product, ...]:
 
 
 def _all_splits(key: Key) -> Iterator[list[Key]]:
-    """Those of a Laplacian are those of its parts, but it counts once where it stays whole."""
+    """The set partitions of a key. A Laplacian has those of its parts, with itself counted once."""
     summed = sorted(summed_in([key]))
     if not summed:
         yield from _splits(key)

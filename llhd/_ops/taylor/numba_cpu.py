@@ -40,7 +40,7 @@ from llhd._ops.taylor.faa_di_bruno import Key, products, tanh_ratio
 FORWARD, GRADIENT, JACOBIAN = range(3)
 #: A layer with fewer weights sums its gradient by dot products, and a larger one by a product.
 SMALL_LAYER = 512
-#: Points·weights·keys from which a second thread pays.
+#: The work, in points·weights·keys, from which a second thread pays.
 THREADED = 2**21
 Chain = tuple[ndarray, ndarray, ndarray]
 
@@ -56,7 +56,7 @@ class Layers(reference.Layers):
         return jets[..., :n], tape
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        # A sum per thread, so that they are added in one order.
+        # Each thread has its own sum, so that the order of additions is fixed.
         sums = out.new_zeros(torch.get_num_threads(), len(out), self.size)
         layout = len(out) * self.size, self.size, 0
         self._run(GRADIENT, tape, _padded(cotangent), sums.view(-1), layout, cotangent.shape[-1])
@@ -72,7 +72,7 @@ class Layers(reference.Layers):
     def _run(
         self, task: int, tape: Any, ends: Tensor, out: Tensor, layout: tuple[int, ...], n: int
     ) -> None:
-        """``layout`` is the stride of ``out`` by thread, by member and by weight."""
+        """``layout`` is the stride of ``out`` by thread, by seed and by weight."""
         theta, inputs, places, keys = tape
         layers, chain = _layers(self.shapes), _tables(tuple(keys))
         arrays = [part.detach().numpy() for part in (theta, inputs, ends, out)]

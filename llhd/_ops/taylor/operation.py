@@ -12,5 +12,5 @@ TAYLOR = Operation("llhd._ops.taylor", small_job=5e7, has_triton=False)
 
 
 def layers_for(device: torch.device, dtype: torch.dtype, work: float) -> type[Layers]:
-    """The Numba form knows float64 alone."""
+    """The class of layers for a job of this size. The Numba form supports only float64."""
     return TAYLOR.choose(device, work).Layers if dtype == torch.float64 else Layers

@@ -18,7 +18,7 @@ from llhd._ops.taylor.faa_di_bruno import Key, products, tanh_ratio
 
 
 class _Tape(NamedTuple):
-    """What the backward pass needs: per layer its input, and per tanh its z, value and slope."""
+    """What the backward pass needs: each layer's input, and each tanh's z, value and derivative."""
 
     keys: tuple[Key, ...]
     weights: list[Tensor]
@@ -99,7 +99,8 @@ class Layers:
             torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
             ratios = _tanh_ratios(a, len(keys[-1]))
             for target, times, (first, *others) in products(tape.keys):
-                # h holds tanh′·z so far in the first derivatives alone.
+                # h holds tanh′·z unchanged only for the first derivatives, so only those are
+                # reused.
                 leading = h[:, :, first] if len(keys[first]) == 1 else slope * z[:, :, first]
                 rest = math.prod((z[:, :, k] for k in others), start=ratios[1 + len(others)])
                 h[:, :, target].addcmul_(leading, rest, value=times)

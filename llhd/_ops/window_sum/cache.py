@@ -79,7 +79,7 @@ def unpack(factor: Tensor, classes: Tensor, m: int, features: int) -> tuple[Tens
 class PredictionCache(State):
     """W windows in C classes, for K outputs, with M points each and F features.
 
-    A query with the kernel row k and the features φ has the mean ``level + k·weights``. Of its
+    A query with the kernel row k and the features φ has the mean ``constant + k·weights``. Of its
     prior variance, the runs explain rᵀK⁻¹r − ‖repairs·r‖², where r is k plus φ times the points'
     features.
 
@@ -87,7 +87,7 @@ class PredictionCache(State):
         points: ``(K, C, D, M)``, in the covariance's coordinates, from the window's centre.
         classes: ``(W,)``, ascending.
         weights: ``(K, W, M)``.
-        level, squares, usable: ``(K, W)``, as in ``linalg.Conditioned``.
+        constant, squares, usable: ``(K, W)``, as in ``linalg.Conditioned``.
         factor: ``(K, C, rows, PANEL)``, packed, or None if only means are needed.
         repairs: ``(K, W, f, M)`` for failed runs, or None with the factor.
     """

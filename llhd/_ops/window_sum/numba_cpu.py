@@ -78,7 +78,7 @@ def _evaluate(
     count = len(window)
     width = features.shape[2]
     variances = explained.size > 0
-    stride = (width + m) // 8 * 8 + 8  # not a power of 2, which would crowd one set of the cache
+    stride = (width + m) // 8 * 8 + 8  # a power of 2 would map all rows to one cache set
     memory = np.zeros(variances * (GROUP * stride + 8))
     # The kernel rows start on a line of the cache.
     offset = -(memory.ctypes.data // 8 + width) % 8 * variances
@@ -170,7 +170,7 @@ def _add_explained(
                 _substitute(rows, size, factor, at + lane, column + lane, top, depth)
         for lane in range(0, PANEL, WIDTH):
             _substitute(rows, size, factor, at + lane, column + lane, column, lane)
-            # Within one vector, each entry waits for the one before.
+            # Within one vector, each entry depends on the one before.
             for top in range(column + lane, column + lane + WIDTH - 1):
                 _substitute(rows, size, factor, at + lane, column + lane, top, 1)
         at += (column + PANEL) * PANEL

@@ -9,7 +9,7 @@ from llhd._ops.dispatch import Operation
 from llhd._ops.window_sum import reference
 from llhd._ops.window_sum.cache import Kernels, PredictionCache
 
-#: Its work is counted in kernel entries, with the variance's solves at their worth in those.
+#: Its work is counted in kernel entries. The variance's solves are converted to that unit.
 WINDOW_SUM = Operation("llhd._ops.window_sum", small_job=2**23)
 
 

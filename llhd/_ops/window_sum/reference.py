@@ -14,7 +14,7 @@ from torch import Tensor
 from llhd._device.budget import chunk_size
 from llhd._ops.window_sum.cache import Kernels, PredictionCache, unpack
 
-#: A GPU's tiles take so many of its chunks. Six such tensors are under half of its memory.
+#: A GPU's tiles are this many chunks large. Six such tensors take under half of its memory.
 GPU_CHUNKS = 4
 
 
@@ -47,7 +47,7 @@ def by_tiles(
     It gives their kernel rows ``(K, B, T, M)``, and each row times its weights ``(K, B·T)``.
     """
     outputs, _, _, m = cache.points.shape
-    # A tile that also streams a factor must be tall enough to pay for that.
+    # With variances, a tile has at least 2m rows, so that reading its m×m factor pays.
     most = chunk_size(window.device, outputs * m, 2**18 if features is None else 2**19, GPU_CHUNKS)
     most = most if features is None else max(most, 2 * m)
     index, classes, place = tiles(cache.classes[window], cache.points.shape[1], most)
@@ -92,8 +92,8 @@ def _explained(
 ) -> Tensor:
     assert cache.factor is not None and cache.repairs is not None
     top, upper, scale = unpack(cache.factor, classes, rows.shape[-1], features.shape[-1])
-    # The solver takes the diagonal for 1, so the matrix that it must see is U. The three share
-    # their memory, so this must come before autograd keeps any of them.
+    # The solver assumes a unit diagonal, so negating I − U gives it U. The three views share
+    # memory, so this must happen before autograd saves any of them.
     upper.neg_()
     if features.shape[-1]:
         rows = rows + features @ top
@@ -112,7 +112,7 @@ def _lost_to_failures(repairs: Tensor, rows: Tensor, slots: Tensor) -> Tensor:
         return (rows @ repairs[:, 0].mT).square().sum(-1)
     queries = len(slots)
     place: Tensor | slice = slice(None)
-    # Tiles of one window cost a copy of the rows, and up to three of the repairs in all.
+    # Tiling by window copies the rows once and the repairs up to three times, so it must pay.
     if 2 * queries + 3 * windows * failures < queries * failures:
         index, slots, place = tiles(slots, windows, queries)
         rows = rows[:, index]

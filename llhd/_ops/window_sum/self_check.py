@@ -26,7 +26,7 @@ class _OneOfEachFamily(NamedTuple):
 
 
 def agrees(fused: ModuleType, device: torch.device) -> bool:
-    """On made-up windows, with every family, for means and for variances."""
+    """Whether the fused form gives the reference's means and variances, for every family."""
 
     def made_up(*shape: int) -> Tensor:
         count = torch.Size(shape).numel()

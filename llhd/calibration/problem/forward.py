@@ -57,7 +57,7 @@ class ForwardModel:
         return mean[:, self.place], None if std is None else std[:, self.place]
 
     def measured(self, parameters: Tensor, found: Measurements) -> tuple[Tensor, Tensor | None]:
-        """The same ``(n, M)``, for what was measured."""
+        """The means and stds ``(n, M)`` at the measurements."""
         mean, std = self.surrogate.predict(self.points(parameters))
         rows = found.row if mean.shape[1] > len(self.settings) else self.place[found.row]
         return mean[:, rows, found.output], None if std is None else std[:, rows, found.output]

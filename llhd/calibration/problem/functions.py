@@ -70,7 +70,7 @@ class FunctionSurrogate(Surrogate):
         self._dtype = torch.float64 if weights is None else weights.dtype
 
     def call(self, points: Tensor) -> Any:
-        """With tensors, or with NumPy's arrays if it cannot take those."""
+        """Call the function with tensors, or with NumPy arrays if it cannot take those."""
         if self._takes_arrays is not None:
             return self._call(points, self._takes_arrays)
         try:

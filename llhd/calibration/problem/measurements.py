@@ -55,9 +55,9 @@ def by_label(values: Any, what: str) -> dict[str, Any] | None:
 
 
 def as_columns(data: Any, outputs: Sequence[str] = (), inputs: Collection[str] = ()) -> Columns:
-    """Named vectors of one length, with NaN for missing numbers.
+    """The data as named vectors of one length, with NaN for missing numbers.
 
-    A plain array has a column for each of the ``outputs``, and so has a series under its stem.
+    A plain array has a column for each of the ``outputs``. A series may be given under its stem.
     """
     named = by_label(data, "data")
     if named is None:
@@ -73,7 +73,7 @@ def as_columns(data: Any, outputs: Sequence[str] = (), inputs: Collection[str] =
             columns[label] = column
     vectors = {name: _vector(column, name) for name, column in columns.items()}
     for name in [name for name, vector in vectors.items() if vector.ndim and len(vector) in along]:
-        beside = vectors.pop(name)  # such as the times of the series
+        beside = vectors.pop(name)  # a vector as long as the series, such as its times
         if (beside == beside[0]).all():
             vectors[name] = beside[:1].reshape(())
         elif name in inputs or name in outputs:
@@ -125,7 +125,7 @@ def by_name(values: Tensor, axes: Mapping[str, Axis | None]) -> dict[str, Any]:
 
 
 def renamed(columns: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """Under the model's own spelling, where case, spaces or a unit differ."""
+    """The columns under the model's names, where only case, spaces or a unit differ."""
     labels = list(columns)
     for name, place in zip(names, cells.match(names, labels), strict=True):
         if place is not None:
@@ -136,7 +136,7 @@ def renamed(columns: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
 def warn_of_unused(
     columns: Columns, used: Collection[str], absent: Sequence[str], strict: bool
 ) -> None:
-    """An ``absent`` input would be inferred, so a misspelt one must not pass in silence."""
+    """Warn of unused columns. A misspelt input would otherwise be inferred without notice."""
     for label, column in columns.items():
         if label in used or column.dtype == object or cells.key(label) in COUNTERS:
             continue

@@ -24,8 +24,8 @@ from llhd.calibration.problem.measurements import (
 )
 from llhd.space import Range
 
-#: Outputs with one stem share an inferred noise, unless they are so few and each is measured so
-#: often.
+#: Outputs with one stem share an inferred noise, unless there are at most `FEW_OUTPUTS` and each is
+#: measured `OFTEN` times.
 FEW_OUTPUTS = 8
 OFTEN = 5
 #: The scale of the default prior, as a share of the measurements' spread or, if lognormal, of 1.
@@ -61,7 +61,7 @@ def taken_from(data: Any, noise: Any) -> tuple[Any, Any]:
             raise ValueError(f"noise names the column {label!r}; data has {listed(list(columns))}")
     taken = {label: columns.pop(label) for label in labels}
     parts = {name: taken[part] if isinstance(part, str) else part for name, part in parts.items()}
-    # As a column, so that it is never taken for one value for each output.
+    # Mark it as a column, so that it is not read as one value per output.
     return columns, parts if isinstance(noise, Mapping) else ByRow(parts[None])
 
 
@@ -77,7 +77,7 @@ def read_noise(
     outputs: Sequence[str],
     taken: Sequence[str],
 ) -> tuple[Noise, list[Any]]:
-    """With each inferred size's law, or None. Their names avoid those ``taken`` by inputs."""
+    """The noise, and each inferred size's prior or None. Its names avoid those ``taken``."""
     counts = Counter(outputs[k] for k in found.output.tolist())
     by_output = _by_output(noise, columns, outputs, list(counts), len(found.settings))
     series_of = series_names(counts)
@@ -98,7 +98,7 @@ def read_noise(
 
 
 def series_names(counts: Mapping[str, int]) -> dict[str, str]:
-    """For each output that was measured so often: the name of its series, or else its own."""
+    """The name of each output's noise group, given how often each output was measured."""
     found: dict[str, str] = {}
     for own in {stem(name) for name in counts}:
         members = [name for name in counts if stem(name) == own]
@@ -140,7 +140,7 @@ def _by_output(
 
 
 def _of_series(label: str, values: Any, outputs: Sequence[str]) -> dict[str, Any]:
-    """Under a series' stem, it is for all of its outputs or has a value for each."""
+    """The noise given under a series' stem, by output: one value for all, or one for each."""
     series = [name for name in outputs if stem(name) == label]
     if not series:
         raise ValueError(f"noise names {label!r}, and the outputs are {listed(outputs)}")
@@ -165,7 +165,7 @@ def _stds(given: Any, name: str, columns: Columns, rows: np.ndarray) -> np.ndarr
 
 
 def noise_prior(law: Any, name: str, values: Tensor, predicted: Tensor, lognormal: bool) -> Prior:
-    """By default half-Cauchy. ``predicted`` ``(n, m)`` are the ``values`` under the prior."""
+    """The prior of a noise size, by default half-Cauchy. ``predicted`` has prior predictions."""
     if law is not None:
         return as_prior(law, name, (0.0, np.inf))
     scale = 1.0

@@ -54,7 +54,7 @@ def _values(priors: Sequence[Prior], scores: Tensor) -> Tensor:
 
 
 def own_surrogate(model: Any) -> Surrogate | None:
-    """None for a function."""
+    """The model's surrogate, or None for a plain function."""
     if (surrogate := surrogate_of(model)) is not None:
         return surrogate
     if not callable(model):
@@ -179,7 +179,10 @@ def _function(
     laws: Mapping[str, Any],
     device: Device,
 ) -> FunctionSurrogate:
-    """Its outputs are the names that it returns, or else the columns that it does not take."""
+    """The surrogate of a function.
+
+    Its outputs are the names it returns, or else the other columns.
+    """
     where = as_device(device_of(function) if device is None else device)
     names = arguments(function, [*laws, *columns]) or [n for n in laws if not n.startswith("noise")]
     if not laws or not names:

@@ -1,7 +1,7 @@
-"""The coordinates in which proposals are made.
+"""The coordinates in which proposals are made: each parameter's normal score or its quantile.
 
-A bounded parameter that the data hardly constrain is Gaussian in its normal score. A straight
-ridge between two bounded parameters is straight in their quantiles. Each takes what fits it.
+A bounded parameter that the data hardly constrain is Gaussian in its score. A straight ridge
+between two bounded parameters is straight in their quantiles.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ class Chart(NamedTuple):
         return ndtr(scores).where(self.by_quantile, scores)
 
     def scores(self, x: Tensor) -> Tensor:
-        """They are not finite outside the prior's support."""
+        """The normal scores of coordinates. They are not finite outside the prior's support."""
         return ndtri(x).where(self.by_quantile, x)
 
     def log_prior(self, scores: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ class Chart(NamedTuple):
 
 
 def best_chart(scores: Tensor, bounded: list[bool]) -> Chart:
-    """The one in which a Gaussian fits the ``scores`` ``(n, d)`` best, one coordinate at a time."""
+    """The chart in which a Gaussian fits the ``scores`` ``(n, d)`` best, by a greedy search."""
     d = len(bounded)
     chosen = np.array(bounded)
     if chosen.any():

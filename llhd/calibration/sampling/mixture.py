@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-#: A component with fewer points than this for each coordinate borrows the others' covariance.
+#: A component with fewer points than this per coordinate is shrunk to the pooled covariance.
 STARVED = 3
 
 
@@ -34,7 +34,7 @@ class Mixture:
         return freedom_for(self.means.shape[2])
 
     def distances(self, x: Tensor) -> Tensor:
-        """Mahalanobis's, squared: ``(2, K, n)``."""
+        """The squared Mahalanobis distances ``(2, K, n)``."""
         whitened = (x[:, None] - self.means[:, :, None]) @ self.whitening
         return whitened.square_() @ x.new_ones(x.shape[2])
 
@@ -51,9 +51,10 @@ class Mixture:
         return self.log_parts(self.distances(x)).softmax(1)
 
     def propose(self, x: Tensor, reach: Tensor | None, rng: np.random.Generator) -> Tensor:
-        """Crank–Nicolson steps, which leave the mixture as it is.
+        """Preconditioned Crank–Nicolson proposals, which leave the mixture invariant.
 
-        ``reach`` ``(2, n)`` is each step's length. At 1, as for None, it forgets where it began.
+        ``reach`` ``(2, n)`` is each step's length. At 1, or with None, a proposal is an independent
+        draw.
         """
         _, n, d = x.shape
         draw = lambda values: torch.from_numpy(values).to(x)
@@ -78,12 +79,12 @@ class Mixture:
 
 
 def freedom_for(d: int) -> float:
-    """Tails that are heavy, and yet cost about the same share of the moves in any dimension."""
+    """The degrees of freedom: heavy tails that cost a similar acceptance rate in any dimension."""
     return 6.0 + 3 * d
 
 
 def fitted(x: Tensor, shares: Tensor, rounds: int) -> Mixture:
-    """By expectation and maximisation, from each component's ``shares`` of the points."""
+    """Fit by EM, starting from the responsibilities ``shares``."""
     mixture = _maximised(x, shares)
     for _ in range(rounds if mixture.components > 1 else 0):
         mixture = _maximised(x, mixture.shares(x))
@@ -99,7 +100,7 @@ def _maximised(x: Tensor, shares: Tensor) -> Mixture:
     pooled = scatter.sum(1, keepdim=True) / n
     borrowed = (1 - counts / (STARVED * (d + 1))).clamp(min=1e-8)[..., None, None]
     covariance = (scatter / counts[..., None, None]).lerp(pooled, borrowed)
-    # Fitted to few points, a component is too thin in some direction.
+    # Inflate the covariance of a small component, whose estimate is too thin in some direction.
     covariance = covariance * (1 + (d + 2) / (counts + 1))[..., None, None]
     covariance.diagonal(dim1=2, dim2=3).mul_(1 + 1e-13).add_(1e-30)
     factors, failed = torch.linalg.cholesky_ex(covariance)
@@ -113,9 +114,9 @@ def _maximised(x: Tensor, shares: Tensor) -> Mixture:
 
 
 def split_shares(x: Tensor, mixture: Mixture, rng: np.random.Generator) -> Tensor:
-    """Shares for twice the components: each is cut across a point that lies far out in it.
+    """Responsibilities for twice the components: each is split along a far point's direction.
 
-    Distances are in units of each coordinate's spread, so a ridge is cut along its length.
+    Distances are in units of each coordinate's spread, so a ridge is split along its length.
     """
     shares = mixture.shares(x)
     centred = (x[:, None] - mixture.means[:, :, None]) / (x.std(1) + 1e-300)[:, None, None]
@@ -128,5 +129,5 @@ def split_shares(x: Tensor, mixture: Mixture, rng: np.random.Generator) -> Tenso
 
 
 def most_components(n: int, d: int) -> int:
-    """For n points in each half."""
+    """The most components that n points in each half can support."""
     return min(64, 2 ** max(0, math.floor(math.log2(n / (8 * (d + 1))))))

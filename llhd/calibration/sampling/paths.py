@@ -11,9 +11,9 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-#: The effective share of the particles that each stage keeps.
+#: Each stage keeps this effective sample size, as a share of the particles.
 KEPT = 0.4
-#: A floor that would fall by more than this many e-folds at once is dropped.
+#: A noise floor that would fall by more than e to this power in one stage is set to 0.
 LAST_FALL = 6.0
 
 
@@ -33,10 +33,11 @@ class Path(Protocol):
 
 
 class Tempering(NamedTuple):
-    """The likelihood's power rises to 1, and then a floor under any inferred noise falls to 0.
+    """Tempering: the likelihood's power rises to 1, and then a floor on any inferred noise falls to
+    0.
 
-    Without that floor, a power near parameters ÷ measurements would give every size of the misfit
-    the same mass, in a funnel that particles cannot descend.
+    Without the floor, at a power near parameters/measurements every size of the misfit has the same
+    mass. Particles cannot descend that funnel.
     """
 
     #: The log likelihood of scores, under a floor.

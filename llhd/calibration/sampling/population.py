@@ -1,7 +1,7 @@
 """Particles, and the Metropolis–Hastings moves that spread them over a target.
 
 Each half of them takes its proposals from a mixture that was fitted to the other half. A mixture
-fitted to the particles that it moves would favour where they already are, and bias the result.
+fitted to the particles that it moves would bias the result towards where they already are.
 """
 
 from __future__ import annotations
@@ -18,12 +18,14 @@ from llhd.calibration.sampling.charts import best_chart
 from llhd.calibration.sampling.mixture import Mixture
 from llhd.calibration.sampling.paths import Path
 
-#: With fewer jumps accepted than the first, more components are tried. Below the second, half of
-#: the moves are local steps, whose length aims at the third.
+#: Acceptance rates. A jump is an independent proposal from the mixture. Below `FEW_JUMPS` more
+#: components are tried. Below `RARE_JUMPS` half of the moves are local, with a length tuned to
+#: `LOCAL_RATE`.
 FEW_JUMPS = 0.45
 RARE_JUMPS = 0.15
 LOCAL_RATE = 0.3
-#: So many jumps a particle should have wiped out any memory.
+#: After this many accepted jumps per particle, any correlation left means that the sampler is
+#: stuck.
 OVERDUE = 3.0
 #: More components are kept if they raise the mean log density of the other half by this.
 GAIN = 0.03
@@ -32,7 +34,7 @@ ROUND = 6
 
 
 class Mixing(NamedTuple):
-    """Of some steps, for each coordinate and then the value."""
+    """How well some steps have mixed, for each coordinate and then for the target's value."""
 
     #: The correlation with the start, and how far the mean has moved in standard deviations.
     memory: Tensor
@@ -60,7 +62,7 @@ class Population:
         self.failures = 0.0
 
     def resample(self, log_weights: Tensor, count: int) -> None:
-        """Systematically, so that each half mostly descends from itself."""
+        """Systematic resampling, in order, so each half mostly descends from itself."""
         totals = (log_weights - log_weights.max()).exp().cumsum(0)
         marks = torch.arange(count, dtype=totals.dtype, device=totals.device) + self.rng.random()
         rows = torch.searchsorted(totals, marks * (totals[-1] / count)).clamp(max=len(totals) - 1)
@@ -68,14 +70,14 @@ class Population:
         self.values = self.values[rows]
 
     def mix(self, target: Path, memory: float, most: int, adapt: bool = True) -> Mixing:
-        """Move until the particles keep at most this ``memory``, or for the ``most`` steps."""
+        """Move until the correlation with the start is at most ``memory``, or ``most`` steps."""
         best = self.values.max()
         start = self._statistics(best)
         centre = start.mean(0)
         spread = start.std(0) + 1e-300
         start = (start - centre) / spread
         for step in range(most):
-            # Memory that outlasts the jumps lies in a tail which the mixture does not cover.
+            # Correlation that outlasts the jumps comes from a tail that the mixture does not cover.
             is_stuck = self.jump_rate < RARE_JUMPS or step * self.jump_rate > OVERDUE
             if adapt and step % ROUND == 0:
                 self._refit(is_stuck)
@@ -88,7 +90,9 @@ class Population:
         return Mixing(kept, drift.abs(), step + 1)
 
     def _statistics(self, best: Tensor) -> Tensor:
-        """The value is compressed, or a few poor particles would set its spread."""
+        """The scores and the target's value, under asinh so that a few poor particles do not
+        dominate.
+        """
         return torch.cat([self.scores, (best - self.values).asinh()[:, None]], 1)
 
     def _halves(self) -> Tensor:

@@ -24,7 +24,7 @@ DRAW_MEMORY = 0.45
 STAGE_STEPS = 48
 FIRST_STEPS = 300
 DRAW_STEPS = 60
-#: Particles whose mean has moved by so many standard deviations were not at rest.
+#: A stage goes on while the particles' mean moves by more than this many standard deviations.
 DRIFT = 0.2
 MOST_STAGES = 400
 
@@ -115,7 +115,7 @@ def _from_the_prior(
 
 
 def _settle(population: Population, target: Path, memory: float, most: int) -> Tensor:
-    """Mix until the particles are at rest. Tells which coordinates are."""
+    """Mix until the particles' mean stops drifting, and return which coordinates have converged."""
     while True:
         mixing = population.mix(target, memory, most)
         most -= mixing.steps
@@ -125,7 +125,7 @@ def _settle(population: Population, target: Path, memory: float, most: int) -> T
 
 
 def _effective(scores: Tensor) -> Tensor:
-    """From how much the particles' own means differ."""
+    """The effective number of draws, from the variance between the particles' own means."""
     rounds, count, _ = scores.shape
     ratio = scores.flatten(0, 1).var(0) / scores.mean(0).var(0)
     return count * ratio.nan_to_num(0.0).clamp(max=rounds)

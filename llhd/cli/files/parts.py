@@ -55,7 +55,10 @@ def list_parts(queries: Path, output: Path, warns: bool = True) -> list[Part]:
 
 
 def share_of(parts: Sequence[Part], rank: int, workers: int) -> list[Part]:
-    """The largest file goes to the worker with the least. It is the same list on every worker."""
+    """One worker's files, by giving the largest to the least loaded.
+
+    Every worker finds the same split.
+    """
     loads = [0] * workers
     own = []
     for size, part in sorted(((_size(part.source), part) for part in parts), reverse=True):
@@ -77,9 +80,9 @@ def origin_of(part: Part, recipe: Mapping[str, Any]) -> dict[str, Any]:
 def require_own_parts(
     parts: Sequence[Part], own: Sequence[Part], recipe: Mapping[str, Any]
 ) -> pa.Schema | None:
-    """Refuse an output that holds anything else. Gives the schema of the parts that it has.
+    """Check that the output holds only parts of this job, and return their schema.
 
-    Only for a worker's ``own`` parts are the queries read.
+    The queries are read only for a worker's ``own`` parts.
     """
     output = parts[0].target.parent
     by_target = {part.target: part for part in parts}
@@ -103,7 +106,7 @@ def require_own_parts(
 
 
 def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """With the columns and types of all other parts. A column that it lacks is empty."""
+    """The table with the schema of the other parts. A column that it lacks is empty."""
     extra = [name for name in table.column_names if name not in schema.names]
     if extra:
         raise ValueError(

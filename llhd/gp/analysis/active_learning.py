@@ -1,8 +1,8 @@
-"""Where to run next: the batch that takes most from the emulator's squared error.
+"""Choosing the batch of new runs that lowers the emulator's squared error most.
 
-A stationary GP's variance knows where runs are sparse, and leave-one-out errors know where the
-simulator is rough. Their product is the error to expect. Candidates are drawn where it is large,
-and each pick is the one that would lower it most over all candidates.
+The expected squared error is the GP's variance, which is large where runs are sparse, times the
+nearby standardised leave-one-out errors, which are large where the simulator is rough. Candidates
+are drawn where it is large, and each pick lowers its sum over the candidates most.
 """
 
 from __future__ import annotations
@@ -25,20 +25,21 @@ from llhd.gp.statistics import spread
 from llhd.gp.validation.leave_one_out import errors_at
 from llhd.gp.windows.kdtree import compact_blocks
 
-#: The most runs that candidates are given.
+#: The most runs that the candidates' covariance is conditioned on.
 KNOWN = 2000
-#: The most runs whose leave-one-out errors are looked at, and how many tell a point's roughness.
+#: The most runs whose leave-one-out errors are used, and the neighbours that give a point's
+#: roughness.
 CHECKED = 50_000
 NEIGHBOURS = 6
 #: Roughness is at least this share of the median one, since smooth places can hide detail.
 FLOOR = 0.3
-#: A new run counts as noisy by this share of the typical variance. Without that, one right beside
-#: an old run would seem to tell a slope.
+#: A new run's noise is increased by this share of the median variance. Otherwise a run right beside
+#: an old one would look valuable, as a measurement of the gradient.
 PICK_NOISE = 0.05
 #: Picks keep this share of their local spacing apart, even where noise would favour repeats.
 APART = 0.4
-#: A pick becomes a repeat of a noisy run whose error is this correlated with its own. It then tells
-#: nearly as much of the mean, and more of the noise.
+#: A pick becomes a repeat of a noisy run if their posterior correlation is above this. The repeat
+#: is nearly as informative about the mean, and more about the noise.
 ALIKE = 0.98
 
 
@@ -106,7 +107,7 @@ def suggest(
 ) -> Tensor:
     """Points ``(n, d)``, the most useful first."""
     n = as_count(n, "n")
-    # A new stream once runs are added, or the same candidates would come up again.
+    # The stream depends on the number of runs, or the same candidates would come up after `add`.
     rng = np.random.default_rng([as_count(seed, "seed", 0), fitted.outputs.shape[1]])
     needed = 100 * CANDIDATES * n * len(fitted.encoding.inputs)
     require_memory(needed, f"suggesting {n:,} runs", "ask for fewer at a time", fitted.y.device)
@@ -142,7 +143,10 @@ def pick_among(fitted: FittedGP, rmse: Tensor, points: Tensor, n: int, seed: int
 def _with_repeats(
     fitted: FittedGP, errors: ErrorMap, picks: Candidates, where: Condition | None
 ) -> Tensor:
-    """Only where the user has repeated runs or given their noise, or where it varies."""
+    """The picks, with those close to a noisy run replaced by a repeat of that run.
+
+    That is done only if the user has repeated runs or stated their noise, or if the noise varies.
+    """
     runs = fitted.listed
     is_repeated = bool((errors.noise < 1).any()) and fitted.predictor.weights is None
     if fitted.predictor.noise is None and not is_repeated:
@@ -154,7 +158,8 @@ def _with_repeats(
         matrix, noise = _posterior(errors, torch.cat([unit, errors.runs[nearest]]))
         own, theirs = matrix.diagonal().chunk(2)
         alike = matrix.diagonal(len(unit)) > ALIKE * (own * theirs).sqrt()
-        alike &= noise[len(unit) :] > theirs  # else that run has told nearly all
+        # A repeat helps only while the noise exceeds the variance.
+        alike &= noise[len(unit) :] > theirs
         repeats = runs.points[runs.first[nearest]]
         alike &= is_met(fitted, where, repeats)
         points[part] = repeats.where(alike[:, None], points[part])
@@ -181,7 +186,7 @@ def _posterior(errors: ErrorMap, unit: Tensor) -> tuple[Tensor, Tensor]:
 def _greedy(
     errors: ErrorMap, unit: Tensor, squares: Tensor, radius: Tensor, count: int
 ) -> tuple[Tensor, Tensor]:
-    """Cohn's rule: each pick takes most from the sum of ``squares``. Gives the gains and picks."""
+    """Greedy picks by Cohn's criterion (ALC), which lowers Σ ``squares``, with their gains."""
     matrix, nugget = _posterior(errors, unit)
     variance = matrix.diagonal().clamp(min=1e-3 * ROUNDING)
     weights = squares / variance

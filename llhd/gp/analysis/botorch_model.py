@@ -39,7 +39,8 @@ class BotorchModel(Model):
         self.emulator = emulator
         ends = [_ends(axis) for axis in space.axes]
         self.register_buffer("bounds", fitted().y.new_tensor(ends).T.contiguous())
-        #: By output, and the level that they were made for, since ``add`` replaces it.
+        #: The outputs' correlations, and the fitted state that they belong to, since ``add``
+        #: replaces it.
         self._correlations: dict[int, Correlation] = {}
         self._made_for: list[Any] = []
 

@@ -19,7 +19,7 @@ from llhd.gp.predictors.fitted import FittedGP
 #: The points that candidates are drawn from, and the candidates for each run asked for.
 POOL = 40_000
 CANDIDATES = 8
-#: The most candidates that are weighed against each other.
+#: The most candidates that are compared in one covariance matrix.
 CELL = 2500
 
 
@@ -78,7 +78,7 @@ def find_candidates(
         found = pool = allowed(
             _at(fitted, cube, fitted.encoding.from_cube(cube), torch.ones_like(cube[:, 0]))
         )
-        # In rounds, which home in on a peak or a kink that is smaller than the pool's spacing.
+        # Resample in rounds, to find a peak or a kink that is smaller than the pool's spacing.
         reach = min(0.05, size ** (-1 / space.d) / 2)
         for wanted in (size // 3, size // 3, count):
             if len(found.cube):
@@ -105,7 +105,10 @@ def _at(fitted: FittedGP, cube: Tensor, points: Tensor, mass: Tensor) -> Candida
 
 
 def _like_runs(fitted: FittedGP, count: int, rng: np.random.Generator) -> Candidates:
-    """They are never moved, so their places in the cube do not matter."""
+    """Candidates that are distributed like the runs.
+
+    They are never moved, so ``cube`` is unused.
+    """
     points = InputLaw(fitted, rng).sample(count, rng)
     found = _at(fitted, points.cpu(), points, torch.ones_like(points[:, 0]))
     assert fitted.predictor.extrapolation is not None
@@ -134,7 +137,7 @@ def _resampled(
 
 
 def _new(fitted: FittedGP, candidates: Candidates) -> Candidates:
-    """Whole numbers and categories can repeat a run, or each other."""
+    """The candidates that repeat neither a run nor each other, as integers and categories can."""
     runs = fitted.encoding(fitted.listed.points)
     both = torch.cat([runs, candidates.unit]).cpu().numpy()
     first = np.unique(both, axis=0, return_index=True)[1]

@@ -18,9 +18,9 @@ from llhd.gp.analysis.joint_posterior import Correlation
 from llhd.gp.predictors.fitted import FittedGP, Request, outputs_last
 from llhd.gp.validation.leave_one_out import output_factor
 
-#: Up to this many distinct points are drawn jointly. Any others are drawn given those.
+#: Up to this many distinct points are drawn jointly. The others are drawn conditional on those.
 ANCHORS = 2000
-#: The most runs that the correlations are given.
+#: The most runs that the correlations are conditioned on.
 KNOWN = 4000
 
 
@@ -38,7 +38,7 @@ def sample(fitted: FittedGP, points: Tensor, n: int, noise: bool, seed: int) -> 
     factor = output_factor(fitted)
 
     def normals(count: int) -> Tensor:
-        """``(K, n, count)``."""
+        """Standard normal values ``(K, n, count)``, with the outputs' correlations."""
         independent = rng.standard_normal((factor.shape[1], n * count))
         return (factor @ torch.from_numpy(independent).to(unit)).view(outputs, n, count)
 
@@ -65,10 +65,10 @@ def _correlated(fitted: FittedGP, unit: Tensor, draw: Callable[[int], Tensor]) -
         served = [k for k, own in enumerate(kernel_of) if own == kernel]
         correlations = Correlation(fitted, served[0]).around(anchors, KNOWN)
         values, vectors = torch.linalg.eigh(correlations(anchors))
-        # Negative eigenvalues show the rounding, and nothing smaller than that can be trusted.
+        # The most negative eigenvalue measures the rounding, so smaller ones are dropped.
         kept = values > max(1e-10 * float(values[-1]), -2 * float(values[0]), 1e-12)
         whitening = vectors[:, kept] * values[kept].rsqrt()
-        # The symmetric root, under which outputs with alike kernels stay correlated.
+        # Use the symmetric square root, so that outputs with similar kernels stay correlated.
         shared = at_anchors[served] @ vectors[:, kept]
         step = chunk_size(unit.device, KNOWN, 2**22)
         for at in range(0, len(unit), step):

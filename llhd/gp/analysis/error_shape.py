@@ -11,11 +11,11 @@ from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.surrogate import ErrorShape
 from llhd.gp.validation.leave_one_out import output_factor
 
-#: The places at which correlations are probed, the runs that each is given, and the steps.
+#: The points at which correlations are probed, the runs that each is conditioned on, and the lags.
 PLACES = 6
 KNOWN = 300
 STEPS = 0.5 ** np.arange(8, 0, -1)
-#: The most directions in which the outputs' errors go together.
+#: The largest rank of the correlation between the outputs' errors.
 RANK = 64
 
 
@@ -27,7 +27,7 @@ def error_shape(fitted: FittedGP) -> ErrorShape:
     )
     assert whole is not None and own is not None
     systematic = (own / whole).square().nan_to_num(1.0).mean(1).clamp(max=1)
-    if fitted.runs is None:  # on a lattice, errors change from one gap between runs to the next
+    if fitted.runs is None:  # on a lattice, the errors' correlation length is the runs' spacing
         lengths = torch.full_like(unit[0], len(fitted.y) ** (-1 / unit.shape[1]))
     else:
         lengths = _lengths(fitted, unit[:PLACES])
@@ -36,14 +36,14 @@ def error_shape(fitted: FittedGP) -> ErrorShape:
 
 
 def _lengths(fitted: FittedGP, places: Tensor) -> Tensor:
-    """The longest of up to three kernels', since too short a length would claim too much."""
+    """The errors' correlation lengths: the longest of up to three kernels, to be conservative."""
     kernel_of = fitted.predictor.kernel_rows()
     outputs = [kernel_of.index(kernel) for kernel in sorted(set(kernel_of))[:3]]
     return torch.stack([_lengths_of(Correlation(fitted, k), places) for k in outputs]).amax(0)
 
 
 def _lengths_of(correlation: Correlation, places: Tensor) -> Tensor:
-    """Of the Gaussian that falls to a half where the mean posterior correlation does."""
+    """The length scales of a Gaussian that falls to ½ where the mean posterior correlation does."""
     steps = places.new_tensor(STEPS)
     moves = torch.ones_like(places[0]).diag()[:, None] * steps[:, None]
     found = []

@@ -1,4 +1,7 @@
-"""Where runs fail, by an emulator of the failures. Scattered ones look like noise to it."""
+"""Where runs fail, by an emulator of the failure indicator.
+
+It treats scattered failures as noise.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ MARGIN = 0.05
 def safe_places(
     encoding: Encoding, points: Tensor, failed: Tensor, rng: np.random.Generator
 ) -> Callable[[Tensor], Tensor]:
-    """From runs and which of them failed, a test of encoded points."""
+    """A function that tells which encoded points are unlikely to fail, learned from the runs."""
     if failed.all() or not failed.any():
         return lambda unit: torch.ones_like(unit[:, 0]).bool()
     rows = torch.from_numpy(rng.permutation(len(failed))[:MAX_RUNS]).to(failed.device)

@@ -18,11 +18,11 @@ from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.validation.region import largest_correlation
 
 MOST_RUNS = 4000
-#: The sizes of mixture to try, the steps for each, and the variance that keeps them regular.
+#: The numbers of components to try, the EM steps for each, and the ridge on their covariances.
 COMPONENTS = (2, 4, 8, 16)
 STEPS = 40
 RIDGE = 1e-6
-#: The chance of taking independent or evenly spread inputs for something else.
+#: The significance level of the tests for dependence and for a departure from the declared law.
 FALSE_ALARM = 2e-3
 
 
@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, x: Tensor, shares: Tensor) -> Mixture:
-        """From each point's share ``(C, n)`` in each component."""
+        """EM's M-step, from the responsibilities ``shares`` ``(C, n)``."""
         totals = shares.sum(1).clamp(min=1e-12)
         means = shares @ x / totals[:, None]
         gaps = x - means[:, None]
@@ -57,7 +57,7 @@ class Mixture(NamedTuple):
         return self.log_weights[:, None] + self.innovations(x)[1].sum(2)
 
     def completed(self, x: Tensor, kept: Tensor, cube: Tensor) -> Tensor:
-        """The inputs after each row's first ``kept`` are drawn anew, by a cube ``(n, d + 1)``."""
+        """Redraw each row's inputs after its first ``kept``, given those, from a ``cube``."""
         scores, logs = self.innovations(x)
         stays = torch.arange(x.shape[1], device=CPU) < kept[:, None]
         chances = (self.log_weights[:, None] + (logs * stays).sum(2)).softmax(0)
@@ -126,7 +126,7 @@ class InputLaw:
 
 
 def _best_mixture(x: Tensor, rng: np.random.Generator) -> Mixture:
-    """By the Bayesian information criterion."""
+    """The Gaussian mixture with the lowest Bayesian information criterion."""
     count, d = x.shape
 
     def criterion(mixture: Mixture) -> float:

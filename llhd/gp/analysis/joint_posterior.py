@@ -12,9 +12,9 @@ from llhd._device.budget import budget_for
 from llhd.gp import linalg
 from llhd.gp.predictors.fitted import FittedGP
 
-#: Beyond an exact std, the runs around a batch that its correlations are given.
+#: With too many runs for an exact std, a batch is conditioned on this many of the nearest.
 NEAREST = 256
-#: Below this nugget the covariance that is left would be rounding.
+#: The smallest nugget. Below it, the posterior covariance would be mostly rounding.
 ROUNDING = 1e-11
 
 
@@ -60,15 +60,15 @@ class Correlation:
         else:
             between = self.covariance.between(x.flatten(0, 1), self.runs)[0]
             known = linalg.whiten(self.lower, between).unflatten(0, x.shape[:2])
-        # The floor outweighs rounding, so that the matrix stays positive definite.
+        # A small ridge keeps the matrix positive definite despite rounding.
         left = self.covariance.matrix(x)[0] - known @ known.mT + ROUNDING / 10 * identity
         scale = left.diagonal(dim1=1, dim2=2).rsqrt()
         return left * scale[:, None] * scale[..., None]
 
     def around(self, unit: Tensor, runs: int) -> Callable[[Tensor], Tensor]:
-        """From any encoded points to their correlations ``(q, a)`` with the points ``unit``.
+        """A function from encoded points to their posterior correlations ``(q, a)`` with ``unit``.
 
-        They are given the ``runs`` that lie nearest to those.
+        The posterior is conditioned on the ``runs`` that lie nearest to ``unit``.
         """
         x = unit - 0.5
         rows: Tensor | slice = slice(None)

@@ -24,7 +24,7 @@ from llhd.space import Log
 
 #: In each group, every input comes first in one order and last in its reverse.
 GROUPS = 16
-#: So many groups are made again, each under another law that the runs would allow.
+#: This many groups are repeated under a bootstrap of the inputs' law, to measure its uncertainty.
 BOOTSTRAPS = 8
 
 
@@ -70,7 +70,9 @@ def _group(
     scale: Tensor,
     rng: np.random.Generator,
 ) -> Tensor:
-    """``(3, d, K)``: the variance that each input explains alone, alone leaves, and is due."""
+    """``(3, d, K)``: each input's first-order, total and Shapley variance, from one group of
+    orders.
+    """
     d = fitted.encoding.space.d
     shuffled = rng.permutation(d)
     orders = [np.roll(shuffled, -start).tolist() for start in range(d)]
@@ -127,7 +129,7 @@ def _effects(fitted: FittedGP, law: InputLaw, rng: np.random.Generator) -> dict[
 
 
 def _sobol_points(count: int, d: int, rng: np.random.Generator) -> Tensor:
-    """About so many, off the cube's faces."""
+    """About ``count`` scrambled Sobol points, shifted off the cube's faces."""
     from scipy.stats import qmc
 
     return torch.from_numpy(qmc.Sobol(d, rng=rng).random_base2(round(math.log2(count))) + 2.0**-31)

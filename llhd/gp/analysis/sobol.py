@@ -23,7 +23,7 @@ from llhd.warnings import AccuracyWarning, warn
 #: The levels of a main effect, and the points that each one is averaged over.
 LEVELS = 33
 AVERAGED = 509
-#: The default number of points: many where each takes no more kernel entries than CHEAP.
+#: The default number of points is `MANY_POINTS` if each costs at most `CHEAP` kernel entries.
 FEW_POINTS = 2**15
 MANY_POINTS = 2**17
 CHEAP = 6000
@@ -102,9 +102,9 @@ def analyse(
     size = prime_up_to(as_count(n, "n", 8 * SHIFTS) // SHIFTS)
     lattice = rule(size, 2 * space.d, "wd", (min(1.0, 3 / space.d),) * 2 * space.d, CPU)
     offsets = torch.from_numpy(rng.random((SHIFTS, 2 * space.d)))
-    # A lattice is poor in a few of its projections, so each shift deals the columns anew.
+    # A lattice is poor in a few projections, so each shift permutes the columns anew.
     columns = [rng.permutation(2 * space.d).tolist() for _ in offsets]
-    # In the outputs' own spread, so that no square overflows.
+    # Standardise the outputs, so that no square overflows.
     centre = y.nanmean(1, keepdim=True)
     scale = spread(y)[:, None].clamp(min=1e-300)
 
@@ -177,7 +177,7 @@ def _moments(fitted: FittedGP, a: Tensor, b: Tensor, centre: Tensor, scale: Tens
 
 
 def widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
-    """The ends ``(2, …)`` of an interval, given the sampling's reach and the relative error.
+    """The ends ``(2, …)`` of an index's interval, from the sampling error and the emulator's.
 
     An index is sin² of an angle between the output and a space of functions. An error of relative
     size e, whatever its shape, turns the output by at most arcsin e.
@@ -188,7 +188,7 @@ def widened(index: Tensor, reach: Tensor, error: Tensor) -> Tensor:
 
 
 def _effects(fitted: FittedGP, from_cube: Marginals, rng: np.random.Generator) -> dict[str, Effect]:
-    """Levels lie evenly over each input's distribution, and every category is one."""
+    """The main effects, at evenly spaced quantiles of each input and at every category."""
     space = fitted.encoding.space
     lattice = rule(AVERAGED, space.d, "wd", (min(1.0, 3 / space.d),) * space.d, CPU)
     offset = torch.from_numpy(rng.random((1, space.d)))
@@ -199,7 +199,7 @@ def _effects(fitted: FittedGP, from_cube: Marginals, rng: np.random.Generator) -
         unit = ((torch.arange(count, device=CPU).double() + 0.5) / count)[:, None].expand(
             -1, space.d
         )
-        # Every category, however rare it is among the runs.
+        # Use every category, however rare it is among the runs.
         values = (fitted.encoding.from_cube if isinstance(axis, Choice) else from_cube)(unit)
         levels = as_columns(space, values.cpu().numpy())[name]
         levels = levels.astype(np.int64) if isinstance(axis, Integer) else levels

@@ -39,7 +39,7 @@ def _pair(given: Any) -> Bounds:
 def bounds_by_output(
     given: Bounds | dict[str, Bounds] | None, values: Tensor, names: Sequence[str]
 ) -> list[Bounds]:
-    """For outputs ``(runs, K)``, which must keep to them."""
+    """Each output's bounds. It raises if ``values`` ``(runs, K)`` lie outside them."""
     if given is None:
         return []
     by_name = given if isinstance(given, dict) else dict.fromkeys(names, given)

@@ -22,7 +22,7 @@ from llhd.space import Choice, Distribution, Fixed, Integer, Log, Range, Space
 
 #: An unbounded distribution is scaled to the unit interval between these quantiles.
 TAIL = 1e-4
-#: A range of more interquartile ranges than this is a heavy tail, and is compressed.
+#: A range wider than this many interquartile ranges is a heavy tail, and is mapped by log or asinh.
 HEAVY = 15
 
 
@@ -133,7 +133,7 @@ class Encoding(State):
             )
 
     def scaled(self, points: Tensor) -> Tensor:
-        """The encoding on each input's own scale, with no look at the values."""
+        """The encoding on each input's own scale. It checks no value, so it can be traced."""
         x = points[:, self.columns] if self.choices else points
         if "log" in self.kinds:
             x = x.where(self.logarithmic, 1.0).log().where(self.logarithmic, x)

@@ -19,12 +19,12 @@ from llhd.space import Axis, Choice, Fixed, Integer, Log, Range, Space, is_label
 
 #: A positive input over at least this ratio is logarithmic if that spreads its values more evenly.
 LOG_RATIO = 10.0
-#: Fewer distinct whole numbers than this may be settings of a continuous input, unless adjacent.
+#: Whole numbers make an integer input if there are this many distinct ones, or two are adjacent.
 MANY_WHOLE = 12
 
 
 def space_of(tables: Sequence[Table]) -> Space:
-    """Of one or more tables of runs with the same columns."""
+    """The space that one or more tables of runs with the same columns span."""
     first, *others = map(_columns, tables)
     axes = {}
     for place, (name, column) in enumerate(first.items()):
@@ -39,7 +39,7 @@ def space_of(tables: Sequence[Table]) -> Space:
 
 
 def widened(space: Space, points: np.ndarray) -> Space:
-    """With the same kinds, over the ranges of ``points`` ``(n, d)`` too."""
+    """The space with the same kinds of input, widened to hold ``points`` ``(n, d)``."""
     axes = []
     for axis, column in zip(space.axes, points.T, strict=True):
         if isinstance(axis, Range):
@@ -102,7 +102,7 @@ def _axis(name: str, parts: list[Any]) -> Axis:
 
 
 def numeric_axis(levels: np.ndarray) -> Axis:
-    """From an input's distinct values, in order."""
+    """The kind and range of an input, from its distinct values in ascending order."""
     low = levels[0]
     high = levels[-1]
     if low == high:

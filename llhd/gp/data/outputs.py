@@ -43,7 +43,7 @@ def warn_of_outputs(values: Tensor, names: Sequence[str]) -> None:
 def read_more_outputs(
     y: Any, runs: int, names: Sequence[str], plan: Design | None, device: torch.device
 ) -> Tensor:
-    """Values of outputs that are known already, all of which may have failed."""
+    """The values of further runs of known outputs. They may all have failed."""
     columns = named_columns(y, "y")
     by_name = columns is not None and set(names) <= set(map(str, columns))
     if columns is not None and not by_name and tuple(names) != default_output_names(len(names)):
@@ -166,7 +166,7 @@ def _rows(numbers: np.ndarray | None, count: int, runs: int) -> np.ndarray | Non
 
 
 def _require_planned(given: dict[str, Any], plan: Design, rows: np.ndarray | None) -> None:
-    """Columns of inputs among the outputs show whether the rows are those of the plan."""
+    """Check any columns of inputs in y against the plan, to catch rows in another order."""
     table = plan.table() if given else {}
     for name, column in given.items():
         planned = table[name][slice(None) if rows is None else rows]

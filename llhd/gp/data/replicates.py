@@ -1,4 +1,7 @@
-"""Runs gathered by their point. Repeats would make a kernel matrix singular, and tell the noise."""
+"""Runs grouped by their point.
+
+Repeats would make a kernel matrix singular, and measure the noise.
+"""
 
 from __future__ import annotations
 
@@ -37,9 +40,10 @@ class Replicates:
 
     @property
     def shared_noise(self) -> Tensor:
-        """Each site's multiple of a nugget that all outputs share.
+        """Each site's multiple of a nugget that all outputs share: 1 over its repeats.
 
-        The most repeats count, since those of a constant output look like copies.
+        It takes the largest count among the outputs, since a constant output's repeats count as
+        one.
         """
         return 1 / self.counts.amax(0).clamp(min=1)
 
@@ -83,7 +87,8 @@ class Replicates:
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A row of each distinct point, and each row's number among those."""
     rows = np.arange(len(points), dtype=np.int64)
-    # One sort of a random projection shows the usual case, that all differ.
+    # If a random projection has distinct values, all points differ. That is usual, and takes one
+    # sort.
     mixture = (points * np.random.default_rng(0).random(points.shape[1])).sum(1)
     if len(np.unique(mixture)) == len(points):
         return rows, rows

@@ -19,7 +19,7 @@ from llhd.warnings import DesignWarning, OutOfBoundsWarning, warn
 #: A plan, points, or a list of plans and points.
 Runs = Design | Table
 FEW_RUNS = 10
-#: Wide intervals say enough, until extrapolation adds this share of the output's spread.
+#: A fit warns once the extrapolation's RMS standard deviation is this share of the output's spread.
 MUCH_UNKNOWN = 0.8
 
 
@@ -53,7 +53,7 @@ def encoding_for(space: Space | None, x: Runs, more: Runs | None, device: torch.
 
 
 def slack_for(runs: int) -> float:
-    """One more run hardly ever passes the range of so many by this share of it."""
+    """The share of the runs' range by which one more such run hardly ever exceeds that range."""
     return min(1.0, 0.2 + 8 / runs)
 
 
@@ -120,7 +120,10 @@ def warn_of_runs(encoding: Encoding, points: Tensor, values: Tensor) -> None:
 def caveat_of_runs(
     encoding: Encoding, points: Tensor, unknown: Tensor, like_runs: bool
 ) -> str | None:
-    """A warning, given the variance that extrapolation adds at new points, if that is much."""
+    """The caveat for runs that do not fill the space, or None.
+
+    ``unknown`` is the variance that extrapolation adds at points drawn from the space.
+    """
     space = encoding.space
     constant = (points.amin(0) == points.amax(0)).tolist()
     unvaried = [

@@ -23,7 +23,7 @@ def gauss_rule(residuals: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(NODES - 1):
         following = (values * basis[:, -1])[:, None]
         size = following.norm(dim=2, keepdim=True)
-        for _ in range(2):  # once leaves too much rounding
+        for _ in range(2):  # orthogonalise twice, since once leaves too much rounding
             following = following - following @ basis.mT @ basis
         left = following.norm(dim=2, keepdim=True)
         # With fewer distinct residuals than nodes, the rest get the weight 0.

@@ -10,14 +10,15 @@ from torch import Tensor
 
 from llhd._device.state import State
 
-#: A power ends somewhere: a positive one at an output of 0, and a negative one at a pole. The
-#: inverse follows it towards that end for at least this factor beyond the runs, and as long as the
-#: end is this many of the emulator's errors away. Then it decays to 0, or stops short of the pole.
+#: The inverse Box–Cox transform is singular where 1 + power·z = 0: at an output of 0 for a positive
+#: power, and at a pole for a negative one. The inverse is exact up to this factor beyond the runs,
+#: and until the singularity is this many emulator errors away. Beyond, it decays to 0 or stays
+#: finite.
 REACH = 10.0
-#: Away from that end only overflow stops it, at this logarithm of a factor.
+#: In the other direction the inverse is exact up to e to this power, short of overflow.
 OVERFLOW = 100.0
-#: A power this close to 1 is no sign that the output stops at zero: the runs may just have missed
-#: its other side. Below them it goes on as a line.
+#: A power this close to 1 is no evidence that the output stays positive, so below the runs the
+#: inverse continues linearly.
 NEARLY_LINEAR = 0.1
 
 
@@ -54,7 +55,7 @@ def standard(values: Tensor) -> Scaling:
     low, high = values.aminmax()
     if high == low:
         return Scaling(float(low), 0.0)
-    # The range first, so that neither huge nor tiny units overflow a square.
+    # Divide by the largest size first, so that no square overflows or underflows.
     size = torch.maximum(low.abs(), high.abs())
     return Scaling(float((values / size).mean() * size), float((values / size).std() * size))
 
@@ -103,7 +104,7 @@ def scaling(values: Tensor, power: float) -> Scaling:
 
 
 def logit_scaling(values: Tensor, lower: float, upper: float) -> Scaling:
-    """For values strictly between the bounds."""
+    """The scaling of the log odds of values that lie strictly between the bounds."""
     odds = standard(((values - lower) / (upper - values)).log())
     return odds._replace(lower=lower, upper=upper, logit=True)
 
@@ -156,8 +157,8 @@ class OutputTransform(State):
     ) -> tuple[Tensor, Tensor | None]:
         """The median in the user's units, and the standard deviation to first order.
 
-        A power above 1 has an infinite slope at 0. So that is taken at least half a ``std`` away,
-        unless the change is ``infinitesimal``.
+        For a power above 1 the inverse has an infinite derivative at 0. So the derivative is taken
+        at least half a ``std`` away from 0, unless the change is ``infinitesimal``.
         """
         value, std = self._undo_power(mean, std, infinitesimal)
         if self.has_logit:
@@ -187,7 +188,7 @@ class OutputTransform(State):
             is_steep = (self.power > 1) & (base < least)
             base = least.where(is_steep, base)
             within = (base**self.exponent).where(is_steep, within)
-        # How far the value lies above a ceiling counts as error.
+        # The amount that was clipped at the upper limit is added to the standard deviation.
         spread = None if std is None else self.magnitude * within / base * (std + (beyond - below))
         if all(item.power != 1 for item in self.scalings):
             return median, spread

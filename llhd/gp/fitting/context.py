@@ -26,8 +26,8 @@ from llhd.gp.predictors.solved_windows import SolvedWindows
 from llhd.gp.predictors.uneven_noise import UnevenNoise
 from llhd.gp.windows.kdtree import KDTreeWindows, grow
 
-#: Leave-one-out errors are too small by about this many fitted parameters per run. Without that
-#: margin, 95% intervals from 320 runs hold as little as 89%.
+#: Leave-one-out errors are too small by a share of about this times the hyperparameters per run.
+#: Without the correction, 95% intervals from 320 runs hold as little as 89%.
 OPTIMISM = 2.5
 
 
@@ -41,7 +41,7 @@ class Chosen(NamedTuple):
 
 
 class Search:
-    """Each output's own hyperparameters, from the first sites of one random order.
+    """The search for each output's hyperparameters, on the first sites of one random order.
 
     Attributes:
         x: the sites, centred.
@@ -79,7 +79,10 @@ class Search:
         return usable[: self.budget.search_runs]
 
     def _with_rare_event(self, output: int, rows: Tensor) -> Tensor:
-        """If the output is constant at these sites, the last gives way to one where it differs."""
+        """The sites to search on.
+
+        If the output is constant on them, one where it differs is swapped in.
+        """
         y = self.sites.y[output]
         values = y[self.sites.runs_at(output, rows)[0]]
         gaps = (y - values[0]).abs().nan_to_num(0.0)
@@ -89,7 +92,7 @@ class Search:
 
 
 class FitContext:
-    """What the solves are given. The last sites of the search's order serve as checks.
+    """The search's result, which the solves start from. The last sites of its order are held out.
 
     Attributes:
         z, noise: ``(K, sites)``, the standardised values and each one's multiple of the nugget.
@@ -122,7 +125,7 @@ class FitContext:
         self.optimism = 1 + OPTIMISM * self.effective_parameters / len(self.x)
 
     def covariance_of(self, candidates: list[Candidate], degree: int) -> Covariance:
-        """It ignores an input that no run has varied, whose rate is still the search's guess."""
+        """The candidates' covariance. An input that no run varies gets the longest length scale."""
         covariance = covariance_of(candidates, degree, self.x)
         covariance.rate.masked_fill_(self.x.amin(0) == self.x.amax(0), math.exp(LOWEST[0]))
         return covariance
@@ -142,7 +145,7 @@ class FitContext:
         return KDTreeWindows(self.sites.unit, grow(self.sites.unit, scale, cell, m))
 
     def other_parts(self) -> dict[str, Any]:
-        """Those of a ``TwoLevelGP`` that lie beside its two levels."""
+        """The arguments of a ``TwoLevelGP`` beside its two layers."""
         parts: dict[str, Any] = {"weights": self.weights}
         parts["noise"] = self.uneven
         if self.link is not None:

@@ -18,7 +18,7 @@ from llhd.gp.predictors.two_level import HeldOut, Solved, TwoLevelGP
 
 #: Where the runs are too many for an exact std: the largest cell, and the window that gives it.
 STD_WINDOWS = (512, 768)
-#: The smallest window that shared kernels get.
+#: The smallest window for outputs that share kernels.
 LEAST_WINDOW = 256
 #: The most runs that are left out in turn.
 HELD_OUT = 4000
@@ -56,7 +56,10 @@ def fit_exact(context: FitContext) -> Solved:
 
 
 def held_out_mean(fitted: Tensor, errors: Tensor, noise_share: Tensor) -> Tensor:
-    """A run's value is its fitted mean plus nugget·weight. Taken so, rounding counts as error."""
+    """The leave-one-out mean y − error, with y rebuilt as the fitted mean plus nugget·weight.
+
+    Rebuilding y makes the solve's rounding count as error.
+    """
     return fitted - errors + noise_share * errors
 
 
@@ -82,25 +85,29 @@ def windows_for_std(
     local = (std**2 / process_variance[:, None] - nugget).clamp(min=0)
     shrink = _for_hyperparameters(context, (exact / shares).nanmean(1))
     if m < count:
-        # A window knows less than all the runs do, by a factor that leaving one out shows.
+        # A window has more variance than the full GP. Scale by the ratio of their leave-one-out
+        # ones.
         shrink = (exact.nanmean(1) / local.nanmean(1)).nan_to_num(1.0).clamp(max=1) * shrink
     std = ((shrink[:, None] * local + nugget) * process_variance[:, None]).sqrt()
     return replace(local_gp, shrink=shrink), std
 
 
 def _for_hyperparameters(context: FitContext, leverage: Tensor) -> Tensor:
-    """The factor on the mean's variance, given the sites' mean ``leverage``.
+    """The factor on the mean's variance that accounts for the fitted hyperparameters.
 
-    Noise moves the mean by way of n·leverage degrees of freedom, which the kernel counts, and of
-    the hyperparameters and the level, which it takes for known. Held-out runs cannot make up for
-    that, since their errors are mostly noise.
+    The posterior variance counts n·leverage degrees of freedom, and takes the p hyperparameters and
+    the constant as known. The factor 1 + (p + 1)·(1 − leverage)/(n·leverage) adds them. Held-out
+    runs cannot calibrate this, since their errors are mostly noise.
     """
     unseen = (context.effective_parameters + 1) / len(context.x)
     return (1 + unseen * (1 - leverage) / leverage).nan_to_num(1.0, 1.0)
 
 
 def _window_sizes(budget: Budget, runs: int, kernels: int) -> tuple[int, int]:
-    """The largest cell and its window. A std costs m² for each shared kernel, so those shrink."""
+    """The sizes of the largest cell and its window.
+
+    They shrink with more kernels, as a std costs m².
+    """
     cell, m = STD_WINDOWS if runs <= budget.exact_runs else WINDOWS
     if runs <= budget.exact_std_runs:
         cell = m = runs

@@ -21,15 +21,18 @@ from llhd.gp.hyperparameters.newton import descend
 from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of
 from llhd.gp.statistics import spread
 
-#: Up to the first number, outputs never share unasked. From the second they always do.
+#: By default, up to `FEW_OUTPUTS` never share kernels, and from `MANY_OUTPUTS` they always do.
 FEW_OUTPUTS = 8
 MANY_OUTPUTS = 64
-#: Between, they share if a quarter as many components leave this share of their variance.
+#: In between, they share if the first quarter of their principal components leaves under this share
+#: of the variance.
 UNEXPLAINED = 0.01
-#: The stretches of outputs that each propose a kernel, and the outputs that stand for one.
+#: The outputs are cut into `STRETCHES` consecutive groups. Each proposes a kernel, fitted to
+#: `DELEGATES` of its outputs.
 STRETCHES = 6
 DELEGATES = 4
-#: The steps by which a stretch moves on from the best kernel so far. A travelling pulse needs them.
+#: A group's kernel takes this many Newton steps from the best one so far. A travelling pulse needs
+#: them.
 STEPS = 4
 #: A further step or kernel must lower the outputs' typical error by this share.
 GAIN = 0.02
@@ -60,7 +63,10 @@ def complete_sites(sites: Replicates) -> Tensor:
 
 
 def most_kernels(runs: int) -> int:
-    """Each kernel needs a factor of all runs, which beyond the search's size is most of a fit."""
+    """The most shared kernels.
+
+    There are fewer for many runs, as each needs a factor of all runs.
+    """
     return STRETCHES if runs <= 1500 else 3 if runs <= 5000 else 2
 
 
@@ -91,7 +97,7 @@ class SharedSearch(Search):
         self._signed = y.new_tensor([can_take_power(own, len(chosen)) for own in values]).bool()
         logs = y.abs().log().where(self._signed[:, None], 0.0)
         self._logs = logs - logs.mean(1, keepdim=True)
-        # It puts any power on the scale of the standardised values, so that likelihoods compare.
+        # Dividing by this puts any power on the standardised scale, so that likelihoods compare.
         self._unit = box_cox(self._logs, 1.0).std(1, keepdim=True).clamp(min=1e-300)
 
         varying = (y.amax(1) > y.amin(1)).nonzero()[:, 0]
@@ -116,7 +122,9 @@ class SharedSearch(Search):
         return Chosen([candidates[k] for k in kept], models, group)
 
     def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
-        """A full search on the hardest stretch, and then a few steps for each, outwards from it."""
+        """Search fully on the group with the worst likelihood, then step outwards through the
+        others.
+        """
         options = self.options
         first = self.order.new_zeros(1)
         guess = model_selection.first_guess(self._data(first)[0], options.nugget, warped)
@@ -135,9 +143,10 @@ class SharedSearch(Search):
             self._rated.append(self._rate(self._moved_on(part, STEPS)))
 
     def _propose_for_worst(self, varying: Tensor, sizes: Tensor) -> Tensor:
-        """A few outputs, such as those just after a shock, may have most of the squared error.
+        """Propose a kernel for the few outputs that have most of the squared error, as after a
+        shock.
 
-        Gives each varying output's share of it.
+        Returns each varying output's share of that error.
         """
         least = torch.stack([rated.scores for rated in self._rated]).amin(0)
         blame = torch.softmax(2 * (least / self._x.shape[1] + sizes.log())[varying], 0)
@@ -148,7 +157,7 @@ class SharedSearch(Search):
         return blame
 
     def _data(self, outputs: Tensor) -> tuple[Data, bool]:
-        """A few of the outputs, and whether a power is searched for."""
+        """The data of a few representative outputs, and whether to search for a Box–Cox power."""
         powered = 2 * int(self._signed[outputs].sum()) > len(outputs)
         if powered:
             outputs = outputs[self._signed[outputs]]
@@ -158,7 +167,9 @@ class SharedSearch(Search):
         return Data(self._x, y, self._noise, self.degree), powered
 
     def _moved_on(self, outputs: Tensor, most: int) -> Candidate:
-        """From the kernel that suits these outputs best so far, by at most so many steps."""
+        """The kernel after at most ``most`` Newton steps from the best one so far for these
+        outputs.
+        """
         earlier = min(self._rated, key=lambda rated: float(rated.scores[outputs].mean())).candidate
         data, powered = self._data(outputs)
         power = np.append(earlier.hyper.power, 1.0)[: int(powered)]
@@ -195,7 +206,7 @@ class SharedSearch(Search):
 
 
 def _best_few(scores: Tensor, most: int) -> list[int]:
-    """Rows of ``scores`` ``(kernels, outputs)``, added while each lowers the sum of the least."""
+    """Greedy rows of ``scores`` ``(kernels, outputs)`` to lower Σ of the columns' minima."""
     kept: list[int] = []
     least = torch.full_like(scores[0], math.inf)
     total = math.inf

@@ -1,8 +1,8 @@
 """The noise of one output as a function of the inputs, from known stds or from the runs' scatter.
 
-Its log variance g is a Gaussian process. Repeats tell it directly, and a leave-one-out error tells
-it as far as noise makes up that error's variance. Newton steps on that likelihood turn each site
-into a measurement of g with a known variance, as in Laplace's approximation.
+The log variance g is a Gaussian process. It is observed through the scatter of repeats, and through
+the noise's share of each leave-one-out error. A Newton step on that likelihood gives each site a
+Gaussian pseudo-observation of g, as in Laplace's approximation.
 """
 
 from __future__ import annotations
@@ -21,14 +21,14 @@ from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covarian
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.uneven_noise import FAMILY, NoiseField
 
-#: A noise that is known counts as seen in so many repeats.
+#: A known noise enters the likelihood as if this many repeats had measured it.
 CERTAIN = 1e6
 #: No variance counts as less than this share of the mean one.
 QUIETEST = 1e-5
 #: The Newton steps on g, and those on its hyperparameters for each.
 ROUNDS = 4
 STEPS = 2
-#: The sites that those are fitted on.
+#: The number of sites on which those hyperparameters are fitted.
 SEARCH_SITES = 500
 #: The held-out log likelihood must gain this much, and this many of its own standard errors.
 GAIN = 3.0
@@ -36,7 +36,7 @@ SIGNIFICANCE = 2.0
 
 
 class Scatter(NamedTuple):
-    """What each of n sites tells of its noise."""
+    """The statistics of n sites that bear on their noise."""
 
     #: The number of its runs, and their sum of squares about their mean.
     counts: Tensor
@@ -51,7 +51,7 @@ class Scatter(NamedTuple):
         return -(of_mean + (self.counts - 1) * g + self.squares / g.exp()) / 2
 
     def measurements(self, g: Tensor, first: bool) -> tuple[Tensor, Tensor]:
-        """Where a Newton step would take each g on its own, and that value's variance."""
+        """Pseudo-observations of g at each site, from one Newton step, and their variances."""
         total = self.error_variance + g.exp() / self.counts
         share = 1 - self.error_variance / total
         of_mean = share * self.errors**2 / total
@@ -59,10 +59,10 @@ class Scatter(NamedTuple):
         freedom = self.counts - 1
         score = of_mean + of_repeats - share - freedom
         expected = (share**2 + freedom).clamp(min=1e-6)
-        # The larger of two curvatures, so that an outlier cannot throw g far.
+        # Use the larger of Fisher's and the observed curvature, so an outlier cannot move g far.
         curvature = expected.maximum(share * of_mean + of_repeats)
         step = score / curvature
-        if first:  # repeats tell the way at once, however far it is
+        if first:  # with repeats, jump straight to their log variance
             step = step.where(freedom < 2, (of_repeats / freedom).log() + 1 / freedom)
             return g + step, 2 / expected
         return g + step, 2 / curvature
@@ -74,7 +74,7 @@ class Learned(NamedTuple):
 
 
 def learn(x: Tensor, scatter: Scatter, even: float, earlier: Learned | None) -> Learned | None:
-    """At centred sites. None unless it predicts held-out sites better than an ``even`` variance."""
+    """Learn a noise field at centred sites. None unless it beats an ``even`` variance held out."""
     constant = torch.full_like(x[:, 0], math.log(even))
     scatter = scatter._replace(squares=scatter.squares + QUIETEST * even * (scatter.counts - 1))
     g = constant if earlier is None else earlier.field(x + 0.5)
@@ -107,7 +107,8 @@ def from_known(x: Tensor, variances: Tensor) -> NoiseField:
     field, left_out = _regression(
         data, optimum(FAMILY, _first_of(data), first_guess(data, 0.01), 4 * STEPS)
     )
-    # What the inputs do not explain is averaged as a variance, and not as its logarithm.
+    # Add the residuals' log mean exp, so that the field predicts the mean variance and not the
+    # median.
     lift = (logs - left_out).exp().mean().log().clamp(min=0)
     limits = torch.stack([logs.min(), logs.max() + 1])
     return replace(field, constant=field.constant + lift, limits=limits)
@@ -120,13 +121,13 @@ def follows_readings(y: Tensor, stds: Tensor) -> bool:
 
 
 def at_fitted(y: Tensor, stds: Tensor, fitted: Tensor) -> Tensor:
-    """Such stds, as the same rule gives them for the ``fitted`` values.
+    """The stds, re-evaluated at the ``fitted`` values by the rule that they follow in the readings.
 
-    Taken at the readings, they would favour those that came out low, and pull the fit down.
+    Stds taken at the readings give more weight to those that came out low, which biases the fit.
     """
     sizes, in_order = _by_size(y, stds)
     rule = lambda values: y.new_tensor(np.interp(values.abs().cpu().numpy(), sizes, in_order))
-    # A fit that is further off than noise explains knows less than the reading does.
+    # Keep the fitted value within 3 stds of the reading, which is more reliable beyond that.
     reach = 3 * rule(fitted).maximum(stds)
     return rule(fitted.clamp(y - reach, y + reach)).where(~y.isnan(), stds)
 
@@ -143,7 +144,7 @@ def _first_of(data: Data) -> Data:
 
 
 def _regression(data: Data, candidate: Candidate) -> tuple[NoiseField, Tensor]:
-    """The field, and its value at each site without that site's own."""
+    """The regression's noise field, and its leave-one-out value at each site."""
     x = data.x[0]
     covariance = covariance_of([candidate], 0, x)
     found = global_solve.exact(covariance, x, data.y, data.noise[0], len(x))

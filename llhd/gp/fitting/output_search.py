@@ -1,5 +1,4 @@
-"""One output's model, chosen by the evidence: its kernel and transform, its use of a coarse
-simulator, and its noise."""
+"""Choosing one output's model by the evidence: its kernel, transform, coarse weight and noise."""
 
 from __future__ import annotations
 
@@ -31,17 +30,18 @@ from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.uneven_noise import NoiseField
 
-#: The log evidence by which a more involved model must lead.
+#: A more complex model must gain this much log evidence.
 MARGIN = 2.0
-#: A nugget under this share of the spread counts as the fit's own error, unless repeats show it.
+#: Without repeats, a noise std under this share of the spread is taken for the fit's own error.
 DETAIL = 3e-3
-#: A known std can be carried through a curved transform while it is under this share of the way
-#: to where the transform ends.
+#: A transform is allowed with known stds only if each is under this share of the distance to the
+#: transform's singularity, so that it maps to first order.
 SMALL_NOISE = 0.1
-#: The fewest sites that uneven noise is learned from, and the steps after each change of weights.
+#: The fewest sites for learning a varying noise, and the Newton steps after each change of weights.
 LEAST_SITES = 10
 STEPS = 6
-#: Without repeats, what looks like uneven noise may be a peak. So errors may grow by this at most.
+#: Without repeats, a peak can pass for noise. So a varying noise may raise the leave-one-out error
+#: by this factor at most.
 HARM = 1.1
 
 
@@ -53,19 +53,20 @@ class OutputModel(NamedTuple):
     #: Where the noise is uneven: its variance, and each run's weight, about 1 for the usual run.
     noise: NoiseField | None = None
     weights: Tensor | None = None
-    #: Where it is known: the variance of a run of weight 1, and what the runs show beyond it.
+    #: With known noise: the variance of a run of weight 1, and the further variance that the runs
+    #: show.
     known: float | None = None
     excess: float = 0.0
 
 
 def can_take_power(values: Tensor, runs: int) -> bool:
-    """A power means nothing to an output that varies by a thousandth of its size."""
+    """Whether to try a Box–Cox power: the values share a sign, and vary by over 0.1%."""
     size = signed_size(values)
     return size is not None and runs >= 8 and standard(values).spread > 1e-3 * abs(size)
 
 
 def domain_of(item: Scaling) -> tuple[float, float]:
-    """The values that a transform takes, short of where it becomes infinite."""
+    """The range of values for which a transform is safely finite."""
     if item.logit:
         lower, upper = item.bounds
         return lower + 1e-9 * (upper - lower), upper - 1e-9 * (upper - lower)
@@ -76,7 +77,10 @@ def domain_of(item: Scaling) -> tuple[float, float]:
 
 
 class OutputSearch:
-    """On the ``chosen`` sites. ``degree`` and ``warped`` are the additive term's and the warps'."""
+    """The search for one output's model, on the ``chosen`` sites.
+
+    ``degree`` is that of the additive term, and ``warped`` the number of inputs that may be warped.
+    """
 
     def __init__(
         self,
@@ -116,7 +120,7 @@ class OutputSearch:
         return self.options.coarse.predict(unit, std=False, noise=False)[0][self.output]
 
     def _alone(self) -> OutputModel:
-        """Without a coarse simulator, and with the same noise in every run."""
+        """The best model without a coarse simulator, and with the same noise in every run."""
         size = signed_size(self.values)
         plain = standard(self.values)
         powered = can_take_power(self.values, len(self.unit)) and self._may_curve(0.0)
@@ -151,13 +155,13 @@ class OutputSearch:
         return torch.zeros_like(self.counts).index_put((self.place,), each, accumulate=True)
 
     def _standardised(self, item: Scaling, y: Tensor) -> tuple[Tensor, Tensor]:
-        """With the transform's slope at each value."""
+        """The standardised values z, and the derivative dy/dz at each."""
         transform = OutputTransform([item], y.device)
         z = transform(y.clamp(*domain_of(item))[None])
         return z[0], transform.derivative(z)[0]
 
     def _data(self, model: OutputModel) -> Data:
-        """Standardised, weighted, and less the coarse simulator's share."""
+        """The sites' weighted means on the model's scale, less the coarse simulator's part."""
         z = self._standardised(model.scaling, self.y[self.runs])[0]
         weights = torch.ones_like(z) if model.weights is None else model.weights[self.runs]
         noise = 1 / self._sums(weights)
@@ -173,7 +177,9 @@ class OutputSearch:
         return Data(x, means[None], noise[None], self.degree, pure_error=pure_error)
 
     def _best_reading(self, alone: OutputModel) -> OutputModel:
-        """With a logit or a coarse simulator, if either explains the runs better."""
+        """The model with a logit transform or a coarse simulator, if that has more evidence than
+        ``alone``.
+        """
         scalings = [alone.scaling]
         trials = []
         lower, upper = self.options.bounds_of(self.output)
@@ -183,7 +189,8 @@ class OutputSearch:
                 scalings.append(logit_scaling(self.values, lower, upper))
                 trials.append(self._trial(scalings[-1], None))
         if self.coarse is not None and len(self.unit) > 2 and self.coarse.std() > 0:
-            # Two simulators are alike on a plain scale, whatever suits the fine runs alone.
+            # Relate the simulators on a linear or log scale, whichever power suits the fine runs
+            # alone.
             scalings[0] = standard(self.values)
             if can_take_power(self.values, 8) and self._may_curve(0.0):
                 scalings.append(scaling(self.values, 0.0))
@@ -202,7 +209,8 @@ class OutputSearch:
         cost = self._cost(model, data)
         if coarse is None:
             return cost, model
-        # The weight is one more parameter, with a prior as wide as the ratio of the two spreads.
+        # Add the Occam factor of the weight, whose prior is as wide as the ratio of the two
+        # spreads.
         found = evaluated(model.candidate, data)
         assert data.regressor is not None
         information = found.leverage / found.variance[0] / data.regressor.var().clamp(min=1e-300)
@@ -212,13 +220,13 @@ class OutputSearch:
         """The negative log evidence in the user's units, less a constant."""
         derivative = self._standardised(model.scaling, self.y[self.runs])[1]
         cost = evaluated(model.candidate, data).value + model.candidate.occam
-        if model.weights is not None:  # what the repeats' determinant owes to the weights
+        if model.weights is not None:  # add the weights' part of the repeats' log determinant
             by_site = (data.noise[0] * self.counts).log().sum()
             cost -= float(model.weights[self.runs].log().sum() + by_site) / 2
         return cost + float(derivative.log().sum())
 
     def _variances(self, model: OutputModel) -> tuple[float, float]:
-        """That of the process, and that of the noise in a run of weight 1."""
+        """The process variance, and the noise variance of a run of weight 1."""
         found = evaluated(model.candidate, self._data(model))
         return float(found.variance), float(found.variance) * found.nugget
 
@@ -227,7 +235,10 @@ class OutputSearch:
         return model._replace(candidate=optimum(family, self._data(model), hyper, steps))
 
     def _with_given_stds(self, even: OutputModel, stds: Tensor) -> OutputModel:
-        """Stds that follow the readings are moved to the fit, which is then made again."""
+        """The model with known stds.
+
+        Those that grow with the readings are re-evaluated at the fit.
+        """
         if not noise_fit.follows_readings(self.y, stds):
             return self._with_known_noise(even, stds)
         model = even
@@ -237,7 +248,7 @@ class OutputSearch:
         return model
 
     def _fitted(self, model: OutputModel) -> Tensor:
-        """The value at every run, in the user's units."""
+        """The model's fitted value at every run, in the user's units."""
         data = self._data(model)
         covariance = covariance_of([model.candidate], self.degree, data.x)
         found = global_solve.exact(covariance, data.x[0], data.y, data.noise[0], 1)
@@ -248,7 +259,7 @@ class OutputSearch:
         return OutputTransform([model.scaling], z.device).inverse(z, None)[0][0, self.sites.site]
 
     def _with_known_noise(self, even: OutputModel, stds: Tensor) -> OutputModel:
-        """A nugget beyond the known noise is kept only if the runs call for it."""
+        """The model with known noise, plus a further nugget if the evidence favours one."""
         process, seen = self._variances(even)
         derivative = self._standardised(even.scaling, self.y)[1]
         given = (stds / derivative).square().nan_to_num(0.0) + 10 * MIN_NUGGET * process
@@ -264,7 +275,8 @@ class OutputSearch:
             weights = known / variances.clamp(min=1e-10 * known)
             model = even._replace(candidate=candidate, weights=weights, known=known, excess=excess)
             model = self._refitted(model, 3 * STEPS)
-            # The repeats that stand for certainty add a constant of their own.
+            # A known noise is imposed by CERTAIN pseudo-repeats, which add CERTAIN·log(known)/2 to
+            # the cost. Subtract it, so that trials with different `known` compare.
             cost = model.candidate.value - CERTAIN * math.log(known) / 2
             trials.append((cost + MARGIN * bool(excess), model))
         best = min(trials, key=lambda trial: trial[0])[1]
@@ -272,7 +284,11 @@ class OutputSearch:
         return best._replace(noise=noise_fit.from_known(self.unit - 0.5, by_site))
 
     def _with_best_noise(self, even: OutputModel) -> OutputModel:
-        """An odd power may have been chosen only to even out the repeats' scatter."""
+        """The model with a learned noise field.
+
+        The search may have chosen a fractional power only because it makes the repeats' scatter
+        constant. A noise field makes that needless, so the nearer of powers 0 and 1 is tried too.
+        """
         model = self._with_learned_noise(even)
         power = even.scaling.power
         if model.noise is None or power in (0, 1) or len(self.runs) == len(self.unit):
@@ -282,7 +298,7 @@ class OutputSearch:
         return min(model, other, key=lambda found: self._cost(found, self._data(found)))
 
     def _with_learned_noise(self, even: OutputModel) -> OutputModel:
-        """The noise and the mean are fitted in turn, twice each."""
+        """Fit the noise field and the mean in turn, twice each."""
         repeated = len(self.runs) > len(self.unit)
         variance = self._variances(even)[1]
         if not (variance > DETAIL**2 or repeated and variance > 0):

@@ -1,4 +1,4 @@
-"""An ``Emulator`` whose outputs share kernels. Each kernel is factored once, for all of its own."""
+"""The fit for outputs that share kernels. Each kernel is factored once for all its outputs."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from llhd.gp.predictors.global_gp import Expansion, GlobalGP
 from llhd.gp.predictors.global_solve import Exact
 from llhd.gp.predictors.two_level import HeldOut, Solved, TwoLevelGP
 
-#: The basis may add this share of each output's own error.
+#: Truncating the principal components may add this share of each output's own error.
 TRUNCATION = 0.05
 #: The runs that the basis is found from.
 BASIS_RUNS = 1500
@@ -75,26 +75,26 @@ def _on_centres(
     checked: Tensor,
     rng: np.random.Generator,
 ) -> Exact:
-    """By least squares, for runs in random order that are too many for an exact GP."""
+    """Least squares on chosen centres, for too many runs for an exact GP, in random order."""
     expansion = global_solve.least_squares(covariance, x, y, noise, rng)[0]
     errors = checked - expansion.weights.T @ covariance.between(expansion.centres, checks)[0]
     few = slice(BASIS_RUNS)
     lower = linalg.cholesky(covariance.matrix(x[few])[0], covariance.nugget * noise[few])
     variance = linalg.solve(lower, y[:, few]).squares.clamp(min=1e-300) / len(lower)
-    # No less than the noise that the fit itself has taken up.
+    # The variance is at least the noise plus the noise's effect on the fitted weights.
     least = covariance.nugget * (1 + len(expansion.centres) / len(x))
     shares = (errors.square() / variance[:, None]).mean().maximum(least).expand(len(checks))
     return Exact(expansion, variance, errors, shares)
 
 
 def _compressed(found: Exact, z: Tensor) -> Expansion:
-    """On the principal components of the values ``z``, in units of each output's own error."""
+    """The expansion on the principal components of ``z``, scaled by each output's error."""
     full = found.expansion
     unit = statistics.rms(found.errors).clamp(min=1e-9)[:, None]
     directions, sizes, _ = torch.linalg.svd(
         (z - full.constant[:, None]) / unit, full_matrices=False
     )
-    # What each output loses if the components from each one on are dropped.
+    # For each rank, the largest mean square that any output loses by truncation there.
     losses = (directions * sizes).square().flip(1).cumsum(1).flip(1).amax(0) / z.shape[1]
     rank = max(1, int((losses > TRUNCATION**2).sum()))
     if 2 * rank > min(z.shape):

@@ -1,4 +1,4 @@
-"""An ``Emulator`` of many runs: a global level on chosen centres, and windows on what is left."""
+"""The fit for many runs: a global layer on chosen centres, and local windows on its residuals."""
 
 from __future__ import annotations
 
@@ -26,11 +26,13 @@ from llhd.gp.windows.lattice import GridWindows, Windows, default_overlap
 #: The largest cell and the window for scattered runs, and the most runs that are held out.
 WINDOWS = (64, 256)
 MAX_CHECKS = 1500
-#: The runs at which the errors of the first, small fit are looked at.
+#: The number of runs on which the errors of the first, small GP are measured.
 SKETCH_RUNS = 8000
-#: Local windows go without a global level if that fit is this many times worse, as on a cusp.
+#: The global layer is skipped if that small GP's error is this many times the windows', as on a
+#: cusp.
 GLOBAL_MARGIN = 10
-#: Each window's variance is raised by this share of their mean, so that calm ones do not rule.
+#: This share of the windows' mean variance is added to each, so flat ones do not dominate the
+#: likelihood.
 WINDOW_FLOOR = 0.03
 
 
@@ -71,7 +73,7 @@ def fit_two_level(context: FitContext, plan: RepeatedDesign | None) -> Solved:
         gain = rest.square().nanmean(1).sqrt().clamp(min=1e-300)
         rest = rest / gain[:, None]
         local = _fit_local(context, windows, rest, rest.abs())
-        # What the windows take for noise is the simulator's only if the global fit saw it too.
+        # The windows' nugget counts as noise only as far as the global fit found noise too.
         seen = gain**2 * local.covariance.nugget * local.variance
         share = (noise_variance / seen).nan_to_num(1.0)
         unresolved = leverage.where(share > 0.5, 1 - share)
@@ -104,7 +106,7 @@ def _sketch(context: FitContext) -> tuple[Tensor, Tensor]:
 
 
 def _fit_global(context: FitContext, among: Tensor) -> tuple[GlobalGP, Tensor]:
-    """The level, and each output's mean leverage."""
+    """The global layer, and each output's mean leverage."""
     fits = []
     for k in context.outputs:
         rows = context.usable(k, among)
@@ -165,7 +167,7 @@ def _hard_windows(
     exponential_keys = z.new_tensor(context.rng.standard_exponential(len(pool)))
     seeds = pool[(misses[pool].nan_to_num(0.0) / exponential_keys).topk(count).indices]
     rows = windows.rows(windows.locate(context.sites.unit[seeds]))
-    # Blocks are of one size, so each keeps as many usable runs as the typical one has.
+    # All blocks must have one size, so each keeps the median number of usable runs.
     failed = z[rows].isnan()
     usable_first = failed.byte().argsort(dim=1, stable=True)
     usable = (~failed).sum(1)

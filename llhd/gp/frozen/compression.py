@@ -1,8 +1,8 @@
-"""One long expansion as short ones in the cells of a k-d tree, each fitted to its values.
+"""Replacing one long kernel sum by short ones in the cells of a k-d tree, fitted to its values.
 
-More cells cost time now, and longer expansions cost time at every query. So the shortest are
+More cells cost time once, while longer sums cost time at every query. So the shortest sums are
 tried first, in as many cells as the budget pays for. Work is counted and not timed, so that a seed
-fixes the result on any machine.
+fixes the result.
 """
 
 from __future__ import annotations
@@ -25,25 +25,26 @@ from llhd.gp.data.encoding import Encoding
 from llhd.gp.frozen.greedy import CellFit, Samples, fit_cell
 from llhd.gp.windows.kdtree import median_border
 
-#: The most centres of a cell at each try, and the samples for each centre.
+#: The most centres per cell in each attempt, and the samples per centre.
 LENGTHS, OVERSAMPLING = (128, 256, 512, 1024), 4
-#: A try is given up if most of its first so many cells miss their aim, or the first two miss it by
-#: this factor in the square.
+#: An attempt is abandoned if most of its first `PILOTS` cells miss their target, or if the first
+#: two have `HOPELESS` times the allowed squared error.
 PILOTS, HOPELESS = 6, 10.0
-#: Factors on the kernel's coordinates. In a small cell, a flat kernel drowns in rounding.
+#: Factors that shorten the kernel's length scales. In a small cell a flat kernel is
+#: ill-conditioned.
 SHARPENINGS = (2.0, 4.0, 8.0)
 
 
 class Task(NamedTuple):
-    #: It has one cell.
+    #: The sum to compress, which has one cell.
     kernel_sum: CellSum
     encoding: Encoding
-    #: From the level's columns ``(s, r)`` to ``Samples.importance``.
+    #: Maps the sum's columns ``(s, r)`` to ``Samples.importance``.
     importance: Callable[[Tensor], Tensor]
     basis: Tensor | None
-    #: A level's gap to the model on new points, over what is allowed.
+    #: Gives a sum's RMS gap to the model on new points, divided by the allowed gap.
     excess: Callable[[CellSum], float]
-    #: About the seconds of one core that may be spent.
+    #: The work that may be spent, in counted seconds.
     budget: float
 
 
@@ -62,9 +63,10 @@ class Node:
 
 
 def compress(task: Task, dtype: torch.dtype, rng: np.random.Generator) -> CellSum | None:
-    """None if no shorter expansions meet the aim within the budget.
+    """The compressed sum, or None if no shorter one meets the tolerance within the budget.
 
-    The level is in float64, with weights that suit ``dtype`` unless a cell does better without.
+    It is stored in float64. Its weights are safe to round to ``dtype``, unless a cell needs
+    float64.
     """
     return _Search(task, dtype, rng).run()
 
@@ -72,7 +74,7 @@ def compress(task: Task, dtype: torch.dtype, rng: np.random.Generator) -> CellSu
 class _Search:
     def __init__(self, task: Task, dtype: torch.dtype, rng: np.random.Generator) -> None:
         self.task = task
-        #: The precision that each tree starts in, and that of the present one.
+        #: The precision that each attempt starts in, and the precision in use.
         self.wanted = self.dtype = dtype
         self.rng = rng
         self.spent = 0.0
@@ -111,7 +113,9 @@ class _Search:
         return 2e-3 + self._samples_for(most) * used * (3e-10 * (used + 2 * outputs) + 4e-8)
 
     def _affordable(self, most: int) -> int:
-        """The depth of a tree whose cells the rest of the budget pays for, if all are full."""
+        """The depth of the largest tree that the remaining budget pays for, with ``most`` centres a
+        cell.
+        """
         cost = self._sampling_cost(most) + self._fitting_cost(most, most)
         cells = (self.task.budget - self.spent) / cost
         return math.floor(math.log2(max(0.5, min(cells, self.length / 16))))
@@ -139,9 +143,11 @@ class _Search:
         return None
 
     def _refine(self, cells: list[Node], aim: float) -> float | None:
-        """Halve the worst of ``cells``, in place, until their error meets the aim. Gives it.
+        """Split the worst cell, in place, until the mean squared error meets ``aim``, and return
+        it.
 
-        The cells that are better than the aim leave some error over for the others.
+        Only the mean counts, so cells below the target leave room for others. None if the budget
+        runs out.
         """
         while (total := torch.stack([cell.error() for cell in cells]).sum(0)).max() > aim:
             output = int(total.argmax())
@@ -157,13 +163,15 @@ class _Search:
         return float(total.max().clamp(min=1e-300))
 
     def _spreads(self, node: Node) -> list[float]:
-        """By column, in the kernel's coordinates."""
+        """The node's standard deviation along each of the kernel's coordinates."""
         some = [rows[:: 1 + len(rows) // 64] for rows in node.quantiles]
         inputs = self.task.encoding.inputs
         return [float(self.z[some[k], c].std(correction=0)) for c, k in enumerate(inputs)]
 
     def _leaves(self, node: Node, depth: int) -> list[Node]:
-        """Halved where it is longest in the kernel's coordinates."""
+        """Split a node ``depth`` times at the median of its widest coordinate, and return the
+        leaves.
+        """
         if not depth:
             return [node]
         column = int(np.argmax(self._spreads(node)))
@@ -180,7 +188,7 @@ class _Search:
         return [leaf for side in sides for leaf in self._leaves(side, depth - 1)]
 
     def _pilot(self, cell: Node, may_sharpen: bool) -> float:
-        """A tree's first cell, which sharpens the kernel for as long as that helps."""
+        """Fit a tree's first cell, and shorten the length scales while that halves its error."""
         samples = self._samples(cell)
         self.float64_trials = 0
         self.dtype = self.wanted
@@ -211,7 +219,7 @@ class _Search:
         return Samples(kernel_sum.mixed(looked_up[..., 0]), stationary, importance(columns), basis)
 
     def _fit(self, cell: Node, samples: Samples) -> float:
-        """Gives the cell its fit, and returns the worst output's squared error over its aim."""
+        """Fit the cell, and return the worst output's squared error in units of its target."""
         samples = samples._replace(z=self.sharpening * samples.z)
         family = self.task.kernel_sum.family
         cell.fit = fit_cell(samples, family, cell.most, self.dtype, self.rng)

@@ -1,4 +1,4 @@
-"""A fitted model's own expansions as levels, which differ from it by their splines alone."""
+"""A fitted model's expansions copied as ``CellSum``s, exact but for the error of their splines."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from llhd.gp.windows.lattice import GridWindows
 
 
 def can_copy(fitted: FittedGP) -> bool:
-    """Not a user's own kernel, nor windows that are too many to list."""
+    """Whether the model can be copied: not with a custom kernel, or too many windows to list."""
     local = fitted.local_gp
     if fitted.predictor.exact:
         return True
@@ -27,7 +27,7 @@ def can_copy(fitted: FittedGP) -> bool:
 
 
 def own_encoding(fitted: FittedGP) -> Encoding:
-    """It takes no quantiles, which the splines stand in for."""
+    """The model's encoding without its quantile maps, which the splines take over."""
     return Encoding(fitted.encoding.space, fitted.y.device, labels=fitted.encoding.labels)
 
 
@@ -38,7 +38,10 @@ def model_unit(fitted: FittedGP, unit: Tensor) -> Tensor:
 
 
 def copy_sums(fitted: FittedGP, kernel: int, segments: int) -> list[CellSum]:
-    """Those of one row of the covariances. Their std is still to be fitted."""
+    """The sums for one kernel: its global layer, its windows, or both.
+
+    Their std is fitted later.
+    """
     sums = [] if fitted.predictor.trend is None else [_trend(fitted, kernel, segments)]
     return sums if fitted.predictor.exact else [*sums, _windows(fitted, kernel, segments)]
 

@@ -25,17 +25,17 @@ from llhd.gp.validation.leave_one_out import errors_at
 
 #: ``accuracy()`` can overstate the RMSE by about this factor, so less is allowed than it implies.
 MARGIN = 2.5
-#: Among the many outputs of a series, the worst is overstated by more.
+#: The factor for outputs that share kernels, where the worst of many is overstated by more.
 SERIES_MARGIN = 4.0
-#: The new points on which the mean is checked, those for the std, and those for a first look.
+#: The numbers of new points for checking the mean, for fitting the std, and for choosing splines.
 CHECKS, STD_POINTS, FEW = 8192, 4096, 1024
 #: The segments that splines may have, and the share of the allowed error that they may take.
 SEGMENTS, SPLINE_SHARE = (32, 128, 512, 2048, 8192), 0.2
-#: The share that a change to float32 may take.
+#: The share of the allowed error that rounding to float32 may take.
 ROUNDING_SHARE = 0.3
 #: Cells aim at this share of the allowed error, since their own estimate of it is a little low.
 AIM = 0.85
-#: The share of it that a coarse simulator's emulator may take.
+#: The share of the allowed error that a coarse simulator's emulator may take.
 COARSE_SHARE = 0.5
 
 
@@ -50,10 +50,10 @@ class Reference(NamedTuple):
     """The model on new points. Tensors have a row for each output."""
 
     unit: Tensor
-    #: The standardised means, and the user's units for one of theirs.
+    #: The standardised means z, and the derivative dy/dz there.
     mean: Tensor
     derivative: Tensor
-    #: The RMS gap that the tolerance allows, and that between two roundings of the model's sums.
+    #: The RMS gap that the tolerance allows, and the gap that rounding alone causes.
     tolerated: Tensor
     rounding: Tensor
 
@@ -72,7 +72,7 @@ class Reference(NamedTuple):
         return float((self.gap(group) / self.allowed(share)).max())
 
     def is_free(self, rounded: OutputGroup, group: OutputGroup) -> bool:
-        """Whether float32 adds so little that another runtime may round it otherwise."""
+        """Whether float32 adds so little error that another runtime's rounding is safe too."""
         limit = torch.hypot(self.gap(group), ROUNDING_SHARE * self.tolerated)
         return bool((self.gap(rounded) <= limit.minimum(self.allowed())).all())
 
@@ -80,7 +80,7 @@ class Reference(NamedTuple):
 def freeze(
     fitted: FittedGP, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
 ) -> Frozen:
-    """For a model on the host, whose RMSE ``(K,)`` is expected to be ``rmse``."""
+    """Freeze a model on the host, given its expected ``rmse`` ``(K,)``."""
     rng = np.random.default_rng(seed)
     own = fitted.predictor
     rest = 1.0 if own.link is None else math.sqrt(1 - COARSE_SHARE**2)
@@ -114,7 +114,7 @@ def freeze(
 
 
 def _gain_of_coarse(fitted: FittedGP, reference: Reference) -> Tensor:
-    """How far each output moves with the coarse one, both in the user's units."""
+    """The RMS derivative of each output by the coarse one, both in the user's units."""
     own = fitted.predictor
     assert own.coarse is not None and own.link is not None
     coarse = own.coarse.predict(reference.unit, std=False, noise=False)[0]
@@ -134,7 +134,7 @@ def _reference(
     points = encoding.uniform(CHECKS, rng)
     some_runs = torch.from_numpy(rng.permutation(len(fitted.y))[:2000])
     if fitted.predictor.extrapolation is not None or fitted.y.isnan().any():
-        # That RMSE counts places without runs. Users will ask near the runs, where it is lower.
+        # That RMSE includes regions without runs. Queries near the runs have less, so allow less.
         rmse = rmse.fmin(rms(errors_at(fitted, some_runs)[0]))
     if fitted.predictor.extrapolation is not None:
         runs = fitted.listed.points[some_runs]
@@ -146,15 +146,16 @@ def _reference(
     margin = SERIES_MARGIN if fitted.predictor.shared else MARGIN
     tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / margin * rmse * noiseless_share(fitted, rng)
 
-    # A second difference over so small a step is √6 roundings. The gap between two is √2.
-    # All three have the same number of points, so that the same kernel makes them.
+    # Measure the rounding noise σ. A second difference over a tiny step has √6·σ, and the gap
+    # between two evaluations √2·σ. Equal numbers of points make the same fused kernel run all
+    # three.
     ahead, behind = (_mean(fitted, unit + step) for step in (1e-10, -1e-10))
     jitter = (ahead + behind - 2 * mean).abs().clamp(min=1e-14)
     return Reference(unit, mean, derivative, tolerated, rms(jitter * derivative) / math.sqrt(3))
 
 
 def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
-    """With the smallest splines that are fine enough."""
+    """Copy one kernel's sums, with the coarsest splines that are accurate enough."""
     trend = fitted.predictor.trend
     basis = offset = None
     if trend is not None and trend.expansions[kernel].basis is not None:
@@ -165,7 +166,8 @@ def _copy(fitted: FittedGP, kernel: int, reference: Reference) -> OutputGroup:
     for segments in SEGMENTS:
         group = OutputGroup(copying.copy_sums(fitted, kernel, segments), basis, offset, factors)
         excess = reference.excess(group, SPLINE_SHARE)
-        if best is not None and excess > 0.95 * best[0]:  # what is left is rounding
+        # Finer splines no longer help, so the rest is rounding.
+        if best is not None and excess > 0.95 * best[0]:
             break
         best = excess, group
         if excess <= 1:
@@ -187,7 +189,10 @@ def _shortened(
     reference: Reference,
     rng: np.random.Generator,
 ) -> OutputGroup:
-    """Each change is kept only if the check on new points still passes."""
+    """Compress the group, then round it to float32.
+
+    Each step is kept only if the tolerance holds.
+    """
     if len(group.sums[0].origin) == 1:
         transform = OutputTransform([fitted.transform.scalings[k] for k in outputs], outputs.device)
         importance = partial(_importance, group, transform, AIM * reference.allowed())
@@ -213,12 +218,12 @@ def _importance(
 
 
 def _budget(fitted: FittedGP) -> float:
-    """For each kernel, a little under the seconds that its fit took on one core."""
+    """The counted seconds for compressing one kernel: a little under what its fit took."""
     return 0.2 + budget_for(fitted.y.device).freezing_seconds * min(len(fitted.y) / 10_000, 1)
 
 
 def _precision(reference: Reference) -> torch.dtype:
-    """float32 is tried where its rounding leaves three digits for the weights to cancel."""
+    """float32 if the allowed error is 1,000 times its ε, leaving room for cancelling weights."""
     room = (reference.allowed() / rms(reference.derivative)).nan_to_num(1.0, 1.0).min()
     return torch.float32 if room > 1e3 * torch.finfo(torch.float32).eps else torch.float64
 
@@ -236,7 +241,8 @@ def _model_stds(fitted: FittedGP, rng: np.random.Generator) -> tuple[Tensor, Ten
     stds = _own_stds(fitted, unit)
     if extrapolation is None:
         return unit, stds
-    # Where that term rules, this std hardly counts, and it would spoil the fit near the runs.
+    # Skip points where the extrapolation variance dominates. They would spoil the fit near the
+    # runs.
     near = extrapolation(unit) < stds[0].amax(0) ** 2
     if near.sum() >= FEW / 4:
         return unit[near], stds[..., near]
@@ -258,7 +264,7 @@ def _own_stds(fitted: FittedGP, unit: Tensor) -> Tensor:
 
 
 def _window_logs(fitted: FittedGP, kernel: int, kernel_sum: CellSum) -> Tensor:
-    """Where the cells are the model's windows, each has a variance of its own."""
+    """Each cell's log process std, where the cells are the model's windows, and else zeros."""
     local = fitted.local_gp
     cache = None if fitted.predictor.exact else local.solved.all_windows()
     if cache is None or len(cache.classes) == 1:

@@ -11,7 +11,7 @@ from torch import Tensor
 from llhd._ops.stationary import profile_of, squared_distances
 from llhd._ops.window_sum.cache import PANEL
 
-#: A sum's rounding error for weights of length 1. That of float32 has a margin, to make it free.
+#: The rounding error of a sum with weights of norm 1. For float32 it includes a margin.
 ROUNDING = {torch.float64: 2.2e-16, torch.float32: 6e-7}
 
 
@@ -53,7 +53,8 @@ def fit_cell(
 
     linear = torch.cat([torch.ones_like(z[:, :1]), local], 1)
     scale = linear.abs().amax(0)
-    scale = scale.where(scale > 1e-12 * origin.abs().max(), torch.inf)  # an input that stays put
+    # Drop an input that is constant.
+    scale = scale.where(scale > 1e-12 * origin.abs().max(), torch.inf)
     whole_panels = -(-most // PANEL) * PANEL
     system = _GrowingQR(weight[:, None] * values, linear.shape[1] + whole_panels)
     system.add(weight * (linear / scale).T, 1e-12 * float(weight.norm()))
@@ -100,7 +101,7 @@ class _GrowingQR:
         block[:, self.count + old :].fill_diagonal_(ridge)
         earlier = self.q[:old, :end]
         triangle = torch.eye(len(columns), dtype=block.dtype)
-        # New columns are nearly dependent, so their directions come out right only the second time.
+        # New columns are nearly dependent, so one pass of Gram–Schmidt would lose orthogonality.
         for _ in range(2):
             overlap = earlier @ block.T
             block.addmm_(overlap.T, earlier, alpha=-1)

@@ -14,14 +14,18 @@ from llhd._ops.cell_sum.reference import STDS, CellSum
 from llhd.gp.kernels.covariance import chebyshev
 from llhd.gp.validation.calibration import AIM
 
-#: Of each input's curve.
+#: The polynomial degree of each input's curve.
 DEGREE = 8
-#: Beyond the bounds, the std reaches this many times the output's spread within this share of them.
+#: Outside the bounds the std grows to `WIDEST` times the output's spread, within `WITHIN` of the
+#: range.
 WIDEST, WITHIN = 3.0, 0.1
 
 
 def with_stds(kernel_sum: CellSum, unit: Tensor, logs: Tensor, known: Tensor) -> CellSum:
-    """Fitted to ``logs`` ``(n, 2)`` at points. ``known`` ``(W,)`` is how the cells differ."""
+    """The sum with its std columns fitted to ``logs`` ``(n, 2)``.
+
+    ``known`` has each cell's offset.
+    """
     cells = kernel_sum.locate(splines.look_up(kernel_sum.table[..., :1], unit)[..., 0])
     degree = max(1, min(DEGREE, 400 // unit.shape[1]))
     features = chebyshev(unit - 0.5, degree).flatten(1)
@@ -52,9 +56,9 @@ def with_stds(kernel_sum: CellSum, unit: Tensor, logs: Tensor, known: Tensor) ->
 
 
 def calibration(log_ratios: Tensor) -> float:
-    """The logarithm of the factor with which a 95% interval holds as often as it is aimed to.
+    """The log factor on the fitted std that gives a 95% interval the coverage ``AIM``.
 
-    ``log_ratios`` are those of the true stds over the fitted ones.
+    ``log_ratios`` are the logarithms of the model's stds over the fitted ones.
     """
     ratios = log_ratios.clamp(-30, 30).exp() * math.sqrt(2)
     shortfall = lambda log: float(torch.erf(1.96 * math.exp(log) / ratios).mean()) - AIM

@@ -201,7 +201,7 @@ class FrozenEmulator(StoredModule):
         return torch.stack(columns, 1)
 
     def _predict(self, points: Tensor, std: bool, request: Request) -> list[Tensor]:
-        """``(K, q)`` each."""
+        """The mean, and any std, each ``(K, q)`` in the user's units."""
         unit = self.encoding.scaled(points)
         own = self._predictor
         found = request.answer(own.transform, own.noise, unit, *own(unit, std, request.noise))
@@ -328,7 +328,10 @@ def frozen_surrogate(model: FrozenEmulator) -> EmulatorSurrogate:
 def freeze(
     fitted: FittedGP, shape: ErrorShape, tolerance: float, seed: int, progress: bool | None
 ) -> FrozenEmulator:
-    """The work is done on the host, so that a seed gives one result on every device."""
+    """Freeze a model.
+
+    The work runs on the host, so that a seed gives one result on every device.
+    """
     device = fitted.y.device
     with torch.device(CPU):
         fitted = fitted if device == CPU else copy.deepcopy(fitted).cpu()

@@ -23,13 +23,14 @@ from llhd.gp.predictors.uneven_noise import UnevenNoise
 
 @with_fields
 class OutputGroup(State):
-    """The k outputs of one kernel: the sum of its levels' columns, times any ``basis``."""
+    """The k outputs of one kernel: the total of its ``sums``' columns, times any ``basis``."""
 
     sums: Sequence[CellSum]
     #: ``(r, k)`` and ``(k, 1)``, or None where the columns are the outputs.
     basis: Tensor | None
     offset: Tensor | None
-    #: ``(2, k, 1)``: the logarithm of each output's factor on the two stds, and of their limit.
+    #: ``(2, k, 1)``: the log of each output's factor on the two stds. ``log_limit`` caps the log
+    #: std.
     log_factors: Tensor
     log_limit: float = 0.0
 
@@ -55,7 +56,7 @@ class OutputGroup(State):
 
 @with_fields
 class FrozenPredictor(State):
-    """All outputs. It has the members of a ``storage.OutputSide``."""
+    """The predictor of all outputs. It has the attributes of a ``storage.OutputSide``."""
 
     groups: Sequence[OutputGroup]
     #: Where each output lies among those of all groups.

@@ -26,7 +26,7 @@ MAX_EVALUATIONS = 60
 TOLERANCE = 2e-4
 #: In the likelihood, a window's variance counts as at least this share of the mean variance.
 FLOOR = 1e-4
-#: The factor in expected error by which unresolved length scales must win.
+#: Length scales below the lattice's spacing must lower the expected RMSE by this factor.
 ALIAS_MARGIN = 1.5
 
 
@@ -47,8 +47,8 @@ class Fit(NamedTuple):
 class Diagnostics(NamedTuple):
     #: The process variance, pooled over the sample.
     variance: float
-    #: The mean square error to expect: that of leaving one out, or the fit's own variance
-    #: between the runs if that is larger, as it is when the kernel follows the lattice's lines.
+    #: The expected mean square error: the larger of the leave-one-out error and the posterior
+    #: variance between the runs. The second is larger when the kernel follows the lattice's lines.
     error: float
     #: The factor on the standard deviation that fits a normal law to those errors.
     calibration: float
@@ -74,8 +74,8 @@ def choose_kernel(
     m, d = samples[0].offsets.shape
     spacing = float(samples[0].offsets.abs().amax(0).log().mean().exp()) * 2 / m ** (1 / d)
     if d > 1 and best.kernel.lengthscale.min() < spacing:
-        # On a lattice, detail finer than the spacing aliases. Scales that short can then fit the
-        # runs and miss the points between them, so they must clearly beat one that is not.
+        # A lattice aliases detail finer than its spacing. Such short length scales can fit the runs
+        # and miss the points between them, so they must clearly beat one shared, longer scale.
         shared, shared_error = search(spacing)
         if shared_error < ALIAS_MARGIN**2 * error:
             return shared
@@ -117,7 +117,9 @@ def fit_family(
 def fit_custom(
     kernel: Kernel, samples: Sequence[Sample], width: float, nugget: float | None
 ) -> Fit:
-    """From the kernel's own length scales and from ones that suit the window, whichever wins."""
+    """The better of two fits: from the kernel's own length scales, and from ones that suit the
+    window.
+    """
     suited = copy.deepcopy(kernel)
     given = False
     for part in suited.modules():
@@ -142,7 +144,7 @@ def maximise(
 ) -> Fit:
     """L-BFGS-B over the kernel's raw parameters, in place, and the nugget unless it is given."""
     parameters = [p for p in kernel.parameters() if p.requires_grad]
-    # The nugget spans thirty e-folds and a length scale a few, so it moves in larger units.
+    # The log nugget ranges over 30 and a log length scale over a few, so it is scaled down.
     unit = 4.0
     start = np.r_[
         *(p.detach().cpu().numpy().ravel() for p in parameters), math.log(first_nugget) / unit
@@ -201,9 +203,9 @@ def maximise(
 def negative_log_likelihood(
     kernel: Kernel, nugget: float, samples: Sequence[Sample], parameters: Sequence[Tensor]
 ) -> tuple[float, np.ndarray, float]:
-    """The value per run, with each window's mean and variance profiled out, and its slopes.
+    """The profile likelihood per run, and its gradients by the parameters and by the nugget.
 
-    The slope by the matrix is ½Σ(K⁻¹ − ααᵀ/σ²) in closed form. Autograd takes it from there to
+    The gradient by the matrix is ½Σ(K⁻¹ − ααᵀ/σ²) in closed form. Autograd takes it from there to
     the kernel's parameters, and never goes through the factorisation.
     """
     for _, _, prior, _, _ in kernel.named_priors():
@@ -219,7 +221,7 @@ def negative_log_likelihood(
     squares = torch.cat([part.squares for part in solved])
     runs = float(count.sum())
     variance = squares / count.clamp(min=1) + FLOOR * squares.sum() / runs + 1e-300
-    # The slope of Σ count·log(variance) by each window's sum of squares.
+    # The derivative of Σ count·log(variance) by each window's sum of squares.
     precision = 1 / variance + FLOOR * (count / variance).sum() / runs
     value = float((count * variance.log()).sum())
     by_nugget = 0.0
@@ -256,7 +258,7 @@ def _move_law(law: torch.distributions.Distribution, device: torch.device) -> No
 
 
 def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
-    """The kernel matrix, a matrix that autograd follows, and the first's slope by the second."""
+    """The kernel matrix K, a matrix M that autograd follows, and the elementwise dK/dM."""
     known = family_of(kernel)
     if known is None:
         matrix = correlation(kernel, points, points)
@@ -285,8 +287,8 @@ def diagnose(fit: Fit, samples: Sequence[Sample]) -> Diagnostics:
         squares = squares + float(part.squares.sum())
         runs = runs + int(part.usable.sum())
     score = torch.cat(scores).abs()
-    # Matched at 90%: further out, a few sharp peaks would widen every interval. With few runs
-    # the quantile says less than the normal law does.
+    # Match the 90% quantile: a higher one would let a few sharp peaks widen every interval. Under
+    # 200 runs that quantile is too noisy to use.
     calibration = float(score.quantile(0.9)) / 1.645 if len(score) >= 200 else 1.0
     error = float(torch.cat(errors).square().mean().maximum(torch.stack(gaps).mean()))
     return Diagnostics(squares / max(runs, 1), error, calibration or 1.0)

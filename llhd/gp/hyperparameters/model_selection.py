@@ -1,4 +1,4 @@
-"""Choosing a kernel family and an output transform: searches that race on the evidence."""
+"""Choosing a kernel family and an output transform, by searches that are compared step by step."""
 
 from __future__ import annotations
 
@@ -20,26 +20,27 @@ from llhd.gp.hyperparameters.profile_likelihood import (
     evaluated,
 )
 
-#: The families that compete unless one is named. The first leads.
+#: The families that are tried unless one is named. The first is searched first.
 RACERS = ("imq", "rbf", "matern52")
-#: A search is dropped once it has taken this many steps and lags by this many of its last gains.
+#: After `GRACE` steps, a search is dropped if it trails the best by `PATIENCE` times its recent
+#: gain per step.
 GRACE = 5
 PATIENCE = 12
-#: The log likelihood that a power must gain over the nearest plain one.
+#: The log likelihood that a fractional Box–Cox power must gain over the powers 1 and 0.
 POWER_MARGIN = 3.0
 #: A typical error under this share of the spread ends the search, which halves such a fit's time.
 PERFECT = 1e-6
 #: The highest degree of the additive term, and the most features over all inputs.
 MAX_DEGREE = 32
 MAX_FEATURES = 400
-#: The most directions beside the inputs' own, and the steps in which each must raise the evidence.
-#: The last one gets as many again.
+#: The most learned directions, and the Newton steps in which each must raise the evidence. The last
+#: one kept gets as many steps again.
 MAX_DIRECTIONS = 3
 DIRECTION_STEPS = 5
 
 
 def additive_degree(runs: int, numeric: int, columns: int) -> int:
-    """As high as the runs can tell apart; 0 where they are too few, or one input needs none."""
+    """The additive term's degree: at most runs/(3·inputs), and 0 if that is under 2 or d = 1."""
     degree = min(MAX_DEGREE, MAX_FEATURES // max(1, numeric), runs // (3 * max(1, numeric)))
     return degree if degree >= 2 and numeric and columns > 1 else 0
 
@@ -47,7 +48,7 @@ def additive_degree(runs: int, numeric: int, columns: int) -> int:
 def first_guess(
     data: Data, nugget: float | None, warped: int = 0, power: bool = False
 ) -> Hyperparameters:
-    """Scales at which the runs of a block are well correlated."""
+    """The first guess, with length scales at which a block's runs are well correlated."""
     spread = data.x.std(1, correction=0).mean(0).cpu().numpy()
     rate = 0.6 / math.sqrt(len(spread)) / np.maximum(spread, 1e-3 * spread.max() or 1.0)
     return Hyperparameters(
@@ -69,7 +70,7 @@ def choose(
     best = next(steps)
     best = _race([itertools.chain([best], steps)], best, data)
     if family is None and not _is_perfect(best, data):
-        # Fresh scales, so that one family's poor optimum is not handed on.
+        # Restart from the first guess, so that one family's poor optimum is not inherited.
         again = start._replace(bend=best.hyper.bend, power=best.hyper.power)
         best = _race([search(name, data, again) for name in RACERS[1:]], best, data)
         if best.family == "matern52":
@@ -80,7 +81,7 @@ def choose(
 
 
 def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candidate:
-    """An output often changes mostly along a few blends of its inputs. Each must earn its place."""
+    """Add linear combinations of the inputs as further coordinates, while the evidence rises."""
     further: Iterator[Candidate] = iter(())
     for _ in range(min(MAX_DIRECTIONS, data.x.shape[-1] - 1)):
         if _is_perfect(best, data):
@@ -91,7 +92,8 @@ def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candida
         found = _earned(steps, to_beat)
         if found is None:
             break
-        # Vuong's test. Beside a peak, a few runs can make all of the gain by chance.
+        # Require a gain above its standard error (Vuong's test). Near a peak, a few runs can give
+        # it all.
         gains = here.by_run() - evaluated(found, data).by_run()
         if found.value + found.occam + float(gains.std()) * math.sqrt(len(gains)) > to_beat:
             break
@@ -101,7 +103,7 @@ def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candida
 
 
 def _earned(steps: Iterator[Candidate], to_beat: float) -> Candidate | None:
-    """After a few steps, if the evidence is then better. It gives up once that is out of reach."""
+    """The candidate after a few steps if it beats ``to_beat``, and None once it cannot."""
     last = next(steps)
     for taken, candidate in enumerate(itertools.islice(steps, DIRECTION_STEPS)):
         pace = last.value - candidate.value
@@ -112,7 +114,7 @@ def _earned(steps: Iterator[Candidate], to_beat: float) -> Candidate | None:
 
 
 def _one_more_direction(here: Evaluation) -> Hyperparameters:
-    """The one along which a shorter length scale raises the likelihood fastest."""
+    """Add the direction along which a shorter length scale raises the likelihood fastest."""
     hyper = here.hyper
     rate = hyper.total_rate
     gradient = here.by_metric().cpu()
@@ -122,7 +124,9 @@ def _one_more_direction(here: Evaluation) -> Hyperparameters:
 
 
 def _is_perfect(candidate: Candidate, data: Data) -> bool:
-    """The value per run is the logarithm of a typical error, given the runs before it."""
+    """Whether the typical one-step-ahead error, exp(value/runs), is under ``PERFECT`` of the
+    spread.
+    """
     if data.repeats is not None or not data.y.std() > 0:
         return False
     return candidate.value / data.runs < math.log(PERFECT * float(data.y.std()))

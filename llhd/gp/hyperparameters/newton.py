@@ -20,14 +20,14 @@ MAX_STEPS = 40
 TOLERANCE = 1e-3
 LOWEST = -16.0, -5.0, -40.0, 0.1, math.log(MIN_NUGGET), -1.0, -1e4
 HIGHEST = 9.0, 5.0, 1.0, 6.0, math.log(MAX_NUGGET), 2.0, 1e4
-#: How far one step may go at first.
+#: The initial half-widths of the trust region, for each part of the hyperparameters.
 REACH = 1.0, 0.7, 2.5, 0.4, 4.0, 0.4
 
 
 def descend(
     family: str, data: Data, start: Hyperparameters, fixed_nugget: bool = False
 ) -> Iterator[Candidate]:
-    """The start and then each improvement on it, by steps inside a trusted box."""
+    """Yield the start and then each improvement, by Newton steps in a box-shaped trust region."""
     likelihood = Likelihood(family, data, start)
     hyper = start
     lowest = start.filled(*LOWEST)
@@ -60,7 +60,7 @@ def descend(
         gain = here.value - there.value
         hyper = there.hyper
         here = there
-        # Each parameter's prior is taken to be about as wide as two first steps.
+        # For the Occam factor, each prior's std is taken as twice the initial trust radius.
         information = trust_region.information(curvature - blend_prior, 2 * reach[free])
         effective_parameters = (information / (1 + information)).sum()
         yield Candidate(

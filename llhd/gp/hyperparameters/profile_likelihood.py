@@ -1,8 +1,8 @@
 """The likelihood of one output's hyperparameters, with its gradient and curvature.
 
-The curvature is the average information ½·(∂K·α)ᵀK⁻¹(∂K·α) of Gilmour, Thompson and Cullis,
-which costs O(n²) per parameter beside the gradient. Unlike a quasi-Newton estimate it is right
-for an input whose effect is still a millionth of the others', so such an input does not stick.
+The curvature is the average information ½·(∂K·α)ᵀK⁻¹(∂K·α) of Gilmour, Thompson and Cullis, which
+costs O(n²) per parameter beside the gradient. Unlike a quasi-Newton estimate it is accurate for an
+input whose effect is still tiny, so that input's length scale does not stall.
 """
 
 from __future__ import annotations
@@ -33,7 +33,8 @@ class Hyperparameters(NamedTuple):
     decay: np.ndarray
     log_nugget: np.ndarray
     power: np.ndarray
-    #: A row-major ``(D, r)`` matrix. Each column is one more coordinate, a blend of the inputs.
+    #: A row-major ``(D, r)`` matrix. Each column is one more coordinate, a linear combination of
+    #: the inputs.
     directions: np.ndarray = np.zeros(0)
 
     @property
@@ -42,7 +43,7 @@ class Hyperparameters(NamedTuple):
 
     @property
     def total_rate(self) -> np.ndarray:
-        """How fast each input moves the coordinates, its own and the blends together."""
+        """Each input's inverse length scale, over its own coordinate and the directions too."""
         return np.sqrt(np.exp(2 * self.log_rate) + (self.blends**2).sum(1))
 
     def flat(self) -> np.ndarray:
@@ -60,8 +61,8 @@ class Hyperparameters(NamedTuple):
 class Data(NamedTuple):
     """B blocks of n runs. Each block has its own mean and variance.
 
-    Blocks that are outputs at the same runs have one ``x`` and ``noise`` between them. They tell
-    much the same, so together they count as one.
+    Outputs at the same runs are blocks that share one ``x`` and ``noise``. They are strongly
+    correlated, so their likelihoods are averaged and not added.
     """
 
     #: ``(B, n, D)``, centred.
@@ -76,9 +77,10 @@ class Data(NamedTuple):
     repeats: tuple[Tensor, Tensor] | None = None
     #: A block's variance counts as its own plus this share of the mean variance.
     floor: float = 0.0
-    #: In place of ``repeats``: a sum of squares that sees the nugget alone, and how many they are.
+    #: In place of ``repeats``: their sum of squares about the sites' means, and its degrees of
+    #: freedom.
     pure_error: tuple[float, float] | None = None
-    #: ``(n,)``: the mean has a multiple of it beside its constant.
+    #: ``(n,)``: a regressor for the mean, beside its constant.
     regressor: Tensor | None = None
 
     @property
@@ -87,7 +89,7 @@ class Data(NamedTuple):
 
     @property
     def share(self) -> float:
-        """What each block counts for."""
+        """The weight of each block in the likelihood."""
         return len(self.x) / len(self.y)
 
 
@@ -96,9 +98,9 @@ class Candidate(NamedTuple):
     hyper: Hyperparameters
     #: The negative log posterior, less a constant.
     value: float
-    #: How many parameters the runs have determined.
+    #: The effective number of hyperparameters, Σ λ/(1 + λ) over the eigenvalues of the information.
     effective_parameters: float = 0.0
-    #: What those cost the log evidence, by Laplace's approximation.
+    #: The Occam factor ½·Σ log(1 + λ) of Laplace's approximation, to add to the value.
     occam: float = 0.0
 
 
@@ -122,15 +124,15 @@ def covariance_of(candidates: list[Candidate], degree: int, like: Tensor) -> Cov
 
 
 def _mixing(hyper: Hyperparameters) -> Tensor:
-    """D coordinates with the same distances as the inputs' own and the blends have."""
+    """A ``(D, D)`` matrix that gives the same distances as the inputs and directions together."""
     wide = np.hstack([np.diag(np.exp(hyper.log_rate)), hyper.blends]) / hyper.total_rate[:, None]
     return torch.linalg.qr(torch.from_numpy(wide).T).R.T
 
 
 def blend_widths(hyper: Hyperparameters, data: Data) -> np.ndarray:
-    """The prior std of each input's part in a direction: between its own and the usual rate.
+    """The prior std of each input's entry in a direction: the RMS of its own and the typical rate.
 
-    Its own alone would let a few runs fit directions almost for free.
+    With its own rate alone, a few runs could fit directions at almost no cost in evidence.
     """
     rate = hyper.total_rate
     spread = data.x.std(1, correction=0).mean(0).cpu().numpy()
@@ -145,7 +147,7 @@ class Likelihood:
         self.family = family
         self.data = data
         self.basis = chebyshev(data.x[..., : len(start.decay)], max(1, data.degree))
-        # The priors matter only where the runs are few: little warp, and no transform.
+        # The priors favour no warp and no transform. They matter only where the runs are few.
         self.prior_mean = start.filled(0, 0, 0, 1, 0, 1, 0)
         self.blend_width = np.repeat(blend_widths(start, data), start.blends.shape[1])
         self.prior_precision = start.filled(0, 1, 0, 0.25, 0, 1, self.blend_width**-2)
@@ -159,7 +161,7 @@ def evaluated(candidate: Candidate, data: Data) -> Evaluation:
 
 
 class Values(NamedTuple):
-    """The sites' centred values and the scatter of repeats about them, with slopes by the power."""
+    """The sites' centred means and the repeats' scatter, with their derivatives by the power."""
 
     means: Tensor
     means_by_power: Tensor
@@ -205,12 +207,12 @@ class Evaluation:
         self.fixed = _direction(both[:, :1])
         if self.data.regressor is not None:
             regressor = _without(linalg.whiten(self.lower, self.data.regressor[None]), self.fixed)
-            #: Its square length, which is what the runs tell of its coefficient.
+            #: The whitened regressor's squared norm, which is the information on its coefficient.
             self.leverage = regressor.square().sum().clamp(min=1e-300)
             self.coefficient = float((regressor * both[:, 1:]).sum() / self.leverage)
             self.fixed = torch.cat([self.fixed, _direction(regressor)], 1)
         self.white = _without(both[:, 1:], self.fixed)
-        #: Each repeat beyond a site's first is one more run, which sees the nugget alone.
+        #: The degrees of freedom of the repeats' scatter, which depends on the nugget alone.
         self.extra: float = len(scatter) - n if scatter.any() else 0
         if self.data.pure_error is not None:
             self.extra = self.data.pure_error[1]
@@ -301,7 +303,7 @@ class Evaluation:
         return torch.cholesky_inverse(self.lower).mT.baddbmm_(left.mT, right, alpha=-1)
 
     def _gradient(self, alpha: Tensor, precision: Tensor, pairs: tuple[Tensor, Tensor]) -> Tensor:
-        """½·tr(pull·∂K)."""
+        """The gradient ½·tr((K⁻¹ − ααᵀ/σ²)·∂K) by each hyperparameter."""
         by_matrix = self._by_matrix(alpha, precision)
         by_nugget = self.nugget * (by_matrix.diagonal(dim1=1, dim2=2) * self.data.noise).sum() / 2
         by_nugget += (self.extra - precision.sum() * self.pure_error) / 2
@@ -317,7 +319,7 @@ class Evaluation:
         return self._with_directions_last(by_distance, *by_series, by_nugget[None], by_power)
 
     def _curvature(self, alpha: Tensor, precision: Tensor, pairs: tuple[Tensor, Tensor]) -> Tensor:
-        """The average information, less what the mean and the variance take up."""
+        """The average information, with the profiled mean and variance projected out."""
         values = self.values
         features = self.features
         terms = features * (features * alpha[..., None]).sum(1, keepdim=True)
@@ -330,7 +332,7 @@ class Evaluation:
         )
         changes = _without(_by_block(linalg.whiten, self.lower, parts.mT), self.fixed)
         white = self.white
-        if self.extra:  # the scatter of repeats is more data, which the nugget alone whitens
+        if self.extra:  # append the repeats' scatter as data whose variance is the nugget
             more = torch.cat([values.scatter[None], -2 * values.scatter_by_power.T])
             after = self.blends.numel()
             before = changes.shape[1] - len(more) - after
@@ -342,7 +344,9 @@ class Evaluation:
 
 
 def _by_block(apply: Callable[[Tensor, Tensor], Tensor], matrices: Tensor, rows: Tensor) -> Tensor:
-    """On rows ``(B, p, n)``. A matrix that all blocks share takes them at once, uncopied."""
+    """Apply a function of a matrix to rows ``(B, p, n)``, without copying a matrix that blocks
+    share.
+    """
     return apply(matrices, rows.reshape(len(matrices), -1, rows.shape[-1])).reshape(rows.shape)
 
 
@@ -361,7 +365,7 @@ def _laplacian(weights: Tensor, columns: Tensor) -> Tensor:
 
 
 def _distance_changes(derivative: Tensor, alpha: Tensor, z: Tensor, move: Tensor) -> Tensor:
-    """Σⱼ slopeᵢⱼ·2(zᵢ − zⱼ)(moveᵢ − moveⱼ)·αⱼ for each column, by one matrix product."""
+    """Σⱼ derivativeᵢⱼ·2(zᵢ − zⱼ)(moveᵢ − moveⱼ)·αⱼ for each column, by one matrix product."""
     columns = torch.cat([torch.ones_like(z[..., :1]), z, move, z * move], -1) * alpha
     sums = _by_block(lambda matrix, rows: rows @ matrix.mT, derivative, columns.mT).mT
     plain, of_z, of_move, of_both = sums.split([1, *[z.shape[-1]] * 3], -1)

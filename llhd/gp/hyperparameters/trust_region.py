@@ -13,10 +13,10 @@ import torch
 def bounded_step(
     gradient: np.ndarray, curvature: np.ndarray, below: np.ndarray, above: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The least of the quadratic model within the box, and the gain that the model expects."""
+    """The step that minimises the quadratic model within the box, and its predicted gain."""
     if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
         return np.zeros_like(gradient), 0.0
-    # Each direction is damped by its own size, however small that is.
+    # Damp each parameter relative to its own gradient and curvature, however small those are.
     damping = np.abs(gradient) / (above - below) + 1e-9 * curvature.diagonal() + 1e-12
     unit = (curvature.diagonal() + damping) ** -0.5
     scaled = (curvature + np.diag(damping)) * unit * unit[:, None]
@@ -47,6 +47,6 @@ def bounded_step(
 
 
 def information(curvature: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """How much the data say in each principal direction, beside priors of these widths."""
+    """The eigenvalues of the curvature, in units of priors with these standard deviations."""
     scaled = torch.from_numpy(np.nan_to_num(curvature * widths * widths[:, None]))
     return torch.linalg.eigvalsh(scaled).clamp(min=0).numpy()

@@ -31,8 +31,11 @@ def fit_windows(
     nugget: float | None,
     optimize: bool = True,
 ) -> WindowFit:
-    """For standardised values ``z``. ``point_of`` gives the unit points of runs."""
-    # Rounding far below the smallest nugget's noise makes the search the same in any units.
+    """Fit one output's kernel to standardised values ``z``.
+
+    ``point_of`` gives runs' unit points.
+    """
+    # Round z far below the smallest nugget's noise, so that the search is the same in any units.
     z = (z * 2**28).round() / 2**28
     paper = isinstance(windows, PaperWindows)
     samples = (window_samples.small_windows if paper else window_samples.whole_windows)(

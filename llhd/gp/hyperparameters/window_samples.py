@@ -16,7 +16,9 @@ MAX_POINTS = 1000
 
 
 def whole_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) -> list[Sample]:
-    """Tiles of the box, which share one factor; other translates too where tiles are few."""
+    """Sample windows that tile the box and share one factor, plus other translates if those are
+    few.
+    """
     n, m, d = windows.n, windows.m, windows.d
     tiles = np.unique(m * rng.integers(n // m, size=(16 * MAX_WINDOWS, d)), axis=0)
     corners = torch.from_numpy(rng.permutation(tiles)[:MAX_WINDOWS]).to(y.device)

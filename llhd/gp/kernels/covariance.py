@@ -49,7 +49,7 @@ def chebyshev(x: Tensor, degree: int) -> Tensor:
     orders = torch.arange(1, degree + 1, dtype=x.dtype, device=x.device)
     excess = 2 * (x.abs() - 0.5).clamp(min=0)[..., None]
     beyond = torch.addcmul(x.new_ones(()), excess, orders**2)
-    if not carries_derivatives(x):  # the arc cosine has none at the ends
+    if not carries_derivatives(x):  # the derivative of acos is infinite at the ends
         return (inside.acos() * orders).cos_().mul_(beyond)
     series = torch.cat([torch.ones_like(inside), inside], -1)
     while series.shape[-1] <= degree:  # T(n + j) = 2·T(n)·T(j) − T(n − j)
@@ -90,7 +90,7 @@ class Covariance(State):
 
     @classmethod
     def of(cls, fitted: Sequence[Kernel], nugget: Tensor, d: int) -> Covariance:
-        """From a stationary GPyTorch kernel per output."""
+        """The covariance of one stationary GPyTorch kernel per output."""
         known = [found for found in map(gpytorch_kernels.family_of, fitted) if found]
         if len(known) < len(fitted):
             rate = nugget.new_ones(len(fitted), d)
@@ -136,7 +136,7 @@ class Covariance(State):
         return (x if self.bend is None else warp(x, self.bend.view(shape))) * self.rate.view(shape)
 
     def features(self, x: Tensor) -> Tensor:
-        """``(K, …, F)``."""
+        """The additive term's features ``(K, …, F)``."""
         _, inputs, degree = self.amplitude.shape
         if not self.width:
             return x.new_zeros(len(self), *x.shape[:-1], 0)
@@ -178,7 +178,7 @@ class Covariance(State):
 
 
 def _plus_products(matrices: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """In place, unless a gradient needs the matrices as they are."""
+    """matrices + left·rightᵀ, in place unless autograd needs the matrices."""
     if carries_derivatives(matrices):
         return matrices.baddbmm(left, right.mT)
     return matrices.baddbmm_(left, right.mT)

@@ -92,7 +92,7 @@ def _custom_correlation(kernel: kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
     plain = between(a)
     if not carries_derivatives(a) or a is b:
         return plain
-    # GPyTorch's distances have no second derivative at 0, so there it comes from either side.
+    # GPyTorch's distance has no second derivative at 0, so take the derivatives from both sides.
     step = 1e-5
     touching = squared_distances(a.detach(), b) < (step / 10) ** 2
     beside = (between(a + step) + between(a - step)) / 2

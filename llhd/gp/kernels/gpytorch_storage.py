@@ -49,7 +49,7 @@ def kernel_state(kernel: Kernel) -> dict[str, Tensor]:
 
 
 def fixed_parameters(kernel: Kernel) -> list[str]:
-    """Those that the user froze before the fit."""
+    """The names of the parameters that the user froze before the fit."""
     return [n for n, p in thaw(copy.deepcopy(kernel)).named_parameters() if not p.requires_grad]
 
 

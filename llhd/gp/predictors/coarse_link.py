@@ -16,7 +16,7 @@ from llhd.gp.data.transforms import OutputTransform
 class CoarseLink(State):
     KEYS = ("weight", "limits")
 
-    #: ``(K, 1)``, and 0 for an output that the coarse simulator says nothing of.
+    #: ``(K, 1)``. It is 0 for an output that the coarse simulator does not help.
     weight: Tensor
     #: ``(2, K, 1)``: the values between which the fine output's transform is defined.
     limits: Tensor
@@ -24,7 +24,9 @@ class CoarseLink(State):
     def forward(
         self, transform: OutputTransform, mean: Tensor, std: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """From the coarse moments ``(K, q)`` in the user's units to their share of z."""
+        """The coarse simulator's contribution to z, from its mean and std ``(K, q)`` in the user's
+        units.
+        """
         z = transform(mean.clamp(self.limits[0], self.limits[1]))
         if std is not None:
             std = self.weight.abs() * std / transform.derivative(z).clamp(min=1e-300)

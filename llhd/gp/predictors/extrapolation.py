@@ -1,9 +1,9 @@
 """The variance to add where a query is unlike every run that was held out.
 
-A fitted kernel cannot tell: it takes what the runs never showed, such as an interaction between
-inputs that were varied one at a time, for absent. So the runs' places are judged by kernels that
-were not fitted. Under each, a query that is far less well determined than a held-out run is beyond
-what any check has seen, and gets that kernel's variance on top of its own.
+A fitted kernel drops any effect that the runs never showed, such as an interaction between inputs
+that were varied one at a time. So the runs' layout is tested with fixed reference kernels. If a
+query's posterior variance under one of them is far above that of held-out runs, it is added to the
+query's own.
 """
 
 from __future__ import annotations
@@ -22,22 +22,23 @@ from llhd._ops import stationary
 from llhd.gp import linalg
 from llhd.gp.windows.lattice import smoothstep
 
-#: Polynomials of these degrees see an effect that the runs confound. A sum over the inputs sees the
-#: gaps between the levels of a grid, and the last sees mere distance.
+#: The reference kernels. Polynomials of these degrees detect confounded effects, an additive kernel
+#: the gaps between a grid's levels, and a Matérn kernel plain distance.
 REFERENCES: tuple[int | str, ...] = (1, 2, 3, "additive", "matern32")
-#: Those that see where the runs end. The others see gaps among them.
+#: The reference kernels that detect the border of the runs' region, and not gaps within it.
 BORDERS = (1, 2, "matern32")
-#: A query lies outside the runs' region from this many times the limit of one of those.
+#: A query is outside that region if one of their variances is this many times its limit.
 OUTSIDE = 4.0
-#: The most runs that stand for all, and the most that they are chosen from.
+#: The most runs that the reference kernels are conditioned on, and the most that those are chosen
+#: from.
 ANCHORS = 400
 CANDIDATES = 20_000
-#: An effect is unseen if the runs show less of it than the fit's own error, within these limits.
+#: The reference kernels' nugget is the fit's squared error, clamped to this range.
 NUGGETS = (1e-10, 1e-3)
-#: A query is beyond the runs from this many times the variance that few held-out runs exceed.
+#: A kernel's limit is `MARGIN` times the variance that a share `FEW` of the held-out runs exceed.
 MARGIN = 3.0
 FEW = 0.05
-#: What was never seen may be this many times the output's spread over the runs.
+#: The prior std of an effect that the runs never showed, in units of the output's spread.
 SURPRISE = 1.5
 
 Reference = int | str
@@ -103,10 +104,10 @@ class Extrapolation(State):
 def find_extrapolation(
     runs: Tensor, clusters: Tensor | None, new: Tensor, error: Tensor
 ) -> Extrapolation | None:
-    """None if the encoded ``runs`` fill the space, of which ``new`` is a sample.
+    """The variance to add beyond the encoded ``runs``, or None if they fill the space.
 
-    Runs are held out by their ``clusters``, or else one at a time. ``error`` is the fit's, on the
-    standardised scale.
+    ``new`` is a sample of the space. Runs are held out by their ``clusters``, or else one at a
+    time. ``error`` is the fit's, on the standardised scale.
     """
     centre = new.mean(0)
     spread = new.std(0)
@@ -160,7 +161,7 @@ def _held_out(
 
 
 def _farthest_first(x: Tensor) -> Tensor:
-    """The rows of distinct points that leave no other far away, however the points crowd."""
+    """The rows of up to ``ANCHORS`` points, chosen by farthest-point sampling."""
     rows = torch.arange(0, len(x), 1 + len(x) // CANDIDATES, device=x.device)
     candidates = x[rows].cpu()
     gaps = torch.full_like(candidates[:, 0], math.inf)

@@ -37,7 +37,7 @@ class Request(NamedTuple):
         mean: Tensor,
         std: Any,
     ) -> tuple[Tensor, Any]:
-        """In the user's units, from standardised moments at encoded points."""
+        """The answer in the user's units, from standardised moments at encoded points."""
         inverse: Any = transform.inverse
         if not self.noise and transform.noise is not None:
             size = 1.0 if uneven is None else uneven.size(unit)
@@ -81,15 +81,15 @@ class FittedGP(State):
 
     encoding: Encoding
     predictor: TwoLevelGP
-    #: With the outputs last.
+    #: The runs' outputs, ``(runs,)`` or ``(runs, K)``.
     y: Tensor
     names: tuple[str, ...]
     plan: Design | None
-    #: None where the plan alone tells them.
+    #: The runs' points, or None if the plan gives them.
     runs: ListedRuns | None = None
     #: The fit to a coarse simulator's runs, whether or not it has helped.
     coarse: FittedGP | None = None
-    #: None for the paper's windows, which are not judged, and for a draft that is yet to be.
+    #: None for the paper's windows, which are not assessed, and for a draft before its validation.
     assessment: Assessment | None = None
 
     @property
@@ -112,7 +112,7 @@ class FittedGP(State):
 
     @property
     def outputs(self) -> Tensor:
-        """``(K, runs)``."""
+        """The runs' outputs ``(K, runs)``."""
         return self.y.view(len(self.y), -1).T
 
     @property
@@ -135,7 +135,7 @@ class FittedGP(State):
             empty = points.new_empty(len(self.names), 0)
             return empty, empty
         unit = self.encoding(points)
-        if far:  # far beyond any length scale, and safe to square
+        if far:  # clamp beyond any length scale, so that squares stay finite
             unit = unit.clamp(-1e4, 1e4)
         moments = self.predictor.moments(unit, std=std, noise=noise, blend=blend)
         return Request(noise, reach).answer(self.transform, self.predictor.noise, unit, *moments)

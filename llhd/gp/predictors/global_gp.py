@@ -1,4 +1,4 @@
-"""The global level: kernel expansions over the whole box."""
+"""The global layer: kernel expansions over the whole box."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from llhd.gp.kernels.covariance import Covariance
 
 @with_fields
 class Expansion(State):
-    """The k outputs of one kernel: level + k(x, centres)·weights·basis, on centred points.
+    """The k outputs of one kernel: constant + k(x, centres)·weights·basis, on centred points.
 
     ``weights`` are ``(M, r)`` and ``basis`` is ``(r, k)``, or None if the weights are the outputs'.
     """
@@ -29,7 +29,7 @@ class Expansion(State):
     weights: Tensor
     constant: Tensor
     basis: Tensor | None = None
-    #: The additive term as a short series, which no kernel row then needs to hold.
+    #: The additive term's Chebyshev coefficients, so that kernel rows can leave it out.
     series: Tensor | None = None
 
 
@@ -61,7 +61,7 @@ class GlobalGP(State):
         self.series = torch.stack([own[:, :1] for own in series])
 
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each kernel's centres, and the weights and level of its first output, padded with 0."""
+        """Each kernel's centres, and its first output's weights and constant, padded with 0."""
         centres = pad_sequence([part.centres for part in self.expansions], batch_first=True)
         weights = pad_sequence([part.weights[:, 0] for part in self.expansions], batch_first=True)
         return centres, weights, torch.stack([part.constant[0] for part in self.expansions])
@@ -84,7 +84,7 @@ class GlobalGP(State):
         return mean + self.cache.constant
 
     def _of_kernel(self, g: int, x: Tensor) -> Tensor:
-        """By matrix products, which serve all of its outputs at once."""
+        """The means of all outputs that share kernel g, by matrix products."""
         covariance = self.covariance[g : g + 1]
         part = self.expansions[g]
         points = self.cache.points[g, :, :, : len(part.centres)].mT

@@ -29,9 +29,10 @@ class Exact(NamedTuple):
 def exact(
     covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, last: int, whole: int | None = None
 ) -> Exact:
-    """At centred points, for outputs ``(k, n)`` that may be NaN after the first ``whole`` runs.
+    """The exact GP at centred points, for outputs ``(k, n)`` with no NaN in the first ``whole``
+    runs.
 
-    The ``last`` of those whole runs are left out in turn.
+    Leave-one-out errors are computed for the ``last`` of those runs.
     """
     whole = len(x) if whole is None else whole
     lower = linalg.cholesky(covariance.matrix(x)[0], covariance.nugget * noise)
@@ -47,7 +48,9 @@ def exact(
 
 
 def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:
-    """Centred outputs with each gap at its prediction from the rest, which tells nothing new."""
+    """Centred outputs with each NaN replaced by its posterior mean, which leaves the mean
+    unchanged.
+    """
     head = lower[:whole, :whole]
     corner = lower[whole:, whole:]
     expected = linalg.whiten(head, y[:, :whole]) @ lower[whole:, :whole].T
@@ -60,7 +63,7 @@ def _filled(lower: Tensor, y: Tensor, whole: int) -> Tensor:
 def least_squares(
     covariance: Covariance, x: Tensor, y: Tensor, noise: Tensor, rng: np.random.Generator
 ) -> tuple[Expansion, float]:
-    """Outputs ``(k, n)`` on chosen centres, and the mean leverage.
+    """Fit outputs ``(k, n)`` by least squares on chosen centres. Also returns the mean leverage.
 
     The runs come in random order. In the basis of a pivoted Cholesky factor's columns, the normal
     equations are well conditioned.
@@ -102,7 +105,7 @@ def _pivoted_cholesky(
     z = covariance.coordinates(x)
     features = covariance.features(x)[0]
     left = 1 + features.square().sum(1)
-    # What is left below this is rounding, or is drowned by the noise of all runs together.
+    # Stop at a residual variance that is rounding, or below the noise of all runs averaged.
     enough = max(2e-14 * float(left.max()), min(0.1, 3 * float(covariance.nugget) / len(x)))
     basis = x.new_empty(min(budget_for(x.device).centres, len(x)), len(x))
     pivots: list[int] = []
@@ -138,7 +141,7 @@ def _best_pivots(block: Tensor, most: int, enough: float) -> tuple[list[int], Te
     left = block.diagonal().clone()
     columns = block.new_zeros(most, len(block))
     order = []
-    # Tiny pivots beside large ones would be poor choices that a later round can better.
+    # Leave tiny pivots to a later round, which has better candidates.
     least = max(enough, 1e-6 * float(left.max()))
     for column in columns:
         pivot = int(left.argmax())

@@ -19,7 +19,7 @@ from llhd.gp.windows.lattice import Windows
 
 
 class Moments(NamedTuple):
-    """``(K, q)`` each."""
+    """A mean and a standard deviation, each ``(K, q)``."""
 
     mean: Tensor
     std: Tensor | None
@@ -104,7 +104,7 @@ class LocalGP(State):
         return Moments(mean, rest[0] if rest else None)
 
     def predict_in(self, unit: Tensor, corners: Tensor, *, std: bool, noise: bool) -> Moments:
-        """Each point from the window with its corner."""
+        """Predict each point from the window with the given corner."""
         order, pieces = self.solved.pieces(corners, std)
         local = (unit - self.windows.centres(corners)).index_select(0, order)
         results = unit.new_empty(1 + std, len(self.y), len(unit))
@@ -141,7 +141,7 @@ class LocalGP(State):
             weight = piece.cache.weights[:, piece.window, column[piece.queries]]
             precision = self._precision(piece, column[piece.queries])
             nugget = self.covariance.nugget[piece.outputs, None]
-            if not self.covariance.width:  # no run is less certain than under the prior
+            if not self.covariance.width:  # a leave-one-out precision is at least the prior's
                 precision = precision.clamp(min=1 / (1 + nugget))
             share = (
                 1 if self.noise is None else self.noise[piece.outputs, runs[order][piece.queries]]
@@ -154,7 +154,7 @@ class LocalGP(State):
         return errors, std
 
     def _precision(self, piece: Piece, column: Tensor) -> Tensor:
-        """A diagonal entry of K⁻¹ is what a unit kernel row explains."""
+        """Diagonal entries of K⁻¹, computed as eᵀK⁻¹e for unit vectors e."""
         outputs, _, m = piece.cache.weights.shape
         places = torch.arange(m, device=column.device)
 

@@ -23,7 +23,7 @@ class Runs(NamedTuple):
     """Per output and run: the value, NaN if it failed, and its multiple of the nugget.
 
     ``noise`` needs windows that are each a class of their own. ``centred`` values, such as the
-    residuals of another level, have the mean 0 in every window.
+    global layer's residuals, have the mean 0 in every window.
     """
 
     y: Tensor

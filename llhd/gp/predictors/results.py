@@ -57,7 +57,7 @@ def warn_of_unlike(
     points: Tensor,
     most: int,
 ) -> None:
-    """Of queries outside the runs' region. The ``most`` that are looked at bound its cost."""
+    """Warn of queries outside the runs' region. At most ``most`` are tested, to bound the cost."""
     if extrapolation is None or not extrapolation.has_border or not len(points):
         return
     some = points[:: -(-len(points) // most)].to(extrapolation.anchors.device)

@@ -127,7 +127,7 @@ def rebuild(
 
 
 class OutputSide(NamedTuple):
-    """What turns the levels' mean and std into the user's, in frozen models too."""
+    """The parts that turn the layers' mean and std into the user's, in frozen models too."""
 
     transform: OutputTransform
     extrapolation: Extrapolation | None
@@ -136,7 +136,7 @@ class OutputSide(NamedTuple):
 
 
 def describe_output_side(side: Any) -> Record:
-    """Of anything with the members of an ``OutputSide``."""
+    """The record of anything that has the attributes of an ``OutputSide``."""
     header: dict[str, Any] = {"scalings": [item._asdict() for item in side.transform.scalings]}
     header["smeared"] = side.transform.noise is not None
     arrays = {} if side.transform.noise is None else {"noise": side.transform.noise}
@@ -183,11 +183,11 @@ def unnested(record: Record, name: str) -> Record:
 
 
 def _require_optional_arrays(header: dict[str, Any], arrays: dict[str, Tensor]) -> None:
-    """Without its warps or its points a model would still predict, and wrongly."""
+    """Refuse a file that lacks its warps or its points. It would load, and predict wrongly."""
     if "overlap" not in header and "points" not in arrays:
         raise KeyError("points")
     for name in header["families"]:
-        additive = arrays[f"{name}.amplitude"].numel() > 0  # which comes only with warps
+        additive = arrays[f"{name}.amplitude"].numel() > 0  # an additive term implies warps
         twin_is_warped = header["exact"] and any(
             f"{own}.bend" in arrays for own in header["families"]
         )

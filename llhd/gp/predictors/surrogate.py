@@ -16,13 +16,14 @@ from llhd.gp.predictors.extrapolation import Extrapolation
 
 #: From so many queries, freezing first takes less time than it saves.
 WORTH_FREEZING = 200_000
-#: It is done if the error is under this share of the noise, or from so many queries times runs.
+#: A model is frozen only if its RMSE is under `HARMLESS` times the noise, or from `TOO_SLOW`
+#: queries times runs.
 HARMLESS = 0.3
 TOO_SLOW = 1e9
 
 
 class ErrorShape(NamedTuple):
-    """How an emulator's errors go together."""
+    """The correlation of an emulator's errors, between outputs and between points."""
 
     #: ``(K, r)``, whose product with its transpose is the correlation between the outputs.
     factor: Tensor
@@ -44,7 +45,7 @@ class EmulatorSurrogate(Surrogate):
     region: Extrapolation | None
     shape: ErrorShape
     caveat: str | None
-    #: What only a model that has its runs can do.
+    #: These three are None for a frozen model, which has no runs.
     rmse: Tensor | None = None
     pick: Callable[[Tensor, int, int], Tensor] | None = None
     frozen: Callable[[], EmulatorSurrogate] | None = None
@@ -68,7 +69,7 @@ class EmulatorSurrogate(Surrogate):
         if self.transform.linear:
             mean, std = self.transform.inverse(z, spread)
             assert std is not None
-        else:  # a transformed output's error is skewed, and its longer side counts
+        else:  # a transformed output's error is skewed, so take its longer side
             ends = torch.stack([z - 2 * spread, z, z + 2 * spread])
             low, mean, high = self.transform.inverse(ends, None)[0]
             std = (high - mean).abs().maximum((mean - low).abs()) / 2
@@ -81,7 +82,7 @@ class EmulatorSurrogate(Surrogate):
         near = smooth_correlation(self._encoded(points) / lengths, others)
         share = systematic[outputs]
         shared = (share[:, None] * share[others]).sqrt() * near
-        # A run's noise is common to its outputs alone.
+        # The noise is correlated only between the outputs of one run.
         noise = ((1 - share[:, None]) * (1 - share[others])).sqrt() * (
             rows[:, None] == rows[others]
         )
@@ -101,7 +102,11 @@ class EmulatorSurrogate(Surrogate):
         return None if self.pick is None else self.pick(points, n, seed)
 
     def for_many(self, queries: int, outputs: Tensor, noise: Tensor) -> Surrogate:
-        """Freezing keeps the error over the whole space, and not what a wave of runs has gained."""
+        """The surrogate for this many queries: the frozen model, where that is faster and harmless.
+
+        Freezing bounds the mean error over the whole space, so it can lose accuracy that runs near
+        the posterior have gained.
+        """
         if self.frozen is None or self.rmse is None or queries < WORTH_FREEZING:
             return self
         is_harmless = bool((self.rmse[outputs] < HARMLESS * noise).all())

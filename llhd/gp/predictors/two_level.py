@@ -23,7 +23,7 @@ class HeldOut(NamedTuple):
     sites: Tensor
     mean: Tensor
     std: Tensor
-    #: ``(K,)``: how much larger the errors are without hyperparameters that have seen the sites.
+    #: ``(K,)``: the factor on the errors that corrects for hyperparameters fitted to these sites.
     optimism: Tensor
 
 
@@ -43,7 +43,7 @@ class TwoLevelGP(State):
     #: Where the noise is uneven: its variance, and each run's weight ``(K, runs)`` in the fit.
     noise: UnevenNoise | None = None
     weights: Tensor | None = None
-    #: The emulator of a coarse simulator. The levels above then give what that one leaves.
+    #: The emulator of a coarse simulator. The two layers then model the difference from it.
     coarse: TwoLevelGP | None = None
     link: CoarseLink | None = None
 
@@ -84,7 +84,9 @@ class TwoLevelGP(State):
         return Moments(*self.link(self.transform, *self.coarse.transform.inverse(*found)))
 
     def own_moments(self, unit: Tensor, *, std: bool, noise: bool, blend: bool) -> Moments:
-        """Those of the two levels alone."""
+        """The moments of the two layers, without the coarse simulator, uneven noise or
+        extrapolation.
+        """
         mean = None if self.trend is None else self.trend(unit)
         if mean is not None and self.exact and not std:
             return Moments(mean, None)
@@ -98,11 +100,11 @@ class TwoLevelGP(State):
         return Moments(mean, spread)
 
     def predict(self, unit: Tensor, *, std: bool, noise: bool) -> tuple[Tensor, Tensor | None]:
-        """In the user's units."""
+        """The mean and std in the user's units."""
         return self.transform.inverse(*self.moments(unit, std=std, noise=noise, blend=False))
 
     def calibrated(self, factor: Tensor, scales_noise: bool) -> TwoLevelGP:
-        """With each output's std times its ``factor``. A noise that is known is not scaled."""
+        """A copy with each output's std times its ``factor``. A known noise is not scaled."""
         if self.shared:
             return replace(self, gain=self.gain * factor)
         noise = self.noise

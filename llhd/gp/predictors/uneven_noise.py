@@ -27,7 +27,7 @@ class NoiseField(State):
     rate: Tensor
     weights: Tensor
     constant: Tensor
-    #: The least and the most that it may be, since it must not run away beyond the runs.
+    #: The bounds on the log variance, which keep it from diverging beyond the runs.
     limits: Tensor
 
     def forward(self, unit: Tensor) -> Tensor:

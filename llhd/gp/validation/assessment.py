@@ -13,7 +13,8 @@ from llhd.gp.predictors.two_level import TwoLevelGP
 from llhd.gp.statistics import rms
 from llhd.gp.validation import calibration, leave_one_out
 
-#: The roughest runs that are all looked at, and how much leaving one out overstates its error.
+#: The number of roughest runs that are checked, and the factor by which leave-one-out overstates
+#: their error.
 EXTREMES = 2000
 HOLE = 1.5
 #: By how much a std that holds 96% of the errors usually exceeds their root mean square.
@@ -52,9 +53,10 @@ def from_held_out(
     count: int,
     typical: bool = True,
 ) -> Assessment:
-    """Carry errors with calibrated stds over to ``count`` new points.
+    """Extrapolate held-out errors, with calibrated stds, to ``count`` new points.
 
-    Unless those runs are ``typical`` of new points, they cannot show that the std is too large.
+    If the held-out runs are not ``typical`` of new points, the RMSE is at least what the std
+    implies.
     """
     elsewhere = fitted.predict(fitted.encoding.uniform(count, rng), std=True, noise=True)[1]
     rmse = calibration.expected_rmse(errors, std, elsewhere)
@@ -64,7 +66,7 @@ def from_held_out(
 
 
 def like_the_runs(rows: Tensor, errors: Tensor, std: Tensor) -> Assessment:
-    """At new points that lie as the held-out runs do."""
+    """The assessment for new points that are distributed like the held-out runs."""
     figures = rms(errors), calibration.coverage(errors, std)
     rmse, coverage = (part.nan_to_num(0.0).tolist() for part in figures)
     return Assessment(rmse, coverage, held_out=(rows, errors, std), like_runs=True)

@@ -72,7 +72,7 @@ def interval_factor(errors: Tensor, std: Tensor, aim: float = AIM) -> Tensor:
             continue
         # The rank that a new score stays under, as in conformal prediction.
         factor = float(scores[min(count, math.ceil(aim * (count + 1))) - 1]) / 1.96
-        if count < 100:  # so few say little about the tail, and never that it is short
+        if count < 100:  # with few runs, use the RMS with a margin, and never shrink the std
             factor = max(factor, float(rms(scores)) * (1 + 4 / count), 1.0)
         factors.append(factor or 1.0)
     return errors.new_tensor(factors)
@@ -85,7 +85,8 @@ def expected_rmse(errors: Tensor, std: Tensor, std_elsewhere: Tensor) -> Tensor:
     one out makes.
     """
     std = std.where(~errors.isnan(), torch.nan)
-    # Either ratio can miss a few large errors: by unsure runs, or by sure ones.
+    # Both ratios can miss a few large errors: the first at runs with a small std, the second at
+    # runs with a large one.
     by_size = rms(errors) / rms(std)
     by_run = rms((errors / std).where(std > 0, torch.nan))
     ratio = by_size.maximum(by_run.minimum(2 * by_size))
@@ -97,9 +98,8 @@ def neighbouring_predictions(
 ) -> tuple[Tensor, Tensor] | None:
     """Means and stds ``(K, 3, count)`` of three overlapping windows at the same random points.
 
-    Leave-one-out errors are blind to what happens between the points of a lattice, and their
-    disagreement is not: without it, intervals on Ackley hold 58%.
-    None if the windows overlap too little.
+    Their disagreement shows the error between the lattice's points, which leave-one-out cannot see.
+    Without it, intervals on Ackley hold 58%. None if the windows overlap too little.
     """
     windows = local_gp.windows
     if not isinstance(windows, GridWindows) or windows.overlap < 3 or len(windows.stops) == 1:

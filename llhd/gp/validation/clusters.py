@@ -1,4 +1,4 @@
-"""Which runs to hold out together, so that a held-out run lacks what a new one would.
+"""Clusters of runs to hold out together, so that held-out runs are as far away as new points.
 
 The rows of one curve in a long table, or runs around one setting, predict each other far better
 than they predict anything new. So runs that are much closer to each other than new points are to
@@ -12,9 +12,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-#: Runs are linked within this share of a new point's distance. Random runs then rarely are.
+#: Runs are linked within this share of the median distance from a new point to its nearest run.
 LINK = 0.5
-#: Leaving out single runs will do, unless this share of them has such a neighbour.
+#: Clusters are used only if this share of the runs has such a neighbour.
 CROWDED = 0.9
 #: The runs that are asked for their neighbours, and the links that each may have.
 SAMPLE = 500
@@ -27,7 +27,7 @@ def find_clusters(runs: np.ndarray, new: np.ndarray, fewest: int) -> np.ndarray 
     None if single runs are far enough apart, or if they make fewer than ``fewest`` clusters.
     """
     tree = KDTree(runs, balanced_tree=False, compact_nodes=False)
-    # In many inputs an exact search visits every run, and the near ones are hardly nearer.
+    # The search is approximate, since in many inputs an exact one visits every run.
     radius = LINK * np.median(tree.query(new[:SAMPLE], eps=0.2)[0])
     asked = runs[:: 1 + len(runs) // SAMPLE]
     neighbours = tree.query(asked, 2, distance_upper_bound=radius)[0][:, 1]
@@ -39,7 +39,10 @@ def find_clusters(runs: np.ndarray, new: np.ndarray, fewest: int) -> np.ndarray 
 
 
 def _linked(runs: np.ndarray, radius: float) -> np.ndarray:
-    """Single linkage. One run stands for each small cell, or a clump would use up all links."""
+    """Single-linkage clusters.
+
+    Runs are first merged by small cells, or a clump would use all links.
+    """
     cells = np.floor(runs * (4 * np.sqrt(runs.shape[1]) / radius))
     _, first, cell_of = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     points = runs[first]

@@ -1,4 +1,8 @@
-"""Judging an ``Emulator``'s fit on runs that lack what a new run would lack."""
+"""Calibrating an ``Emulator``'s intervals and estimating its error, by cross-validation.
+
+Runs are held out singly, by folds or by clusters, so that they are as hard to predict as new
+points.
+"""
 
 from __future__ import annotations
 
@@ -30,21 +34,21 @@ from llhd.gp.validation import calibration, leave_one_out, region
 from llhd.gp.validation.assessment import Findings, from_held_out, like_the_runs
 from llhd.gp.validation.clusters import find_clusters
 
-#: Among few runs, leaving one out is far too hopeful, and fits to so many folds replace it.
+#: With few runs, leave-one-out is too optimistic, so the model is refitted on this many folds.
 FOLDS = 5
-#: So many held-out clusters tell enough, and each fold costs a whole fit.
+#: Folds stop once this many clusters have been held out, since each costs a whole fit.
 ENOUGH = 300
 #: The most runs that are judged, and that the noise's distribution is read from.
 MOST_RUNS = 20_000
 #: The points at which the typical error on the standardised scale is taken.
 PROBES = 200
-#: Noise under this share of the spread moves no mean response by a millionth.
+#: Noise under this share of the spread moves the mean response by less than a millionth.
 QUIET = 1e-4
 #: The runs may scatter this many times as much as the user's noise says, without a warning.
 UNDERSTATED = 2.0
 #: By how much leaving one out, with its margin, overstates a small fit's errors.
 OWN_MARGIN = 1.2
-#: So many runs a site show their own noise well enough for intervals to need hardly any margin.
+#: With this many repeats per site the noise is well known, so intervals aim at a smaller margin.
 MANY_REPEATS = 4
 AIM_OF_REPEATS = 0.952
 
@@ -113,9 +117,9 @@ def caveat_of_noise(fitted: FittedGP, sites: Replicates) -> str | None:
 
 
 def with_refined_transform(predictor: TwoLevelGP, sites: Replicates) -> TwoLevelGP:
-    """A curved transform is told the fit's error and the noise's distribution.
+    """The predictor whose transform knows the fit's error and the distribution of the noise.
 
-    The error sets how far beyond the runs' values a power is followed. The noise gives the
+    The error sets how far beyond the runs' values a power is inverted exactly. The noise gives the
     difference between the mean response and the median.
     """
     transform = predictor.transform
@@ -145,7 +149,7 @@ def with_refined_transform(predictor: TwoLevelGP, sites: Replicates) -> TwoLevel
 
 
 def clusters_of(predictor: TwoLevelGP, sites: Replicates, new: Tensor) -> Tensor | None:
-    """Each site's cluster, if sites crowd as the kernels see them, or else as they lie."""
+    """Each site's cluster, in plain distances or else in the kernel's. None if there are none."""
     if len(sites.unit) < FEW_RUNS:
         return None
     rate = (predictor.trend or predictor.local_gp).covariance.rate
@@ -166,7 +170,7 @@ def extrapolation_of(
     unit: Tensor,
     new: Tensor,
 ) -> Extrapolation | None:
-    """From all runs' points ``unit``. Failed ones count: nobody asks for an answer among them."""
+    """The extrapolation variance, from all runs' points ``unit``. Failed runs count as seen."""
     if clusters is not None:
         alone = len(clusters) + torch.arange(len(unit), device=unit.device)
         clusters = clusters[sites.site].where(sites.site >= 0, alone)
@@ -188,14 +192,15 @@ def interval_factor(
     is_noisy = predictor.noise is not None and len(checks.rows) >= MANY_REPEATS * len(sites.unit)
     aim = AIM_OF_REPEATS if is_noisy else calibration.AIM
     factor = calibration.interval_factor(checks.errors, checks.std, aim)
-    if clusters is not None:  # a cluster's errors are all alike, so each counts once
+    if clusters is not None:  # widen for few clusters, since each is one observation
         factor = factor * (1 + 4 / (int(clusters.max()) + 1))
     if checks.refitted:  # other folds may have chosen other kernels than this fit has
         own = calibration.interval_factor(left_out.errors, left_out.std)
         factor = factor.maximum(own / OWN_MARGIN)
-    if not typical:  # Small errors beside other runs are no reason to be surer anywhere else.
+    if not typical:  # runs closer than new points cannot justify a smaller std
         factor = factor.clamp(min=1)
-    # One output of a series can have a low factor by luck, and the others tell as much about it.
+    # One output's factor can be low by chance, so outputs that share kernels get at least the
+    # median.
     return factor.clamp(min=factor.median()) if predictor.shared else factor
 
 
@@ -209,7 +214,7 @@ def unresolved_share(local_gp: LocalGP) -> Tensor:
 
 
 def _refitted(sites: Replicates, options: Options, clusters: Tensor | None) -> Checks | None:
-    """The errors of k-fold cross-validation, if the sites are few or clustered."""
+    """The errors of k-fold cross-validation if the sites are few or clustered, and else None."""
     most = budget_for(sites.unit.device).refit_runs
     if clusters is None and FEW_RUNS <= len(sites.unit) <= most:
         clusters = torch.arange(len(sites.unit), device=sites.unit.device)
@@ -220,7 +225,7 @@ def _refitted(sites: Replicates, options: Options, clusters: Tensor | None) -> C
 
 
 def _left_out(predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates) -> Checks:
-    """The leave-one-out errors. Every repeat of a site is judged, so that they settle the noise."""
+    """The leave-one-out errors. Every repeat of a site is included, which calibrates the noise."""
     held, mean, spread, optimism = held_out
     mean, std = predictor.transform.inverse(
         mean, leave_one_out.for_one_run(predictor, held, spread, sites.counts)
@@ -229,7 +234,7 @@ def _left_out(predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates) -> Ch
     if sites.counts.max() <= 1:
         found = _at_runs(sites, held, mean, std)
         return found._replace(errors=found.errors * optimism[:, None])
-    # The fit has seen each site's mean. The scatter of repeats about it is as new runs would have.
+    # Only the error of a site's mean is optimistic. The repeats' scatter about it is not inflated.
     misses = (sites.means(sites.y)[:, held] - mean).nan_to_num(0.0)
     return _at_runs(sites, held, mean - (optimism[:, None] - 1) * misses, std)
 

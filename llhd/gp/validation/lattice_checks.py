@@ -19,11 +19,11 @@ from llhd.gp.windows.lattice import LatticeWindows
 
 #: Fewer usable check runs than this do not settle the calibration.
 MIN_CHECKS = 50
-#: Leave-one-out is called blind once the error to expect is this many times larger.
+#: A fit warns if the expected RMSE is this many times the leave-one-out RMSE.
 BLIND = 2.5
-#: An RMSE under this share of the output's spread.
+#: An RMSE under this share of the output's spread needs no warning.
 NEGLIGIBLE = 1e-3
-#: A run that is left out opens a hole in the lattice, so fewer of those need be inside.
+#: The coverage aimed at without check runs. It is lower, as leaving a run out overstates errors.
 HOLE_AIM = 0.93
 REMEDY = (
     "so its intervals and leave-one-out errors may be too small; llhd.auto_design makes plans "
@@ -32,7 +32,10 @@ REMEDY = (
 
 
 def judge(fitted: FittedGP, seed: int, widen: bool) -> Findings:
-    """Without ``widen``, the intervals stay as they are."""
+    """Calibrate and assess windows on a lattice.
+
+    Without ``widen``, the intervals stay as they are.
+    """
     rng = as_rng(seed)
     local_gp = fitted.local_gp
     plan = fitted.plan

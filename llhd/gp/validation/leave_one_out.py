@@ -31,7 +31,7 @@ def output_factor(fitted: FittedGP) -> Tensor:
         return fitted.y.new_ones(1, 1)
     runs = len(fitted.y)
     errors, std = errors_at(fitted, torch.arange(0, runs, 1 + runs // 2000, device=fitted.y.device))
-    # Clipped, so that one run that is far off does not tie all outputs together.
+    # Clip the scores, so that one outlying run does not make all outputs correlated.
     scores = (errors / std).nan_to_num(0.0, 0.0, 0.0).clamp(-4, 4)
     directions, sizes, _ = torch.linalg.svd(scores, full_matrices=False)
     factor = directions * sizes
@@ -44,7 +44,10 @@ def on_lattice(plan: Design) -> int:
 
 
 def _on_plan(local_gp: LocalGP, plan: Design, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The level's mean and std at runs without their own values. No window holds a check run."""
+    """The windows' mean and std at runs, each without its own value.
+
+    No window holds a check run.
+    """
     unit = plan.unit_rows(rows)
     inside = rows < on_lattice(plan)
     mean, std = (unit.new_empty(len(local_gp.y), len(rows)) for _ in range(2))
@@ -62,7 +65,7 @@ def _on_plan(local_gp: LocalGP, plan: Design, rows: Tensor) -> tuple[Tensor, Ten
 def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Standardised means and stds ``(K, r)`` at the ``chosen`` sites.
 
-    Repeats of a run are left out with it. Beyond the exact GP, the global level is kept.
+    A run's repeats are left out with it. Beyond the exact GP, the global layer is not refitted.
     """
     predictor = fitted.predictor
     plan = fitted.plan
@@ -92,7 +95,7 @@ def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _has_every_site_as_a_centre(predictor: TwoLevelGP) -> bool:
-    """Shared kernels of too many runs for an exact GP are fitted on chosen centres."""
+    """Whether the global layer is exact. Shared kernels of many runs use chosen centres instead."""
     assert predictor.trend is not None
     centres = len(predictor.trend.expansions[0].centres)
     return not predictor.shared or centres == predictor.local_gp.y.shape[1]
@@ -103,7 +106,7 @@ def _sites(fitted: FittedGP) -> Replicates:
 
 
 def for_one_run(predictor: TwoLevelGP, sites: Tensor, std: Tensor, counts: Tensor | None) -> Tensor:
-    """A site's std is that of the mean of its repeats. A single run has all the noise.
+    """The std of a single run, from that of the mean of a site's repeats.
 
     Uneven noise needs the ``counts`` of all sites' runs.
     """

@@ -10,12 +10,12 @@ from torch import Tensor
 from llhd.designs.auto import ConstrainedDesign
 from llhd.gp.predictors.fitted import FittedGP
 
-#: Runs that were added where the error is large can be this correlated in a space that they fill.
+#: Inputs up to this correlation still fill the space. Runs added by ``suggest`` can reach it.
 CORRELATED = 0.4
 
 
 def fills_space(fitted: FittedGP) -> bool:
-    """A plan does, unless it is for other bounds or meets a condition."""
+    """Whether the runs are a plan for this space, with no constraint."""
     plan = fitted.plan
     if plan is None or isinstance(plan, ConstrainedDesign):
         return False
@@ -23,17 +23,17 @@ def fills_space(fitted: FittedGP) -> bool:
 
 
 def has_own_region(fitted: FittedGP, unit: Tensor) -> bool:
-    """For runs that no plan accounts for, at the encoded points ``unit``."""
+    """Whether runs that are no such plan keep to a part of the space, from their encoded points."""
     extrapolation = fitted.predictor.extrapolation
     if isinstance(fitted.plan, ConstrainedDesign) or extrapolation and extrapolation.has_border:
         return True
-    if fitted.encoding.slack:  # no bounds were given, but a grid is meant to stand for its box
+    if fitted.encoding.slack:  # without given bounds, only a grid stands for its whole box
         return extrapolation is None
     numeric = unit[:: 1 + len(unit) // 5000, : len(fitted.encoding.numeric)].cpu().numpy()
     return largest_correlation(numeric) > max(CORRELATED, 4.5 / math.sqrt(len(numeric)))
 
 
 def largest_correlation(x: np.ndarray) -> float:
-    """Between two columns that vary."""
+    """The largest absolute correlation between two columns that vary."""
     x = x[:, np.ptp(x, axis=0) > 0]
     return float(np.abs(np.triu(np.corrcoef(x.T), 1)).max()) if x.shape[1] > 1 else 0.0

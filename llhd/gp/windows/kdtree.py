@@ -11,12 +11,15 @@ from torch import Tensor
 from llhd._ops.tree import descend
 from llhd.gp.windows.lattice import Windows, smoothstep
 
-#: The hand-over between two cells reaches this share of a cell's width to either side.
+#: Two cells are blended over this share of a cell's width on either side of their border.
 MARGIN = 0.2
 
 
 class Tree(NamedTuple):
-    """Per node. A leaf is its own two children, so that all points can take the same steps."""
+    """A k-d tree, by node.
+
+    A leaf is its own two children, so all points take equally many steps.
+    """
 
     axis: Tensor
     border: Tensor
@@ -87,7 +90,7 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
     """Cells of at most ``cell`` distinct runs, and windows of m, with inputs times ``scale``."""
     x = unit.cpu().numpy()
     weight = scale.cpu().numpy()
-    # An input that hardly matters must still tell runs apart when all the others are alike.
+    # Give every input some weight, so that runs differing in a weak input alone stay distinct.
     weight = np.maximum(weight / weight.max(), 1e-6)
     nodes: list[list] = []
     cells: list[np.ndarray] = []
@@ -108,7 +111,7 @@ def grow(unit: Tensor, scale: Tensor, cell: int, m: int) -> Tree:
         left, extent = add(rows[~upper])
         right, other = add(rows[upper])
         extent = (extent + other) / 2
-        # Between two categories or whole numbers, the hand-over stays inside the gap.
+        # Between two categories or whole numbers, the blend stays inside the gap.
         margin = gap / 2 if gap > extent[axis] / 2 else MARGIN * extent[axis]
         nodes[number][:4] = axis, border, margin, [left, right]
         return number, extent
@@ -140,7 +143,7 @@ def _surround(z: np.ndarray, cells: list[np.ndarray], m: int) -> np.ndarray:
     if m == len(z):
         return np.tile(np.arange(m, dtype=np.int32), (len(cells), 1))
     centres = np.stack([(z[rows].min(0) + z[rows].max(0)) / 2 for rows in cells])
-    # In many inputs an exact search visits every run, and the near ones are hardly nearer.
+    # The search is approximate in many inputs, where an exact one visits every run.
     slack = 0.0 if z.shape[1] <= 6 or len(z) <= 50_000 else 1.0
     tree = KDTree(z, balanced_tree=False, compact_nodes=False, leafsize=32)
     near = tree.query(centres, m, eps=slack, workers=torch.get_num_threads())[1]

@@ -164,8 +164,7 @@ class GridWindows(LatticeWindows):
         for k in range(self.d if len(self.borders) else 0):
             x = unit[index, k]
             border = torch.bucketize(x.detach(), self.centres(self.stops[1:-1]))
-            # The hand-over takes the middle half of the way between two centres, where both
-            # windows hold the query.
+            # Blend over the middle half between two centres, where both windows contain the query.
             ramp = (x - self.borders[border]) / (self.gaps[border] / 2) + 0.5
             shared = ((ramp > 0) & (ramp < 1)).nonzero()[:, 0]
             upper = smoothstep(ramp[shared])
@@ -188,7 +187,7 @@ class PaperWindows(LatticeWindows):
     def locate(self, unit: Tensor) -> Tensor:
         base = torch.arange(self.m, device=self.device)[:, None] * self.generator % self.m
         base = base[(base <= self.n - self.m).all(1)]
-        # In whole numbers: CUDA divides by a constant as a·(1/b), which makes a floor slip.
+        # Use integers, since CUDA divides by a constant as a·(1/b), which can change a floor.
         last = (self.n - self.m - base) // self.m
         found = []
         for ideal in (unit * self.n - self.m / 2).split(chunk_size(self.device, base.numel())):
@@ -215,7 +214,7 @@ class OneWindow(GridWindows):
 
 
 def smoothstep(ramp: Tensor) -> Tensor:
-    """From 0 to 1 on [0, 1], with a continuous slope."""
+    """The cubic from 0 to 1 on [0, 1] whose derivative vanishes at both ends."""
     return ramp**2 * (3 - 2 * ramp)
 
 

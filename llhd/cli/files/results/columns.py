@@ -75,7 +75,7 @@ def _measured(table: Table, others: list[int]) -> list[int]:
 
 
 def without_counters(table: Table, columns: list[int]) -> list[int]:
-    """A counter has distinct whole numbers, and either a name that says so or no gaps."""
+    """The columns without row counters: distinct whole numbers, named as a counter or without gaps."""
     named, gapless = [], []
     for k in columns:
         values = _distinct_whole_numbers(table, k)
@@ -114,7 +114,9 @@ def _distinct_whole_numbers(table: Table, column: int) -> np.ndarray | None:
 
 
 def by_place(table: Table, plan: Plan | Space, outputs: Sequence[str] | None) -> Columns:
-    """Perhaps a counter, then the inputs, which a plan can do without, and then the outputs."""
+    """The columns' roles by position: an optional counter, the inputs (optional with a plan), the
+    outputs.
+    """
     space = plan if isinstance(plan, Space) else plan.space
     first: int | None
     if isinstance(plan, Space):

@@ -314,13 +314,13 @@ def _top(source: Source, count: int) -> list[Row]:
         rows.extend(itertools.islice(source.rows(), count))
     except EncodingError:
         raise
-    except TableError:  # It comes back if this reading is the one that is chosen.
+    except TableError:  # It is raised again if this reading of the file is chosen.
         pass
     return rows
 
 
 def _rank_of_named(source: Source, top: list[Row], header: Header) -> tuple[bool, bool, int]:
-    """Lowest for the delimiter that divides the numbers too."""
+    """A sort key for a reading with a header, lowest if its delimiter also splits the numbers."""
     undivided = headers.usual_width(top[header.row :]) < 2
     return undivided, source.delimiter == " ", -sum(map(bool, header.names or ()))
 

@@ -73,7 +73,7 @@ class Body:
                 return True
             if sorted(names) == sorted(own):
                 raise self._error(number, "the header comes again in another order; split the file")
-        # In a column of names, #12 is one.
+        # In a column of names, #12 is a name and not a comment.
         is_label = not self.numeric[0] and len(row) == len(self.header) and bool(first)
         return marked and not (is_label and any(map(cells.is_number, row)))
 
@@ -102,7 +102,9 @@ class Body:
             )
 
     def _placed(self, number: int, row: Words) -> list[str]:
-        """Where spaces divide the cells, a blank one leaves no word."""
+        """A row's cells by their positions on the line, since a blank cell between spaces leaves no
+        word.
+        """
         width = len(self.header)
         words = list(itertools.takewhile(lambda word: word not in ("#", "!", "%", "//"), row))
         if len(words) == len(row):
