@@ -57,7 +57,7 @@ def _typed_batches(table: Table, inputs: list[int], space: Space) -> Iterator[Ba
 
 
 def _text_batches(table: Table, inputs: list[int], space: Space) -> Iterator[Batch]:
-    """Read text with Arrow, and switch to the tolerant reader at the first chunk that is not plain."""
+    """Read text with Arrow, and with the tolerant reader from the first chunk that is not plain."""
     size, done = _size(len(table.header)), table.header_row
     if table.is_plain(inputs):
         with contextlib.suppress(pa.ArrowException, TableError):

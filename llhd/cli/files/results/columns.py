@@ -75,7 +75,7 @@ def _measured(table: Table, others: list[int]) -> list[int]:
 
 
 def without_counters(table: Table, columns: list[int]) -> list[int]:
-    """The columns without row counters: distinct whole numbers, named as a counter or without gaps."""
+    """The columns without row counters: distinct whole numbers, so named or without gaps."""
     named, gapless = [], []
     for k in columns:
         values = _distinct_whole_numbers(table, k)
