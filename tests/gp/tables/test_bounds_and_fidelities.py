@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 
 import llhd
-from llhd.experiments.benchmarks.fidelities import forrester, park, useless
+from llhd.experiments.benchmarks.fidelities import forrester, park, pendulum, useless
 from llhd.gp import Emulator, FrozenEmulator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*too few to judge")
@@ -60,7 +60,7 @@ def test_bad_bounds(bounds, message):
 
 
 @pytest.mark.parametrize(
-    "f, d, few, many", [(forrester, 1, 5, 20), (park, 4, 15, 100)], ids=["1", "folds"]
+    "f, d, few, many", [(forrester, 1, 5, 20), (pendulum, 3, 15, 100)], ids=["1", "folds"]
 )
 def test_coarse_runs_beat_either_alone(f, d, few, many):
     x, cheap = points(few, d), points(many, d, 1)
@@ -68,7 +68,7 @@ def test_coarse_runs_beat_either_alone(f, d, few, many):
     both = Emulator(d).fit(x, f(x, True), coarse=coarse)
     fine = lambda x: f(x, True)
     alone = Emulator(d).fit(x, fine(x))
-    assert error(both, fine, d) < 0.8 * min(error(alone, fine, d), error(coarse, fine, d))
+    assert error(both, fine, d) < 0.5 * min(error(alone, fine, d), error(coarse, fine, d))
     mean, std = (part.numpy() for part in both.predict(QUERIES[:, :d], True))
     assert np.mean(abs(mean - fine(QUERIES[:, :d])) < 1.96 * std) > 0.8
 
