@@ -16,7 +16,8 @@ MODULES = {
     "llhd.gp": "basis calibration covariance encoding factors for_botorch layer overall partition "
     "posterior sensitivity solved transforms windows",
     "llhd.pinn": "branches charts checkpoint conditions geometry lenses locus network opaque "
-    "optimizers patches problem selection shapes terms workspace",
+    "optimizers patches problem selection shapes terms trainer workspace",
+    "llhd.calibration": "diagnostics",
 }
 #: The old classes and functions that still exist but are not exported, with their modules.
 MOVED = {

@@ -19,8 +19,9 @@ def test_the_halves_share_no_seed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("side, kind", audit.KINDS)
-def test_a_case_of_each_kind_is_not_wrong_in_silence(side, kind):
-    assert audit.measure(side, kind, [4], "cpu")["wrong_in_silence"] == 0
+def test_a_held_out_case_of_each_kind_is_not_wrong_in_silence(side, kind):
+    seeds = audit.seeds_of(audit.HALVES[1], 1, seed=0)
+    assert audit.measure(side, kind, seeds, "cpu")["wrong_in_silence"] == 0
 
 
 @pytest.mark.slow

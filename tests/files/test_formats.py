@@ -14,9 +14,22 @@ import torch
 from scipy import stats
 
 import llhd
+from llhd._device.budget import budget_for
 from llhd.cli import main
 from llhd.gp import Emulator, FrozenEmulator, WindowGP
-from llhd.pinn import MLP, Condition, Mean, Problem, Solution, TrainingWarning, burgers, solve
+from llhd.pinn import (
+    LBFGS,
+    MLP,
+    Adam,
+    Condition,
+    GaussNewton,
+    Mean,
+    Problem,
+    Solution,
+    TrainingWarning,
+    burgers,
+    solve,
+)
 
 X = [[0.25, 0.5], [0.9, 0.1]]
 
@@ -175,6 +188,34 @@ def test_a_series_and_its_checkpoint_of_version_4(data, tmp_path):
     point = [0.1, 0.9, 0.5, 0.3, 0.7]
     for solution in (Solution.load(data / "v4" / "series.llhd"), resumed):
         assert float(solution(point)) == pytest.approx(exact(*point), abs=1e-11)
+
+
+def test_pickles_of_version_4(data):
+    stored = pickle.loads(gzip.decompress((data / "v4" / "objects.pickle.gz").read_bytes()))
+    expected, x = stored["expected"], [[0.25, 0.5], [0.9, 0.3]]
+    for name in ("emulator", "frozen", "windows"):
+        found = np.array(stored[name].predict(x, True))
+        np.testing.assert_allclose(found, expected[name], rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(stored["solution"](x), expected["solution"])
+    for name in ("plan", "sliced"):
+        np.testing.assert_allclose(stored[name].points(), expected[name])
+    for name in ("posterior", "accuracy", "sensitivity"):
+        assert str(stored[name]) == expected[name]
+    assert stored["engine"].random(5).shape == (5, 2)
+    assert stored["optimizers"] == [Adam(), LBFGS(), GaussNewton()]
+    assert isinstance(stored["warnings"][0], TrainingWarning)
+
+
+def test_a_checkpoint_of_version_5_goes_on_under_its_own_budget(data, tmp_path):
+    path = shutil.copy(data / "v5" / "checkpoint.llhd", tmp_path)
+    start = Condition({"x": 0}, lambda u, x: u.value - 1)
+    problem, seen = Problem({"x": (0, 1)}, lambda u, x: u.d("x") + u.value, [start]), []
+    note = lambda status: seen.append((status.step, budget_for(torch.device("cpu")).weights))
+    options = {"network": MLP(4, 1), "n": 34, "steps": 12, "seed": 0, "callback": note}
+    resumed = solve(problem, checkpoint=path, **options)
+    assert seen[0] == (4, 300)
+    expected = json.loads((data / "v5" / "expected.json").read_text())["solution"]
+    np.testing.assert_allclose(resumed([0.25, 0.9]), expected, rtol=1e-6)
 
 
 def test_a_family_of_version_3(data):

@@ -185,9 +185,11 @@ def test_larger_fits_are_accurate_honest_and_stored(
         Emulator.load(tmp_path / "m").predict(X, True), gp.predict(X, True), strict=True
     ):
         assert found.equal(expected)
-    line = torch.linspace(0, 1, 5001).double()[:, None] * torch.tensor([0.9, 0.7, 1.0])
-    bends = lambda blend: gp.predict(line, True, blend=blend)[1].diff(2).abs().max()
-    assert bends(True) <= bends(False) / (0.999 if route == "std windows" else 5)
+    # Second differences of a smooth curve fall as the step squared, and those of a jump do not.
+    steps = torch.linspace(0, 1, 50_001 if route == "std windows" else 5001, dtype=torch.float64)
+    line = steps[:, None] * torch.tensor([0.9, 0.7, 1.0])
+    bends = lambda blend: gp.predict(line, True, blend=blend)[1].diff(n=2).abs().max()
+    assert bends(True) < bends(False) / 5
     assert torch.autograd.gradcheck(
         lambda x: gp.predict(x, blend=True), X[:3].clone().requires_grad_(), eps=1e-4, atol=1e-3
     )

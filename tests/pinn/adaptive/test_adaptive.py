@@ -1,7 +1,9 @@
 """Marching in time, and a budget that follows the problem."""
 
+import itertools
 import math
 import pickle
+import time
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -127,6 +129,16 @@ def test_a_network_grows_unless_it_is_given(monkeypatch):
     given = solve(spring(2), march=False, tolerance=1e-5, n=34, seed=0, network=MLP(2, 1))
     assert given.network.weights.numel() == 7 < grown.network.weights.numel()
     assert grown.error() < given.error() / 10
+
+
+def test_a_fast_machine_uses_its_time_limit(monkeypatch):
+    monkeypatch.setitem(presets.ONE_INPUT, "network", MLP(2, 1))
+    monkeypatch.setitem(presets.PRESETS["default"], "work", 1e-3)
+    options = {"march": False, "tolerance": 1e-5, "n": 34, "seed": 0}
+    assert not solve(spring(2), **options).converged
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: 1e-12 * next(ticks))
+    assert solve(spring(2), time_limit=1e-3, **options).converged
 
 
 def test_a_time_limit_and_a_callback_stop_training():
