@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests are many and small: parallel workers beat threads.
@@ -32,11 +33,23 @@ def pytest_configure(config):
         )
 
 
+def pytest_collection_finish():
+    # Each full collection of garbage would walk all the imported modules again.
+    gc.freeze()
+
+
 @pytest.fixture
 def budget():
     """Sets limits of the budget for the rest of the test, as ``budget(exact_runs=500)`` does."""
     with contextlib.ExitStack() as stack:
         yield lambda **limits: stack.enter_context(overriding(**limits))
+
+
+@pytest.fixture(scope="module")
+def small_budget():
+    """For tests of other things than a verdict, which is most of the cost of a small job."""
+    with overriding(refit_runs=0, second_width=5, shape_probes=10_946):
+        yield
 
 
 @pytest.fixture(scope="session")

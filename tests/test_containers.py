@@ -10,6 +10,8 @@ import pytest
 import llhd
 from llhd.pinn import Data, Problem, burgers, solve
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 PLAN = llhd.lattice_design(40, {"x": (-1, 1), "t": (0, 1)}, seed=0)
 Y = PLAN.points()[:, 0] ** 2 + 5 * PLAN.points()[:, 1]
 SWAPPED = {"t": [0.9, 0.3], "x": [0.1, 0.7]}

@@ -15,6 +15,8 @@ from llhd.pinn import MLP, Condition, Problem, Shape, Solution, solve
 from llhd.pinn.geometry.shapes import SHAPES
 from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 
 class Cauchy(Family):
     stretch = math.sqrt(0.5)

@@ -15,7 +15,10 @@ from llhd._ops.simd import kernel_cache
 from llhd.gp import Emulator
 from llhd.pinn import Solution, burgers, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),
+]
 FULL = [
     torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB."),
     RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes."),

@@ -56,6 +56,10 @@ class Budget:
 
     #: The most weights that a network grows to, and that refinement solves for.
     weights: int = 4500
+    #: The width of the untrained network that helps to estimate a solution's error.
+    second_width: int = 16
+    #: The most points that measure a part of a shape.
+    shape_probes: int = 75_025
     #: A Jacobian with more entries is not kept between the solves of a step.
     jacobian_entries: int = 2**24
 

@@ -14,7 +14,10 @@ from llhd.experiments.calibration.curves import CURVES, TIMES, as_data
 from llhd.gp import Emulator, FrozenEmulator, WindowGP
 from llhd.pinn import Condition, Problem, solve
 
-pytestmark = pytest.mark.filterwarnings("error::llhd.calibration.CalibrationWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("error::llhd.calibration.CalibrationWarning"),
+]
 GROWTH = CURVES["growth"]
 TRUTH, Y = GROWTH.measured(np.random.default_rng(0), 0.2)
 

@@ -10,6 +10,8 @@ import pytest
 from llhd.gp import Emulator
 from llhd.gp.analysis import active_learning
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 INPUTS = "name,low,high,scale,values\nspeed,1,2,,\n$x^,1,9,log,\nalloy,,,category,steel|brass\n"
 
 

@@ -10,6 +10,8 @@ import llhd
 from llhd.calibration import Posterior
 from llhd.cli.files.measured import read_measured
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 WIDE = "t,p,p_std,q,q_std\n1,2.1,0.1,3,0.2\n2,,,4.1,0.2\n"
 
 

@@ -9,6 +9,8 @@ import pytest
 import llhd
 from llhd.gp import Emulator
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 
 @pytest.fixture
 def runs(cli):

@@ -9,6 +9,8 @@ import pytest
 
 import llhd
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 
 def read(name):
     with open(name, newline="") as file:

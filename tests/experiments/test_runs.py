@@ -13,7 +13,10 @@ from llhd.experiments.config import EXPERIMENTS, Benchmark
 from llhd.experiments.records import read_rows
 from llhd.pinn import Adam
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning"),
+]
 
 
 @pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name != "benchmark"])
@@ -49,6 +52,7 @@ def test_a_failed_cell_loses_no_other_and_is_tried_again(cli, monkeypatch):
     assert len(done) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_give_the_serial_numbers(cli, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
@@ -99,17 +103,21 @@ def test_run_alone_lists_the_experiments(cli):
     assert all(name in listing for name in EXPERIMENTS)
 
 
+@pytest.mark.slow
 def test_the_benchmark_at_smoke_scale(cli):
     output = cli("run benchmark scale=smoke jobs=[emulator,series] peers=false out=b")
     assert "Skipped" in output and "GPBoost" in output
     assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {"emulator", "series"}
 
 
-def test_each_kind_of_measurement_gives_finite_numbers():
+@pytest.mark.parametrize(
+    "job",
+    ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step", "frozen"]
+    + [pytest.param("device", marks=pytest.mark.slow)],
+)
+def test_each_kind_of_measurement_gives_finite_numbers(job):
     """In this process, which spares each one its imports."""
-    jobs = ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step"]
-    jobs += ["frozen", "device"]
-    for cell in suite.cells(Benchmark(scale="smoke", jobs=jobs, peers=False)):
+    for cell in suite.cells(Benchmark(scale="smoke", jobs=[job], peers=False)):
         with warnings.catch_warnings():
             metrics = suite._measure(cell["function"], cell["arguments"], "cpu")
         assert len(metrics) > 1 and all(map(math.isfinite, metrics.values())), cell

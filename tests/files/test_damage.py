@@ -10,7 +10,10 @@ import llhd
 from llhd._storage.archive import FormatError, read_archive
 from llhd.gp import Emulator
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]
 
 
 def test_no_flipped_bit_of_the_directory_changes_the_contents(data, tmp_path):

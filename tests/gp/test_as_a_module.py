@@ -14,7 +14,10 @@ from gpytorch import kernels
 import llhd
 from llhd.gp import Emulator, WindowGP
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed", "ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore:.*runs failed", "ignore::DeprecationWarning"),
+]
 PLAN = llhd.repeated_design(400, 2, window=60, seed=0)
 RUNS, X = PLAN.points(), llhd.sample("iid", 200, 2, seed=1)
 MAKERS = {

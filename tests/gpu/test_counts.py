@@ -8,7 +8,10 @@ import torch
 import llhd
 from llhd.pinn import MLP, Adam, Condition, GaussNewton, Problem, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::UserWarning", "ignore::llhd.pinn.TrainingWarning"),
+]
 START = Condition({"t": 0}, lambda u, x, t: u.value - x)
 ADVECTION = Problem({"x": (0, 1), "t": (0, 1)}, lambda u, x, t: u.d("t") - u.d("x"), [START])
 WAITS = {

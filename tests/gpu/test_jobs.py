@@ -156,6 +156,7 @@ def shapes(device, folder):
 
 
 pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
     pytest.mark.parametrize(
         "job", [designs, emulator, answers, tables, calibration, network, shapes]
     ),

@@ -11,7 +11,10 @@ import llhd
 from llhd.pinn import MLP, Adam, burgers, solve
 
 DEVICES = ["cpu", *([pytest.param("cuda", marks=pytest.mark.gpu)] * torch.cuda.is_available())]
-pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning"),
+]
 
 
 class Tf32(TorchDispatchMode):

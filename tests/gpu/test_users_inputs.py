@@ -12,7 +12,10 @@ from llhd.experiments import runner
 from llhd.gp import Emulator
 from llhd.pinn import MLP, Condition, Problem, SignedDistance, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning"),
+]
 TABLE = CubicSpline([0, 1, 2], [1, 2, 3])
 T = torch.linspace(0.1, 0.9, 5, dtype=torch.float64)
 SMALL = {"network": MLP(6, 1, sharpness=1), "n": 34, "steps": 14, "seed": 0}

@@ -9,6 +9,8 @@ import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, burgers, solve, wave
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 X = torch.tensor([[0.5, 0.25], [0.1, 0.9], [0.3, 0.3]], dtype=torch.float64)
 SMALL = {"n": 55, "seed": 0}
 

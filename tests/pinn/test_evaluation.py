@@ -5,6 +5,8 @@ import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, evaluation, solve
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 SMALL = {"network": MLP(10, 2, sharpness=1), "n": 233, "seed": 0}
 X = torch.rand(300, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 

@@ -54,12 +54,14 @@ class Correction:
         self.rng = rng
         network = objective.network
         problem = objective.problem
-        spec = alone or (MLP(10, 3) if problem.space.d == 1 else MLP())
+        budget = budget_for(theta.device)
+        narrow = budget.second_width * 5 // 8
+        spec = alone or (MLP(narrow, 3) if problem.space.d == 1 else MLP(budget.second_width))
         subnets = subnets_for(problem, spec)
         kind = None
         if isinstance(network, MultiFieldNetwork):
             if len(network.subnets) > 1:
-                spec = replace(spec, width=spec.width // len(network.subnets) if alone else 10)
+                spec = replace(spec, width=spec.width // len(network.subnets) if alone else narrow)
             subnets = tuple(subnet._replace(spec=spec) for subnet in network.subnets)
             kind = network.kind
         self.second = (
@@ -68,7 +70,7 @@ class Correction:
             else MultiFieldNetwork(subnets, problem)
         )
         self.second_weights = objective.tensor(self.second.initial(rng))[None]
-        fits = network.size <= budget_for(theta.device).estimated_weights
+        fits = network.size <= budget.estimated_weights
         self.own = network.size if kind and fits and not alone else 0
         self.unknowns = slice(self.own, self.own + len(problem.unknowns))
         self.size = self.unknowns.stop + self.second.size

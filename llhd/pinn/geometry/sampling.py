@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from llhd._common.checks import CPU
+from llhd._device.budget import budget_for
 from llhd.integration import tent
 from llhd.pinn.geometry.domain import lengths
 from llhd.pinn.geometry.lattices import face_points, unit_lattice
@@ -23,8 +25,8 @@ from llhd.pinn.geometry.shapes import Shape
 from llhd.pinn.geometry.subdomains import Subdomain, crosses
 from llhd.space import Space
 
-#: The points that measure a chart's acceptance rate, and more for a chart with few hits.
-PROBES = (4181, 75025)
+#: The points that measure a chart's acceptance rate. With few hits, it gets the budget's.
+PROBES = 4181
 #: A domain that fills less of its box than this gets a chart of its own.
 SPARSE = 1 / 16
 #: The fewest points on a closed surface, such as a hole's, for each of its dimensions.
@@ -148,7 +150,7 @@ class SubdomainSampler:
         on_surface = self.subdomain.oriented or len(self.subdomain.face) == 1
         # A chart of cells needs a point in each cell.
         of_cells = 0 < piece.chart.dims == len(piece.chart.columns)
-        for count in PROBES[of_cells:]:
+        for count in (PROBES, budget_for(CPU).shape_probes)[of_cells:]:
             unit = self._lattice(piece.chart, count)
             candidates = self._candidates(piece, unit)
             owners = torch.full((count,), piece.owner, device=unit.device)

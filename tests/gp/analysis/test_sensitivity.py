@@ -9,6 +9,8 @@ import llhd
 from llhd.experiments.functions import ISHIGAMI, ishigami
 from llhd.gp import Emulator, WindowGP
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 SPACE = [(-math.pi, math.pi)] * 3
 
 

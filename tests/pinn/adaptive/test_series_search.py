@@ -10,7 +10,10 @@ import llhd
 from llhd.pinn import Ball, Condition, Data, Mean, Problem, Solution, TrainingWarning, solve
 from llhd.pinn.adaptive.controller import Controller
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning"),
+]
 NAMES = list("abcde")
 CUBE = dict.fromkeys(NAMES, (0, 1))
 X = torch.linspace(0.05, 0.95, 40, dtype=torch.float64).view(5, 8).T.contiguous()
@@ -140,6 +143,7 @@ def test_when_a_series_goes_on():
     assert controller.series_goes_on([1e-10], 5, True)
 
 
+@pytest.mark.slow
 def test_a_network_takes_over_where_all_inputs_interact():
     names = [f"x{k}" for k in range(8)]
     root = lambda *x: (1 + torch.stack(x).square().sum(0)).sqrt()

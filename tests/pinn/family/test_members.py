@@ -23,6 +23,8 @@ from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.nn.taylor import FourierFeature, Subnetwork
 from llhd.pinn.training import settings
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 SMALL = {"network": MLP(10, 3, sharpness=2), "n": 377, "seed": 0}
 T = torch.linspace(0, 1, 201, dtype=torch.float64)
 

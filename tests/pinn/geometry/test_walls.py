@@ -6,6 +6,8 @@ import torch
 from llhd.pinn import MLP, Condition, Problem, solve
 from llhd.pinn.problem.problem import with_separate_walls
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 NAMES = list("abcdef")
 BOX = {name: (k, k + 1 + k / 5) for k, name in enumerate(NAMES)}
 SMALL = {"network": MLP(10, 2, sharpness=0.5), "n": 377, "seed": 0}

@@ -10,9 +10,12 @@ from scipy import stats
 from scipy.optimize import curve_fit, minimize_scalar
 
 from llhd import Log
-from llhd.pinn import Adam, Condition, Data, Problem, TrainingWarning, Unknown, solve
+from llhd.pinn import MLP, Adam, Condition, Data, Problem, TrainingWarning, Unknown, solve
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning"),
+]
 TIMES = np.linspace(0.1, 2, 12)
 DECAYED = np.exp(-1.5 * TIMES) + 0.005 * np.random.default_rng(0).normal(size=12)
 
@@ -89,7 +92,8 @@ def test_a_flux_through_a_wall():
         unknowns={"k": 0.1},
         data=Data({"x": 1, "t": t}, y, expression=lambda u, x, t: -u.unknown("k") * u.dn()),
     )
-    assert_least_squares(solve(heat, n=377, seed=0), *curve_fit(flux, t, y, (0.1,)))
+    found = solve(heat, n=233, network=MLP(8, 2, sharpness=1), steps=60, seed=0)
+    assert_least_squares(found, *curve_fit(flux, t, y, (0.1,)))
 
 
 @pytest.mark.parametrize("start", [Unknown(300, log=True), Log(1e-3, 1e2), (0, 20)])

@@ -8,6 +8,8 @@ import llhd
 from llhd.pinn import MLP, Condition, Problem, solve
 from llhd.pinn.loss.objective import Objective
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 BOX = {"x": (0, 1), "y": (1, 2), "t": (0, 3)}
 X = llhd.sample("iid", 9, BOX, seed=0)
 HEAT = lambda u, x, y, t: u.d("t") - u.laplacian("x", "y")

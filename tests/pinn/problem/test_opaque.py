@@ -9,7 +9,10 @@ from scipy.interpolate import CubicSpline
 
 from llhd.pinn import Condition, Problem, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+]
 GRID = np.linspace(0, 1, 201)
 SPLINE = CubicSpline(GRID, np.sin(np.pi * GRID))
 SPACE = {"x": (0, 1), "t": (0, 1)}

@@ -7,7 +7,10 @@ import torch
 
 from llhd.pinn import Ball, Box, Condition, Interface, Mean, Problem, SignedDistance, solve
 
-pytestmark = pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning"),
+]
 QUICK = {"seed": 0, "tolerance": 1e-3, "refine": False, "n": 610}
 
 

@@ -27,7 +27,7 @@ from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.training.settings import resolve
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("small_budget")
 
 SQUARE = {"x": (-1, 1), "y": (-1, 1)}
 HOLE = Ball({"x": 0, "y": 0}, 0.4)

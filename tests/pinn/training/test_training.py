@@ -28,6 +28,8 @@ from llhd.pinn.loss.objective import Objective
 from llhd.pinn.loss.weighting import is_uneven, robust_weights
 from llhd.pinn.training import checkpoint
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 pi, sin = math.pi, torch.sin
 SMALL = {"network": MLP(10, 2, sharpness=2), "n": 233, "seed": 0}
 BOX = {"x": (0, 1), "t": (0, 1)}
