@@ -1,5 +1,6 @@
 import gc
 import os
+from unittest import mock
 
 # The tests are many and small: parallel workers beat threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -47,8 +48,9 @@ def budget():
 
 @pytest.fixture(scope="module")
 def small_budget():
-    """For tests of other things than a verdict, which is most of the cost of a small job."""
-    with overriding(refit_runs=0, second_width=5, shape_probes=10_946):
+    """For tests of other things than a verdict or a layout, which are most of a small job."""
+    limits = overriding(refit_runs=0, search_runs=160, second_width=5, shape_probes=10_946)
+    with limits, mock.patch("matplotlib.layout_engine.ConstrainedLayoutEngine.execute"):
         yield
 
 

@@ -116,12 +116,14 @@ def kernel_run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_kernel_is_cached_until_a_module_that_it_imports_changes(kernel_run, tmp_path):
     assert [kernel_run(), kernel_run()] == [(14, 0), (14, 1)]
     (tmp_path / "llhd" / "factor.py").write_text("FACTOR = 3\n")
     assert kernel_run() == (21, 0)
 
 
+@pytest.mark.slow
 def test_a_full_disk_or_a_damaged_entry_costs_the_cache_alone(kernel_run, tmp_path):
     pytest.importorskip("resource")
     assert kernel_run("import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (0, 0))") == (14, 0)

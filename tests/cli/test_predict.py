@@ -9,6 +9,8 @@ import pytest
 import llhd
 from llhd.cli.files import queries, tables
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 
 @pytest.fixture
 def frame(cli, monkeypatch):

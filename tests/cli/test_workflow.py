@@ -112,6 +112,7 @@ def test_errors_are_one_line(cli, line, message):
         ("import llhd.gp", ["llhd.pinn", "hydra"]),
     ],
 )
+@pytest.mark.slow
 def test_imports_stay_light(code, absent):
     check = f"{code}; import sys; assert not set({absent}) & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True).returncode == 0

@@ -12,7 +12,10 @@ import llhd
 from llhd.experiments.functions import FUNCTIONS
 from llhd.gp import WindowGP
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore:.*runs failed"),
+]
 PLAN = llhd.repeated_design(600, 2, window=60, seed=0)
 X = llhd.sample("iid", 300, 2, seed=1)
 
@@ -212,6 +215,7 @@ def test_errors(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same(fitted, tmp_path):
     fitted.save(tmp_path / "m.llhd")
     np.save(tmp_path / "x.npy", X)

@@ -13,7 +13,10 @@ from llhd.gp import Emulator
 from llhd.gp.fitting.route import memory_needed
 from llhd.pinn import MLP, burgers, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::llhd.pinn.TrainingWarning"),
+]
 
 
 @given(st.integers(4 * 10**9, 2 * 10**11), st.sampled_from([SLOW_GPU_RATE, *GPU_RATES.values()]))

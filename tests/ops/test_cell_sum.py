@@ -12,6 +12,8 @@ from llhd._ops.cell_sum import numba_cpu, self_check, splines
 from llhd._ops.families import FAMILIES, code_of
 from llhd.gp.frozen.greedy import _GrowingQR
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 DTYPES = [torch.float32, torch.float64]
 
 

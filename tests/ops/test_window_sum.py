@@ -11,7 +11,10 @@ from llhd._ops.simd import threads
 from llhd._ops.window_sum import numba_cpu, operation, reference, self_check
 from llhd.gp import Emulator, WindowGP
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.usefixtures("small_budget"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]
 
 
 def outputs(x):

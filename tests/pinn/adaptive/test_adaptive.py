@@ -17,6 +17,8 @@ from llhd.pinn.problem.problem import spec_of
 from llhd.pinn.problem.roles import time_input
 from llhd.pinn.training import settings as presets
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 T = torch.linspace(0, 12, 97, dtype=torch.float64)
 SMALL = {"network": MLP(6, 2, sharpness=2), "n": 55, "seed": 0}
 
@@ -134,7 +136,7 @@ def test_a_network_grows_unless_it_is_given(monkeypatch):
 def test_a_fast_machine_uses_its_time_limit(monkeypatch):
     monkeypatch.setitem(presets.ONE_INPUT, "network", MLP(2, 1))
     monkeypatch.setitem(presets.PRESETS["default"], "work", 1e-3)
-    options = {"march": False, "tolerance": 1e-5, "n": 34, "seed": 0}
+    options = {"march": False, "tolerance": 1e-3, "n": 34, "seed": 0}
     assert not solve(spring(2), **options).converged
     ticks = itertools.count()
     monkeypatch.setattr(time, "monotonic", lambda: 1e-12 * next(ticks))

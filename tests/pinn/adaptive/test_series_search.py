@@ -63,7 +63,7 @@ def test_a_checkpoint_ends_as_an_unbroken_run(solution, tmp_path):
 def test_training_goes_on_from_it(solution):
     assert solve(nonlinear(), start=solution, steps=2, n=233, seed=0).error(X) < 1e-11
     measured = nonlinear(data=Data(X, wave(*X.T)))
-    assert solve(measured, start=solution, tolerance=1e-6, seed=0).error(X) < 1e-6
+    assert solve(measured, start=solution, tolerance=1e-6, n=233, seed=0).error(X) < 1e-6
 
 
 def test_a_periodic_system_and_its_members():

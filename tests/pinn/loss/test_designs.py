@@ -17,6 +17,8 @@ from llhd.pinn.training import old_checkpoints
 from llhd.pinn.training.checkpoint import Saved
 from llhd.pinn.training.settings import resolve
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 #: A checkpoint of the first format names no preset.
 FIRST = Saved([0], {}, {}, None, None, version=1)
 

@@ -10,6 +10,8 @@ from scipy.optimize import curve_fit
 import llhd
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, solve
 
+pytestmark = pytest.mark.usefixtures("small_budget")
+
 TIMES = torch.linspace(0, 2e4, 60, dtype=torch.float64)
 SMALL = {"network": MLP(6, 2, sharpness=2), "n": 55, "seed": 0, "steps": 70}
 

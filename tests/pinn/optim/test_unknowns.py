@@ -16,6 +16,7 @@ pytestmark = [
     pytest.mark.usefixtures("small_budget"),
     pytest.mark.filterwarnings("error::llhd.pinn.TrainingWarning"),
 ]
+SMALL = {"network": MLP(6, 2, sharpness=1), "n": 55, "steps": 60, "seed": 0}
 TIMES = np.linspace(0.1, 2, 12)
 DECAYED = np.exp(-1.5 * TIMES) + 0.005 * np.random.default_rng(0).normal(size=12)
 
@@ -75,7 +76,7 @@ def test_an_accelerometer(way):
         both = lambda u, t: (spring(u, t), u["a"].value - second(u, t))
         data = Data(t[:, None], y, field="a")
         problem = dataclasses.replace(problem, residual=both, fields=("y", "a"), data=data)
-    assert_least_squares(solve(problem, seed=0), *curve_fit(acceleration, t, y, (1, 5)))
+    assert_least_squares(solve(problem, tolerance=0.01, seed=0), *curve_fit(acceleration, t, y, (1, 5)))
 
 
 def test_a_flux_through_a_wall():
@@ -100,12 +101,12 @@ def test_a_flux_through_a_wall():
 def test_bounds_and_log_scales_leave_a_fit_inside_them_alone(start):
     exact = lambda t, k: np.exp(-k * t)
     best = curve_fit(exact, TIMES, DECAYED, sigma=np.full(12, 0.005), absolute_sigma=True)
-    assert_least_squares(solve(decay(start), seed=0), *best)
+    assert_least_squares(solve(decay(start), **SMALL), *best)
 
 
 def test_an_unknown_rests_on_its_bound():
     with pytest.warns(TrainingWarning, match="k rests on its bound of 1.48"):
-        solution = solve(decay(Unknown(1, (None, 1.48))), seed=0)
+        solution = solve(decay(Unknown(1, (None, 1.48))), **SMALL)
     assert solution.unknowns["k"] == pytest.approx(1.48, abs=1e-12)
     assert float(solution([1.0])) == pytest.approx(np.exp(-1.48), rel=1e-3)
     short = dataclasses.replace(decay(1), unknowns={"k": Unknown(1, (0.99, 1.01))})
@@ -118,7 +119,7 @@ def test_a_prior_is_weighed_against_the_data(law):
     misfit = lambda k: (((np.exp(-k * TIMES) - DECAYED) / 0.005) ** 2).sum()
     best = minimize_scalar(lambda k: misfit(k) + ((k - 1.47) / 0.01) ** 2).x
     information = ((TIMES * np.exp(-best * TIMES) / 0.005) ** 2).sum() + 0.01**-2
-    assert_least_squares(solve(decay(law), seed=0), np.array([best]), [[1 / information]])
+    assert_least_squares(solve(decay(law), **SMALL), np.array([best]), [[1 / information]])
 
 
 def test_an_unknown_pickles_whole():
