@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from llhd.pinn.adaptive import series_search, tasks
+from llhd.pinn.adaptive import continuation, series_search, tasks
 from llhd.pinn.adaptive.clock import Clock
 from llhd.pinn.adaptive.controller import controller_for
 from llhd.pinn.adaptive.state import AdaptiveState, completed, longer
@@ -220,7 +220,8 @@ class AdaptiveTraining:
         run.settings = run.settings.with_steps(
             self.controller.last_step(losses, run.settings.steps)
         )
-        return self.slabs.residual(run, state.done) <= state.aim
+        aim = continuation.STAGE_RESIDUAL if state.ahead[0].is_stage else state.aim
+        return self.slabs.residual(run, state.done) <= aim
 
     def _after_task(self, state: AdaptiveState, run: Run, given_up: bool) -> AdaptiveState:
         task, *ahead = state.ahead
@@ -228,9 +229,18 @@ class AdaptiveTraining:
         end = self.slabs.span[1]
         cost = (run.now.step + tasks.EVERY) * costs.of_step(task)
         state = replace(state, work=state.work + cost, history=longer(state, run))
+        if task.is_stage:
+            stage = self.slabs.close(run, task, ())
+            viscosity = max(1.0, task.viscosity / continuation.RATIO)
+            following = task._replace(start=stage.net, unknowns=stage.unknowns, viscosity=viscosity)
+            return replace(state, ahead=(following,))
         low, high = task.span
         residual = self.slabs.residual(run, state.done)
         if given_up:
+            if high == end and residual < min(
+                (s.residual for s in state.reserve), default=math.inf
+            ):
+                state = replace(state, reserve=(self.slabs.close(run, task, state.done),))
             length = (high - low) / self.controller.shortening
             shorter = self._slab_task(task, tasks.span_from(low, length, end))
             tried = (*state.tried, (high - low, residual))
@@ -262,11 +272,17 @@ class AdaptiveTraining:
     def _cut_short(self, s: int, run: Run) -> tuple[tuple[TimeSlab, ...], ErrorEstimate]:
         """The solution and estimate of an interrupted sweep.
 
-        Its missing slabs come from the best sweep.
+        Its missing slabs come from the best sweep, or before there is one from the reserve.
         """
         state = self.now[0][s]
         last = self.slabs.close(run, state.ahead[0], state.done)
         cut = completed((*state.done, last), state.best)
+        if state.reserve and not state.best:
+            (reserve,) = state.reserve
+            cut = cut if last.residual < reserve.residual else state.done
+            reached = cut[-1].net.span[1] if cut else self.slabs.span[0]
+            if reached < self.slabs.span[1]:
+                cut = (*cut, self.slabs.on_span(reserve, (reached, self.slabs.span[1])))
         judged = self.slabs.judge(cut, self.seeds[s])
         if cut[-1].net.span[1] < self.slabs.span[1]:
             judged = judged._replace(error=math.inf, members=[math.inf] * len(judged.members))

@@ -39,6 +39,11 @@ class AdaptiveState:
     polishing: bool = False
     #: The length and the residual of each attempt that was abandoned since the last finished slab.
     tried: tuple[tuple[float, float], ...] = ()
+    #: The best abandoned attempt that reached the end of time. It completes a first sweep that is
+    #: cut short.
+    reserve: tuple[TimeSlab, ...] = ()
+    #: Whether a sweep has been a continuation in viscosity.
+    continued: bool = False
     #: A residual that shorter slabs did not remove.
     floor: float = 0.0
     #: The number of restarts from the mode that is nearest to the eigenvalue's starting value.
@@ -62,14 +67,15 @@ class AdaptiveState:
     def describe(self) -> dict[str, Any]:
         parts = {
             name: [item.describe() for item in getattr(self, name)]
-            for name in ("ahead", "done", "best")
+            for name in ("ahead", "done", "best", "reserve")
         }
         return as_stored(vars(self) | parts | {"series": self.series and self.series.describe()})
 
     @classmethod
     def rebuild(cls, described: dict[str, Any]) -> AdaptiveState:
         parts: dict[str, Any] = {
-            name: tuple(map(TimeSlab.rebuild, described[name])) for name in ("done", "best")
+            name: tuple(map(TimeSlab.rebuild, described.get(name, ())))
+            for name in ("done", "best", "reserve")
         }
         parts["ahead"] = tuple(map(SlabTask.rebuild, described["ahead"]))
         parts["verdict"] = described["verdict"] and ErrorEstimate(*described["verdict"])

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from llhd.pinn.adaptive import tasks
+from llhd.pinn.adaptive import continuation, tasks
 from llhd.pinn.adaptive.controller import Controller
 from llhd.pinn.adaptive.series_search import next_round
 from llhd.pinn.adaptive.state import AdaptiveState, extended
 from llhd.pinn.adaptive.tasks import SlabTask
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
-from llhd.pinn.estimation.estimate import ErrorEstimate
+from llhd.pinn.estimation.estimate import TRUST, ErrorEstimate
 
 
 def after_sweep(
@@ -39,7 +39,7 @@ def after_sweep(
         return replace(state, done=(), sweep=1, ahead=(task._replace(holds_unknowns=True),))
     paid = controller.has_paid(found.error, before)
     widening = controller.widens_next(state.widening, paid)
-    state = replace(state, done=(), sweep=state.sweep + 1, widening=widening)
+    state = replace(state, done=(), reserve=(), sweep=state.sweep + 1, widening=widening)
     state = _planned(controller, slabs, replace(state, idle=0 if paid else state.idle + 1), spare)
     if state.is_busy or state.polishing or not slabs.settings.further:
         return state
@@ -101,7 +101,8 @@ def _planned(
     residual = float(np.mean([slab.residual for slab in state.best]))
     aim = controller.next_aim(state.aim, residual, best.error, state.polishing)
     ahead = _next_sweep(controller, slabs, state, best.error, spare)
-    return replace(state, aim=aim, ahead=tuple(ahead))
+    continued = state.continued or any(task.is_stage for task in ahead)
+    return replace(state, aim=aim, ahead=tuple(ahead), continued=continued)
 
 
 def _next_sweep(
@@ -121,9 +122,17 @@ def _next_sweep(
             stronger.append(task)
         else:
             stronger += tasks.halves(task) if halve else [tasks.grown(slabs.costs, task)]
-    if controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data:
-        wider = tasks.grown(slabs.costs, same[0])
-        stronger = [wider._replace(start=None, on_trial=settings.time is not None)]
+    is_lost = controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data
+    is_suspect = is_lost or (error > TRUST and not state.continued and not problem.data)
+    viscosity = 1.0
+    if is_suspect and settings.time is None:
+        viscosity = continuation.first_viscosity(*slabs.restored(state.best[0], None))
+    if viscosity > 1 and not state.continued:
+        subnets = state.best[0].net.subnets
+        stronger = [same[0]._replace(subnets=subnets, start=None, viscosity=viscosity)]
+    elif is_lost:
+        afresh = same[0]._replace(on_trial=settings.time is not None, viscosity=viscosity)
+        stronger = [tasks.grown(slabs.costs, afresh)._replace(start=None)]
     left = max(spare, settings.work + settings.further * state.polishing - state.work)
     affordable = (slabs.costs.afford(plan, left) for plan in (stronger, same))
     return next(filter(None, affordable), [])

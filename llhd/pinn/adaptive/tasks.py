@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from llhd._device.budget import Budget
+from llhd.pinn.adaptive import continuation
 from llhd.pinn.geometry.lattices import fibonacci
 from llhd.pinn.nn.multi_field import (
     MultiFieldNetwork,
@@ -50,6 +51,12 @@ class SlabTask(NamedTuple):
     polish: bool = False
     #: Whether the unknown coefficients stay at their starting values during the first steps.
     holds_unknowns: bool = False
+    #: Above 1, the task is a stage of a continuation, and only gives the next one its start.
+    viscosity: float = 1.0
+
+    @property
+    def is_stage(self) -> bool:
+        return self.viscosity > 1
 
     def describe(self) -> dict[str, Any]:
         start = self.start and [self.start.describe(), self.start.weights]
@@ -113,7 +120,9 @@ class Costs(NamedTuple):
         )
 
     def of_task(self, task: SlabTask) -> float:
-        return (task.steps + EVERY) * self.of_step(task) + self.of_refining(task)
+        stages = math.log(task.viscosity, continuation.RATIO)
+        steps = task.steps + EVERY + stages * (continuation.STAGE_STEPS + EVERY)
+        return steps * self.of_step(task) + self.of_refining(task)
 
     def of_series(self, rows: int, weights: int, rated: int) -> float:
         """The work of one round that fits ``weights`` products and scores ``rated`` candidates."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from llhd._device.budget import budget_for
+from llhd.pinn.adaptive import continuation
 from llhd.pinn.adaptive.handover import Jets, continuing
 from llhd.pinn.adaptive.tasks import Costs, SlabTask
 from llhd.pinn.estimation import modes
@@ -113,6 +114,7 @@ class TimeSlabs:
 
     def open(self, task: SlabTask, done: Sequence[TimeSlab], seed: int, sweep: int = 0) -> Run:
         problem = self._problem(task.span, self._jets(done[-1].net) if done else None)
+        problem = continuation.with_viscosity(problem, task.viscosity)
         if done and problem.output is not None:
             field_scales = FieldScales(*done[-1].field_scales)
         else:
@@ -120,7 +122,7 @@ class TimeSlabs:
         if task.start is not None:
             field_scales = self._widened(field_scales, task.start, problem)
         settings = replace(self.settings, n=task.n, holds_unknowns=task.holds_unknowns)
-        settings = settings.with_steps(task.steps)
+        settings = settings.with_steps(continuation.STAGE_STEPS if task.is_stage else task.steps)
         start = task.start
         earlier = None
         # Start from the last slab's weights on the new span, which trains faster than its
@@ -249,18 +251,19 @@ class TimeSlabs:
         if self.time is None or self.problem.output is not None:
             return [slab]
         count = pieces_for_growth(*self.restored(slab, None), self.time)
-        net = slab.net
         if count == 1:
             return [slab]
+        ends = np.linspace(*slab.net.span, count + 1).tolist()
+        return [self.on_span(slab, span) for span in pairwise(ends)]
+
+    def on_span(self, slab: TimeSlab, span: tuple[float, float]) -> TimeSlab:
+        """The same function, as a slab on a part of its span."""
+        net = slab.net
         old = net.build(self.problem, self.time)
-        parts = []
-        for span in pairwise(np.linspace(*net.span, count + 1).tolist()):
-            network = net._replace(span=span).build(self.problem, self.time)
-            moved = lambda row, network=network: network.adopt(old, row, row)
-            tangent = None if net.tangent is None else by_row(moved, net.tangent)
-            part = SlabNetwork(net.subnets, moved(net.weights), span, tangent)
-            parts.append(slab._replace(net=part))
-        return parts
+        network = net._replace(span=span).build(self.problem, self.time)
+        moved = lambda row: network.adopt(old, row, row)
+        tangent = None if net.tangent is None else by_row(moved, net.tangent)
+        return slab._replace(net=SlabNetwork(net.subnets, moved(net.weights), span, tangent))
 
     def restored(self, slab: TimeSlab, before: Jets | None) -> tuple[Objective, Tensor]:
         """The slab's objective in float64, and its weights ``(1, P)`` in training's scaling."""

@@ -59,6 +59,8 @@ class Term:
     sides: int = 1
     #: The roles of the inputs, on a surface that moves with time or with a parameter.
     frame: InputRoles | None = None
+    #: The factor on the highest derivatives, which is above 1 only during a continuation.
+    viscosity: float = 1.0
 
     def sizes(self, rates: np.ndarray) -> list[float]:
         """The size of each derivative of a wave of height 1 with these frequencies, in radians per
@@ -121,6 +123,8 @@ class Term:
         def known(key: Key, field: int) -> Tensor:
             if key not in self.keys:
                 raise ValueError(f"{self.name} must ask for the same derivatives at every call")
+            if self.viscosity != 1 and len(key) == len(self.keys[-1]):
+                return self.viscosity * source(key, field)
             return source(key, field)
 
         return self.call(spec, known, inputs, unknowns, marks)[0]
