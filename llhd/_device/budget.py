@@ -54,8 +54,10 @@ class Budget:
     #: The fewest particles of a calibration.
     particles: int = 2048
 
-    #: The most weights that a network grows to, and that refinement solves for.
+    #: The most weights that a network grows to, and directions that refinement solves for.
     weights: int = 4500
+    #: The largest matrix that a Gauss–Newton step factors. Beyond it, the solver iterates.
+    dense_side: int = 16_000
     #: The width of the untrained network that helps to estimate a solution's error.
     second_width: int = 16
     #: The most points that measure a part of a shape.
@@ -85,6 +87,7 @@ class Budget:
             candidates=cpu.candidates * centres // cpu.centres,
             store_bytes=memory // 16,
             weights=grown(cpu.weights, 300),
+            dense_side=grown(cpu.dense_side, 40),
             jacobian_entries=memory // 64,
         )
 
@@ -110,7 +113,7 @@ class Budget:
 
     @property
     def estimated_weights(self) -> int:
-        """A larger network takes no part in the estimate of its own error."""
+        """The error of a larger network is estimated in a sketch of half as many directions."""
         return self.weights * 10 // 9
 
     def of_training(self) -> dict[str, Any]:

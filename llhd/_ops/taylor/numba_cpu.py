@@ -69,6 +69,13 @@ class Layers(reference.Layers):
         flat, layout = out.as_strided((span,), (1,)), (0, *out.stride()[:2])
         self._run(JACOBIAN, tape, _padded(cotangent), flat, layout, cotangent.shape[-1])
 
+    def factors(self, tape: Any, cotangent: Tensor, start: int) -> list[reference.Factor]:
+        # The kernel keeps no activations, so tensor operations compute them again.
+        theta, entries, places, keys = tape
+        entries = entries[..., : cotangent.shape[-1]]
+        tape = super().forward(theta, places.tolist(), entries, keys)[1]
+        return super().factors(tape, cotangent, start)
+
     def _run(
         self, task: int, tape: Any, ends: Tensor, out: Tensor, layout: tuple[int, ...], n: int
     ) -> None:

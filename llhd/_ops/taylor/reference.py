@@ -26,6 +26,23 @@ class _Tape(NamedTuple):
     activations: list[tuple[Tensor, Tensor, Tensor]]
 
 
+class Factor(NamedTuple):
+    """One layer's part of a Jacobian: at each point, the sum of g ⊗ h over the keys."""
+
+    #: The position of the layer's first weight in a row of all weights.
+    start: int
+    #: The cotangent of the layer's output, and its input, both ``(S, units, keys, n)``.
+    g: Tensor
+    h: Tensor
+
+    def own(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        """Views of the layer's weight and bias in ``(S, P)``."""
+        rows, columns = self.g.shape[1], self.h.shape[1]
+        middle = self.start + rows * columns
+        weight = flat[:, self.start : middle].unflatten(1, (rows, columns))
+        return weight, flat[:, middle : middle + rows]
+
+
 class Layers:
     """Dense layers of these ``shapes`` (outputs, inputs), with a tanh after all but the last."""
 
@@ -147,6 +164,15 @@ class Layers:
             for c in range(1, len(tape.keys)):
                 weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
             bias.copy_(g[:, :, 0])
+
+    def factors(self, tape: Any, cotangent: Tensor, start: int) -> list[Factor]:
+        """Copies of that Jacobian's factors, for weights that begin at ``start``."""
+        found = []
+        end = start + self.size
+        for g, h in self._backward(tape, cotangent):
+            end -= g.shape[1] * (h.shape[1] + 1)
+            found.append(Factor(end, g.clone(), h.clone()))
+        return found
 
 
 def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:

@@ -89,12 +89,17 @@ class Costs(NamedTuple):
     def weights(self, task: SlabTask) -> int:
         return MultiFieldNetwork(task.subnets, self.problem).size
 
+    def _directions(self, task: SlabTask) -> int:
+        """What refinement solves for at each anchor."""
+        return min(self.weights(task), self.budget.weights)
+
     def rounds(self, task: SlabTask) -> tuple[int, ...]:
         """The number of anchors in each round of refinement."""
-        counts = [min(2, self.budget.weights // self.weights(task))]
+        size = self._directions(task)
+        counts = [min(2, self.budget.weights // size)]
         if task.polish:
-            counts += [min(4, self.budget.polished_weights // self.weights(task))] * 2
-        return tuple(count for count in counts if count and self.settings.refine)
+            counts += [min(4, self.budget.polished_weights // size)] * 2
+        return tuple(counts) if self.settings.refine else ()
 
     def of_step(self, task: SlabTask) -> float:
         """One Gauss–Newton step: the network's passes, JᵀJ and its Cholesky factor."""
@@ -115,7 +120,7 @@ class Costs(NamedTuple):
     def of_refining(self, task: SlabTask) -> float:
         step = self.of_step(task)
         return sum(
-            anchors * 5 * step + 12 * (anchors * self.weights(task)) ** 3 / self.budget.rate
+            anchors * 5 * step + 12 * (anchors * self._directions(task)) ** 3 / self.budget.rate
             for anchors in self.rounds(task)
         )
 

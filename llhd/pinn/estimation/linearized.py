@@ -1,13 +1,14 @@
 """An a posteriori error estimate: the least-squares solution δ of the linearised problem Jδ = −r.
 
 The basis is the tangent space of the trained network, plus that of a second, untrained one. The
-points are fresh, so that overfitting shows.
+points are fresh, so that overfitting shows. Of a large network, the basis holds a sketch.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,8 +21,9 @@ from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective, Piece
 from llhd.pinn.loss.weighting import balanced
 from llhd.pinn.nn.multi_field import MultiFieldNetwork, subnets_for
+from llhd.pinn.nn.sketch import Sketch
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.optim.normal_equations import add_gram
+from llhd.pinn.optim.jacobians import add_gram
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import member_columns
 from llhd.pinn.problem.terms import DataTerm, MeanTerm
@@ -70,8 +72,10 @@ class Correction:
             else MultiFieldNetwork(subnets, problem)
         )
         self.second_weights = objective.tensor(self.second.initial(rng))[None]
-        fits = network.size <= budget.estimated_weights
-        self.own = network.size if kind and fits and not alone else 0
+        most = budget.estimated_weights
+        most = most if network.size <= most else most // 2
+        self.sketch = Sketch(network.size if kind and not alone else 0, most, rng, theta)
+        self.own = self.sketch.size
         self.unknowns = slice(self.own, self.own + len(problem.unknowns))
         self.size = self.unknowns.stop + self.second.size
         self.decay = theta.new_zeros(self.size)
@@ -118,7 +122,9 @@ class Correction:
                 place = piece.term, piece.column
                 self.noise_gradients[place] = self.noise_gradients.get(place, 0) + right_side
         self.decay = self._decay()
-        gradient[: self.own] += self.decay[: self.own] * theta[0, : self.own]
+        if objective.decay is not None:
+            pull = (objective.decay * theta).T[: self.sketch.length]
+            gradient[: self.own] += self.sketch.reduce(pull)[:, 0]
         raw = theta[0, objective.network.size :]
         gradient[self.unknowns] += self.decay[self.unknowns] * raw
         self.factor(gram[0])
@@ -138,7 +144,7 @@ class Correction:
         n = piece.residual.shape[1]
         rows = self.objective.workspace.take("J", self.theta, 1, self.size, n)
         if self.own:
-            piece.jacobian(rows[:, : self.unknowns.stop])
+            self.sketch.project(piece.jacobian_by_weights, rows[:, : self.own])
         rows[:, self.unknowns] = piece.unknown
         piece.jacobian_at(self.second, self.second_weights, rows[:, self.unknowns.stop :])
         return rows
@@ -152,7 +158,7 @@ class Correction:
         if prior is not None:
             decay[self.unknowns] = prior[0, self.objective.network.size :]
         if prior is not None and self.objective.is_built_in:
-            decay[: self.own] = prior[0, : self.own]
+            decay[: self.own] = self.sketch.reduce(prior.T[: self.sketch.length], 2)[:, 0]
             for own, second in zip(self.objective.built_in.spans, self.second.spans, strict=True):
                 decay[self.unknowns.stop :][second] = SECOND_DECAY * prior[0, own.start]
         return decay
@@ -178,7 +184,8 @@ class Correction:
         """What a change does to the network's derivatives ``(fields, keys, n)``, to first order."""
         parts = [(self.second, self.second_weights, change[self.unknowns.stop :])]
         if self.own:
-            parts.append((self.objective.built_in, self.theta[:, : self.own], change[: self.own]))
+            direction = self.sketch.expand(change[: self.own])
+            parts.append((self.objective.built_in, self.theta[:, : len(direction)], direction))
         total = x.new_zeros(())
         for network, weights, direction in parts:
             step = 1e-5 / direction.norm().clamp(min=1e-100)
@@ -193,11 +200,17 @@ class Correction:
         """The Jacobian ``(size, n)`` of Σ partials·outputs by δ, for partials ``(fields, n)``."""
         rows = x.new_zeros(1, self.size, len(x))
         cotangent = partials[None, :, None].contiguous()
-        parts = [(self.second, self.second_weights, rows[:, self.unknowns.stop :])]
-        if self.own:
-            parts.append((self.objective.built_in, self.theta, rows[:, : self.own]))
-        for network, weights, out in parts:
-            network.jacobian(network.bare_forward(weights, x[None], ((),))[1], cotangent, out)
+
+        def write(network: MultiFieldNetwork, weights: Tensor, own: slice, out: Tensor) -> None:
+            tape = network.bare_forward(weights, x[None, own], ((),))[1]
+            network.jacobian(tape, cotangent[..., own], out)
+
+        write(self.second, self.second_weights, slice(None), rows[:, self.unknowns.stop :])
+        size = self.objective.chunk(1, 0, True)
+        for at in range(0, len(x) * bool(self.own), size):
+            own = slice(at, at + size)
+            of_network = partial(write, self.objective.built_in, self.theta, own)
+            self.sketch.project(of_network, rows[:, : self.own, own])
         return rows[0]
 
     def corrected(self, x: Tensor, keys: Sequence[Key]) -> Tensor:

@@ -51,8 +51,11 @@ class Piece(NamedTuple):
     unknown: Tensor
 
     def jacobian(self, out: Tensor) -> None:
-        self._rows(self.network, self.tape, out)
+        self.jacobian_by_weights(out)
         out[:, self.network.size :] = self.unknown
+
+    def jacobian_by_weights(self, out: Tensor) -> None:
+        self._rows(self.network, self.tape, out)
 
     def jacobian_at(self, network: MultiFieldNetwork, weights: Tensor, out: Tensor) -> None:
         """Write the Jacobian by the weights ``(1, P)`` of another network that is added to the

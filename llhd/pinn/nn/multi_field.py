@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from llhd._device.budget import chunk_size
-from llhd._ops.taylor.reference import Layers
+from llhd._ops.taylor.reference import Factor, Layers
 from llhd.pinn.nn.features import LocalFeature, distinct
 from llhd.pinn.nn.laplacian import contraction
 from llhd.pinn.nn.polynomials import Series
@@ -206,6 +206,16 @@ class MultiFieldNetwork:
         cotangent = carried.gather(self._scattered(cotangent, masks))
         for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
             part.jacobian(tapes[k], self._own(k, cotangent), out[:, span])
+
+    def factors(self, tape: Any, cotangent: Tensor) -> list[Factor]:
+        """The Jacobian's factors, by layer. A series has none."""
+        tapes, masks, carried = tape
+        cotangent = carried.gather(self._scattered(cotangent, masks))
+        found = []
+        for k, (part, span) in enumerate(zip(self.parts, self.spans, strict=True)):
+            assert isinstance(part, TaylorNetwork)
+            found += part.factors(tapes[k], self._own(k, cotangent), span.start)
+        return found
 
     def layers(self, weights: Tensor) -> list[list[tuple[Tensor, Tensor]]]:
         """Views of each subnetwork's weights and biases, by layer, in one seed's ``(P,)``."""

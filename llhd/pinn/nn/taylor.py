@@ -17,7 +17,7 @@ from torch import Tensor
 
 from llhd._common.checks import as_count, as_positive
 from llhd._ops.taylor.faa_di_bruno import summed_in
-from llhd._ops.taylor.reference import Layers
+from llhd._ops.taylor.reference import Factor, Layers
 from llhd.pinn.nn.features import LocalFeature, LocalFeatures
 from llhd.pinn.nn.polynomials import Series
 from llhd.pinn.problem.field import Key
@@ -198,6 +198,9 @@ class TaylorNetwork:
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
         self._layers.jacobian(tape, cotangent, out)
+
+    def factors(self, tape: Any, cotangent: Tensor, start: int) -> list[Factor]:
+        return self._layers.factors(tape, cotangent, start)
 
     def forward_change(
         self, theta: Tensor, direction: Tensor, x: Tensor, keys: Sequence[Key]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.optim.normal_equations import NormalEquations
+from llhd.pinn.optim.normal_equations import ByWeights
 from llhd.pinn.problem.problem import infers_a_field
 from llhd.pinn.problem.terms import DataTerm
 
@@ -56,7 +56,7 @@ def next_weight(
 def _traces(objective: Objective, theta: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     """tr H and tr H², without any prior. They are NaN if the matrix cannot be factored."""
     objective = objective.weighted(decay=torch.zeros_like(theta))
-    system = NormalEquations(objective, theta, batch)
+    system = ByWeights(objective, theta, batch)
     usable = system.factor(1e3 * torch.finfo(theta.dtype).eps * system.scale)
     hat = torch.zeros_like(system.lower)
     for piece in objective.pieces(theta, batch):

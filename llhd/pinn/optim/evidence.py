@@ -9,7 +9,7 @@ from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced
 from llhd.pinn.optim import data_weight
 from llhd.pinn.optim.base import State
-from llhd.pinn.optim.normal_equations import NormalEquations
+from llhd.pinn.optim.normal_equations import ByWeights
 from llhd.pinn.problem.terms import (
     DataTerm,
 )
@@ -108,7 +108,7 @@ def _decay(
 ) -> Tensor:
     """MacKay's update for each subnetwork: variance·γ/‖weights‖², for γ effective parameters."""
     assert objective.decay is not None
-    system = NormalEquations(objective, theta, batch)
+    system = ByWeights(objective, theta, batch)
     decay = objective.decay.clone()
     ridge = (variance / 1e3).maximum(1e3 * torch.finfo(theta.dtype).eps * system.scale)
     usable = system.factor(ridge)

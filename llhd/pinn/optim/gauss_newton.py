@@ -7,26 +7,36 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from llhd._common.checks import as_count
+from llhd._common.checks import as_count, choose
+from llhd._device.budget import budget_for
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.optim.base import Optimizer, State, Step, squared
-from llhd.pinn.optim.normal_equations import NormalEquations
+from llhd.pinn.optim.by_rows import ByRows, Iterative
+from llhd.pinn.optim.normal_equations import ByWeights, LinearSolver
 
 #: The first damping is at most this many times the loss.
 WARM_DAMPING = 100
+SOLVERS: dict[str, type[LinearSolver]] = {
+    "weights": ByWeights,
+    "rows": ByRows,
+    "iterative": Iterative,
+}
 
 
 @dataclass(frozen=True)
 class GaussNewton(Optimizer, name="gauss-newton"):
     """The default optimiser: Levenberg–Marquardt with geodesic acceleration.
 
-    A step costs O(nP²) for P weights, so beyond a few thousand use ``Adam`` and ``LBFGS``.
+    For n residuals and P weights, a step costs O(nP²) or O(n²√P), whichever is less.
 
     Args:
         steps: how many. The last 15% shrink to nothing, which averages out the noise of redrawn
             points.
         corrections: the most cheap solves with the same factor, which take out what the residuals'
             curvature still adds and so allow longer steps.
+        solver: ``"weights"`` factors JᵀJ, ``"rows"`` factors JJᵀ, and ``"iterative"`` forms
+            neither. By default the sizes and the device decide. Data and bounds on unknowns need
+            ``"weights"``.
 
     >>> import llhd
     >>> llhd.pinn.GaussNewton(100).steps
@@ -36,13 +46,16 @@ class GaussNewton(Optimizer, name="gauss-newton"):
     steps: int = 250
     _: KW_ONLY
     corrections: int = 3
+    solver: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_count(self.corrections, "corrections", 0)
+        if self.solver is not None:
+            object.__setattr__(self, "solver", choose(self.solver, SOLVERS, "solver"))
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
-        system = NormalEquations(objective, theta, batch)
+        system = self._solver(objective, batch)(objective, theta, batch)
         loss = squared(system.residuals) + objective.penalty(theta)
         damping = state["damping"] if state else self._first_damping(system, loss)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
@@ -71,13 +84,27 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         # Propagate any NaN in the gradient, which unchanged weights would hide.
         return best + 0 * system.gradient, {"damping": damping}, system.residuals
 
-    def _first_damping(self, system: NormalEquations, loss: Tensor) -> Tensor:
+    def _solver(self, objective: Objective, batch: Batch) -> type[LinearSolver]:
+        if objective.decay is not None or objective.limits is not None:
+            if self.solver not in (None, "weights"):
+                raise ValueError(
+                    f"solver={self.solver!r} cannot weigh data or bound an unknown; leave it out"
+                )
+            return ByWeights
+        if self.solver is not None:
+            return SOLVERS[self.solver]
+        rows = sum(objective.lengths(batch))
+        if min(rows, objective.size) > budget_for(objective.device).dense_side:
+            return Iterative
+        return ByRows if rows < objective.size else ByWeights
+
+    def _first_damping(self, system: LinearSolver, loss: Tensor) -> Tensor:
         """The initial damping, lower for a small loss, so that a warm start wastes no steps."""
         cautious = 0.03 * system.scale
         return cautious.fmin(WARM_DAMPING * loss) if self.corrections else cautious
 
     def _corrected(
-        self, system: NormalEquations, trial: Tensor, length: float, active: Tensor
+        self, system: LinearSolver, trial: Tensor, length: float, active: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The trial weights and their loss, after chord iterations while each lowers the loss by
         20%.

@@ -2,23 +2,26 @@
 
 Training stalls where the network is no longer linear in its weights. Refinement adds Σₖ
 ∂network/∂weights(anchorₖ)·directionₖ, where the anchors are the trained weights and perturbed
-copies of them. That is linear in the directions, so QR finds them to full precision.
+copies of them. That is linear in the directions, so QR finds them to full precision. A network with
+more weights than the budget's has its direction sought in a sketch.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._device.budget import require_memory
+from llhd._device.budget import budget_for, require_memory
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.loss.weighting import balanced, by_member, robust_weights
+from llhd.pinn.nn.sketch import Sketch
 
 #: The standard deviation of an anchor's perturbation, as a share of the median absolute weight.
 DISTURBANCE = 0.03
@@ -63,19 +66,20 @@ def refine(
     noise = objective.tensor(rng.standard_normal((max(rounds), len(weights))))
     anchors = weights + DISTURBANCE * weights.abs().median() * noise
     anchors[0] = weights
+    sketch = Sketch(len(weights), budget_for(theta.device).weights, rng, theta)
     for count in rounds:
-        best, objective = _step(objective, best, anchors[:count], rng)
+        best, objective = _step(objective, best, anchors[:count], sketch, rng)
     return best
 
 
 def _step(
-    objective: Objective, start: Refined, anchors: Tensor, rng: np.random.Generator
+    objective: Objective, start: Refined, anchors: Tensor, sketch: Sketch, rng: np.random.Generator
 ) -> tuple[Refined, Objective]:
     """One round. Each new sample first validates the current answer, and is then added to the fit.
 
     Also returns the objective, with its terms balanced at ``start``.
     """
-    size = anchors.numel()
+    size = len(anchors) * sketch.size
     first = sample = _sample(objective, start, start, rng, size, *FIRST_POINTS)
     at_start = objective.with_tangent(start.tangent)
     objective = objective.weighted(scales=balanced(at_start, start.theta, first.batch, True))
@@ -84,8 +88,8 @@ def _step(
     best = start
     least = WORTH
     for _ in range(STAGES):
-        system.add(_jacobian(objective, start, anchors, sample))
-        now = _moved(start, anchors, system.solve(before))
+        system.add(_jacobian(objective, start, anchors, sketch, sample))
+        now = _moved(start, anchors, sketch, system.solve(before))
         now = now._replace(theta=objective.clamped(now.theta))
         sample = _sample(objective, now, start, rng, size, *MORE_POINTS)
         before.append(_residuals(objective, start, sample))
@@ -124,30 +128,33 @@ def _sample(
     return _Sample(batch, robust_weights(objective.with_tangent(start.tangent), start.theta, batch))
 
 
-def _jacobian(objective: Objective, at: Refined, anchors: Tensor, sample: _Sample) -> Tensor:
+def _jacobian(
+    objective: Objective, at: Refined, anchors: Tensor, sketch: Sketch, sample: _Sample
+) -> Tensor:
     """The Jacobian ``(rows, size)`` by the directions and then by the unknowns."""
     network = objective.built_in
     rows = sample.factors.shape[1]
-    size = anchors.numel() + len(objective.problem.unknowns)
+    size = len(anchors) * sketch.size + len(objective.problem.unknowns)
     needed = 8 * (STAGES + 2) * size * (rows + size)
     require_memory(needed, "refinement", "pass refine=False", anchors.device)
     transposed = anchors.new_empty(1, size, rows)
     for piece in objective.with_tangent(at.tangent).pieces(at.theta, sample.batch):
         *blocks, unknown = transposed[:, :, piece.rows].tensor_split(
-            [network.size * (k + 1) for k in range(len(anchors))], 1
+            [sketch.size * (k + 1) for k in range(len(anchors))], 1
         )
         for anchor, block in zip(anchors, blocks, strict=True):
-            piece.jacobian_at(network, anchor[None], block)
+            sketch.project(partial(piece.jacobian_at, network, anchor[None]), block)
         unknown.copy_(piece.unknown)
     return transposed[0].mul_(sample.factors).T
 
 
-def _moved(start: Refined, anchors: Tensor, change: Tensor) -> Refined:
-    directions = change[: anchors.numel()].view_as(anchors).clone()
+def _moved(start: Refined, anchors: Tensor, sketch: Sketch, change: Tensor) -> Refined:
+    size = len(anchors) * sketch.size
+    directions = torch.stack([sketch.expand(part) for part in change[:size].split(sketch.size)])
     theta = start.theta.clone()
     if start.tangent is not None:
         directions[: start.tangent.shape[1]] += start.tangent[1]
-    theta[0, anchors.shape[1] :] += change[anchors.numel() :]
+    theta[0, anchors.shape[1] :] += change[size:]
     return Refined(theta, torch.stack([anchors, directions]))
 
 

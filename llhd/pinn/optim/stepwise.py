@@ -13,7 +13,7 @@ from torch import Tensor
 from llhd.pinn.loss.objective import Batch, Objective, Piece
 from llhd.pinn.nn.multi_field import MultiFieldNetwork
 from llhd.pinn.nn.polynomials import Product, Series, singles
-from llhd.pinn.optim.normal_equations import NormalEquations
+from llhd.pinn.optim.normal_equations import ByWeights
 
 #: The ridge, as a share of the mean diagonal of JᵀJ. The next round's step removes its bias.
 RIDGE = 1e-13
@@ -48,7 +48,7 @@ class SeriesStep:
         (self.subnet,) = objective.built_in.subnets
         assert isinstance(self.subnet.spec, Series)
         self.series = self.subnet.spec
-        self.system = NormalEquations(objective, theta, batch, whole=True)
+        self.system = ByWeights(objective, theta, batch, whole=True)
         self.residuals = self.system.residuals
         self.theta = theta
         self.left = self.residuals

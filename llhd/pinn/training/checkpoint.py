@@ -15,7 +15,7 @@ from llhd._storage.archive import parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike
 from llhd._storage.plans import describe_space
 from llhd.pinn.nn.taylor import MLP
-from llhd.pinn.optim.base import OPTIMIZERS
+from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import Settings
@@ -76,7 +76,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
         "design": [design, repr(sorted(settings.design_options.items()))],
         "n": settings.n,
         "network": asdict(network) if isinstance(network, MLP) else type(network).__name__,
-        "optimizer": [[type(stage).__name__, asdict(stage)] for stage in settings.stages],
+        "optimizer": [[type(stage).__name__, _options(stage)] for stage in settings.stages],
         "redraw": settings.redraw,
         "fold": settings.fold,
         "concentrate": settings.concentrate,
@@ -89,6 +89,11 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
     described |= {"new_lattices": settings.new_lattices, "by_member": settings.by_member}
     return json.loads(json.dumps(described))
+
+
+def _options(stage: Optimizer) -> dict[str, Any]:
+    """Without the linear solver, since all give the same step and a run may go on with another."""
+    return {name: value for name, value in asdict(stage).items() if name != "solver"}
 
 
 def as_started(settings: Settings, saved: Saved) -> Settings:

@@ -6,9 +6,10 @@ import pytest
 import torch
 
 import llhd
-from llhd.pinn import MLP, Condition, Data, Problem, burgers, wave
+from llhd.pinn import MLP, Condition, Problem, burgers, wave
 from llhd.pinn.loss.objective import Objective
-from llhd.pinn.optim import normal_equations
+from llhd.pinn.optim import jacobians
+from llhd.pinn.optim.gauss_newton import SOLVERS
 from llhd.pinn.problem.field import Field, derivatives
 
 CPU = torch.device("cpu")
@@ -41,7 +42,7 @@ def setup(problem, network=None, n=9):
 
 
 def linearise(objective, theta, batch):
-    system = normal_equations.NormalEquations(objective, theta, batch)
+    system = jacobians.WholeJacobian(objective, theta, batch)
     return system.residuals[0], system.transposed[0].T.clone()
 
 
@@ -86,28 +87,6 @@ def test_a_module_gives_what_the_fast_path_gives(activation):
     torch.testing.assert_close(slow.pull_back(theta, batch), fast.pull_back(theta, batch))
 
 
-@pytest.mark.parametrize("n, keep", [(5, 2**24), (300, 2**24), (300, 0)])
-def test_every_form_of_the_normal_equations_gives_the_same_step(n, keep, monkeypatch, budget):
-    points = llhd.sample("iid", n, BOX, seed=0)
-    problem = Problem(
-        BOX, lambda u, x, y: u.d("x", "x") - u.value**2, data=Data(points, points[:, 0])
-    )
-    objective, theta, batch = setup(problem, n=n)
-    residuals, jacobian = linearise(objective, theta, batch)
-    budget(jacobian_entries=keep)
-    monkeypatch.setattr(normal_equations, "BLOCK", 16)
-    monkeypatch.setattr(objective, "chunk", lambda *_: 64)
-    system = normal_equations.NormalEquations(objective, theta, batch)
-    assert system.factor(theta.new_tensor([0.01])).all()
-    expected = -torch.linalg.solve(
-        jacobian.T @ jacobian + 0.01 * torch.eye(objective.size), jacobian.T @ residuals
-    )
-    torch.testing.assert_close(system.step()[0], expected, rtol=1e-5, atol=1e-7)
-    torch.testing.assert_close(
-        system.step(2 * residuals[None])[0], 2 * expected, rtol=1e-5, atol=1e-7
-    )
-
-
 @pytest.mark.parametrize("problem", [burgers(), burgers(0.2), burgers(0.001), wave(), wave(0.7)])
 def test_the_exact_solutions_satisfy_their_equations(problem):
     x, t = (c.clone().requires_grad_() for c in llhd.sample("llhd", 500, problem.space, seed=0).T)
@@ -116,12 +95,12 @@ def test_the_exact_solutions_satisfy_their_equations(problem):
     torch.testing.assert_close(problem.exact(x, 0 * t), problem.output(x, x, 0 * t))
 
 
-@pytest.mark.parametrize("n", [5, 300])
+@pytest.mark.parametrize("n, solver", [(5, "rows"), (300, "weights")])
 @pytest.mark.parametrize("length", [1.0, 0.3])
-def test_corrections_converge_to_the_step_that_knows_the_true_residuals(n, length):
+def test_corrections_converge_to_the_step_that_knows_the_true_residuals(n, solver, length):
     objective, theta, batch = setup(burgers(0.2), n=n)
     residuals, jacobian = linearise(objective, theta, batch)
-    system, trial = normal_equations.NormalEquations(objective, theta, batch), theta
+    system, trial = SOLVERS[solver](objective, theta, batch), theta
     system.factor(theta.new_tensor([5.0]))
     for _ in range(30):
         trial = system.corrected(trial, objective.residuals(trial, batch), length)

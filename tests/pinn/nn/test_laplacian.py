@@ -9,7 +9,7 @@ from llhd.pinn import MLP, Problem
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.nn.features import LocalFeature
 from llhd.pinn.nn.taylor import FourierFeature, Subnetwork
-from llhd.pinn.optim.normal_equations import NormalEquations
+from llhd.pinn.optim.normal_equations import ByWeights
 
 SPACE = {"t": (0, 1), "a": (-1, 1), "b": (0, 3), "c": (1, 2), "d": (0, 1)}
 SUBNET = Subnetwork(
@@ -45,7 +45,7 @@ def linearised(problem, visits, refined):
     if refined:
         objective = objective.with_tangent(torch.tensor(rng.normal(size=(2, 2, objective.size))))
     batch = [llhd.sample("iid", 21, SPACE, seed=0)[None]]
-    found = NormalEquations(objective, theta, batch)
+    found = ByWeights(objective, theta, batch)
     return found.residuals, found.transposed.clone(), objective.pull_back(theta, batch)[1]
 
 

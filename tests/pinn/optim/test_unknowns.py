@@ -76,7 +76,9 @@ def test_an_accelerometer(way):
         both = lambda u, t: (spring(u, t), u["a"].value - second(u, t))
         data = Data(t[:, None], y, field="a")
         problem = dataclasses.replace(problem, residual=both, fields=("y", "a"), data=data)
-    assert_least_squares(solve(problem, tolerance=0.01, seed=0), *curve_fit(acceleration, t, y, (1, 5)))
+    assert_least_squares(
+        solve(problem, tolerance=0.01, seed=0), *curve_fit(acceleration, t, y, (1, 5))
+    )
 
 
 def test_a_flux_through_a_wall():
