@@ -21,13 +21,13 @@ PI = math.pi
 Table = tuple[ndarray, ndarray]
 
 
-def _table(lines: Sequence[ndarray], values: ndarray) -> Table:
+def on_grid(lines: Sequence[ndarray], values: ndarray) -> Table:
     """From values on the grid of ``lines``, with any fields last."""
     points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
     return points, values.reshape(len(points), -1)
 
 
-def _etdrk4(
+def etdrk4(
     linear: ndarray,
     nonlinear: Callable[[ndarray, float], ndarray],
     start: ndarray,
@@ -72,7 +72,7 @@ def _periodic_line(
     k = 2 * PI * fft.fftfreq(modes, x[1] - x[0])
     real = np.isrealobj(start(x))
     field = lambda v: fft.ifft(v, axis=0).real if real else fft.ifft(v, axis=0)
-    states = _etdrk4(
+    states = etdrk4(
         linear(k), lambda v, t: nonlinear(field(v), k), fft.fft(start(x)), times, substeps
     )
     return [x[:: modes // 256], times], field(states)[:: modes // 256]
@@ -82,27 +82,27 @@ def allen_cahn() -> Table:
     """The kink in its start needs many modes."""
     start, linear = lambda x: x**2 * np.cos(PI * x), lambda k: 5 - 1e-4 * k**2
     cubic = lambda u, k: fft.fft(-5 * u * u * u)
-    return _table(*_periodic_line((-1, 1, 1), start, linear, cubic, 16384, 4))
+    return on_grid(*_periodic_line((-1, 1, 1), start, linear, cubic, 16384, 4))
 
 
 def nls() -> Table:
     start, linear = lambda x: 2 / np.cosh(x) + 0j, lambda k: -0.5j * k**2
     focusing = lambda h, k: fft.fft(1j * abs(h) ** 2 * h)
     lines, h = _periodic_line((-5, 5, PI / 2), start, linear, focusing, 2048, 20)
-    return _table(lines, np.stack([h.real, h.imag], -1))
+    return on_grid(lines, np.stack([h.real, h.imag], -1))
 
 
 def kdv_pirate() -> Table:
     start, linear = lambda x: np.cos(PI * x), lambda k: 1j * 0.022**2 * k**3
     steepening = lambda u, k: -0.5j * k * fft.fft(u**2)
-    return _table(*_periodic_line((-1, 1, 1), start, linear, steepening, 512, 40))
+    return on_grid(*_periodic_line((-1, 1, 1), start, linear, steepening, 512, 40))
 
 
 def kuramoto_sivashinsky() -> Table:
     start = lambda x: np.cos(x) * (1 + np.sin(x))
     linear = lambda k: 100 * ((k / 16) ** 2 - (k / 16) ** 4)
     steepening = lambda u, k: -50j / 16 * k * fft.fft(u**2)
-    return _table(*_periodic_line((0, 2 * PI, 1), start, linear, steepening, 512, 100))
+    return on_grid(*_periodic_line((0, 2 * PI, 1), start, linear, steepening, 512, 100))
 
 
 def gray_scott(modes: int = 512) -> Table:
@@ -116,10 +116,10 @@ def gray_scott(modes: int = 512) -> Table:
         return fft.rfft2(np.stack([0.04 - u * v**2, u * v**2]))
 
     start = boxes.gray_scott_start(torch.from_numpy(x)[:, None], torch.from_numpy(x)).numpy()
-    states = _etdrk4(linear, reaction, fft.rfft2(np.moveaxis(start, -1, 0)), times, 40)
+    states = etdrk4(linear, reaction, fft.rfft2(np.moveaxis(start, -1, 0)), times, 40)
     every = modes // 64
     values = np.moveaxis(fft.irfft2(states, axes=(1, 2)), 0, -1)[::every, ::every]
-    return _table([x[::every], x[::every], times], values)
+    return on_grid([x[::every], x[::every], times], values)
 
 
 def _sine_modes(
@@ -135,9 +135,9 @@ def _sine_modes(
     transform = lambda u: fft.dstn(u, 1, axes=(0, 1), norm="ortho")  # its own inverse
     linear = -diffusion[0] * k[:, None] ** 2 - diffusion[1] * k**2
     heating = lambda v, t: transform(source(transform(v), x[:, None], x, t))
-    states = _etdrk4(linear, heating, transform(start(x[:, None], x)), times, substeps)
+    states = etdrk4(linear, heating, transform(start(x[:, None], x)), times, substeps)
     kept = slice(1, None, max(1, cells // 36))
-    return _table([x[kept], x[kept], times], transform(states)[kept, kept])
+    return on_grid([x[kept], x[kept], times], transform(states)[kept, kept])
 
 
 def heat_multiscale() -> Table:
@@ -170,7 +170,9 @@ def heat_varying(table: str, cells: int = 255) -> Table:
         if (step + 1) % substeps == 0:
             states.append(u)
     kept = slice(2, None, max(1, cells // 36))
-    return _table([x[kept], x[kept], times], np.stack(states, -1).reshape(*a.shape, -1)[kept, kept])
+    return on_grid(
+        [x[kept], x[kept], times], np.stack(states, -1).reshape(*a.shape, -1)[kept, kept]
+    )
 
 
 def poisson_3d(cells: int = 80) -> Table:
@@ -191,7 +193,7 @@ def poisson_3d(cells: int = 80) -> Table:
         return values.reshape(blocks).mean((1, 3, 5)).ravel()
 
     volumes = means(is_open(fine, fine, fine))
-    points, _ = _table([centres] * 3, volumes)
+    points, _ = on_grid([centres] * 3, volumes)
     matrix = sparse.diags(np.where(points[:, 2] < 0.5, 64, 100) * np.maximum(volumes, 1e-6))
     step = sparse.diags([-1 / h, 1 / h], [0, 1], (cells - 1, cells))
     for k in range(3):
@@ -209,7 +211,7 @@ def lotka_volterra() -> Table:
     times = np.linspace(0, 1, 2001)
     rates = lambda t, u: (40 * u[0] - 160 * u[0] * u[1], 80 * u[0] * u[1] - 21.2 * u[1])
     found = solve_ivp(rates, (0, 1), (0.5, 0.075), "DOP853", times, rtol=1e-13, atol=1e-15)
-    return _table([times], found.y.T)
+    return on_grid([times], found.y.T)
 
 
 def _system(name: str, method: str) -> Table:
@@ -218,7 +220,7 @@ def _system(name: str, method: str) -> Table:
     found = solve_ivp(
         lambda t, u: rates(*u), (0, end), start, method, times, rtol=1e-12, atol=1e-16
     )
-    return _table([times], found.y.T)
+    return on_grid([times], found.y.T)
 
 
 def van_der_pol() -> Table:
@@ -233,7 +235,7 @@ def euler_beam() -> Table:
     x = np.linspace(0, 1, 101)
     rates = lambda x, u: np.vstack([u[1:], -np.ones_like(x)])
     found = solve_bvp(rates, lambda a, b: np.r_[a[:2], b[2:]], x, np.zeros((4, len(x))), tol=1e-10)
-    return _table([x], found.sol(x)[0])
+    return on_grid([x], found.sol(x)[0])
 
 
 def chebyshev_nodes(count: int, low: float, high: float) -> ndarray:
@@ -252,7 +254,7 @@ def helmholtz(count: int = 40) -> Table:
     operator = np.kron(second + identity, identity) + np.kron(identity, second)
     source = (1 - 17 * PI**2) * np.outer(np.sin(PI * nodes), np.sin(4 * PI * nodes))[1:-1, 1:-1]
     u, spread = np.linalg.solve(operator, source.ravel()), lagrange(nodes, shown)[:, 1:-1]
-    return _table([shown, shown], spread @ u.reshape(source.shape) @ spread.T)
+    return on_grid([shown, shown], spread @ u.reshape(source.shape) @ spread.T)
 
 
 def _steady_flow(
@@ -303,7 +305,7 @@ def _steady_flow(
     )
     fields = [on_lines(w, slice(None)) for w in velocity] + [on_lines(p, inner)]
     fields[2] -= fields[2][0, 0]
-    return _table(lines, np.stack(fields, -1))
+    return on_grid(lines, np.stack(fields, -1))
 
 
 def kovasznay(count: int = 26) -> Table:

@@ -12,7 +12,7 @@ from torch import Tensor
 import llhd
 from llhd.pinn import Problem
 
-from . import boxes, classical, elements, everyday, shaped
+from . import boxes, classical, elements, everyday, hard, shaped, spectral
 
 #: From all fields ``(n, k)`` to the quantity that the literature scores, where that is not all.
 SCORED: dict[str, Callable[[Tensor], Tensor]] = {
@@ -25,7 +25,7 @@ SCORED: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def problem(name: str, **arguments: Any) -> Problem:
-    module = next(module for module in (boxes, everyday, shaped) if hasattr(module, name))
+    module = next(module for module in (boxes, everyday, hard, shaped) if hasattr(module, name))
     return getattr(module, name)(**arguments)
 
 
@@ -33,7 +33,8 @@ def classical_solver(name: str) -> Any:
     """None if there is none, or if it needs scikit-fem and that is not installed."""
     if hasattr(elements, name) and not importlib.util.find_spec("skfem"):
         return None
-    return getattr(classical, name, None) or getattr(elements, name, None)
+    solvers = (getattr(module, name, None) for module in (classical, spectral, elements))
+    return next(filter(None, solvers), None)
 
 
 def solved(name: str, **arguments: Any) -> tuple[Tensor, Tensor]:
@@ -61,8 +62,12 @@ def worst_field(found: Tensor, true: Tensor) -> float:
 
 
 def errors(name: str, found: Tensor, true: Tensor) -> dict[str, float]:
-    """The relative L2 error of what is scored, and the worst field's against its variation."""
-    found, scored = found.cpu().reshape(true.shape), SCORED.get(name, lambda fields: fields)
+    """The relative L2 error of what is scored, and the worst field's against its variation.
+
+    A reference may lack the last fields, as that of a flow lacks the pressure.
+    """
+    found = found.cpu().reshape(len(true), -1)[:, : true.shape[1]]
+    scored = SCORED.get(name, lambda fields: fields)
     return {
         "error": float((scored(found) - scored(true)).norm() / scored(true).norm()),
         "worst field": worst_field(found, true),

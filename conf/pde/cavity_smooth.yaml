@@ -1,0 +1,2 @@
+_target_: llhd.experiments.equations.hard.cavity_smooth
+reynolds: 1000

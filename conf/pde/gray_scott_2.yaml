@@ -1,0 +1,1 @@
+_target_: llhd.experiments.equations.hard.gray_scott_2

@@ -1,0 +1,2 @@
+_target_: llhd.experiments.equations.hard.kolmogorov
+reynolds: 2000
