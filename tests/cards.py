@@ -12,7 +12,7 @@ from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 CUDA = torch.device("cuda", 0)
 #: These give the host a value, or a size that depends on values. linalg checks its status so.
@@ -277,3 +277,39 @@ class _Rules(TorchDispatchMode):
             raise RuntimeError(f"Expected all tensors to be on the same device ({name}, cuda:0)")
         sized_by_values = name == "repeat_interleave" and kwargs.get("output_size") is None
         tally["waits"] += name in READ_BACK or sized_by_values
+
+
+class _Recording(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        self.calls.append((operator, args, kwargs or {}, result))
+        return result
+
+
+def recorded(card):
+    """A stand-in for the capture of a graph: it replays the same operations on the same memory."""
+
+    def capture(function, example):
+        inputs = [tensor.clone() for tensor in example]
+        with card.counting() as count, _Recording() as recording:
+            outputs = function(inputs)
+
+        def replay(tensors):
+            with torch.no_grad():
+                for own, given in zip(inputs, tensors, strict=True):
+                    own.copy_(given)
+                with torch._C.DisableTorchFunction(), _disable_current_modes():
+                    for operator, args, kwargs, result in recording.calls:
+                        if launches(operator):
+                            again = tensors_in(operator(*args, **kwargs))
+                            for own, new in zip(tensors_in(result), again, strict=True):
+                                own.copy_(new.reshape(own.shape).clone())
+                return [tensor.clone() for tensor in outputs]
+
+        return None if count.waits else replay
+
+    return capture

@@ -58,6 +58,8 @@ class Budget:
     weights: int = 4500
     #: The largest matrix that a Gauss–Newton step factors. Beyond it, the solver iterates.
     dense_side: int = 16_000
+    #: The most dampings that one such step tries. A CUDA graph always tries them all.
+    trials: int = 8
     #: The width of the untrained network that helps to estimate a solution's error.
     second_width: int = 16
     #: The most points that measure a part of a shape.
@@ -88,6 +90,7 @@ class Budget:
             store_bytes=memory // 16,
             weights=grown(cpu.weights, 300),
             dense_side=grown(cpu.dense_side, 40),
+            trials=2,
             jacobian_entries=memory // 64,
         )
 

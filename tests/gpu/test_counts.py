@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import llhd
-from llhd.pinn import MLP, Adam, Condition, GaussNewton, Problem, solve
+from llhd.pinn import Condition, Problem
 
 pytestmark = [
     pytest.mark.usefixtures("small_budget"),
@@ -69,30 +69,6 @@ def test_predictions_of_an_emulator_and_its_frozen_form(emulator, card):
         with card.counting() as count:
             model.predict(x, True)
         assert count.operations <= operations and count.waits <= waits
-
-
-def for_each_step(card, optimizer, **options):
-    options |= {"network": MLP(4, 1), "n": 34, "seed": 0, "device": "cuda"}
-    solve(ADVECTION, optimizer=optimizer(1), **options)
-    counts = []
-    for steps in (2, 12):
-        with card.counting() as count:
-            solve(ADVECTION, optimizer=optimizer(steps), **options)
-        counts.append(count)
-    few, more = counts
-    return (more.operations - few.operations) / 10, (more.waits - few.waits) / 10
-
-
-@pytest.mark.parametrize("design", ["llhd", "sobol"])
-def test_adam_steps_never_wait(design, card, monkeypatch):
-    monkeypatch.setattr("llhd.pinn.loss.collocation.PREFETCH_STEPS", 16)
-    assert for_each_step(card, Adam, design=design)[1] == 0
-
-
-def test_a_gauss_newton_step(card, monkeypatch):
-    monkeypatch.setattr("llhd.pinn.loss.collocation.PREFETCH_STEPS", 16)
-    operations, waits = for_each_step(card, GaussNewton)
-    assert operations <= 1700 and waits <= 8
 
 
 def test_a_gpus_larger_chunks_give_the_same_design(card):

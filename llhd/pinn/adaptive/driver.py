@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from llhd._device.budget import budget_for
 from llhd.pinn.adaptive import continuation, series_search, tasks
 from llhd.pinn.adaptive.clock import Clock
 from llhd.pinn.adaptive.controller import controller_for
@@ -34,6 +35,12 @@ from llhd.pinn.training.loop import Progress, Run
 from llhd.pinn.training.report import Outcome
 from llhd.pinn.training.settings import Settings
 from llhd.pinn.training.warm_start import WarmStart
+
+
+def _has_failed(run: Run) -> bool:
+    """A GPU is asked only when the residual is, since the host must wait for the answer."""
+    looks = budget_for(run.objective.device).is_host or not run.now.step % tasks.EVERY
+    return looks and run.failed()
 
 
 class AdaptiveTraining:
@@ -190,7 +197,7 @@ class AdaptiveTraining:
         state = self._state
         task = state.ahead[0]
         due = run.now.step == self.controller.trial_steps(run.settings.steps)
-        if not task.on_trial or not (due or run.failed()):
+        if not task.on_trial or not (due or _has_failed(run)):
             return False
         if task.span[1] - task.span[0] < 2 * self._shortest(state, task):
             return False
@@ -210,7 +217,7 @@ class AdaptiveTraining:
         """Whether the run has reached its target residual. A stalled run has its steps cut down."""
         step = run.now.step
         state = self._state
-        if run.failed():
+        if _has_failed(run):
             return True
         if not self.settings.work or not step or step % tasks.EVERY:
             return False

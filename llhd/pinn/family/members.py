@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,13 +97,15 @@ class MemberPoints:
         """The larger variance ``(M, k)`` of each member's two neighbours, or 0 without a family."""
         if self.unit is None:
             return self.x.new_zeros(())
+        return torch.maximum(*(near.variance(fields(near.x)) for near in self._neighbours))
+
+    @cached_property
+    def _neighbours(self) -> list[MemberPoints]:
+        assert self.unit is not None
         # Each parameter gets a different step, and a step that leaves the box is reflected.
         step = NEAR * torch.cos(2.4 * torch.arange(self.unit.shape[1], device=CPU).double())
-        found = []
-        for moved in (self.unit + step, self.unit - step):
-            near = MemberPoints(self.problem, self.shared[:233], 1 - (1 - moved.abs()).abs())
-            found.append(near.variance(fields(near.x)))
-        return torch.maximum(*found)
+        reflected = (1 - (1 - moved.abs()).abs() for moved in (self.unit + step, self.unit - step))
+        return [MemberPoints(self.problem, self.shared[:233], unit) for unit in reflected]
 
 
 class MemberErrors(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -78,7 +77,10 @@ def fresh_lattice(n: int, concentrate: float = 0.5) -> Sampling:
 
 
 class Prefetch:
-    """Each step's random numbers. A GPU gets those of many steps in one copy, to spare it waits."""
+    """Each step's random numbers. A GPU gets those of many steps in one copy, to spare it waits.
+
+    The copies double in length while the steps follow each other, so at most half is never used.
+    """
 
     def __init__(self, draw: Callable[[int], list[np.ndarray]], objective: Objective) -> None:
         self.draw = draw
@@ -86,18 +88,17 @@ class Prefetch:
         self.steps = range(0)
 
     def __call__(self, step: int) -> list[Tensor]:
-        # Points on a shape cost too much to draw for steps that may never run.
-        if budget_for(self.objective.device).is_host or any(
-            t.sampler for t in self.objective.problem.terms
-        ):
+        if budget_for(self.objective.device).is_host:
             return [self.objective.tensor(part) for part in self.draw(step)]
         if step not in self.steps:
-            self.shapes = [part.shape for part in self.draw(step)]
-            self.sizes = [math.prod(shape) for shape in self.shapes]
-            self.steps = range(
-                step, step + max(1, min(PREFETCH_STEPS, 2**22 // max(1, sum(self.sizes))))
-            )
-            flat = [np.concatenate([[], *map(np.ravel, self.draw(k))]) for k in self.steps]
+            first = self.draw(step)
+            self.shapes = [part.shape for part in first]
+            self.sizes = [part.size for part in first]
+            count = 2 * len(self.steps) * (step == self.steps.stop)
+            count = min(count, PREFETCH_STEPS, 2**22 // max(1, sum(self.sizes)))
+            self.steps = range(step, step + max(1, count))
+            drawn = [first, *map(self.draw, self.steps[1:])]
+            flat = [np.concatenate([[], *map(np.ravel, parts)]) for parts in drawn]
             self.block = self.objective.tensor(np.stack(flat))
         parts = self.block[step - self.steps.start].split(self.sizes) if self.sizes else ()
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
@@ -221,12 +222,21 @@ class Collocation:
 
     def draw(self, step: int, theta: Tensor, weighted: Objective | None = None) -> Batch:
         """The points for this step. Concentrated ones follow the residuals of ``weighted``."""
+        return self.from_numbers(self.numbers(step), theta, weighted)
+
+    def numbers(self, step: int) -> list[Tensor]:
+        """All that the step draws on the host: a tensor for each term, and two for each pool."""
         if self.sampling.redraw or self._fixed is None:
-            self._fixed = self.uniform(step if self.sampling.redraw else 0)
-        if not self.sampling.concentrate:
-            return self._fixed
-        batch = list(self._fixed)
-        drawn = self._focus_draws(step)
+            self._fixed = self._uniform_draws(step if self.sampling.redraw else 0)
+        return [*self._fixed, *(self._focus_draws(step) if self.sampling.concentrate else ())]
+
+    def from_numbers(
+        self, numbers: Sequence[Tensor], theta: Tensor, weighted: Objective | None = None
+    ) -> Batch:
+        """The points for these ``numbers``, by operations on the device alone."""
+        terms = len(self.objective.problem.terms)
+        batch = self._uniform(numbers[:terms])
+        drawn = numbers[terms:]
         for (index, pool), found, exponential_keys in zip(
             self._pools.items(), drawn[::2], drawn[1::2], strict=True
         ):
@@ -332,7 +342,10 @@ class Collocation:
 
     def uniform(self, step: int) -> Batch:
         """The points for this step, without the concentrated ones."""
-        batch = self._uniform_draws(step)
+        return self._uniform(self._uniform_draws(step))
+
+    def _uniform(self, numbers: Sequence[Tensor]) -> list[Tensor]:
+        batch = list(numbers)
         if 0 not in self.samplers:
             batch[0] = self._place(self._folded(self._design_points(batch[0])))
         for index, (points, _, _) in enumerate(self.faces, 1):

@@ -118,6 +118,8 @@ class Objective:
         self.uneven = False
         #: In a family: from points ``(S, n, ·)`` to the factors ``(S, n)`` of their members.
         self.by_member: Callable[[Tensor], Tensor] | None = None
+        #: The size of each of the equation's derivatives, for a wave of two radians across the box.
+        self.slow_wave = self.tensor(problem.terms[0].sizes(2 / problem.geometry.width.numpy()))
         self.workspace = Workspace()
 
     def weighted(

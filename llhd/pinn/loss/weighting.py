@@ -7,15 +7,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from llhd.pinn.family.members import MemberPoints, interpolated, member_grid, parameter_space
+from llhd._device.budget import budget_for
+from llhd.pinn.family.members import MemberPoints, interpolated, member_grid
 from llhd.pinn.loss.objective import Batch, Objective
+from llhd.pinn.nn.taylor import scaled_ends
 from llhd.pinn.problem.field import gradient
-from llhd.pinn.problem.problem import member_columns, spec_of
+from llhd.pinn.problem.problem import Problem, member_columns, spec_of
 from llhd.pinn.problem.terms import (
     DataTerm,
     MeanTerm,
     slices_of,
 )
+from llhd.space import Log
 
 #: The first equation's gradient norm is scaled into this range, to stay above Adam's ε.
 RESPONSE = (1e-2, 1e4)
@@ -64,28 +67,45 @@ def balanced(objective: Objective, theta: Tensor, batch: Batch, rescale: bool) -
 
 
 def by_member(objective: Objective, theta: Tensor) -> Objective:
-    """The objective with each member of a family weighted by the inverse of its own spread."""
-    problem = objective.problem
-    columns = list(member_columns(problem))
-    if not columns or problem.data:  # with data, the noise sets the weights
-        return objective
-    members = MemberPoints(problem, problem.terms[0].sample(problem.space, 89).to(theta))
-    logs = []
-    for row in theta:
-        fields = partial(objective.fields, row[None])
-        variance = members.variance(fields(members.x)).maximum(members.variance_nearby(fields))
-        share = (variance / variance.amax(0)).nan_to_num(0.0).amax(1).sqrt()
-        logs.append((SMALL_MEMBER * share).clamp(1 / MOST_WEIGHT, 1).log())
-    sizes = torch.stack(logs)
-    if not sizes.any():
-        return objective
-    grid = member_grid(len(columns)).to(theta)
-    space = parameter_space(problem)
+    return MemberWeights(objective.problem, theta).applied(objective, theta)
 
-    def factors(x: Tensor) -> Tensor:
-        return (-interpolated(grid, sizes, space.to_unit(x[..., columns]))).exp()
 
-    return objective.weighted(by_member=factors)
+class MemberWeights:
+    """Weights each member of a family by the inverse of its own spread."""
+
+    def __init__(self, problem: Problem, like: Tensor) -> None:
+        # With data, the noise sets the weights.
+        self.columns = () if problem.data else member_columns(problem)
+        self.axes = problem.space.axes
+        if self.columns:
+            shared = problem.terms[0].sample(problem.space, 89).to(like)
+            self.members = MemberPoints(problem, shared)
+            self.grid = member_grid(len(self.columns)).to(like)
+
+    def applied(self, objective: Objective, theta: Tensor) -> Objective:
+        if not self.columns:
+            return objective
+        members = self.members
+        logs = []
+        for row in theta:
+            fields = partial(objective.fields, row[None])
+            variance = members.variance(fields(members.x)).maximum(members.variance_nearby(fields))
+            share = (variance / variance.amax(0)).nan_to_num(0.0).amax(1).sqrt()
+            logs.append((SMALL_MEMBER * share).clamp(1 / MOST_WEIGHT, 1).log())
+        sizes = torch.stack(logs)
+        if budget_for(theta.device).is_host and not sizes.any():
+            return objective
+        factors = lambda x: (-interpolated(self.grid, sizes, self._unit(x))).exp()
+        return objective.weighted(by_member=factors)
+
+    def _unit(self, x: Tensor) -> Tensor:
+        """``Space.to_unit`` of the parameters, without its checks, for which a host would wait."""
+        columns = []
+        for k in self.columns:
+            low, high = scaled_ends(self.axes[k])
+            scaled = x[..., k].log() if isinstance(self.axes[k], Log) else x[..., k]
+            columns.append((scaled - low) / (high - low))
+        return torch.stack(columns, -1)
 
 
 def robust_weights(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
@@ -121,7 +141,7 @@ def _evening(objective: Objective, theta: Tensor, x: Tensor) -> Tensor:
     jets = x.new_zeros(len(term.keys), len(points), len(problem.fields)).requires_grad_()
     unknowns = objective.unknowns(theta).repeat_interleave(x.shape[1], 0).unbind(1)
     residuals = term.evaluate(spec_of(problem), objective.in_units(jets), points, unknowns)
-    slow = objective.tensor(term.sizes(2 / problem.geometry.width.numpy()))
+    slow = objective.slow_wave
     sizes = torch.stack([slow @ gradient(row, [jets])[0].abs().sum(2) for row in residuals.T])
     sizes = sizes.unflatten(1, x.shape[:2]).transpose(0, 1)
     return (sizes.median(2, keepdim=True).values / sizes).nan_to_num(1.0).clamp(1 / 30, 30)

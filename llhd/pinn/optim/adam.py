@@ -10,11 +10,11 @@ from torch import Tensor
 
 from llhd._common.checks import as_positive
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.optim.base import Optimizer, State, Step
+from llhd.pinn.optim.base import Schedule, Scheduled, State, Step
 
 
 @dataclass(frozen=True)
-class Adam(Optimizer, name="adam"):
+class Adam(Scheduled, name="adam"):
     """The optimiser for networks too large for ``GaussNewton``. It reaches far fewer digits.
 
     Args:
@@ -36,13 +36,19 @@ class Adam(Optimizer, name="adam"):
         super().__post_init__()
         as_positive(self.lr, "lr")
 
-    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+    def _schedule(self, t: int) -> tuple[float, ...]:
+        """The signed rate over the mean's bias correction, and the square's bias correction."""
+        rate = self.lr * ((1 + math.cos(math.pi * t / self.steps)) / 2 if self.decay else 1)
+        return -rate / (1 - 0.9 ** (t + 1)), 1 - 0.999 ** (t + 1)
+
+    def _advance(
+        self, objective: Objective, batch: Batch, theta: Tensor, state: State, schedule: Schedule
+    ) -> Step:
+        rate, correction = schedule
         residuals, half = objective.pull_back(theta, batch)
         gradient = 2 * half
-        zero = torch.zeros_like(theta)
-        mean = torch.lerp(state.get("mean", zero), gradient, 0.1)
-        square = torch.lerp(state.get("square", zero), gradient.square(), 0.001)
-        rate = self.lr * ((1 + math.cos(math.pi * t / self.steps)) / 2 if self.decay else 1)
-        spread = (square / (1 - 0.999 ** (t + 1))).sqrt_().add_(1e-8)
-        moved = torch.addcdiv(theta, mean, spread, value=-rate / (1 - 0.9 ** (t + 1)))
-        return moved, {"mean": mean, "square": square}, residuals
+        state = state or dict.fromkeys(("mean", "square"), torch.zeros_like(theta))
+        mean = torch.lerp(state["mean"], gradient, 0.1)
+        square = torch.lerp(state["square"], gradient.square(), 0.001)
+        spread = (square / correction).sqrt_().add_(1e-8)
+        return theta.addcdiv(rate * mean, spread), {"mean": mean, "square": square}, residuals

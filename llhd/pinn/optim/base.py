@@ -6,8 +6,9 @@ never changes, so that a checkpoint can be taken at any moment.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -55,6 +56,35 @@ class Optimizer:
         step 1
         """
         raise NotImplementedError
+
+
+#: What a step needs to know of its number: Python's floats, or tensors of one entry.
+Schedule = Sequence[Any]
+
+
+class Scheduled(Optimizer):
+    """An optimiser that sees the step's number only through a schedule, so a graph can hold it."""
+
+    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+        """Take one step, as ``Optimizer.step`` describes."""
+        return self._advance(objective, batch, theta, state, self._schedule(t))
+
+    def _schedule(self, t: int) -> tuple[float, ...]:
+        raise NotImplementedError
+
+    def _advance(
+        self, objective: Objective, batch: Batch, theta: Tensor, state: State, schedule: Schedule
+    ) -> Step:
+        raise NotImplementedError
+
+
+def parts_of(
+    stage: Optimizer,
+) -> tuple[Callable[[int], tuple[float, ...]], Callable[..., Step]] | None:
+    """The schedule, and the step that takes it. None if the stage has a ``step`` of its own."""
+    if isinstance(stage, Scheduled) and type(stage).step is Scheduled.step:
+        return stage._schedule, stage._advance
+    return None
 
 
 #: The optimisers by the name that ``solve`` takes, as in ``class Adam(Optimizer, name="adam")``.

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from llhd._common.checks import as_count, choose
 from llhd._device.budget import budget_for
+from llhd._device.graphs import is_known_empty
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.optim.base import Optimizer, State, Step, squared
+from llhd.pinn.optim.base import Schedule, Scheduled, State, Step, squared
 from llhd.pinn.optim.by_rows import ByRows, Iterative
 from llhd.pinn.optim.normal_equations import ByWeights, LinearSolver
 
@@ -24,7 +25,7 @@ SOLVERS: dict[str, type[LinearSolver]] = {
 
 
 @dataclass(frozen=True)
-class GaussNewton(Optimizer, name="gauss-newton"):
+class GaussNewton(Scheduled, name="gauss-newton"):
     """The default optimiser: Levenberg–Marquardt with geodesic acceleration.
 
     For n residuals and P weights, a step costs O(nP²) or O(n²√P), whichever is less.
@@ -54,15 +55,22 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         if self.solver is not None:
             object.__setattr__(self, "solver", choose(self.solver, SOLVERS, "solver"))
 
-    def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
+    def _schedule(self, t: int) -> tuple[float, ...]:
+        """The share of the whole step that is taken, and the divisor of λ after a success."""
+        length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
+        return length, 2.0 if length == 1 else 1.0
+
+    def _advance(
+        self, objective: Objective, batch: Batch, theta: Tensor, state: State, schedule: Schedule
+    ) -> Step:
+        length, relief = schedule
         system = self._solver(objective, batch)(objective, theta, batch)
         loss = squared(system.residuals) + objective.penalty(theta)
         damping = state["damping"] if state else self._first_damping(system, loss)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
-        length = min(1.0, (self.steps - t) / (0.15 * self.steps + 1))
         best = theta
         pending = torch.isfinite(loss)
-        for _ in range(8):
+        for _ in range(budget_for(theta.device).trials):
             usable = system.factor(damping)
             move = length * system.step()
             if objective.limits is not None:
@@ -76,10 +84,8 @@ class GaussNewton(Optimizer, name="gauss-newton"):
             better = usable & (reached < loss)
             best = trial.where(better[:, None], best)
             pending = pending & ~better
-            damping = (damping / 2).where(
-                better & (length == 1), (3 * damping).where(pending, damping)
-            )
-            if not pending.any():
+            damping = (damping / relief).where(better, (3 * damping).where(pending, damping))
+            if is_known_empty(pending):
                 break
         # Propagate any NaN in the gradient, which unchanged weights would hide.
         return best + 0 * system.gradient, {"damping": damping}, system.residuals
@@ -104,7 +110,7 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         return cautious.fmin(WARM_DAMPING * loss) if self.corrections else cautious
 
     def _corrected(
-        self, system: LinearSolver, trial: Tensor, length: float, active: Tensor
+        self, system: LinearSolver, trial: Tensor, length: float | Tensor, active: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The trial weights and their loss, after chord iterations while each lowers the loss by
         20%.
@@ -114,7 +120,7 @@ class GaussNewton(Optimizer, name="gauss-newton"):
         residuals = objective.residuals(trial, batch)
         reached = squared(residuals) + objective.penalty(trial)
         for _ in range(self.corrections):
-            if not active.any():
+            if is_known_empty(active):
                 break
             again = system.corrected(trial, residuals, length)
             residuals = objective.residuals(again, batch)

@@ -10,14 +10,12 @@ from torch import Tensor
 
 from llhd.pinn.loss.collocation import Collocation
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.loss.weighting import balanced, by_member, is_uneven, robust_weights
+from llhd.pinn.loss.weighting import balanced, is_uneven
 from llhd.pinn.optim import evidence
-from llhd.pinn.optim.base import Optimizer, State, Step
+from llhd.pinn.optim.base import State
 from llhd.pinn.optim.gauss_newton import GaussNewton
 from llhd.pinn.training.settings import Settings
-
-#: Robust weights start at this step. Before it, large residuals are not outliers.
-ROBUST_FROM = 35
+from llhd.pinn.training.step import Carried, Moment, Stepper, guarded
 
 
 class Progress(NamedTuple):
@@ -74,6 +72,7 @@ class Run:
         fault = torch.full((len(seeds), 2), -1, device=theta.device)
         history = theta.new_zeros(settings.steps, len(seeds), len(self.names))
         self.now = Progress(0, theta, theta, theta, fault, {}, history, {})
+        self._stepper = Stepper(self.collocation, settings)
 
     def restore(self, saved: Progress) -> None:
         self.now.history[: saved.step] = saved.history[: saved.step]
@@ -91,42 +90,26 @@ class Run:
         """Yields after each step. ``settings`` may be shortened meanwhile."""
         start = 0
         for number in range(len(self.settings.stages)):
-            batch: Batch | None = None
+            kept: Batch | None = None
             while start <= self.now.step < start + (stage := self.settings.stages[number]).steps:
                 now = self.now
                 if now.step == start and number:
                     now = now._replace(anchor=now.theta, state={})
-                by_members = self.settings.by_member and isinstance(stage, GaussNewton)
-                family = by_member(self.objective, now.theta) if by_members else self.objective
-                if stage.redraws:
-                    batch = self.collocation.draw(now.step, now.theta, family)
-                elif batch is None:
-                    batch = self._draw(start, now.anchor)
-                if self.objective.problem.data and self.settings.aided:
-                    now = self._reweighed(now, batch) if isinstance(stage, GaussNewton) else now
-                objective = self.objective.weighted(by_member=family.by_member)
-                if self.settings.holds_unknowns and now.step < evidence.LEAD_STEPS:
-                    objective = objective.with_unknowns_held(now.theta)
-                theta, state, residuals = self._step(objective, stage, batch, now, now.step - start)
-                theta = objective.clamped(theta)
-                losses = self.objective.term_losses(residuals, batch)
+                if not stage.redraws:
+                    kept = kept or self._draw(start, now.anchor)
+                batch = kept
+                weighs = self.objective.problem.data and self.settings.aided
+                if weighs and isinstance(stage, GaussNewton):
+                    batch = batch or self._draw(now.step, now.theta)
+                    now = self._reweighed(now, batch)
+                carried = Carried(now.theta, now.good, now.fault, now.state)
+                moment = Moment(stage, now.step - start, now.step, self.trained + now.step)
+                carried, losses = self._stepper(self.objective, moment, carried, batch)
                 now.history[now.step] = losses
                 # Swap the state in one assignment, so that an interrupt never sees half a step.
-                self.now = _guard(now, theta, losses)._replace(step=now.step + 1, state=state)
+                self.now = now._replace(step=now.step + 1, **carried._asdict())
                 yield
             start += self.settings.stages[number].steps
-
-    def _step(
-        self, objective: Objective, stage: Optimizer, batch: Batch, now: Progress, t: int
-    ) -> Step:
-        settings = self.settings
-        robust = settings.aided and settings.concentrate and isinstance(stage, GaussNewton)
-        if not robust or self.trained + now.step < ROBUST_FROM:
-            return stage.step(objective, batch, now.theta, now.state, t)
-        factors = robust_weights(objective, now.theta, batch)
-        objective = objective.weighted(robust_weights=factors)
-        theta, state, residuals = stage.step(objective, batch, now.theta, now.state, t)
-        return theta, state, residuals / factors
 
     def _reweighed(self, now: Progress, batch: Batch) -> Progress:
         step = self.trained + now.step
@@ -150,7 +133,9 @@ class Run:
         objective = self.objective
         batch = self.last_batch(self.objective)
         losses = objective.term_losses(objective.residuals(self.now.theta, batch), batch)
-        return _guard(self.now, self.now.theta, losses)
+        now = self.now
+        carried = Carried(now.theta, now.good, now.fault, now.state)
+        return now._replace(**guarded(carried, now.theta, losses, now.step)._asdict())
 
     def equation_residuals(self, theta: Tensor, objective: Objective) -> list[tuple[float, float]]:
         """Each seed's RMS residual of the equation, on the last points used and on fresh ones."""
@@ -176,15 +161,3 @@ class Run:
             if not (piece.cotangent[s].sum() + piece.unknown[s].sum()).isfinite()
         }
         return f"the gradient of {' and '.join(sorted(found)) or 'the loss'}"
-
-
-def _guard(now: Progress, theta: Tensor, losses: Tensor) -> Progress:
-    """Move to ``theta``, except for seeds whose loss at ``now.theta`` or step is not finite."""
-    bad_terms = ~losses.isfinite()
-    running = now.fault[:, :1] < 0
-    bad_loss = bad_terms.any(1, keepdim=True)
-    failing = running & (bad_loss | ~theta.sum(1, keepdim=True).isfinite())
-    term = bad_terms.long().argmax(1, keepdim=True).where(bad_loss, -1)
-    fault = torch.cat([torch.full_like(term, now.step), term], 1).where(failing, now.fault)
-    good = now.theta.where(running & ~bad_loss, now.good)
-    return now._replace(theta=theta.where(running & ~failing, good), good=good, fault=fault)
