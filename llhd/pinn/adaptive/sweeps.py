@@ -13,7 +13,7 @@ from llhd.pinn.adaptive.series_search import next_round
 from llhd.pinn.adaptive.state import AdaptiveState, extended
 from llhd.pinn.adaptive.tasks import SlabTask
 from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
-from llhd.pinn.estimation.estimate import TRUST, ErrorEstimate
+from llhd.pinn.estimation.estimate import ErrorEstimate
 
 
 def after_sweep(
@@ -122,20 +122,23 @@ def _next_sweep(
             stronger.append(task)
         else:
             stronger += tasks.halves(task) if halve else [tasks.grown(slabs.costs, task)]
-    is_lost = controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data
-    is_suspect = is_lost or (error > TRUST and not state.continued and not problem.data)
-    viscosity = 1.0
-    if is_suspect and settings.time is None:
-        viscosity = continuation.first_viscosity(*slabs.restored(state.best[0], None))
-    if viscosity > 1 and not state.continued:
-        subnets = state.best[0].net.subnets
-        stronger = [same[0]._replace(subnets=subnets, start=None, viscosity=viscosity)]
-    elif is_lost:
-        afresh = same[0]._replace(on_trial=settings.time is not None, viscosity=viscosity)
-        stronger = [tasks.grown(slabs.costs, afresh)._replace(start=None)]
+    if controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data:
+        stronger = [_afresh(slabs, state, same[0])]
     left = max(spare, settings.work + settings.further * state.polishing - state.work)
     affordable = (slabs.costs.afford(plan, left) for plan in (stronger, same))
     return next(filter(None, affordable), [])
+
+
+def _afresh(slabs: TimeSlabs, state: AdaptiveState, task: SlabTask) -> SlabTask:
+    """A lost task from new weights: by continuation if that can help, and else or next, wider."""
+    (lost,) = state.best
+    is_steady = slabs.settings.time is None
+    viscosity = continuation.first_viscosity(*slabs.restored(lost, None)) if is_steady else 1.0
+    if viscosity > 1 and not state.continued:
+        task = task._replace(subnets=lost.net.subnets)
+    else:
+        task = tasks.grown(slabs.costs, task)
+    return task._replace(start=None, on_trial=not is_steady, viscosity=viscosity)
 
 
 def _again(slabs: TimeSlabs, slab: TimeSlab, steps: int, polish: bool) -> SlabTask:
