@@ -69,7 +69,7 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
         return None
     if problem.unknowns and not _is_met_by_zero(objective, correction.theta):
         return None  # any mode of a repeated eigenvalue will do
-    fields = _fixed_fields(problem)
+    fields = fixed_fields(problem)
     x = x[:: 1 + len(x) // POINTS]
     effects = [correction.value_rows(x, _slopes(correction, x, field)) for field in fields]
     change = torch.ones_like(correction.change)[:, None]
@@ -128,7 +128,7 @@ def _ridge_share(correction: Correction, change: Tensor) -> float:
     return float((correction.ridge * change.square()).sum() / cost)
 
 
-def _fixed_fields(problem: Problem) -> list[int]:
+def fixed_fields(problem: Problem) -> list[int]:
     """Fields that must be unique. One read only through derivatives, like pressure, need not."""
     every = range(len(problem.fields))
     read = {field % len(every) for t in problem.terms for key, field in t.reads if not key}

@@ -165,13 +165,19 @@ def examine(
         return values_at(raw + torch.cat(effects, 2).permute(1, 2, 0))
 
     square_effect = lambda moved: members.mean((moved - values).square())
+    # A shift of a field whose level is free, such as a pressure, is no error.
+    fixed = diagnostics.fixed_fields(problem)
+    is_fixed = objective.tensor([k in fixed for k in range(len(problem.fields))]).bool()
+    square_error = lambda moved: square_effect(moved).where(
+        is_fixed, members.variance(moved - values)
+    )
     corrected = changed(correction.change)
     noise = torch.zeros_like(members.mean(values))
     errors: dict[str, float] = {}
     noise_levels: dict[str, list[float]] = {}
     if problem.data or problem.unknowns:
         draws, errors, noise_levels = uncertainty(correction, batch)
-        noise = torch.stack([square_effect(changed(draw)) for draw in draws.T[:16]]).mean(0)
+        noise = torch.stack([square_error(changed(draw)) for draw in draws.T[:16]]).mean(0)
     host = lambda tensor: tensor.detach().cpu().numpy()
     own = SlabEstimate(
         volume=float(np.prod(lengths(problem.space) / lengths(whole))),
@@ -180,7 +186,7 @@ def examine(
         true_variance=host(members.variance(corrected)),
         nearby_variance=host(members.variance_nearby(partial(objective.fields, theta)) + 0 * noise),
         expected=host(square_effect(values_at(raw + 1)).sqrt()),
-        correction=host(square_effect(corrected)),
+        correction=host(square_error(corrected)),
         noise=host(noise),
         relative_residuals=relative_residuals(
             objective, theta, [batch[0][:, :n], *batch[1:]], whole, floor

@@ -102,3 +102,20 @@ def test_a_wave_in_the_source_is_handed_to_the_network():
         exact=lambda x: sin(40 * pi * x),
     )
     assert solve(problem, steps=40, seed=0).error() < 1e-3
+
+
+def test_the_free_level_of_a_pressure_is_no_error():
+    exact = lambda x: (torch.sin(3 * x), torch.exp(x))
+    residual = lambda w, x: (
+        w["u"].d("x") - 3 * torch.cos(3 * x),
+        w["p"].d("x") + w["u"].value - torch.sin(3 * x) - torch.exp(x),
+    )
+    start = Condition({"x": 0}, lambda w, x: w["u"].value)
+    problem = Problem({"x": (0, 1)}, residual, [start], fields=("u", "p"))
+    solution = solve(problem, network=MLP(3, 1, sharpness=1), n=34, steps=12, seed=0)
+    x = torch.linspace(0, 1, 201, dtype=torch.float64)
+    true = torch.stack(exact(x), 1)
+    gaps = solution(x) - true
+    gaps[:, 1] -= gaps[:, 1].mean()
+    error = float((gaps.square().mean(0).sqrt() / true.std(0)).max())
+    assert 0.8 < solution.estimated_error / error < 1.5
