@@ -8,8 +8,8 @@ name: benchmark
 # audit, exact_gp, frozen, frozen_tuned, predict_folder,
 # simulators_large, scattered, pinn_accurate, pinn_precise, pinn_boxes, pinn_everyday, pinn_shapes,
 # pinn_hard, pinn_yardstick, pinn_collocation, pinn_aliasing, pinn_families, pinn_many_inputs,
-# fidelities, real_tables, calibration, calibration_coverage and calibration_speed take from five
-# minutes to two hours each. They run only when named.
+# pinn_flows, fidelities, real_tables, calibration, calibration_coverage and calibration_speed take
+# from five minutes to two hours each. They run only when named.
 jobs: [search, quality, scaling, integration, accuracy, borehole, million, emulator,
        simulators, small_plans, many_inputs, many_outputs, predict_file,
        sensitivity, suggestion, series,

@@ -20,7 +20,7 @@ MEASUREMENTS = {
     ),
     **dict.fromkeys(("pinn_problems", "pinn_shapes", "simulators_large"), 100),
     **{"pinn_collocation": 60, "pinn_aliasing": 60, "pinn_families": 200, "pinn_many_inputs": 300},
-    **dict.fromkeys(("scattered", "pinn_accurate", "pinn_precise"), 250),
+    **dict.fromkeys(("scattered", "pinn_accurate", "pinn_precise", "pinn_flows"), 250),
     **{"pinn_hard": 750, "pinn_yardstick": 2000, "audit": 65, "predict_folder": 200},
 }
 

@@ -30,6 +30,7 @@ JOBS = {
         *("heat_ball", "annulus", "star", "inclusion", "drum"),
     ),
     "pinn_hard": ("kuramoto_sivashinsky", "gray_scott", "heat_long_time", "heat_varying"),
+    "pinn_flows": ("cavity_smooth", "cavity_cosh", "ginzburg_landau", "gray_scott_2", "kolmogorov"),
 }
 #: The steps at which each solve is also judged, as if it had been cut short.
 CUTS = (5, 20, 45, 150)

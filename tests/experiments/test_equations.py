@@ -1,5 +1,6 @@
 """The outside problems agree with their exact solutions and their classical solvers."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 import llhd
 from llhd import pinn
 from llhd.experiments.benchmarks.equations import JOBS
-from llhd.experiments.equations import references
+from llhd.experiments.equations import classical, hard, references
 from llhd.experiments.records import read_rows
 from llhd.pinn.problem.field import derivatives
 from llhd.pinn.problem.terms import DataTerm
@@ -61,6 +62,48 @@ def test_classical_solvers_match_exact_solutions(name):
 def test_classical_solvers_keep_their_invariants(name, invariant):
     values = invariant(references.solved(name)[1])
     torch.testing.assert_close(values, values[:1].expand_as(values), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    "name, options",
+    [
+        ("ginzburg_landau", {"modes": 64}),
+        ("kolmogorov", {"modes": 64, "reynolds": 100}),
+        pytest.param("gray_scott_2", {"modes": 64}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_spectral_solution_starts_and_moves_as_its_problem_says(name, options):
+    points, values = references.solved(name, **options)
+    problem = references.problem(name, **{k: v for k, v in options.items() if k != "modes"})
+    start = getattr(hard, f"{name}_start")(*points[::21, :2].T)
+    torch.testing.assert_close(values[::21], start, rtol=0, atol=1e-8)
+    # Derivatives are spectral in space, and the equation is integrated by Simpson's rule in time.
+    width, duration = 1 - float(points[0, 0]), float(points[-1, 2])
+    k = 2j * np.pi * torch.fft.fftfreq(64, width / 64, dtype=torch.float64)
+    rates, modes = (k[:, None, None, None], k[:, None, None]), values.view(64, 64, 21, 2)
+    modes = torch.fft.fft2(modes, dim=(0, 1))
+
+    def source(key, field):
+        if 2 in key or field == 2:
+            return torch.zeros_like(points[:, 0])
+        spectrum = math.prod((rates[j] for j in key), start=modes)
+        return torch.fft.ifft2(spectrum, dim=(0, 1)).real[..., field].flatten()
+
+    drift = problem.terms[0].apply(problem, source, list(points.T), [])[:, :2].view(64, 64, 21, 2)
+    fields = values.view(64, 64, 21, 2)
+    change = fields[:, :, -1] - fields[:, :, -3]
+    gap = change + (drift[:, :, -3:] * drift.new_tensor([[1], [4], [1]])).sum(2) * duration / 60
+    if name == "kolmogorov":  # the curl removes the pressure
+        gap, change = (torch.fft.fft2(part, dim=(0, 1)) for part in (gap, change))
+        gap, change = (k[:, None] * w[..., 1] - k * w[..., 0] for w in (gap, change))
+    assert gap.norm() < 0.1 * change.norm()
+
+
+def test_the_cavitys_two_solvers_agree():
+    walls = lambda x, y: (hard.smooth_lid(x) * (y == 1), 0 * x)
+    expected = classical._steady_flow([(0, 1), (0, 1)], 0.02, walls, 18)[1].reshape(101, 101, 3)
+    found = references.solved("cavity_smooth", reynolds=50, count=20)[1].view(129, 129, 2)
+    np.testing.assert_allclose(found[::32, ::32], expected[::25, ::25, :2], atol=2e-3)
 
 
 @pytest.mark.slow

@@ -30,8 +30,8 @@ EVERY = 10
 #: The steps for a slab that is one of several, and the fewest steps for which a task is run.
 SLAB_STEPS = 80
 FEWEST_STEPS = 50
-#: Each sweep widens the network by this factor, as far as the budget allows.
-GROWTH = 1.4
+#: Each sweep widens the network by the first of these factors that the budget allows.
+GROWTH = (1.4, 1.3, 1.2)
 
 
 class SlabTask(NamedTuple):
@@ -158,8 +158,9 @@ def grown(costs: Costs, task: SlabTask) -> SlabTask:
         assert isinstance(settings.network, MLP)
         return task._replace(subnets=subnets_for(problem, settings.network), start=None)
     if "network" not in settings.given:
-        wider = tuple(map(_wider, task.subnets))
-        if MultiFieldNetwork(wider, problem).size > budget.weights:
+        choices = (tuple(_wider(subnet, factor) for subnet in task.subnets) for factor in GROWTH)
+        fitting = (own for own in choices if MultiFieldNetwork(own, problem).size <= budget.weights)
+        if (wider := next(fitting, None)) is None:
             return task
         task = task._replace(subnets=wider)
     if "n" not in settings.given:
@@ -167,9 +168,9 @@ def grown(costs: Costs, task: SlabTask) -> SlabTask:
     return task
 
 
-def _wider(subnet: Subnetwork) -> Subnetwork:
+def _wider(subnet: Subnetwork, factor: float) -> Subnetwork:
     assert isinstance(subnet.spec, MLP)
-    return subnet._replace(spec=replace(subnet.spec, width=round(GROWTH * subnet.spec.width)))
+    return subnet._replace(spec=replace(subnet.spec, width=round(factor * subnet.spec.width)))
 
 
 def halves(task: SlabTask) -> list[SlabTask]:

@@ -20,6 +20,7 @@ from llhd.pinn.loss.coefficients import into_limits
 from llhd.pinn.loss.collocation import Collocation, fresh_lattice
 from llhd.pinn.loss.objective import Batch, Objective, Piece
 from llhd.pinn.loss.weighting import balanced
+from llhd.pinn.nn.base import Network
 from llhd.pinn.nn.multi_field import MultiFieldNetwork, subnets_for
 from llhd.pinn.nn.sketch import Sketch
 from llhd.pinn.nn.taylor import MLP
@@ -74,11 +75,18 @@ class Correction:
         self.second_weights = objective.tensor(self.second.initial(rng))[None]
         most = budget.estimated_weights
         most = most if network.size <= most else most // 2
-        self.sketch = Sketch(network.size if kind and not alone else 0, most, rng, theta)
+        # Autograd makes the Jacobian of a user's module dear, and a small one adds little.
+        takes_part = not alone and (kind or network.size > self.second.size)
+        self.sketch = Sketch(network.size if takes_part else 0, most, rng, theta)
         self.own = self.sketch.size
         self.unknowns = slice(self.own, self.own + len(problem.unknowns))
         self.size = self.unknowns.stop + self.second.size
         self.decay = theta.new_zeros(self.size)
+
+    @property
+    def _unrefined(self) -> Network:
+        objective = self.objective
+        return objective.built_in.with_tangent(None) if objective.is_built_in else objective.network
 
     def fresh_batch(self) -> tuple[Batch, int]:
         """Fresh points for every term, and the number of the equation's that are uniform."""
@@ -182,15 +190,16 @@ class Correction:
 
     def effect(self, change: Tensor, x: Tensor, keys: Sequence[Key]) -> Tensor:
         """What a change does to the network's derivatives ``(fields, keys, n)``, to first order."""
+        parts: list[tuple[Network, Tensor, Tensor]]
         parts = [(self.second, self.second_weights, change[self.unknowns.stop :])]
         if self.own:
             direction = self.sketch.expand(change[: self.own])
-            parts.append((self.objective.built_in, self.theta[:, : len(direction)], direction))
+            parts.append((self._unrefined, self.theta[:, : len(direction)], direction))
         total = x.new_zeros(())
         for network, weights, direction in parts:
             step = 1e-5 / direction.norm().clamp(min=1e-100)
             ahead, behind = (
-                network.bare_forward(weights + sign * step * direction, x[None], keys)[0][0]
+                network.forward(weights + sign * step * direction, x[None], keys)[0][0]
                 for sign in (1, -1)
             )
             total = total + (ahead - behind) / (2 * step)
@@ -201,15 +210,15 @@ class Correction:
         rows = x.new_zeros(1, self.size, len(x))
         cotangent = partials[None, :, None].contiguous()
 
-        def write(network: MultiFieldNetwork, weights: Tensor, own: slice, out: Tensor) -> None:
-            tape = network.bare_forward(weights, x[None, own], ((),))[1]
+        def write(network: Network, weights: Tensor, own: slice, out: Tensor) -> None:
+            tape = network.forward(weights, x[None, own], ((),))[1]
             network.jacobian(tape, cotangent[..., own], out)
 
         write(self.second, self.second_weights, slice(None), rows[:, self.unknowns.stop :])
         size = self.objective.chunk(1, 0, True)
         for at in range(0, len(x) * bool(self.own), size):
             own = slice(at, at + size)
-            of_network = partial(write, self.objective.built_in, self.theta, own)
+            of_network = partial(write, self._unrefined, self.theta, own)
             self.sketch.project(of_network, rows[:, : self.own, own])
         return rows[0]
 

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from llhd.pinn import MLP, Condition, Data, Problem, Solution, TrainingWarning, burgers, solve
+from llhd.pinn.adaptive.controller import Controller
 from llhd.pinn.adaptive.state import completed
 from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.problem.problem import spec_of
@@ -131,6 +132,23 @@ def test_a_network_grows_unless_it_is_given(monkeypatch):
     given = solve(spring(2), march=False, tolerance=1e-5, n=34, seed=0, network=MLP(2, 1))
     assert given.network.weights.numel() == 7 < grown.network.weights.numel()
     assert grown.error() < given.error() / 10
+
+
+def test_a_march_that_is_cut_short_keeps_the_attempt_that_it_gave_up(monkeypatch, tmp_path):
+    monkeypatch.setattr(Controller, "should_shorten", lambda self, _, tried, *rest: not tried)
+    errors = {}
+
+    def note(status):
+        if status.step in (50, 51):
+            errors[status.step] = status.solution().error()
+        return status.step == 51
+
+    options = SMALL | {"checkpoint": tmp_path / "run", "tolerance": 1e-12}
+    cut = solve(spring(3), callback=note, **options)
+    assert errors[51] == pytest.approx(errors[50], rel=1e-3) and errors[50] < 0.01
+    assert cut.error() / 3 < cut.estimated_error < 30 * cut.error()
+    later = solve(spring(3), callback=lambda status: True, **options)
+    assert later.error() < 2 * cut.error()
 
 
 def test_a_fast_machine_uses_its_time_limit(monkeypatch):

@@ -82,6 +82,15 @@ def test_a_network_over_the_budget_is_trained_refined_and_judged(dense_side, bud
     assert 0.7 < plain.estimated_error / plain.error() < 2
 
 
+def test_a_large_module_is_judged_by_its_own_weights(budget):
+    budget(weights=250, second_width=2)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        layers = [torch.nn.Linear(2, 80), torch.nn.Tanh(), torch.nn.Linear(80, 1)]
+    solution = solve(POISSON, network=torch.nn.Sequential(*layers), n=55, steps=8, seed=0)
+    assert 0.7 < solution.estimated_error / solution.error() < 2
+
+
 def test_a_solver_that_cannot_serve_is_refused():
     with pytest.raises(ValueError, match="choose from weights, rows, iterative"):
         GaussNewton(solver="qr")
