@@ -68,7 +68,7 @@ def ginzburg_landau() -> Problem:
 
 
 def gray_scott_2_start(x: Tensor, y: Tensor) -> Tensor:
-    bump = lambda s: sum(exp(-10 * (s + image) ** 2) for image in (-2, 0, 2))
+    bump = lambda s: exp(-10 * (s - 2) ** 2) + exp(-10 * s**2) + exp(-10 * (s + 2) ** 2)
     return torch.stack([1 - bump(x + 0.05) * bump(y + 0.02), bump(x - 0.05) * bump(y - 0.02)], -1)
 
 

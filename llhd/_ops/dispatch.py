@@ -1,8 +1,8 @@
 """The one dispatcher: which form of an operation runs a job.
 
 An operation is a package here. It has a ``reference`` form in tensor operations, a ``numba_cpu``
-form, and perhaps a ``triton_gpu`` form with its ``self_check``. The choice depends on the job
-alone, never on what ran before, so that the same call always gives the same digits.
+form, and a ``triton_gpu`` form with its ``self_check``. The choice depends on the job alone, never
+on what ran before, so that the same call always gives the same digits.
 """
 
 from __future__ import annotations
@@ -28,7 +28,6 @@ class Operation(NamedTuple):
     package: str
     #: A smaller job, in the operation's own unit of work, does not pay for loading a compiler.
     small_job: float = 0.0
-    has_triton: bool = True
 
     def form(self, name: str) -> ModuleType:
         return importlib.import_module(f"{self.package}.{name}")
@@ -39,7 +38,7 @@ class Operation(NamedTuple):
         if work >= self.small_job:
             if device.type == "cpu" and not _skips_numba.get():
                 fused = _loaded(self, "numba_cpu")
-            elif device.type == "cuda" and self.has_triton and torch.cuda.is_available():
+            elif device.type == "cuda" and torch.cuda.is_available():
                 fused = checked_triton(self, device)
         return fused or self.form("reference")
 
@@ -76,6 +75,12 @@ def checked_triton(operation: Operation, device: torch.device) -> ModuleType | N
         cause = f"failed ({type(error).__name__}: {error})"
     _warn_of_fallback(f"the Triton kernel {cause} on {device}")
     return None
+
+
+def made_up(device: torch.device, *shape: int) -> torch.Tensor:
+    """Irregular numbers in (0, 1) for a self-check, made without any random state."""
+    roots = torch.arange(2, math.prod(shape) + 2, dtype=torch.float64, device=device).sqrt()
+    return (77 * roots).frac().view(shape)
 
 
 def _warn_of_fallback(cause: str) -> None:

@@ -138,9 +138,9 @@ def solve_ensemble(
 ) -> list[Solution]:
     """Solve a problem once for each seed, as if each were trained alone.
 
-    With given ``steps`` or ``optimizer`` they are trained as one batch, which keeps a GPU busy, and
-    else in turn. They start from different weights with an ``MLP``, and from the same with your own
-    module.
+    They are trained as one batch, which keeps a GPU busy. Where training adapts, a seed leaves the
+    batch when its course differs from the others'. They start from different weights with an
+    ``MLP``, and from the same with your own module.
 
     Args:
         problem: as in ``solve``.
@@ -179,9 +179,10 @@ def solve_ensemble(
     saved = None
     budget = budget_for(like.device).of_training()
     if checkpoint and Path(checkpoint).exists():
-        saved = old_checkpoints.upgraded(checkpoints.load(checkpoint, like.device))
-        problem = old_checkpoints.problem_for(problem, saved)
+        saved = checkpoints.load(checkpoint, like.device)
         with parsing(checkpoint):
+            saved = old_checkpoints.upgraded(saved)
+            problem = old_checkpoints.problem_for(problem, saved)
             budget = {name: as_positive(saved.budget[name], name) for name in budget}
             budget["weights"] = int(budget["weights"])
     chosen = [secrets.randbits(32) if s is None else as_count(s, "seed", 0) for s in wanted]

@@ -11,7 +11,7 @@ import llhd
 from llhd._device.budget import GPU_RATES, SLOW_GPU_RATE, Budget, budget_for
 from llhd.gp import Emulator
 from llhd.gp.fitting.route import memory_needed
-from llhd.pinn import MLP, burgers, solve
+from llhd.pinn import MLP, GaussNewton, burgers, solve
 
 pytestmark = [
     pytest.mark.usefixtures("small_budget"),
@@ -42,7 +42,8 @@ def test_what_cannot_fit_6_gb_is_refused_with_a_remedy(models, card):
         with pytest.raises(ValueError, match="there are 6.0 GB; predict them in parts"):
             series.predict(torch.full((1, 2), 0.5).double().expand(10**7, 2), True)
         with pytest.raises(ValueError, match="there are 6.0 GB; use a smaller network"):
-            solve(burgers(), network=MLP(100, 4), n=6765, steps=1, device="cuda")
+            dense = GaussNewton(1, solver="weights")
+            solve(burgers(), network=MLP(100, 4), n=89, optimizer=dense, device="cuda")
         with pytest.raises(ValueError, match="there are 6.0 GB"):
             llhd.lattice_design(10**9 + 7, 2, criterion="ws2", effort=1).points(device="cuda")
 

@@ -55,24 +55,17 @@ def test_the_triton_kernels_in_their_interpreter(python):
 
 
 @pytest.mark.parametrize("capability, number", [(80, "fp32"), (90, "fp64")])
-def test_the_triton_kernels_compile(capability, number, tmp_path, monkeypatch):
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-
+def test_the_triton_kernels_compile(capability, number, compiled):
+    pytest.importorskip("triton")
     from llhd._ops.cell_sum.triton_gpu import expand, locate
 
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     sizes = {"D": 5, "PADDED": 8, "R": 1, "C": 3, "QUERIES": 32, "POINTS": 32, "FAMILY": 1}
     sizes["MIXED"] = capability == 90
     kinds = dict.fromkeys(("local", "centres", "weights"), f"*{number}")
     kinds |= dict.fromkeys(("axis", "branches", "cells", "blocks"), "*i64")
     kinds |= dict.fromkeys(("count", "rows", "root", "depth"), "i32")
-    kinds |= dict.fromkeys(sizes, "constexpr")
     for kernel in (locate, expand):
-        signature = {name: kinds.get(name, "*fp64") for name in kernel.arg_names}
-        constants = {name: sizes[name] for name in kernel.arg_names if name in sizes}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        ptx = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["ptx"]
+        ptx = compiled(kernel, capability, "*fp64", kinds | sizes)
     assert ("fma.rn.f64" in ptx) == (number == "fp64")
 
 

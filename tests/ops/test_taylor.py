@@ -1,11 +1,12 @@
-"""The Numba network gives what the tensor network gives."""
+"""The Numba and the Triton network give what the tensor network gives."""
 
 import pytest
 import torch
 
 from llhd._ops.taylor import numba_cpu, reference
 from llhd.pinn import MLP, Problem
-from llhd.pinn.nn.taylor import FourierFeature, Subnetwork, TaylorNetwork
+from llhd.pinn.nn.first_layer import FourierFeature
+from llhd.pinn.nn.taylor import Subnetwork, TaylorNetwork
 from llhd.pinn.problem.field import closure
 
 PROBLEM = Problem(
@@ -42,3 +43,40 @@ def test_values_gradients_and_jacobians(spec, n, keys, monkeypatch):
     torch.testing.assert_close(
         found[1], found[0], rtol=1e-8, atol=1e-9 * float(found[0][2].abs().max())
     )
+
+
+def test_the_triton_kernels_in_their_interpreter(python):
+    pytest.importorskip("triton")
+    code = """
+        import torch
+        from llhd._ops import dispatch
+        from llhd._ops.taylor import operation, reference, triton_gpu
+        cpu = torch.device("cpu")
+        assert dispatch.checked_triton(operation.TAYLOR, cpu) is triton_gpu
+
+        both = frozenset({0, 1})
+        for keys in [[()], [(), (0,), (1,), (both, both)], [(0,) * k for k in range(5)]]:
+            found = []
+            for form in (triton_gpu, reference):
+                layers = form.Layers([(3, 2), (2, 3), (1, 2)])
+                theta = 600 * (dispatch.made_up(cpu, 2, layers.size + 1) - 0.5) ** 7
+                h = dispatch.made_up(cpu, 2, 2, len(keys), 50)
+                jets, tape = layers.propagate(theta, h, keys)
+                gradient = torch.ones_like(theta)
+                layers.pull_back(tape, h[:, :1].contiguous(), gradient)
+                found.append([jets, gradient, layers.propagate(theta, 1e4 * h, keys)[0][:, :, 0]])
+            torch.testing.assert_close(*found, rtol=1e-11, atol=1e-11)
+    """
+    python(code, TRITON_INTERPRET="1")
+
+
+@pytest.mark.parametrize("capability, dtype", [(80, "fp32"), (90, "fp64")])
+def test_the_triton_kernels_compile(capability, dtype, compiled):
+    pytest.importorskip("triton")
+    from llhd._ops.taylor.triton_gpu import BLOCK, outer_products, tanh_terms
+
+    floats = dict.fromkeys(("z", "other", "g", "h", "out", "polynomials"), f"*{dtype}")
+    kinds = floats | {"terms": "*i32"}
+    constants = {"POINTS": BLOCK, "IS_ADJOINT": capability == 90}
+    for kernel in (tanh_terms, outer_products):
+        assert f"fma.rn.f{dtype[2:]}" in compiled(kernel, capability, "i32", kinds | constants)

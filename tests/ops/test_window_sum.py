@@ -106,21 +106,11 @@ def test_the_triton_kernel_in_its_interpreter_and_its_fall_back(python):
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-def test_the_triton_kernel_compiles(capability, tmp_path, monkeypatch):
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-
+def test_the_triton_kernel_compiles(capability, compiled):
+    pytest.importorskip("triton")
     from llhd._ops.window_sum.triton_gpu import BLOCK, kernel_rows
 
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    constants = {"D": 4, "M": 512, "KEEP_ROWS": capability == 80, "QUERIES": BLOCK, "POINTS": 32}
-    kinds = dict.fromkeys(kernel_rows.arg_names, "*fp64") | dict.fromkeys(constants, "constexpr")
-    kinds |= dict.fromkeys(("families", "classes", "window"), "*i64")
-    kinds |= dict.fromkeys(("count", "kinds", "windows"), "i32")
-    source = triton.compiler.ASTSource(kernel_rows, kinds, constants)
-    built = triton.compile(source, target=GPUTarget("cuda", capability, 32))
-    assert (
-        built.asm["cubin"]
-        and f"sm_{capability}" in built.asm["ptx"]
-        and "fma.rn.f64" in built.asm["ptx"]
-    )
+    arguments = {"D": 4, "M": 512, "KEEP_ROWS": capability == 80, "QUERIES": BLOCK, "POINTS": 32}
+    arguments |= dict.fromkeys(("families", "classes", "window"), "*i64")
+    arguments |= dict.fromkeys(("count", "kinds", "windows"), "i32")
+    assert "fma.rn.f64" in compiled(kernel_rows, capability, "*fp64", arguments)

@@ -47,7 +47,7 @@ Chain = tuple[ndarray, ndarray, ndarray]
 
 class Layers(reference.Layers):
     def forward(
-        self, theta: Tensor, places: list[int], entries: Tensor, keys: Sequence[Key]
+        self, theta: Tensor, places: tuple[int, ...], entries: Tensor, keys: Sequence[Key]
     ) -> tuple[Tensor, Any]:
         n = entries.shape[2]
         tape = theta.detach().contiguous(), _padded(entries), np.array(places, np.int64), keys
@@ -73,7 +73,7 @@ class Layers(reference.Layers):
         # The kernel keeps no activations, so tensor operations compute them again.
         theta, entries, places, keys = tape
         entries = entries[..., : cotangent.shape[-1]]
-        tape = super().forward(theta, places.tolist(), entries, keys)[1]
+        tape = super().forward(theta, tuple(places.tolist()), entries, keys)[1]
         return super().factors(tape, cotangent, start)
 
     def _run(

@@ -1,4 +1,4 @@
-"""Choosing the form of the network's layers. There is no Triton form yet."""
+"""Choosing the form of the network's layers."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from llhd._ops.dispatch import Operation
 from llhd._ops.taylor.reference import Layers
 
 #: Its work is counted as points × steps × weights.
-TAYLOR = Operation("llhd._ops.taylor", small_job=5e7, has_triton=False)
+TAYLOR = Operation("llhd._ops.taylor", small_job=5e7)
 
 
 def layers_for(device: torch.device, dtype: torch.dtype, work: float) -> type[Layers]:
     """The class of layers for a job of this size. The Numba form supports only float64."""
-    return TAYLOR.choose(device, work).Layers if dtype == torch.float64 else Layers
+    is_unsupported = device.type == "cpu" and dtype != torch.float64
+    return Layers if is_unsupported else TAYLOR.choose(device, work).Layers

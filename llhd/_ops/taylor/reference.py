@@ -16,14 +16,17 @@ from torch import Tensor
 from llhd._device.workspace import Workspace
 from llhd._ops.taylor.faa_di_bruno import Key, products, tanh_ratio
 
+#: g·(1 − a²) in one operation, for a = tanh.
+_times_slope = torch.ops.aten.tanh_backward
+
 
 class _Tape(NamedTuple):
-    """What the backward pass needs: each layer's input, and each tanh's z, value and derivative."""
+    """What the backward pass needs: each layer's weight, its input h and its output z."""
 
     keys: tuple[Key, ...]
     weights: list[Tensor]
     inputs: list[Tensor]
-    activations: list[tuple[Tensor, Tensor, Tensor]]
+    outputs: list[Tensor]
 
 
 class Factor(NamedTuple):
@@ -52,6 +55,7 @@ class Layers:
         self.width = shapes[0][0]
         self.depth = len(shapes) - 1
         self.workspace = Workspace()
+        self._places: dict[Any, Tensor] = {}
 
     def split(self, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Views of each layer's weight and bias along axis 1."""
@@ -62,7 +66,7 @@ class Layers:
             yield weight, flat[:, at - rows : at]
 
     def forward(
-        self, theta: Tensor, places: list[int], entries: Tensor, keys: Sequence[Key]
+        self, theta: Tensor, places: tuple[int, ...], entries: Tensor, keys: Sequence[Key]
     ) -> tuple[Tensor, Any]:
         """The outputs' derivatives ``(S, outputs, keys, n)``, and a tape that the next call spoils.
 
@@ -71,99 +75,105 @@ class Layers:
         """
         return self.propagate(theta, self.dense(places, entries, len(keys)), keys)
 
-    def dense(self, places: list[int], entries: Tensor, keys: int) -> Tensor:
+    def dense(self, places: tuple[int, ...], entries: Tensor, keys: int) -> Tensor:
         """The inputs and their derivatives ``(S, inputs, keys, n)``."""
+        name = places, entries.device
+        if name not in self._places:
+            self._places[name] = torch.tensor(places, device=entries.device)
         h = entries.new_zeros(len(entries), self.shapes[0][1] * keys, entries.shape[2])
-        # One at a time, since a list of places would have to be copied to the device.
-        for place, entry in zip(places, entries.unbind(1), strict=True):
-            h[:, place] = entry
-        return h.unflatten(1, (-1, keys))
+        return h.index_copy_(1, self._places[name], entries).unflatten(1, (-1, keys))
 
     def propagate(
         self, theta: Tensor, h: Tensor, keys: Sequence[Key], direction: Tensor | None = None
     ) -> tuple[Tensor, Any]:
         """``forward`` from dense inputs. A ``direction`` of the weights is the last input."""
-        seeds, _, _, n = h.shape
         half = len(keys) // 2
         moves = [] if direction is None else list(self.split(direction))
         tape = _Tape(tuple(keys), [], [], [])
-        wide = (seeds, self.width, len(keys), n)
-        narrow = (seeds, self.width, n)
-        take = self.workspace.take
         for layer, (weight, bias) in enumerate(self.split(theta)):
-            tape.weights.append(weight)
-            tape.inputs.append(h)
-            last = layer == self.depth
-            z = (
-                theta.new_empty(*weight.shape[:2], *h.shape[2:])
-                if last
-                else take(("z", layer), theta, *wide)
-            )
+            shape = *weight.shape[:2], *h.shape[2:]
+            is_last = layer == self.depth
+            z = h.new_empty(shape) if is_last else self.workspace.take(("z", layer), h, *shape)
             _product(weight, h, z)
-            z[:, :, 0] += bias[:, :, None]
             if moves:
                 moved = torch.bmm(moves[layer][0], h[:, :, :half].flatten(2))
-                z[:, :, half:] += moved.unflatten(2, (half, n))
-                z[:, :, half] += moves[layer][1][:, :, None]
-            if last:
-                break
-            h = take(("h", layer), theta, *wide)
-            slope = take(("slope", layer), theta, *narrow)
-            # tanh by way of the sigmoid, which is three times faster on a CPU.
-            torch.mul(z[:, :, 0], 2, out=slope).sigmoid_()
-            a = torch.add(theta.new_full((), -1), slope, alpha=2, out=h[:, :, 0])
-            torch.addcmul(theta.new_ones(()), a, a, value=-1, out=slope)
-            torch.mul(z[:, :, 1:], slope[:, :, None], out=h[:, :, 1:])
-            ratios = _tanh_ratios(a, len(keys[-1]))
-            for target, times, (first, *others) in products(tape.keys):
-                # h holds tanh′·z unchanged only for the first derivatives, so only those are
-                # reused.
-                leading = h[:, :, first] if len(keys[first]) == 1 else slope * z[:, :, first]
-                rest = math.prod((z[:, :, k] for k in others), start=ratios[1 + len(others)])
-                h[:, :, target].addcmul_(leading, rest, value=times)
-            tape.activations.append((z, a, slope))
+                z[:, :, half:].add_(moved.unflatten(2, (half, -1)))
+                z[:, :, half].add_(moves[layer][1][:, :, None])
+            tape.weights.append(weight)
+            tape.inputs.append(h)
+            tape.outputs.append(z)
+            if not is_last:
+                h = self.workspace.take(("h", layer), h, *shape)
+                self.tanh(z, bias, tape.keys, h)
+        z[:, :, 0].add_(bias[:, :, None])
         return z, tape
+
+    def tanh(self, z: Tensor, bias: Tensor, keys: tuple[Key, ...], h: Tensor) -> None:
+        """Write tanh(z + bias) and its derivatives into ``h``, by Faà di Bruno's formula."""
+        a = torch.add(z[:, :, 0], bias[:, :, None], out=h[:, :, 0])
+        if a.device.type == "cpu":  # the sigmoid is three times faster there
+            a.mul_(2).sigmoid_().mul_(2).sub_(1)
+        else:
+            a.tanh_()
+        _times_slope(z[:, :, 1:], a[:, :, None], grad_input=h[:, :, 1:])
+        ratios = _tanh_ratios(a, len(keys[-1]))
+        for target, times, (first, *others) in products(keys):
+            # Only for a first derivative does h hold tanh′·z and nothing more.
+            is_known = len(keys[first]) == 1
+            leading = h[:, :, first] if is_known else _times_slope(z[:, :, first], a)
+            factor, ratio = ratios[1 + len(others)]
+            rest = math.prod((z[:, :, k] for k in others), start=ratio)
+            h[:, :, target].addcmul_(leading, rest, value=factor * times)
+
+    def tanh_adjoint(self, g: Tensor, z: Tensor, h: Tensor, keys: tuple[Key, ...]) -> Tensor:
+        """The cotangent of z, from that of ``tanh``'s result, which it may overwrite."""
+        a = h[:, :, 0]
+        _times_slope(g, a[:, :, None], grad_input=g)
+        value = g[:, :, 0]
+        if len(keys) > 1:
+            spare = self.workspace.take("spare", z, *z[:, :, 1:].shape)
+            value.addcmul_(a, torch.mul(g[:, :, 1:], z[:, :, 1:], out=spare).sum(2), value=-2)
+        ratios = _tanh_ratios(a, len(keys[-1]) + 1) if products(keys) else {}
+        for target, times, factors in products(keys):
+            factor, ratio = ratios[len(factors)]
+            for k in dict.fromkeys(factors):
+                others = list(factors)
+                others.remove(k)
+                rest = math.prod((z[:, :, j] for j in others), start=g[:, :, target])
+                g[:, :, k].addcmul_(rest, ratio, value=factor * times * factors.count(k))
+            factor, ratio = ratios[len(factors) + 1]
+            value.addcmul_(rest * z[:, :, k], ratio, value=factor * times)
+        return g
+
+    def outer(self, g: Tensor, h: Tensor, weight: Tensor, bias: Tensor) -> None:
+        """Write one layer's Jacobian at each point: Σ g ⊗ h over the keys, and g for the bias."""
+        torch.mul(g[:, :, None, 0], h[:, None, :, 0], out=weight)
+        for c in range(1, g.shape[2]):
+            weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
+        bias.copy_(g[:, :, 0])
 
     def _backward(self, tape: _Tape, g: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """From the last layer down: the cotangent of its output, and its input."""
         for layer in range(self.depth, 0, -1):
-            yield g, tape.inputs[layer]
-            z, a, slope = tape.activations[layer - 1]
-            below = self.workspace.take(("g", layer % 2), z, *z.shape)
-            spare = self.workspace.take("spare", z, *a.shape)
+            h = tape.inputs[layer]
+            yield g, h
+            below = self.workspace.take(("g", layer % 2), h, *h.shape)
             _product(tape.weights[layer].mT, g, below)
-            g = below.mul_(slope[:, :, None])
-            value = g[:, :, 0]
-            if len(tape.keys) > 1:
-                total = torch.mul(g[:, :, 1], z[:, :, 1], out=spare)
-                for c in range(2, len(tape.keys)):
-                    total.addcmul_(g[:, :, c], z[:, :, c])
-                value.addcmul_(a, total, value=-2)
-            ratios = _tanh_ratios(a, len(tape.keys[-1]) + 1) if products(tape.keys) else {}
-            for target, times, factors in products(tape.keys):
-                for k in dict.fromkeys(factors):
-                    others = list(factors)
-                    others.remove(k)
-                    rest = math.prod((z[:, :, j] for j in others), start=g[:, :, target])
-                    g[:, :, k].addcmul_(rest, ratios[len(factors)], value=times * factors.count(k))
-                value.addcmul_(rest * z[:, :, k], ratios[len(factors) + 1], value=times)
+            g = self.tanh_adjoint(below, tape.outputs[layer - 1], h, tape.keys)
         yield g, tape.inputs[0]
 
     def pull_back(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
         """Add the gradient of ⟨cotangent, derivatives⟩ to ``out`` ``(S, P)``."""
-        layers = reversed(list(self.split(out)))
-        for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
-            weight += torch.bmm(g.flatten(2), h.flatten(2).mT)
-            bias += g[:, :, 0].sum(2)
+        parts = []
+        for g, h in self._backward(tape, cotangent):
+            parts += [g[:, :, 0].sum(2), torch.bmm(g.flatten(2), h.flatten(2).mT).flatten(1)]
+        out[:, : self.size].add_(torch.cat(parts[::-1], 1))
 
     def jacobian(self, tape: Any, cotangent: Tensor, out: Tensor) -> None:
-        """Write that gradient point by point into ``out`` ``(S, P, n)``, as outer products."""
+        """Write that gradient point by point into ``out`` ``(S, P, n)``."""
         layers = reversed(list(self.split(out)))
         for (weight, bias), (g, h) in zip(layers, self._backward(tape, cotangent), strict=True):
-            torch.mul(g[:, :, None, 0], h[:, None, :, 0], out=weight)
-            for c in range(1, len(tape.keys)):
-                weight.addcmul_(g[:, :, None, c], h[:, None, :, c])
-            bias.copy_(g[:, :, 0])
+            self.outer(g, h, weight, bias)
 
     def factors(self, tape: Any, cotangent: Tensor, start: int) -> list[Factor]:
         """Copies of that Jacobian's factors, for weights that begin at ``start``."""
@@ -182,15 +192,14 @@ def _product(weight: Tensor, h: Tensor, out: Tensor) -> None:
         torch.bmm(weight, h.flatten(2), out=out.flatten(2))
 
 
-def _tanh_ratios(a: Tensor, highest: int) -> dict[int, Tensor]:
-    """tanh⁽ᵐ⁾/tanh′ for m from 2 up, given a = tanh."""
+def _tanh_ratios(a: Tensor, highest: int) -> dict[int, tuple[float, Tensor]]:
+    """tanh⁽ᵐ⁾/tanh′ for m from 2 up, as a number times a monic polynomial in a = tanh."""
     ratios = {}
     for order in range(2, highest + 1):
         *lower, top = tanh_ratio(order)
-        ratios[order] = top * a
+        monic = a
         for power in range(len(lower) - 1, -1, -1):
-            if lower[power]:
-                ratios[order] += lower[power]
-            if power:
-                ratios[order] *= a
+            monic = monic + lower[power] / top if lower[power] else monic
+            monic = monic * a if power else monic
+        ratios[order] = top, monic
     return ratios

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from llhd._ops import stationary
+from llhd._ops import dispatch, stationary
 from llhd._ops.families import FAMILIES, code_of
 from llhd._ops.window_sum import reference
 from llhd._ops.window_sum.cache import PredictionCache, pack
@@ -27,12 +28,7 @@ class _OneOfEachFamily(NamedTuple):
 
 def agrees(fused: ModuleType, device: torch.device) -> bool:
     """Whether the fused form gives the reference's means and variances, for every family."""
-
-    def made_up(*shape: int) -> Tensor:
-        count = torch.Size(shape).numel()
-        roots = torch.arange(2, count + 2, dtype=torch.float64, device=device).sqrt()
-        return (77 * roots).frac().view(shape)
-
+    made_up = partial(dispatch.made_up, device)
     k = len(FUSED)
     queries = made_up(k, 40, 3)
     covariance = _OneOfEachFamily(torch.tensor(list(map(code_of, FUSED)), device=device))

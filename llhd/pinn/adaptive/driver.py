@@ -69,9 +69,10 @@ class AdaptiveTraining:
         ahead = self._first_tasks(warm, like)
         first = AdaptiveState(ahead, aim=self.controller.first_aim(), series=series)
         self.probe = self.slabs.open(first.ahead[0], (), seeds[0]).probe
-        #: Each seed's state, and the run in progress, which belongs to the first seed with a task
-        #: left.
-        self.now: tuple[tuple[AdaptiveState, ...], Run | None] = (first,) * len(seeds), None
+        #: Each seed's state, and its run in progress.
+        self.now: tuple[tuple[AdaptiveState, Run | None], ...] = ((first, None),) * len(seeds)
+        #: The seed that took the last step.
+        self._current = 0
 
     def _first_tasks(self, warm: WarmStart, like: Tensor) -> tuple[SlabTask, ...]:
         problem = self.problem
@@ -107,41 +108,37 @@ class AdaptiveTraining:
         for s, state in enumerate(states):
             if state.best and not saved.is_judged:
                 states[s] = replace(state, estimate=self.slabs.judge(state.best, self.seeds[s]))
-        self.now = tuple(states), None
-        if saved.progress is not None:
-            run = self._open()
-            run.settings = run.settings.with_steps(saved.state["steps"])
-            run.restore(saved.progress)
-            self.now = self.now[0], run
+        self.now = tuple((state, None) for state in states)
+        for s, progress, steps in saved.state["runs"]:
+            run = self._run(s)
+            run.settings = run.settings.with_steps(steps)
+            run.restore(Progress(**progress))
 
     def state(self) -> tuple[Progress | None, Any]:
-        states, run = self.now
-        by_seed = [state.describe() for state in states]
-        return run.now if run else None, {"members": by_seed, "steps": run and run.settings.steps}
+        runs = [
+            (s, run.now.as_stored(), run.settings.steps)
+            for s, (_, run) in enumerate(self.now)
+            if run
+        ]
+        return None, {"members": [state.describe() for state, _ in self.now], "runs": runs}
 
-    @property
-    def _current(self) -> int:
-        """The index of the seed that is training, or −1 when all have finished."""
-        return next((s for s, state in enumerate(self.now[0]) if state.is_busy), -1)
-
-    @property
-    def _state(self) -> AdaptiveState:
-        return self.now[0][self._current]
+    def _steps_of(self, s: int) -> int:
+        state, run = self.now[s]
+        return state.steps + (run.now.step if run else 0)
 
     @property
     def step(self) -> int:
-        states, run = self.now
-        return sum(state.steps for state in states) + (run.now.step if run else 0)
+        return sum(map(self._steps_of, range(len(self.seeds))))
 
     def loss(self) -> float:
-        run = self.now[1]
+        state, run = self.now[self._current]
         if run:
             return float(run.now.history[run.now.step - 1].sum())
-        history = self._state.history
+        history = state.history
         return float(sum(losses[-1] for losses in history.values())) if history else math.nan
 
     def place(self) -> str:
-        state = self._state
+        state, _ = self.now[self._current]
         time = self.settings.time
         if series := state.running_series:
             return f"series of {len(series.slab.net.weights)} weights, "
@@ -154,47 +151,88 @@ class AdaptiveTraining:
     def failed(self) -> bool:
         return False
 
-    def _open(self) -> Run:
-        state = self._state
-        return self.slabs.open(state.ahead[0], state.done, self.seeds[self._current], state.sweep)
+    def _run(self, s: int) -> Run:
+        """The seed's run in progress, which is opened if there is none."""
+        state, run = self.now[s]
+        run = run or self.slabs.open(state.ahead[0], state.done, self.seeds[s], state.sweep)
+        self._replace(s, state, run)
+        return run
+
+    def _replace(self, s: int, state: AdaptiveState, run: Run | None = None) -> None:
+        """Swap the state in one assignment, so that an interrupt never sees a partial task."""
+        self.now = (*self.now[:s], (state, run), *self.now[s + 1 :])
+
+    def _busy(self) -> list[int]:
+        return [s for s, (state, _) in enumerate(self.now) if state.is_busy]
 
     def steps(self) -> Iterator[None]:
-        while self._state.is_busy:
-            seed = self.seeds[self._current]
-            if self._state.running_series:
-                before = self._state
-                state = after_round(self.controller, self.slabs, before, seed, self._spare())
-                if state.series and before.series:
-                    self.clock.add(state.series.spent - before.series.spent)
-                self._replace_state(state)
-                yield
+        while busy := self._busy():
+            # The seed that is furthest behind goes first, so that the seeds stay side by side.
+            s = self._current = min(busy, key=self._steps_of)
+            before, _ = self.now[s]
+            if not before.running_series:
+                yield from self._train(self._alike(s, busy))
                 continue
-            states, run = self.now
-            run = run or self._open()
-            self.now = (states, run)
-            steps = run.steps()
-            while not (given_up := self._too_long(run)) and not self._done(run):
-                if next(steps, True) is not None:
-                    break
-                yield
-            state = self._after_task(self._state, run, given_up)
-            self.clock.add(state.work - self._state.work)
+            state = after_round(self.controller, self.slabs, before, self.seeds[s], self._spare())
+            if state.series and before.series:
+                self.clock.add(state.series.spent - before.series.spent)
+            self._replace(s, state)
+            yield
+
+    def _alike(self, first: int, busy: Sequence[int]) -> list[int]:
+        """The seeds whose runs can be one batch with that of ``first``, as many as fit."""
+
+        def kind(s: int) -> Any:
+            state, _ = self.now[s]
+            # A later slab starts from its own seed's last one, and data set their own loss weights.
+            if state.done or state.running_series or self.problem.data:
+                return s
+            run = self._run(s)
+            task = state.ahead[0]._replace(start=None, unknowns=None)
+            scaling = run.objective.field_scales[:2], run.objective.uneven
+            return task, scaling, run.trained, run.now.step, run.settings.steps
+
+        own = kind(first)
+        alike = [s for s in busy if kind(s) == own]
+        return alike[: self.slabs.costs.batch(self.now[first][0].ahead[0])]
+
+    def _train(self, group: Sequence[int]) -> Iterator[None]:
+        """Step the seeds as one batch, until the task of one of them ends or is shortened."""
+        first, *others = runs = [self._run(s) for s in group]
+        batch = first.joined_by(others) if others else first
+        steps = batch.steps()
+        while not (ended := self._ended(group)):
+            if any(run.settings.steps != batch.settings.steps for run in runs):
+                return
+            next(steps)
+            if others:
+                for number, run in enumerate(runs):
+                    run.now = batch.now.of_seed(number)
+            yield
+        for s, given_up in ended.items():
+            before, _ = self.now[s]
+            state = self._after_task(before, self._run(s), given_up)
+            self.clock.add(state.work - before.work)
             if not state.ahead:
-                state = after_sweep(self.controller, self.slabs, state, seed, self._spare())
-            self._replace_state(state)
+                spare = self._spare()
+                state = after_sweep(self.controller, self.slabs, state, self.seeds[s], spare)
+            self._replace(s, state)
+
+    def _ended(self, group: Sequence[int]) -> dict[int, bool]:
+        """The seeds whose task has ended, each with whether its slab is given up as too long."""
+        ended = {}
+        for s in group:
+            state, run = self.now[s][0], self._run(s)
+            given_up = self._too_long(state, run)
+            if given_up or self._done(state, run) or run.now.step >= run.settings.steps:
+                ended[s] = given_up
+        return ended
 
     def _spare(self) -> float:
         """The work that the time limit still pays for, shared among the seeds that are busy."""
-        return self.clock.work_left() / sum(state.is_busy for state in self.now[0])
+        return self.clock.work_left() / len(self._busy())
 
-    def _replace_state(self, state: AdaptiveState) -> None:
-        """Swap the state in one assignment, so that an interrupt never sees a partial task."""
-        states = self.now[0]
-        s = self._current
-        self.now = (*states[:s], state, *states[s + 1 :]), None
-
-    def _too_long(self, run: Run) -> bool:
-        state = self._state
+    def _too_long(self, state: AdaptiveState, run: Run) -> bool:
         task = state.ahead[0]
         due = run.now.step == self.controller.trial_steps(run.settings.steps)
         if not task.on_trial or not (due or _has_failed(run)):
@@ -213,10 +251,9 @@ class AdaptiveTraining:
         cost = self.slabs.costs.of_task(task._replace(steps=tasks.SLAB_STEPS))
         return self.controller.shortest(high - low, high - task.span[0], state.work, cost)
 
-    def _done(self, run: Run) -> bool:
+    def _done(self, state: AdaptiveState, run: Run) -> bool:
         """Whether the run has reached its target residual. A stalled run has its steps cut down."""
         step = run.now.step
-        state = self._state
         if _has_failed(run):
             return True
         if not self.settings.work or not step or step % tasks.EVERY:
@@ -238,8 +275,9 @@ class AdaptiveTraining:
         state = replace(state, work=state.work + cost, history=longer(state, run))
         if task.is_stage:
             stage = self.slabs.close(run, task, ())
-            viscosity = max(1.0, task.viscosity / continuation.RATIO)
-            following = task._replace(start=stage.net, unknowns=stage.unknowns, viscosity=viscosity)
+            thinner = task._replace(viscosity=task.viscosity / continuation.RATIO)
+            following = thinner if thinner.is_stage else costs.last_stage(task)
+            following = following._replace(start=stage.net, unknowns=stage.unknowns)
             return replace(state, ahead=(following,))
         low, high = task.span
         residual = self.slabs.residual(run, state.done)
@@ -281,7 +319,7 @@ class AdaptiveTraining:
 
         Its missing slabs come from the best sweep, or before there is one from the reserve.
         """
-        state = self.now[0][s]
+        state, _ = self.now[s]
         last = self.slabs.close(run, state.ahead[0], state.done)
         cut = completed((*state.done, last), state.best)
         if state.reserve and not state.best:
@@ -296,7 +334,7 @@ class AdaptiveTraining:
         return cut, judged
 
     def _outcome(self, s: int, interruption: str | None) -> Outcome:
-        state = self.now[0][s]
+        state, run = self.now[s]
         seed = self.seeds[s]
         series = state.series
         history = state.history
@@ -305,7 +343,6 @@ class AdaptiveTraining:
             only = (series.slab,)
             results.append((only, series.estimate or self.slabs.judge(only, seed)))
         if state.ahead and not (results and state.running_series):
-            run = self.now[1] if s == self._current else None
             run = run or self.slabs.open(state.ahead[0], state.done, seed, state.sweep)
             results.append(self._cut_short(s, run))
             history = longer(state, run)

@@ -22,9 +22,10 @@ from llhd.pinn.initialization.scaling import FieldScales, find_scales
 from llhd.pinn.loss.collocation import SERIES, Collocation, fresh_lattice, streams
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.loss.weighting import balanced, by_member
+from llhd.pinn.nn.first_layer import scaled_ends
 from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.nn.polynomials import Basis, Series, singles
-from llhd.pinn.nn.taylor import Subnetwork, scaled_ends
+from llhd.pinn.nn.taylor import Subnetwork
 from llhd.pinn.optim.stepwise import CANDIDATES, SeriesStep
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.initial_run import in_own_units

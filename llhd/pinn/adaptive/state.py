@@ -42,8 +42,6 @@ class AdaptiveState:
     #: The best abandoned attempt that reached the end of time. It completes a first sweep that is
     #: cut short.
     reserve: tuple[TimeSlab, ...] = ()
-    #: Whether a sweep has been a continuation in viscosity.
-    continued: bool = False
     #: A residual that shorter slabs did not remove.
     floor: float = 0.0
     #: The number of restarts from the mode that is nearest to the eigenvalue's starting value.

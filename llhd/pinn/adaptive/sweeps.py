@@ -101,8 +101,7 @@ def _planned(
     residual = float(np.mean([slab.residual for slab in state.best]))
     aim = controller.next_aim(state.aim, residual, best.error, state.polishing)
     ahead = _next_sweep(controller, slabs, state, best.error, spare)
-    continued = state.continued or any(task.is_stage for task in ahead)
-    return replace(state, aim=aim, ahead=tuple(ahead), continued=continued)
+    return replace(state, aim=aim, ahead=tuple(ahead))
 
 
 def _next_sweep(
@@ -123,21 +122,17 @@ def _next_sweep(
         else:
             stronger += tasks.halves(task) if halve else [tasks.grown(slabs.costs, task)]
     if controller.should_start_afresh(error, worst) and len(same) == 1 and not problem.data:
-        stronger = [_afresh(slabs, state, same[0])]
+        stronger = [_afresh(slabs, state.best[0], same[0])]
     left = max(spare, settings.work + settings.further * state.polishing - state.work)
     affordable = (slabs.costs.afford(plan, left) for plan in (stronger, same))
     return next(filter(None, affordable), [])
 
 
-def _afresh(slabs: TimeSlabs, state: AdaptiveState, task: SlabTask) -> SlabTask:
-    """A lost task from new weights: by continuation if that can help, and else or next, wider."""
-    (lost,) = state.best
+def _afresh(slabs: TimeSlabs, lost: TimeSlab, task: SlabTask) -> SlabTask:
+    """A lost task from new weights, for a wider network. A continuation widens it at its end."""
     is_steady = slabs.settings.time is None
     viscosity = continuation.first_viscosity(*slabs.restored(lost, None)) if is_steady else 1.0
-    if viscosity > 1 and not state.continued:
-        task = task._replace(subnets=lost.net.subnets)
-    else:
-        task = tasks.grown(slabs.costs, task)
+    task = task if viscosity > 1 else tasks.grown(slabs.costs, task)
     return task._replace(start=None, on_trial=not is_steady, viscosity=viscosity)
 
 

@@ -21,7 +21,7 @@ from llhd.pinn.nn.piecewise import SlabNetwork
 from llhd.pinn.nn.polynomials import Series
 from llhd.pinn.nn.taylor import MLP, Subnetwork
 from llhd.pinn.problem.problem import Problem
-from llhd.pinn.problem.terms import FixedTerm, slices_of
+from llhd.pinn.problem.terms import FixedTerm, Term, slices_of
 from llhd.pinn.training.checkpoint import as_stored, from_stored
 from llhd.pinn.training.settings import Settings
 
@@ -101,16 +101,26 @@ class Costs(NamedTuple):
             counts += [min(4, self.budget.polished_weights // size)] * 2
         return tuple(counts) if self.settings.refine else ()
 
+    def _points(self, term: Term, task: SlabTask) -> float:
+        if isinstance(term, FixedTerm):
+            return len(term.points)
+        return term.drawn(task.n, self.problem.space.d) * (1 + self.settings.concentrate)
+
+    def _rows(self, task: SlabTask) -> float:
+        return sum(t.columns * t.rows(self._points(t, task)) for t in self.problem.terms)
+
+    def batch(self, task: SlabTask) -> int:
+        """The most seeds whose Jacobians are kept side by side."""
+        return max(1, int(self.budget.jacobian_entries / (self._rows(task) * self.weights(task))))
+
     def of_step(self, task: SlabTask) -> float:
         """One Gauss–Newton step: the network's passes, JᵀJ and its Cholesky factor."""
         weights = self.weights(task)
         per_entry = 2e-9 / self.budget.speed
         cost = 0.003
-        rows = 0.0
+        rows = self._rows(task)
         for term in self.problem.terms:
-            points = term.drawn(task.n, self.problem.space.d) * (1 + self.settings.concentrate)
-            points = len(term.points) if isinstance(term, FixedTerm) else points
-            rows += term.columns * term.rows(points)
+            points = self._points(term, task)
             overhead = 1.5e-3 * slices_of(term) ** 0.5
             carried = len(term.keys) - max(0, len(term.summed) - 1)
             cost += (1 + term.columns) * (overhead + per_entry * points * weights * carried)
@@ -126,8 +136,13 @@ class Costs(NamedTuple):
 
     def of_task(self, task: SlabTask) -> float:
         stages = math.log(task.viscosity, continuation.RATIO)
-        steps = task.steps + EVERY + stages * (continuation.STAGE_STEPS + EVERY)
-        return steps * self.of_step(task) + self.of_refining(task)
+        before = stages * (continuation.STAGE_STEPS + EVERY) * self.of_step(task)
+        last = self.last_stage(task)
+        return before + (task.steps + EVERY) * self.of_step(last) + self.of_refining(last)
+
+    def last_stage(self, task: SlabTask) -> SlabTask:
+        """The run on the user's own equation. The stages before it need less width."""
+        return grown(self, task)._replace(viscosity=1.0) if task.is_stage else task
 
     def of_series(self, rows: int, weights: int, rated: int) -> float:
         """The work of one round that fits ``weights`` products and scores ``rated`` candidates."""
@@ -138,7 +153,7 @@ class Costs(NamedTuple):
     def afford(self, tasks: Sequence[SlabTask], work: float) -> list[SlabTask]:
         """The tasks with as many steps as the work allows, or none if those are too few."""
         fixed = sum(self.of_task(task._replace(steps=0)) for task in tasks)
-        training = sum(task.steps * self.of_step(task) for task in tasks)
+        training = sum(task.steps * self.of_step(self.last_stage(task)) for task in tasks)
         share = min(1.0, (work - fixed) / training)
         shortened = [task._replace(steps=int(task.steps * share)) for task in tasks]
         return shortened if max(task.steps for task in shortened) >= FEWEST_STEPS else []

@@ -85,7 +85,7 @@ def residual_by_member(objective: Objective, theta: Tensor, x: Tensor) -> Tensor
     columns = list(member_columns(problem))
     if not columns:
         return x.new_ones(1)
-    sizes = (objective.plain(theta, 0, x) * objective.member_factors(0, x))[0].abs()
+    sizes = objective.by_members(0, x, objective.plain(theta, 0, x))[0].abs()
     sizes = (sizes / sizes.mean(0)).nan_to_num(1.0).mean(1)
     unit = parameter_space(problem).to_unit(x[0, :, columns])
     weights = nearness(member_grid(len(columns)).to(x), unit)

@@ -85,7 +85,7 @@ def _held_part(
 ) -> tuple[Subnetwork, Tensor]:
     """The new subnetwork, and the matrix M with old features = M·(new features, 1)."""
     subnet = part.subnet
-    at_point = part.features(point)[0].tolist()
+    at_point = part.features.values(point)[0].tolist()
     owners = [*part.columns, *(wave.input for wave in subnet.waves for _ in range(2))]
     #: For each old feature: the new one, or −1 for the constant, and the factor on it.
     entries: list[tuple[int, float]] = []
@@ -95,7 +95,7 @@ def _held_part(
         count += owner in moved
     local_features = []
     for local in subnet.local_features:
-        new, own = _held_local(local, point[0].tolist(), part.local_features.periods, moved)
+        new, own = _held_local(local, point[0].tolist(), part.features.local.periods, moved)
         entries += [(count + place if new else -1, factor) for place, factor in own]
         if new:
             local_features.append(new)

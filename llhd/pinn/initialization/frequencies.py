@@ -9,7 +9,7 @@ import numpy as np
 from scipy.fft import dct
 from scipy.optimize import minimize_scalar
 
-from llhd.pinn.nn.taylor import FourierFeature
+from llhd.pinn.nn.first_layer import FourierFeature
 from llhd.pinn.problem.problem import Problem
 
 #: A wave has at least this many cycles along its input, and this share of the variance.

@@ -16,7 +16,7 @@ from llhd.pinn.family.members import corner_members
 from llhd.pinn.initialization.feature_placement import peaks
 from llhd.pinn.initialization.frequencies import distinct_waves, find_waves
 from llhd.pinn.nn.features import LocalFeature
-from llhd.pinn.nn.taylor import FourierFeature
+from llhd.pinn.nn.first_layer import FourierFeature
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import Problem, member_columns, spec_of
 from llhd.pinn.problem.roles import time_input

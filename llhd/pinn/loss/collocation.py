@@ -380,7 +380,7 @@ class Collocation:
     ) -> Tensor:
         """Some of a term's candidates, chosen with chances in proportion to their residuals."""
         residuals = objective.plain(theta, index, pool) * objective.scales[index][:, None]
-        residuals = residuals * objective.member_factors(index, pool)
+        residuals = objective.by_members(index, pool, residuals)
         # The largest weights over Exp(1) keys are a weighted sample without replacement.
         chosen = (
             (residuals.norm(dim=2) / exponential_keys)

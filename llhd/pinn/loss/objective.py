@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from llhd._device.workspace import Workspace
 from llhd._ops.taylor.operation import layers_for
 from llhd.pinn.initialization.scaling import FieldScales
 from llhd.pinn.loss.coefficients import Coefficients
+from llhd.pinn.loss.sites import AffineOutputs, Sites
 from llhd.pinn.nn.base import Network
 from llhd.pinn.nn.multi_field import MultiFieldNetwork, Subnetworks, subnets_for
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.nn.user_module import ModuleNetwork
-from llhd.pinn.problem.field import Key, gradient
+from llhd.pinn.problem.field import Key, gradient, joined
 from llhd.pinn.problem.problem import Problem, spec_of
 from llhd.pinn.problem.terms import (
     DataTerm,
@@ -52,7 +54,8 @@ class Piece(NamedTuple):
 
     def jacobian(self, out: Tensor) -> None:
         self.jacobian_by_weights(out)
-        out[:, self.network.size :] = self.unknown
+        if self.unknown.numel():
+            out[:, self.network.size :] = self.unknown
 
     def jacobian_by_weights(self, out: Tensor) -> None:
         self._rows(self.network, self.tape, out)
@@ -121,6 +124,27 @@ class Objective:
         #: The size of each of the equation's derivatives, for a wave of two radians across the box.
         self.slow_wave = self.tensor(problem.terms[0].sizes(2 / problem.geometry.width.numpy()))
         self.workspace = Workspace()
+        self._outputs = AffineOutputs(problem, self._offset, self._scale)
+        #: During one step: what is known of each batch of points, by term and identity.
+        self._sites: dict[tuple[int, int], Sites] | None = None
+
+    def for_one_step(self) -> Objective:
+        """A copy that remembers what depends on the points alone, which a step visits often."""
+        other = copy.copy(self)
+        other._sites = {}
+        return other
+
+    def _sites_at(self, index: int, points: Tensor) -> Sites:
+        if self._sites is None:
+            return Sites(points)
+        if (index, id(points)) not in self._sites:
+            term = self.problem.terms[index]
+            is_layered = self.is_built_in
+            features = self.built_in.features(points, term.keys, term.summed) if is_layered else ()
+            self._sites[index, id(points)] = Sites(
+                points, features, self._outputs.at(index, points)
+            )
+        return self._sites[index, id(points)]
 
     def weighted(
         self,
@@ -140,11 +164,14 @@ class Objective:
         other.by_member = by_member or self.by_member
         return other
 
-    def member_factors(self, index: int, points: Tensor) -> Tensor | float:
-        """The family's loss weights ``(S, n, 1)`` at a term's points. A mean is not weighted."""
+    def by_members(self, index: int, points: Tensor, values: Tensor) -> Tensor:
+        """Values ``(S, n, ·)`` at a term's points, times the family's loss weights.
+
+        A mean is not weighted.
+        """
         if self.by_member is None or isinstance(self.problem.terms[index], MeanTerm):
-            return 1.0
-        return self.by_member(points)[:, :, None]
+            return values
+        return values * self.by_member(points)[:, :, None]
 
     def with_unknowns_held(self, theta: Tensor) -> Objective:
         other = copy.copy(self)
@@ -203,9 +230,9 @@ class Objective:
         if not self._scaled:
             return jets
         sides = jets.shape[2] // len(self._scale)
-        jets = jets * self._scale.repeat(sides)
-        jets[0] += self._offset.repeat(sides)
-        return jets
+        jets = jets.unflatten(2, (sides, -1)) * self._scale
+        jets[0].add_(self._offset)
+        return jets.flatten(2)
 
     def fields(self, theta: Tensor, x: Tensor) -> Tensor:
         """The fields ``(n, k)`` of one seed, at points ``(n, d)``."""
@@ -222,6 +249,11 @@ class Objective:
 
     def penalty(self, theta: Tensor) -> Tensor | float:
         return 0.0 if self.decay is None else (self.decay * theta.square()).sum(1)
+
+    def loss(self, theta: Tensor, residuals: Tensor) -> Tensor:
+        """Each seed's loss at ``theta``, given its residuals there."""
+        squares = residuals.square().sum(1)
+        return squares if self.decay is None else squares + self.penalty(theta)
 
     def lengths(self, batch: Batch) -> list[int]:
         pairs = zip(self.problem.terms, batch, strict=True)
@@ -241,29 +273,44 @@ class Objective:
     def _chunks(
         self, theta: Tensor, index: int, points: Tensor, differentiate: bool, jacobian: bool = False
     ) -> Iterator[tuple[Tensor, Tensor, Any, list[Tensor]]]:
-        """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves."""
+        """Per chunk: its points, residuals ``(S, n, columns)``, the tape and autograd's leaves.
+
+        ``theta`` may hold several sets of weights, one after the other, for the same points.
+        """
         term = self.problem.terms[index]
         seeds = len(theta)
         size = self.chunk(seeds, index, jacobian)
+        count = points.shape[1]
         if not isinstance(term, MeanTerm):
-            parts = points.tensor_split(-(-points.shape[1] // size), dim=1)
+            parts = points.tensor_split(-(-count // size), dim=1)
         else:  # keep a mean's slices whole, and give each its own tape when differentiating
-            nodes = points.shape[1] // term.slices
+            nodes = count // term.slices
             parts = points.split(nodes if differentiate else nodes * max(1, size // nodes), dim=1)
         # On a subsample of the data only the Jacobian is used, so the values are not subtracted.
         done = 0
-        measured = isinstance(term, DataTerm) and points.shape[1] == len(term.points)
-        for x in parts:
-            n = x.shape[1]
-            jets, tape = self.network.forward(theta, x, term.keys, term.summed)
-            unknowns = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
-            leaves = [jets.requires_grad_(differentiate), unknowns.requires_grad_(differentiate)]
-            residual = term.evaluate(
-                spec_of(self.problem),
-                self.in_units(jets.permute(2, 0, 3, 1).flatten(1, 2)),
-                x.flatten(0, 1),
-                unknowns.transpose(0, 1).flatten(1).unbind(0),
-            ).unflatten(0, (seeds, n))
+        measured = isinstance(term, DataTerm) and count == len(term.points)
+        whole = self._sites_at(index, points)
+        for part in parts:
+            n = part.shape[1]
+            sites = whole.part(slice(done, done + n), seeds // len(points))
+            x = sites.x
+            if sites.features:
+                jets, tape = self.built_in.forward(theta, x, term.keys, term.summed, sites.features)
+            else:
+                jets, tape = self.network.forward(theta, x, term.keys, term.summed)
+            leaves = [jets.requires_grad_(differentiate)]
+            unknowns: Sequence[Tensor] = ()
+            if self.problem.unknowns:
+                values = self.unknowns(theta)[:, :, None].repeat(1, 1, n)
+                leaves.append(values.requires_grad_(differentiate))
+                unknowns = values.transpose(0, 1).flatten(1).unbind(0)
+            spec = spec_of(self.problem)
+            if sites.output is None:
+                fields = self.in_units(jets.permute(2, 0, 3, 1).flatten(1, 2))
+            else:
+                spec, fields = replace(spec, output=None), sites.output.applied(jets)
+            residual = term.evaluate(spec, fields, x.flatten(0, 1), unknowns)
+            residual = residual.unflatten(0, (seeds, n))
             if measured:
                 residual = residual - self.values[index][done : done + n]
             if isinstance(term, MeanTerm):
@@ -276,7 +323,7 @@ class Objective:
     def plain(self, theta: Tensor, index: int, points: Tensor) -> Tensor:
         """One term's residuals ``(S, n, columns)`` as the user wrote them."""
         chunks = self._chunks(theta, index, points, False)
-        return torch.cat([residual.detach() for _, residual, _, _ in chunks], 1)
+        return joined([residual.detach() for _, residual, _, _ in chunks], 1)
 
     def residuals(self, theta: Tensor, batch: Batch) -> Tensor:
         """The scaled residuals ``(S, rows)``, in the order of ``pieces``."""
@@ -285,19 +332,22 @@ class Objective:
     def residuals_at(self, thetas: Sequence[Tensor], batch: Batch) -> Sequence[Tensor]:
         """``residuals`` for several sets of weights, with one call of the user's functions."""
         copies = len(thetas)
+        stacked = joined(thetas, 0)
         parts = []
         for index, points in enumerate(batch):
-            plain = self.plain(torch.cat(list(thetas)), index, points.repeat(copies, 1, 1))
-            scale = self.scales[index][:, None] / plain.shape[1] ** 0.5
-            scale = scale * self.member_factors(index, points)
-            parts.append((plain.unflatten(0, (copies, -1)) * scale).mT.flatten(2))
-        joined = torch.cat(parts, 2)
-        return (joined if self.robust_weights is None else joined * self.robust_weights).unbind(0)
+            plain = self.plain(stacked, index, points).unflatten(0, (copies, -1))
+            parts.append((plain * self._row_scales(index, points, plain.shape[2])).mT.flatten(2))
+        rows = joined(parts, 2)
+        return (rows if self.robust_weights is None else rows * self.robust_weights).unbind(0)
+
+    def _row_scales(self, index: int, points: Tensor, rows: int) -> Tensor:
+        """The factors ``(S, n or 1, columns)`` on the residuals of a term with so many rows."""
+        return self.by_members(index, points, self.scales[index][:, None] / rows**0.5)
 
     def term_losses(self, residuals: Tensor, batch: Batch) -> Tensor:
         """Each term's share ``(S, terms)`` of the loss."""
         parts = residuals.square().split(self.lengths(batch), dim=1)
-        return torch.stack([part.sum(1) for part in parts], 1)
+        return joined([part.sum(1, keepdim=True) for part in parts], 1)
 
     def pieces(self, theta: Tensor, batch: Batch, jacobian: bool = True) -> Iterator[Piece]:
         start = 0
@@ -307,14 +357,14 @@ class Objective:
             total = term.rows(points.shape[1])
             done = 0
             for x, residual, tape, leaves in self._chunks(theta, index, points, True, jacobian):
-                scale = self.scales[index][:, None] / total**0.5
-                scaled = residual * (scale * self.member_factors(index, x))
+                scaled = residual * self._row_scales(index, x, total)
                 for column, part in enumerate(scaled.unbind(2)):
                     at = start + column * total + done
                     if self.robust_weights is not None:
                         part = part * self.robust_weights[:, at : at + part.shape[1]]
                     # Row i depends on point i alone, so the sum's gradient holds every row.
-                    cotangent, unknown = gradient(part, leaves)
+                    cotangent, *by_unknowns = gradient(part, leaves)
+                    unknown = by_unknowns[0] * partials if by_unknowns else x.mT[:, :0]
                     if isinstance(term, MeanTerm):
                         unknown = unknown.sum(2, keepdim=True)
                     yield Piece(
@@ -329,7 +379,7 @@ class Objective:
                         tape,
                         leaves[0].detach(),
                         cotangent.contiguous(),
-                        unknown * partials,
+                        unknown,
                     )
                 done += residual.shape[1]
             start += total * term.columns
@@ -344,5 +394,6 @@ class Objective:
             residuals[:, piece.rows] = piece.residual
             factor = (piece.residual if vector is None else vector[:, piece.rows])[:, None]
             piece.network.pull_back(piece.tape, piece.cotangent * factor[:, None], total)
-            total[:, self.network.size :] += (piece.unknown * factor).sum(2)
+            if self.problem.unknowns:
+                total[:, self.network.size :].add_((piece.unknown * factor).sum(2))
         return residuals, total

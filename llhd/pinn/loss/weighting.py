@@ -10,7 +10,7 @@ from torch import Tensor
 from llhd._device.budget import budget_for
 from llhd.pinn.family.members import MemberPoints, interpolated, member_grid
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.nn.taylor import scaled_ends
+from llhd.pinn.nn.first_layer import scaled_ends
 from llhd.pinn.problem.field import gradient
 from llhd.pinn.problem.problem import Problem, member_columns, spec_of
 from llhd.pinn.problem.terms import (
@@ -113,7 +113,7 @@ def robust_weights(objective: Objective, theta: Tensor, batch: Batch) -> Tensor:
     factors = []
     for index, (term, x) in enumerate(zip(objective.problem.terms, batch, strict=True)):
         even = _evening(objective, theta, x) if index == 0 and objective.uneven else 1.0
-        plain = objective.plain(theta, index, x) * objective.member_factors(index, x)
+        plain = objective.by_members(index, x, objective.plain(theta, index, x))
         sizes = plain.abs().mT * even
         excess = sizes / (OUTLIER * sizes.median(2, keepdim=True).values)
         # Data keep plain least squares, and so does a term whose median residual is zero.

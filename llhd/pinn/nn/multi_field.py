@@ -15,10 +15,11 @@ from torch import Tensor
 from llhd._device.budget import chunk_size
 from llhd._ops.taylor.reference import Factor, Layers
 from llhd.pinn.nn.features import LocalFeature, distinct
+from llhd.pinn.nn.first_layer import Entries, FourierFeature, scaled_ends
 from llhd.pinn.nn.laplacian import contraction
 from llhd.pinn.nn.polynomials import Series
 from llhd.pinn.nn.series import SeriesNetwork
-from llhd.pinn.nn.taylor import MLP, FourierFeature, Subnetwork, TaylorNetwork, scaled_ends
+from llhd.pinn.nn.taylor import MLP, Subnetwork, TaylorNetwork
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem
 
@@ -160,23 +161,44 @@ class MultiFieldNetwork:
         first = self.geometry.region(x)[:, None] * self.fields
         return self._joined(outputs).gather(1, first + torch.arange(self.fields, device=x.device))
 
+    def features(self, x: Tensor, keys: Sequence[Key], summed: frozenset[int]) -> list[Entries]:
+        """What ``forward`` needs of the points alone, by subnetwork. A series needs nothing."""
+        carried = contraction(tuple(keys), summed).keys
+        layered = [part for part in self.parts if isinstance(part, TaylorNetwork)]
+        return [part.features.entries(x, carried) for part in layered]
+
     def forward(
-        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+        self,
+        theta: Tensor,
+        x: Tensor,
+        keys: Sequence[Key],
+        summed: frozenset[int] = frozenset(),
+        features: Sequence[Entries] = (),
     ) -> tuple[Tensor, Any]:
         if self.tangent is None:
-            return self.bare_forward(theta, x, keys, summed)
+            return self.bare_forward(theta, x, keys, summed, features)
         # Compute the tangent's change first, since it would overwrite the tape.
         carried = contraction(tuple(keys), summed)
         change = carried.spread(self._change(self.tangent.to(x), x, carried.keys))
-        jets, tape = self.bare_forward(theta, x, keys, summed)
+        jets, tape = self.bare_forward(theta, x, keys, summed, features)
         return jets + self._selected(change, tape[1]), tape
 
     def bare_forward(
-        self, theta: Tensor, x: Tensor, keys: Sequence[Key], summed: frozenset[int] = frozenset()
+        self,
+        theta: Tensor,
+        x: Tensor,
+        keys: Sequence[Key],
+        summed: frozenset[int] = frozenset(),
+        features: Sequence[Entries] = (),
     ) -> tuple[Tensor, Any]:
         carried = contraction(tuple(keys), summed)
-        pairs = zip(self.parts, self.spans, strict=True)
-        found = [part.forward(theta[:, span], x, carried.keys) for part, span in pairs]
+        known = iter(features)
+        found = [
+            part.forward(theta[:, span], x, carried.keys, next(known, None))
+            if isinstance(part, TaylorNetwork)
+            else part.forward(theta[:, span], x, carried.keys)
+            for part, span in zip(self.parts, self.spans, strict=True)
+        ]
         masks = self._masks(x)
         jets = carried.spread(self._joined([jets for jets, _ in found]))
         return self._selected(jets, masks), ([tape for _, tape in found], masks, carried)

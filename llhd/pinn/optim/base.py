@@ -66,7 +66,6 @@ class Scheduled(Optimizer):
     """An optimiser that sees the step's number only through a schedule, so a graph can hold it."""
 
     def step(self, objective: Objective, batch: Batch, theta: Tensor, state: State, t: int) -> Step:
-        """Take one step, as ``Optimizer.step`` describes."""
         return self._advance(objective, batch, theta, state, self._schedule(t))
 
     def _schedule(self, t: int) -> tuple[float, ...]:

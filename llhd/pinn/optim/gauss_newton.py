@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass
 
 import torch
@@ -11,7 +12,7 @@ from llhd._common.checks import as_count, choose
 from llhd._device.budget import budget_for
 from llhd._device.graphs import is_known_empty
 from llhd.pinn.loss.objective import Batch, Objective
-from llhd.pinn.optim.base import Schedule, Scheduled, State, Step, squared
+from llhd.pinn.optim.base import Schedule, Scheduled, State, Step
 from llhd.pinn.optim.by_rows import ByRows, Iterative
 from llhd.pinn.optim.normal_equations import ByWeights, LinearSolver
 
@@ -65,21 +66,22 @@ class GaussNewton(Scheduled, name="gauss-newton"):
     ) -> Step:
         length, relief = schedule
         system = self._solver(objective, batch)(objective, theta, batch)
-        loss = squared(system.residuals) + objective.penalty(theta)
+        loss = objective.loss(theta, system.residuals)
         damping = state["damping"] if state else self._first_damping(system, loss)
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
         best = theta
-        pending = torch.isfinite(loss)
+        pending = loss < math.inf
         for _ in range(budget_for(theta.device).trials):
             usable = system.factor(damping)
             move = length * system.step()
             if objective.limits is not None:
                 move = system.within_limits(theta + move) - theta
             # Geodesic acceleration: correct the step by the residuals' second derivative along it.
-            ahead, behind = objective.residuals_at([theta + move / 4, theta - move / 4], batch)
-            bend = system.step(16 * (ahead + behind - 2 * system.residuals))
+            probes = [theta.add(move, alpha=share) for share in (0.25, -0.25)]
+            ahead, behind = objective.residuals_at(probes, batch)
+            bend = system.step(16 * (ahead + behind).sub(system.residuals, alpha=2))
             usable &= pending & (bend.norm(dim=1) <= 0.75 * move.norm(dim=1))
-            trial = system.within_limits(theta + move + bend / 2)
+            trial = system.within_limits((theta + move).add(bend, alpha=0.5))
             trial, reached = self._corrected(system, trial, length, usable)
             better = usable & (reached < loss)
             best = trial.where(better[:, None], best)
@@ -118,13 +120,13 @@ class GaussNewton(Scheduled, name="gauss-newton"):
         objective = system.objective
         batch = system.batch
         residuals = objective.residuals(trial, batch)
-        reached = squared(residuals) + objective.penalty(trial)
+        reached = objective.loss(trial, residuals)
         for _ in range(self.corrections):
             if is_known_empty(active):
                 break
             again = system.corrected(trial, residuals, length)
             residuals = objective.residuals(again, batch)
-            lower = squared(residuals) + objective.penalty(again)
+            lower = objective.loss(again, residuals)
             gained = active & (lower < reached)
             active = active & (lower < 0.8 * reached)
             trial = again.where(gained[:, None], trial)

@@ -12,7 +12,7 @@ from torch import Tensor
 from llhd._device.budget import budget_for, chunk_size, require_memory
 from llhd._ops.taylor.reference import Factor
 from llhd.pinn.loss.objective import Batch, Objective, Piece
-from llhd.pinn.nn.taylor import MLP
+from llhd.pinn.nn.taylor import MLP, TaylorNetwork
 
 #: A Gram matrix is made in strips of so many columns: few for a CPU's cache, and many for a GPU's
 #: launches.
@@ -101,7 +101,8 @@ class FactoredJacobian:
         rows = sum(objective.lengths(batch))
         network = objective.built_in
         keys = max(len(term.keys) for term in objective.problem.terms)
-        units = sum(sum(shape) for part in network.parts for shape in part.shapes)
+        layered = [part for part in network.parts if isinstance(part, TaylorNetwork)]
+        units = sum(sum(shape) for part in layered for shape in part.shapes)
         needed = 2 * seeds * rows * keys * units * theta.element_size()
         require_memory(needed, f"Gauss–Newton with {self.size:,} weights", TOO_LARGE, theta.device)
         self.residuals = theta.new_empty(seeds, rows)

@@ -333,6 +333,11 @@ def through_output(
     return derivatives(output(raw, moved), steps)
 
 
+def joined(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """``torch.cat``, without its copy of a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
+
+
 def _known(name: str, names: Iterable[str], what: str) -> str:
     if name not in names:
         raise ValueError(f"unknown {what} {name!r}; the problem has {', '.join(names) or 'none'}")

@@ -22,6 +22,7 @@ from llhd.pinn.problem.field import (
     InputRoles,
     Key,
     Source,
+    joined,
     through_output,
 )
 from llhd.pinn.problem.mistakes import explained, require_real
@@ -97,11 +98,13 @@ class Term:
         inputs = list(x[:, :d].T.clone(memory_format=torch.contiguous_format))
         sources = []
         for side in jets.split(fields, 2) if self.sides > 1 else [jets]:
-            by_key = dict(zip(self.keys, side.unbind(0), strict=True))
             if spec.output:
+                by_key = dict(zip(self.keys, side.unbind(0), strict=True))
                 sources.append(through_output(spec.transform, by_key, inputs))
             else:
-                sources.append(partial(_column, by_key))
+                # One `unbind` has one operation in the backward pass, and each `select` has three.
+                columns = side.transpose(1, 2).flatten(0, 1).unbind(0)
+                sources.append(partial(_column, self.keys, columns))
         source: Source = lambda key, field: sources[field // fields](key, field % fields)
         return self.apply(spec, source, inputs, unknowns, x[:, d:] if self.oriented else None)
 
@@ -253,8 +256,8 @@ def _unit_in_space(normal: Mapping[int, Any], frame: InputRoles) -> dict[int, An
     return {k: part / length for k, part in normal.items() if k in frame.space | frame.time}
 
 
-def _column(by_key: Mapping[Key, Tensor], key: Key, field: int) -> Tensor:
-    return by_key[key][:, field]
+def _column(keys: Sequence[Key], columns: Sequence[Tensor], key: Key, field: int) -> Tensor:
+    return columns[keys.index(key) * len(columns) // len(keys) + field]
 
 
 def _columns(name: str, result: Any, n: int) -> Tensor:
@@ -269,4 +272,4 @@ def _columns(name: str, result: Any, n: int) -> Tensor:
                 f"{name} has the wrong shape {tuple(part.shape)} for {n} points; "
                 "return (n,), (n, k) or a tuple of (n,), and treat each point by itself"
             )
-    return torch.cat([part.reshape(n, -1) for part in parts], 1)
+    return joined([part.reshape(n, -1) for part in parts], 1)

@@ -54,7 +54,7 @@ class Saved(NamedTuple):
     budget: dict[str, Any]
     #: The initial losses, which tell whether the equation is the same.
     probe: Tensor
-    #: The progress of the network in training, if there is one.
+    #: The progress of training with fixed steps.
     progress: Progress | None
     #: The rest of training's state, as dicts and lists of plain values and tensors.
     state: Any = None
@@ -145,8 +145,7 @@ def save(path: PathLike, saved: Saved) -> None:
             return {"entries": {name: pack(value) for name, value in item.items()}}
         return [pack(value) for value in item] if isinstance(item, (list, tuple)) else item
 
-    now = saved.progress
-    progress = now and now._replace(history=now.history[: now.step])._asdict()
+    progress = saved.progress and saved.progress.as_stored()
     header = {"seeds": list(saved.seeds), "run": saved.run, "budget": saved.budget}
     header["state"] = pack([saved.probe, progress, saved.state])
     write_archive(path, FORMAT, VERSION, header, arrays)

@@ -12,6 +12,7 @@ from llhd.pinn.initialization import feature_placement
 from llhd.pinn.initialization.scaling import FieldScales, narrow_sources
 from llhd.pinn.loss.collocation import WEIGHTS, streams
 from llhd.pinn.loss.objective import Objective
+from llhd.pinn.nn.first_layer import FourierFeature
 from llhd.pinn.nn.multi_field import (
     MultiFieldNetwork,
     Subnetworks,
@@ -19,7 +20,7 @@ from llhd.pinn.nn.multi_field import (
     with_local_features,
 )
 from llhd.pinn.nn.piecewise import SlabNetwork
-from llhd.pinn.nn.taylor import MLP, FourierFeature
+from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.problem.problem import Problem, infers_a_field, member_columns
 from llhd.pinn.training.loop import NotFiniteError, Run
 from llhd.pinn.training.settings import CURVED, Settings

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,16 @@ class Progress(NamedTuple):
     history: Tensor
     #: The loss weights and weight decay of a problem with data, from ``evidence.reweigh``.
     weights: State
+
+    def as_stored(self) -> dict[str, Any]:
+        return self._replace(history=self.history[: self.step])._asdict()
+
+    def of_seed(self, s: int) -> Progress:
+        """Views of one seed's part."""
+        own = slice(s, s + 1)
+        state, weights = ({k: v[own] for k, v in d.items()} for d in (self.state, self.weights))
+        theta, good, anchor, fault = (part[own] for part in self[1:5])
+        return Progress(self.step, theta, good, anchor, fault, state, self.history[:, own], weights)
 
 
 class NotFiniteError(ValueError):
@@ -79,6 +90,22 @@ class Run:
         self.now = saved._replace(history=self.now.history)
         if saved.weights:
             self.objective = evidence.weighted(self.objective, saved.weights)
+
+    def joined_by(self, others: Sequence[Run]) -> Run:
+        """One batch of runs that differ only in their seeds and weights, and are equally far."""
+        runs = [self, *others]
+        batch = copy.copy(self)
+        batch.seeds = [seed for run in runs for seed in run.seeds]
+        scales = zip(*(run.objective.scales for run in runs), strict=True)
+        batch.objective = self.objective.weighted(scales=[torch.cat(own) for own in scales])
+        batch.collocation = Collocation(batch.objective, self.settings, batch.seeds)
+        batch._stepper = Stepper(batch.collocation, self.settings)
+        all_of = [run.now for run in runs]
+        theta, good, anchor, fault = (torch.cat([now[k] for now in all_of]) for k in range(1, 5))
+        state = {name: torch.cat([now.state[name] for now in all_of]) for name in self.now.state}
+        history = torch.cat([now.history[: self.settings.steps] for now in all_of], 1)
+        batch.now = Progress(self.now.step, theta, good, anchor, fault, state, history, {})
+        return batch
 
     def _draw(self, step: int, theta: Tensor) -> Batch:
         return self.collocation.draw(step, theta, self.objective)

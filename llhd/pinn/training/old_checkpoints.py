@@ -28,7 +28,17 @@ def upgraded(saved: Saved) -> Saved:
     """Before version 5, every device had a CPU's budget. Estimates from before 3 are made again."""
     if saved.version < 5:
         saved = saved._replace(budget=Budget(memory=0).of_training())
+        if "members" in (saved.state or ()):
+            saved = saved._replace(state=saved.state | {"runs": _only_run(saved)})
     return saved._replace(is_judged=saved.version >= 3)
+
+
+def _only_run(saved: Saved) -> list[Any]:
+    """Seeds that adapt trained in turn, so the run belongs to the first with a task left."""
+    if saved.progress is None:
+        return []
+    first = next(s for s, state in enumerate(saved.state["members"]) if state["ahead"])
+    return [(first, saved.progress.as_stored(), saved.state["steps"])]
 
 
 def problem_for(problem: Problem, saved: Saved) -> Problem:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -73,7 +74,7 @@ class Stepper:
         drawn = self.collocation.numbers(moment.in_run) if batch is None else batch
         parts = parts_of(stage)
         if parts is None or budget_for(objective.device).is_host or not carried.state:
-            advance = lambda *arguments: stage.step(*arguments, moment.in_stage)
+            advance = partial(_at_step, stage, moment.in_stage)
             return self._step(objective, rules, advance, carried, drawn, moment.in_run)
 
         names = tuple(carried.state)
@@ -116,7 +117,8 @@ class Stepper:
             objective = objective.weighted(scales=rest[:terms], decay=decay)
         step, *schedule = row.unbind(0)
         scheduled = lambda *arguments: advance(*arguments, schedule)
-        carried, losses = self._step(objective, rules, scheduled, carried, rest[weights:], step)
+        drawn = rest[weights:]
+        carried, losses = self._step(objective, rules, scheduled, carried, drawn, step.long())
         return [losses, *carried[:3], *carried.state.values()]
 
     def _step(
@@ -129,6 +131,7 @@ class Stepper:
         step: Any,
     ) -> tuple[Carried, Tensor]:
         theta = carried.theta
+        objective = objective.for_one_step()
         if rules.by_member:
             objective = self.members.applied(objective, theta)
         batch = (
@@ -145,15 +148,21 @@ class Stepper:
         ), losses
 
 
+def _at_step(
+    stage: Optimizer, t: int, objective: Objective, batch: Batch, theta: Tensor, state: State
+) -> Step:
+    return stage.step(objective, batch, theta, state, t)
+
+
 def guarded(before: Carried, theta: Tensor, losses: Tensor, step: int | Tensor) -> Carried:
     """Move to ``theta``, except for seeds whose loss ``before`` or whose step is not finite."""
-    bad_terms = ~losses.isfinite()
+    # NaN fails every comparison, so this is `isfinite` in fewer operations.
+    is_finite = torch.cat([losses, theta.sum(1, keepdim=True).abs()], 1) < math.inf
     running = before.fault[:, :1] < 0
-    bad_loss = bad_terms.any(1, keepdim=True)
-    failing = running & (bad_loss | ~theta.sum(1, keepdim=True).isfinite())
-    term = bad_terms.long().argmax(1, keepdim=True).where(bad_loss, -1)
-    fault = torch.cat([(torch.zeros_like(term) + step).long(), term], 1).where(
-        failing, before.fault
-    )
-    good = before.theta.where(running & ~bad_loss, before.good)
-    return Carried(theta.where(running & ~failing, good), good, fault, before.state)
+    # The first column that is not finite is a term, or the step if it is the last.
+    is_sound, term = is_finite.min(1, keepdim=True)
+    has_loss = is_sound | (term == losses.shape[1])
+    fault = torch.cat([torch.zeros_like(term).add_(step), term.masked_fill(has_loss, -1)], 1)
+    good = before.theta.where(running & has_loss, before.good)
+    fault = fault.where(running > is_sound, before.fault)
+    return Carried(theta.where(running & is_sound, good), good, fault, before.state)

@@ -19,8 +19,9 @@ from llhd.pinn.family.held_problem import held_problem
 from llhd.pinn.family.members import MemberErrors
 from llhd.pinn.initialization.scaling import find_scales
 from llhd.pinn.nn.features import LocalFeature
+from llhd.pinn.nn.first_layer import FourierFeature
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
-from llhd.pinn.nn.taylor import FourierFeature, Subnetwork
+from llhd.pinn.nn.taylor import Subnetwork
 from llhd.pinn.training import settings
 
 pytestmark = pytest.mark.usefixtures("small_budget")

@@ -8,7 +8,8 @@ import llhd
 from llhd.pinn import MLP, Problem
 from llhd.pinn.loss.objective import Objective
 from llhd.pinn.nn.features import LocalFeature
-from llhd.pinn.nn.taylor import FourierFeature, Subnetwork
+from llhd.pinn.nn.first_layer import FourierFeature
+from llhd.pinn.nn.taylor import Subnetwork
 from llhd.pinn.optim.normal_equations import ByWeights
 
 SPACE = {"t": (0, 1), "a": (-1, 1), "b": (0, 3), "c": (1, 2), "d": (0, 1)}
