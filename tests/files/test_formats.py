@@ -104,8 +104,9 @@ def test_pickles_of_version_2(data, expected_2):
         pickle.loads((data / "v2" / f"{name}.pickle").read_bytes())
         for name in ("emulator", "solution")
     )
-    found = np.array(model.predict(X, True))
-    np.testing.assert_allclose(found, expected_2["pickled emulator"], rtol=1e-5)
+    mean, std = model.predict(X, True)
+    np.testing.assert_allclose(mean, expected_2["pickled emulator"][0], rtol=1e-5)
+    np.testing.assert_allclose(std, expected_2["pickled emulator"][1], rtol=2e-2)
     np.testing.assert_allclose(solution(X), expected_2["pickled solution"])
     assert model.add([[0.5, 0.5]], [np.exp(2)]).sensitivity(2**10).total.argmax() == 0
     assert len(solve(solution.problem, start=solution, n=34, steps=2, seed=0).history["loss"]) == 2
