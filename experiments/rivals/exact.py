@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 
 import torch
 from torch import Tensor
 
 from llhd.gp import linalg
 from llhd.gp.hyperparameters import model_selection
+from llhd.gp.hyperparameters.batching import together
 from llhd.gp.hyperparameters.composite_likelihood import MIN_NUGGET
-from llhd.gp.hyperparameters.newton import descend
+from llhd.gp.hyperparameters.evaluation import run
+from llhd.gp.hyperparameters.newton import Descent
 from llhd.gp.hyperparameters.profile_likelihood import Data, covariance_of
 
 #: The runs that the scales are fitted on, and that the nugget is fitted on again.
@@ -26,14 +27,15 @@ class ExactGP:
     def __init__(self, unit: Tensor, y: Tensor) -> None:
         self.centre, self.spread = y.mean(), y.std()
         x, z = unit - 0.5, (y - self.centre) / self.spread
-        values = z[None, :SEARCH_RUNS]
-        data = Data(x[None, :SEARCH_RUNS], values, torch.ones_like(values))
+        values = z[None, :SEARCH_RUNS].cpu()
+        data = Data(x[None, :SEARCH_RUNS].cpu(), values, torch.ones_like(values))
         first = model_selection.first_guess(data, None)
-        trials = [
-            deque(descend(family, data, first._replace(log_rate=first.log_rate + step)))[-1]
+        searches = [
+            Descent(family, data, first._replace(log_rate=first.log_rate + step)).to_the_end()
             for family in ("rbf", "matern52")
             for step in STARTS
         ]
+        trials = run(together(searches), x.device)
         self.covariance = covariance_of([min(trials, key=lambda trial: trial.value)], 0, x)
         self.points = self.covariance.coordinates(x)
         if len(z) > SEARCH_RUNS:

@@ -51,8 +51,9 @@ class Budget:
     store_bytes: int = 10**9
     #: The counted seconds that freezing may spend on a kernel of 10,000 runs or more.
     freezing_seconds: float = 8.0
-    #: The fewest particles of a calibration.
+    #: The fewest particles of a calibration, and their moves between two looks of the host.
     particles: int = 2048
+    moves_between_looks: int = 1
 
     #: The most weights that a network grows to, and directions that refinement solves for.
     weights: int = 4500
@@ -88,6 +89,10 @@ class Budget:
             centres=centres,
             candidates=cpu.candidates * centres // cpu.centres,
             store_bytes=memory // 16,
+            freezing_seconds=cpu.freezing_seconds * (rate / CPU_RATE) ** 0.5,
+            # A move's cost is linear in the particles, so they grow as the root of the speed.
+            particles=cpu.particles * 2 ** int(math.log2(rate / CPU_RATE) / 2),
+            moves_between_looks=3,
             weights=grown(cpu.weights, 300),
             dense_side=grown(cpu.dense_side, 40),
             trials=2,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,8 +40,7 @@ class Prior:
             return self.axis.index(torch.special.ndtr(scores)).to(scores.dtype)
         if self.axis is not None:
             return self.axis.from_unit(torch.special.ndtr(scores))
-        assert self.quantiles is not None
-        table = self.quantiles.to(scores)
+        table = _placed(self, scores.device, scores.dtype)
         place = (scores.clamp(-REACH, REACH) + REACH) * ((len(table) - 1) / (2 * REACH))
         if self.discrete:
             return table[place.round().long()]
@@ -62,6 +62,14 @@ class Prior:
             return False
         low, middle, high = self(torch.tensor([-1.0, 0.0, 1.0], device=CPU).double()).tolist()
         return isinstance(self.axis, Log) or high - middle > 2 * (middle - low)
+
+
+@lru_cache(maxsize=256)
+def _placed(prior: Prior, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The prior's quantiles, which are copied to a device once and not at every move."""
+    assert prior.quantiles is not None
+    with torch.inference_mode(False):
+        return prior.quantiles.to(device, dtype)
 
 
 def as_prior(given: Any, name: str, limits: tuple[float, float] = UNBOUNDED) -> Prior:

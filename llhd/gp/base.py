@@ -38,7 +38,7 @@ from llhd.gp.validation.calibration import Accuracy, LeaveOneOut
 from llhd.warnings import AccuracyWarning, warn
 
 FORMAT = "llhd model"
-VERSION = 4
+VERSION = 5
 #: The most queries of a call that are checked against the runs' region.
 CHECKED_QUERIES = 2048
 #: The dicts in which torch keeps a module's children, to which a subclass may have added.
@@ -480,6 +480,9 @@ class Model(StoredModule, gpytorch.Module, ABC):
             )
         super()._load_from_state_dict(state, prefix, *rest)
 
+    def _follow_training(self) -> None:
+        """Solve again, if a user's training loop has changed the parameters."""
+
     def _template(self) -> Kernel | None:
         """A kernel like the one that a ``state_dict`` was fitted with, if it needs one."""
         return None
@@ -489,6 +492,7 @@ def fitted_state(model: Model) -> FittedGP:
     """The inner interface of an emulator: all that the rest of llhd may read of it."""
     if model._fitted is None:
         raise NotFittedError("the emulator is not fitted; call fit first")
+    model._follow_training()
     return model._fitted
 
 

@@ -39,7 +39,8 @@ from llhd.gp.data.runs import (
     warn_of_runs,
 )
 from llhd.gp.estimator import Regressor
-from llhd.gp.fit import fit_runs
+from llhd.gp.fit import fit_runs, update
+from llhd.gp.fitting import updating
 from llhd.gp.fitting.options import Options
 from llhd.gp.kernels.gpytorch_kernels import freeze, make_kernel
 from llhd.gp.predictors.fitted import FittedGP
@@ -167,11 +168,9 @@ class Emulator(Regressor):
         below = None if coarse is None else self._coarse_fit(coarse, encoding, labels, progress)
         if encoding.slack and (progress or progress is None and sys.stderr.isatty()):
             print(summaries.of_inputs(encoding), file=sys.stderr)
-        return self._fit(RunTable(encoding, points, values, labels, plan, stds), below, progress)
-
-    def _fit(self, runs: RunTable, coarse: FittedGP | None, progress: bool | None) -> Emulator:
-        warn_of_runs(runs.encoding, runs.points, runs.values)
-        self._adopt(fit_runs(runs, self._options(runs, progress), self.share, coarse))
+        runs = RunTable(encoding, points, values, labels, plan, stds)
+        warn_of_runs(encoding, points, values)
+        self._adopt(fit_runs(runs, self._options(runs, progress), self.share, below))
         self._warn_of_caveat()
         return self
 
@@ -210,18 +209,31 @@ class Emulator(Regressor):
     @torch.inference_mode(False)
     @torch.no_grad()
     def add(
-        self, x: Runs, y: Table, *, noise: Table | None = None, progress: bool | None = None
+        self,
+        x: Runs,
+        y: Table,
+        *,
+        noise: Table | None = None,
+        optimize: bool = True,
+        progress: bool | None = None,
     ) -> Emulator:
-        """Fit again, to the earlier runs and these. A coarse simulator stays in use.
+        """Fit to the earlier runs and these. A coarse simulator stays in use.
+
+        It goes on from the fitted hyperparameters. It searches afresh once the runs have grown by
+        a quarter since the last whole search, or if the new ones contradict the model.
 
         Args:
             x: the new runs, as in ``fit``.
             y: their outputs, as in ``fit``.
             noise: their known standard deviations. It is needed if the earlier runs had them.
+            optimize: False keeps the hyperparameters and the transforms, and only solves again.
             progress: show a bar. By default, only on a terminal.
 
         Returns:
             The emulator itself.
+
+        Raises:
+            ValueError: without ``optimize``, if a new output lies where its transform is undefined.
 
         >>> len(gp.add([[0.5]], [0.75]).y)
         13
@@ -243,11 +255,20 @@ class Emulator(Regressor):
         points = torch.cat([earlier.listed.points, points])
         values = torch.cat([earlier.outputs.T, values])
         warn_of_outputs(values, self.names)
-        if encoding.slack and earlier.coarse is None:
+        runs = RunTable(encoding, points, values, self.names, None, stds)
+        goes_on = updating.goes_on(earlier, runs, optimize)
+        if encoding.slack and earlier.coarse is None and not goes_on:
             space = kinds.widened(encoding.space, points.cpu().numpy())
             encoding = Encoding(space, self.device, slack=encoding.slack, labels=encoding.labels)
-        runs = RunTable(encoding, points, values, self.names, None, stds)
-        return self._fit(runs, earlier.coarse, progress)
+            runs = runs._replace(encoding=encoding)
+        options = self._options(runs, progress)
+        warn_of_runs(encoding, points, values)
+        if goes_on:
+            self._adopt(update(earlier, runs, options, optimize))
+        else:
+            self._adopt(fit_runs(runs, options, self.share, earlier.coarse))
+        self._warn_of_caveat()
+        return self
 
     def suggest(self, n: int, *, where: Condition | None = None, seed: int = 0) -> Any:
         """Choose the new runs that should lower the RMSE most, the most useful first.

@@ -14,6 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+#: What is added to the diagonal, one after the other, until a matrix has a factor.
+JITTERS = (1e-13, 1e-12, 1e-11, 1e-10)
+NOT_DEFINITE = "the kernel matrix is not positive definite; use a larger nugget or another kernel"
+
 
 class NumericalError(ArithmeticError):
     """A kernel matrix that is not positive definite."""
@@ -36,15 +40,13 @@ def cholesky(matrices: Tensor, nugget: float | Tensor) -> Tensor:
     """Factors of correlation matrices ``(…, m, m)`` plus the nugget, which is added in place."""
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)
     diagonal += nugget
-    for jitter in (1e-13, 1e-12, 1e-11, 1e-10, 1e-9):
+    for jitter in (*JITTERS, 0.0):
         # The transpose of a symmetric matrix is in LAPACK's layout already.
         lower, info = torch.linalg.cholesky_ex(matrices.mT)
         if not info.any():
             return lower
         diagonal += jitter * (info != 0)[..., None].double()
-    raise NumericalError(
-        "the kernel matrix is not positive definite; use a larger nugget or another kernel"
-    )
+    raise NumericalError(NOT_DEFINITE)
 
 
 def whiten(lower: Tensor, rows: Tensor) -> Tensor:

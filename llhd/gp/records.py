@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from llhd._storage.plans import describe_plan, rebuild_plan
@@ -12,8 +13,9 @@ from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.runs import read_runs
 from llhd.gp.fitting import route
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Hyperparameters
 from llhd.gp.predictors import storage
-from llhd.gp.predictors.fitted import FittedGP, ListedRuns
+from llhd.gp.predictors.fitted import FittedGP, ListedRuns, Searched
 from llhd.gp.predictors.storage import Record
 from llhd.gp.validation import assessment
 from llhd.gp.windows.lattice import GridWindows
@@ -31,6 +33,9 @@ def describe(fitted: FittedGP) -> Record:
         arrays["points"] = fitted.listed.points
     if fitted.listed.stds is not None:
         arrays["stds"] = fitted.listed.stds
+    if fitted.searched is not None:
+        kernels = list(map(_describe_candidate, fitted.searched.candidates))
+        header["searched"] = fitted.searched._replace(candidates=kernels)._asdict()
     if fitted.coarse is not None:
         coarse = describe(fitted.coarse)
         if "points" not in coarse[1]:
@@ -57,4 +62,19 @@ def rebuild(
     below = None if coarse is None else coarse.predictor
     predictor = storage.rebuild(header, arrays, sites, route.lattice_of(plan), below)
     runs = ListedRuns(points, sites.site, sites.first, arrays.get("stds"))
-    return FittedGP(encoding, predictor, y, names, plan, runs, coarse, assessment.rebuild(header))
+    searched = None
+    if "searched" in header:
+        searched = Searched(**header["searched"])
+        searched = searched._replace(candidates=list(map(_candidate, searched.candidates)))
+    found = assessment.rebuild(header)
+    return FittedGP(encoding, predictor, y, names, plan, runs, coarse, found, searched)
+
+
+def _describe_candidate(candidate: Candidate) -> dict[str, Any]:
+    hyper = {name: part.tolist() for name, part in candidate.hyper._asdict().items()}
+    return candidate._asdict() | {"hyper": hyper}
+
+
+def _candidate(described: dict[str, Any]) -> Candidate:
+    hyper = {name: np.array(part, float) for name, part in described["hyper"].items()}
+    return Candidate(**described | {"hyper": Hyperparameters(**hyper)})

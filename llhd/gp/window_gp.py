@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -20,6 +22,7 @@ from llhd._ops.families import BY_SMOOTHNESS
 from llhd._storage.plans import describe_plan, rebuild_plan
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
+from llhd.gp.analysis import window_laws
 from llhd.gp.analysis.error_shape import error_shape
 from llhd.gp.base import LocalModel, Model, fitted_state
 from llhd.gp.data.encoding import Encoding
@@ -31,7 +34,8 @@ from llhd.gp.frozen.model import FrozenEmulator, freeze
 from llhd.gp.hyperparameters.window_fit import fit_windows
 from llhd.gp.kernels import gpytorch_storage
 from llhd.gp.kernels.covariance import Covariance
-from llhd.gp.kernels.gpytorch_kernels import adopt
+from llhd.gp.kernels.gpytorch_kernels import adopt, for_outputs, is_stationary, thaw
+from llhd.gp.kernels.gpytorch_kernels import freeze as freeze_kernel
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.local_solve import Runs
@@ -45,12 +49,29 @@ from llhd.gp.windows.lattice import (
     LatticeWindows,
     OneWindow,
     PaperWindows,
+    PlacedWindows,
+    Windows,
     default_overlap,
 )
 from llhd.space import Choice
 
 MAX_WINDOW = 10_000
 Plan = RepeatedDesign | LatticeDesign | AutoDesign
+
+
+class NoiseModel(torch.nn.Module):
+    """The outputs' nuggets as a parameter. The fit's record stores them, and no ``state_dict``."""
+
+    def __init__(self, nuggets: Tensor | None = None) -> None:
+        super().__init__()
+        if nuggets is not None:
+            self.log_nugget = torch.nn.Parameter(nuggets.log(), requires_grad=False)
+
+    def _save_to_state_dict(self, *_: Any) -> None:  # type: ignore[override]
+        pass
+
+    def _load_from_state_dict(self, *_: Any) -> None:  # type: ignore[override]
+        pass
 
 
 class WindowGP(Model):
@@ -61,9 +82,10 @@ class WindowGP(Model):
 
     Args:
         plan: a repeated design, or any other of up to 10,000 runs as one window.
-        kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"matern12"`` or a stationary
-            GPyTorch kernel, which is copied and sees the inputs scaled to the unit cube. By
-            default each output takes the family with the lowest expected error.
+        kernel: ``"rbf"``, ``"matern52"``, ``"matern32"``, ``"matern12"`` or a GPyTorch kernel,
+            which is copied and sees the inputs scaled to the unit cube. A batch shape gives each
+            output its own. A deep kernel works too, with a factor for each window. By default
+            each output takes the family with the lowest expected error.
         nugget: the noise variance as a share of the process variance. By default it is fitted.
         method: ``"cover"`` keeps every query inside its window. ``"paper"`` is the paper's
             emulator, which extrapolates near the faces and is meant for comparisons.
@@ -71,8 +93,7 @@ class WindowGP(Model):
         device: where it is fitted and kept. The default is the CPU.
 
     Attributes:
-        kernels: after ``fit``, one for each output. They are for reading: to change one, fit again
-            with ``optimize=False``.
+        kernels: after ``fit``, one for each output. ``log_marginal_likelihood`` trains them on.
 
     >>> import llhd
     >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
@@ -99,6 +120,17 @@ class WindowGP(Model):
             kernel = adopt(kernel, plan.d, self.device)
         self.start_kernel = kernel
         self.kernels = torch.nn.ModuleList()
+        self.noise_model = NoiseModel()
+        self._take_kernel(kernel)
+        #: While the parameters are being trained: the values that the windows were solved with.
+        self._solved_with: list[Tensor] | None = None
+
+    def _take_kernel(self, kernel: Any) -> None:
+        self._is_stationary = is_stationary(kernel, self.plan.d, self.device)
+        if not self._is_stationary:
+            if self.method == "paper":
+                raise ValueError("method='paper' needs a stationary kernel")
+            self.overlap = 2
 
     def _take_plan(self, plan: Plan, method: str) -> None:
         if not isinstance(plan, Plan):
@@ -161,29 +193,38 @@ class WindowGP(Model):
             "use a smaller window, or fewer outputs at a time",
             self.device,
         )
-        with torch.no_grad(), without_numba():
-            scalings = [standard(column[~column.isnan()]) for column in values.T]
-            z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
-            options = self.start_kernel, self.nugget, optimize
-            fits = [
-                fit_windows(windows, column, self.plan.unit_rows, as_rng(self.seed), *options)
-                for column in z
-            ]
-            scales = [
-                {
-                    "centre": scaling.centre,
-                    "spread": scaling.spread,
-                    "nugget": fit.nugget,
-                    "variance": fit.found.variance,
-                    "calibration": None if self.method == "paper" else fit.found.calibration,
-                }
-                for scaling, fit in zip(scalings, fits, strict=True)
-            ]
-            kernels = [fit.kernel for fit in fits]
-            draft = self._solved(windows, outputs_last(values.T), labels, kernels, scales)
-            self._adopt(self._judged(draft, widen=True), kernels)
+        starts = [(kernel, self.nugget) for kernel in for_outputs(self.start_kernel, len(labels))]
+        self._adopt(*self._fitted_to(values, labels, starts, optimize))
         self._warn_of_caveat()
         return self
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    @without_numba()
+    def _fitted_to(
+        self, values: Tensor, names: tuple[str, ...], starts: Sequence[Any], optimize: bool
+    ) -> tuple[FittedGP, list[Kernel]]:
+        """The fit to ``values`` ``(runs, K)``, from each output's kernel and nugget."""
+        windows = windows_of(self)
+        scalings = [standard(column[~column.isnan()]) for column in values.T]
+        z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
+        fits = [
+            fit_windows(windows, column, self.plan.unit_rows, as_rng(self.seed), *start, optimize)
+            for column, start in zip(z, starts, strict=True)
+        ]
+        scales = [
+            {
+                "centre": scaling.centre,
+                "spread": scaling.spread,
+                "nugget": fit.nugget,
+                "variance": fit.found.variance,
+                "calibration": None if self.method == "paper" else fit.found.calibration,
+            }
+            for scaling, fit in zip(scalings, fits, strict=True)
+        ]
+        kernels = [fit.kernel for fit in fits]
+        draft = self._solved(windows, outputs_last(values.T), names, kernels, scales)
+        return self._judged(draft, widen=True), kernels
 
     def _solved(
         self,
@@ -217,7 +258,139 @@ class WindowGP(Model):
 
     def _adopt(self, fitted: FittedGP, kernels: list[Kernel]) -> None:
         self.kernels = torch.nn.ModuleList(kernels)
+        self.noise_model = NoiseModel(fitted.local_gp.covariance.nugget)
+        self._solved_with = None
         self._fitted = fitted
+
+    def posterior(self, x: Table, *, noise: bool = True) -> MultivariateNormal:
+        """Give the joint law at some points, differentiably.
+
+        Each point has the mean and std of ``predict``. Points in one window are correlated as its
+        Gaussian process has them, and windows are independent.
+
+        Args:
+            x: points ``(q, d)`` in the user's units, or columns by name.
+            noise: as in ``predict``.
+
+        Returns:
+            A GPyTorch ``MultivariateNormal``, which for several outputs is a multitask one.
+
+        >>> import llhd
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1))
+        >>> gp.posterior([[0.5, 0.5], [0.5, 0.52]]).covariance_matrix.shape
+        torch.Size([2, 2])
+        """
+        mean, std = (part.view(len(part), -1).T for part in self.predict(x, True, noise=noise))
+        unit = self.encoding(self.encoding.read(x, "x"))
+        return window_laws.posterior(fitted_state(self), unit, mean, std, noise)
+
+    def log_marginal_likelihood(self, x: Table | None = None) -> Tensor:
+        """Sum the windows' log marginal likelihoods, for a training loop of your own.
+
+        It has gradients by ``parameters()``: those of ``kernels`` and, unless it was given, the
+        nugget. Each window's mean and variance are at their best, and a kernel's priors are added.
+        Predictions follow the trained parameters.
+
+        Args:
+            x: for a minibatch, take only the windows that predict these points.
+
+        Returns:
+            One number.
+
+        >>> import llhd, torch
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1))
+        >>> optimizer = torch.optim.Adam(gp.parameters(), lr=0.01)
+        >>> (-gp.log_marginal_likelihood()).backward()
+        >>> optimizer.step()
+        """
+        fitted = self._fitted or fitted_state(self)
+        self._thaw()
+        windows = fitted.local_gp.windows
+        corners = windows.group(self._corners(windows, x)).corners
+        log_nuggets = self.noise_model.log_nugget
+        return window_laws.log_marginal_likelihood(fitted, [*self.kernels], log_nuggets, corners)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def to_gpytorch(self, x: Table | None = None) -> gpytorch.models.ExactGP:
+        """Copy the windows into a batch ``ExactGP``, which factors each by itself.
+
+        Args:
+            x: give an entry for each of these points, with its window. By default there is an
+                entry for each window.
+
+        Returns:
+            The model in evaluation mode and in the user's units. Its batch shape is ``(entries,)``,
+            or ``(k, entries)`` for k outputs.
+
+        >>> import llhd, torch
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> gp = llhd.gp.WindowGP(plan, "rbf", nugget=1e-8).fit(plan.points().sum(1))
+        >>> x = torch.tensor([[0.5, 0.25], [0.1, 0.2]]).double()
+        >>> gp.to_gpytorch(x)(x[:, None]).mean.round(decimals=2).flatten().tolist()
+        [0.75, 0.3]
+        """
+        fitted = fitted_state(self)
+        corners = self._corners(fitted.local_gp.windows, x)
+        needed = 8 * len(self.names) * len(corners) * self._m**2
+        require_memory(needed, f"a batch of {len(corners):,} windows", "give x", self.device)
+        points = self.plan.points(device=self.device)
+        return window_laws.WindowBatch(fitted, [*self.kernels], points, corners)
+
+    def _corners(self, windows: Windows, x: Table | None) -> Tensor:
+        if x is not None:
+            return windows.locate(self.encoding(self.encoding.read(x, "x").detach()))
+        if windows.table is None:
+            raise ValueError("the windows are too many to list; give x, to take those around it")
+        return windows.table
+
+    def train(self, mode: bool = True) -> WindowGP:
+        """Let the fitted parameters be trained or, as ``eval()`` does, make them read-only again.
+
+        Args:
+            mode: True to train.
+
+        Returns:
+            The model itself.
+
+        >>> import llhd
+        >>> plan = llhd.repeated_design(200, 2, window=30, seed=0)
+        >>> gp = llhd.gp.WindowGP(plan, "rbf").fit(plan.points().sum(1))
+        >>> gp.train().kernels[0].raw_lengthscale.requires_grad
+        True
+        """
+        if mode and self._fitted is not None:
+            self._thaw()
+        elif self._solved_with is not None:
+            self._follow_training()
+            self._solved_with = None
+            self.noise_model.requires_grad_(False)
+            for kernel in self.kernels:
+                freeze_kernel(kernel)
+        return super().train(mode)
+
+    def _trained(self) -> list[Tensor]:
+        return [
+            p.detach().clone() for p in (*self.kernels.parameters(), self.noise_model.log_nugget)
+        ]
+
+    def _thaw(self) -> None:
+        if self._solved_with is None:
+            self._solved_with = self._trained()
+            self.noise_model.requires_grad_(self.nugget is None)
+            for kernel in self.kernels:
+                thaw(kernel)
+
+    def _follow_training(self) -> None:
+        if self._solved_with is None or self._fitted is None:
+            return
+        now = self._trained()
+        if not all(own.equal(old.to(own)) for own, old in zip(now, self._solved_with, strict=True)):
+            starts = list(zip(self.kernels, now[-1].exp().tolist(), strict=True))
+            self._fitted = self._fitted_to(self._fitted.outputs.T, self.names, starts, False)[0]
+            self._solved_with = now
 
     def _require_covered(self) -> None:
         fitted_state(self)
@@ -328,6 +501,7 @@ class WindowGP(Model):
         outputs = header["outputs"]
         options = header["options"]
         kernels = []
+        templates = for_outputs(kernel, len(outputs))
         for k, output in enumerate(outputs):
             if kernel is None and output["kernel"] is None:
                 raise ValueError("it was fitted with a custom kernel; build the model with one")
@@ -336,7 +510,7 @@ class WindowGP(Model):
             built = (
                 gpytorch_storage.build_kernel(output["kernel"])
                 if kernel is None
-                else copy.deepcopy(kernel)
+                else copy.deepcopy(templates[k])
             )
             restored = gpytorch_storage.restore(built, state, output.get("fixed", ()))
             if not torch.allclose(
@@ -349,6 +523,7 @@ class WindowGP(Model):
         self._take_plan(plan, options["method"])
         self.nugget = options["nugget"]
         self.seed = as_count(options["seed"], "seed", 0)
+        self._take_kernel(kernels[0])
         self.overlap = as_count(header["overlap"], "overlap", 2)
         if header.get("family", "custom") != "custom":
             self.start_kernel = header["family"]
@@ -365,6 +540,9 @@ class WindowGP(Model):
 def windows_of(model: WindowGP) -> LatticeWindows:
     """The layout of a model's windows, which needs no fit."""
     plan = model._repeated
+    if not model._is_stationary:
+        unit = model.encoding(model.plan.points(device=model.device))
+        return PlacedWindows(plan, unit, model.overlap)
     if plan is None:
         # Encode the points from the user's units, so that integer inputs lie where they were run.
         return OneWindow(model.encoding(model.plan.points(device=model.device)))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import llhd
+from llhd._device.random import Random
 from llhd._statistics.priors import as_prior
 from llhd.calibration import CalibrationWarning
 from llhd.calibration.sampling import mixture
@@ -139,6 +140,7 @@ def test_steps_leave_their_mixture_as_it_is(d, reach, seed):
     x = torch.from_numpy(rng.exponential(size=(2, 2000, d)))
     shares = torch.stack([x[..., 0] < 1, x[..., 0] >= 1], 1).double()
     law = mixture.fitted(x, shares, 1)
+    rng = Random(rng, x.device)
     start = law.propose(x, None, rng)
     moved = law.propose(start, torch.full_like(x[..., 0], reach), rng)
     assert stats.ks_2samp(*(law.log_density(own)[0] for own in (start, moved))).statistic < 0.07

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from llhd._device.random import Random
 
 #: A component with fewer points than this per coordinate is shrunk to the pooled covariance.
 STARVED = 3
@@ -30,7 +31,7 @@ class Mixture:
         return self.means.shape[1]
 
     @property
-    def freedom(self) -> float:
+    def freedom(self) -> int:
         return freedom_for(self.means.shape[2])
 
     def distances(self, x: Tensor) -> Tensor:
@@ -50,37 +51,36 @@ class Mixture:
     def shares(self, x: Tensor) -> Tensor:
         return self.log_parts(self.distances(x)).softmax(1)
 
-    def propose(self, x: Tensor, reach: Tensor | None, rng: np.random.Generator) -> Tensor:
+    def propose(self, x: Tensor, reach: Tensor | None, random: Random) -> Tensor:
         """Preconditioned Crank–Nicolson proposals, which leave the mixture invariant.
 
         ``reach`` ``(2, n)`` is each step's length. At 1, or with None, a proposal is an independent
         draw.
         """
         _, n, d = x.shape
-        draw = lambda values: torch.from_numpy(values).to(x)
         odds = self.log_weights.exp()[:, :, None]
         if reach is not None:
             distances = self.distances(x)
             odds = self.log_parts(distances).softmax(1).where(reach[:, None] < 1, odds)
         chosen = torch.zeros_like(x[:, :, 0]).long()
         if self.components > 1:
-            chosen = (odds.cumsum(1)[:, :-1] < draw(rng.random((2, 1, n)))).sum(1)
-        variance = self.freedom / draw(rng.chisquare(self.freedom, (2, n)))
+            chosen = (odds.cumsum(1)[:, :-1] < random.uniform(2, 1, n)).sum(1)
+        variance = self.freedom / random.chi_square(self.freedom, 2, n)
         half = torch.arange(2, device=x.device)[:, None]
         centre = self.means[half, chosen]
         if reach is not None:
             own = self.freedom + distances.gather(1, chosen[:, None])[:, 0]
-            local = reach**2 * own / draw(rng.chisquare(self.freedom + d, (2, n)))
+            local = reach**2 * own / random.chi_square(self.freedom + d, 2, n)
             variance = local.where(reach < 1, variance)
             centre = centre + (1 - reach**2).sqrt()[:, :, None] * (x - centre)
-        noise = draw(rng.standard_normal(x.shape)) * variance.sqrt()[:, :, None]
+        noise = random.normal(*x.shape) * variance.sqrt()[:, :, None]
         steps = noise[:, None] @ self.factors.mT
         return centre + steps.gather(1, chosen[:, None, :, None].expand(-1, 1, -1, d))[:, 0]
 
 
-def freedom_for(d: int) -> float:
+def freedom_for(d: int) -> int:
     """The degrees of freedom: heavy tails that cost a similar acceptance rate in any dimension."""
-    return 6.0 + 3 * d
+    return 6 + 3 * d
 
 
 def fitted(x: Tensor, shares: Tensor, rounds: int) -> Mixture:
@@ -113,7 +113,7 @@ def _maximised(x: Tensor, shares: Tensor) -> Mixture:
     return Mixture(log_weights, means, factors, whitening, offsets)
 
 
-def split_shares(x: Tensor, mixture: Mixture, rng: np.random.Generator) -> Tensor:
+def split_shares(x: Tensor, mixture: Mixture, random: Random) -> Tensor:
     """Responsibilities for twice the components: each is split along a far point's direction.
 
     Distances are in units of each coordinate's spread, so a ridge is split along its length.
@@ -121,7 +121,7 @@ def split_shares(x: Tensor, mixture: Mixture, rng: np.random.Generator) -> Tenso
     shares = mixture.shares(x)
     centred = (x[:, None] - mixture.means[:, :, None]) / (x.std(1) + 1e-300)[:, None, None]
     odds = (shares * centred.square().sum(3)).cumsum(2)
-    level = odds[..., -1:] * torch.from_numpy(rng.random(odds[..., -1:].shape)).to(x)
+    level = odds[..., -1:] * random.uniform(*odds[..., -1:].shape)
     far = torch.searchsorted(odds, level).clamp(max=x.shape[1] - 1)
     direction = centred.gather(2, far[..., None].expand(-1, -1, -1, x.shape[2]))
     side = (centred @ direction.mT)[..., 0] > 0

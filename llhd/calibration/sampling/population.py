@@ -9,10 +9,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._device.budget import budget_for
+from llhd._device.random import Random
 from llhd.calibration.sampling import mixture as mixtures
 from llhd.calibration.sampling.charts import best_chart
 from llhd.calibration.sampling.mixture import Mixture
@@ -29,7 +30,7 @@ LOCAL_RATE = 0.3
 OVERDUE = 3.0
 #: More components are kept if they raise the mean log density of the other half by this.
 GAIN = 0.03
-#: Steps between fits of the mixture.
+#: Steps between fits of the mixture. It is a multiple of the moves between looks.
 ROUND = 6
 
 
@@ -43,14 +44,12 @@ class Mixing(NamedTuple):
 
 
 class Population:
-    def __init__(
-        self, scores: Tensor, values: Tensor, bounded: list[bool], rng: np.random.Generator
-    ) -> None:
+    def __init__(self, scores: Tensor, values: Tensor, bounded: list[bool], random: Random) -> None:
         """``values`` ``(n,)`` are the target's at the ``scores`` ``(n, d)``."""
         self.scores = scores
         self.values = values
         self.bounded = bounded
-        self.rng = rng
+        self.random = random
         self.chart = best_chart(scores, [False] * len(bounded))
         self.mixture: Mixture | None = None
         #: The share of the last jumps that were accepted, and the length of a local step.
@@ -64,7 +63,8 @@ class Population:
     def resample(self, log_weights: Tensor, count: int) -> None:
         """Systematic resampling, in order, so each half mostly descends from itself."""
         totals = (log_weights - log_weights.max()).exp().cumsum(0)
-        marks = torch.arange(count, dtype=totals.dtype, device=totals.device) + self.rng.random()
+        marks = torch.arange(count, dtype=totals.dtype, device=totals.device)
+        marks += self.random.uniform(1)
         rows = torch.searchsorted(totals, marks * (totals[-1] / count)).clamp(max=len(totals) - 1)
         self.scores = self.scores[rows]
         self.values = self.values[rows]
@@ -76,18 +76,23 @@ class Population:
         centre = start.mean(0)
         spread = start.std(0) + 1e-300
         start = (start - centre) / spread
-        for step in range(most):
+        moves = budget_for(start.device).moves_between_looks
+        for step in range(0, most, moves):
             # Correlation that outlasts the jumps comes from a tail that the mixture does not cover.
             is_stuck = self.jump_rate < RARE_JUMPS or step * self.jump_rate > OVERDUE
             if adapt and step % ROUND == 0:
                 self._refit(is_stuck)
-            self._step(target, is_stuck)
+            for _ in range(moves):
+                rates = self._step(target, is_stuck)
             now = (self._statistics(best) - centre) / spread
             drift = now.mean(0)
             kept = (start * now).mean(0) / (now.square().mean(0) - drift**2 + 1e-30).sqrt()
-            if not kept.max() > memory:
+            left, self.failures, self.jump_rate, *local = torch.stack([kept.max(), *rates]).tolist()
+            for rate in local:
+                self.reach = min(0.9, self.reach * math.exp(2 * (rate - LOCAL_RATE)))
+            if not left > memory:
                 break
-        return Mixing(kept, drift.abs(), step + 1)
+        return Mixing(kept, drift.abs(), step + moves)
 
     def _statistics(self, best: Tensor) -> Tensor:
         """The scores and the target's value, under asinh so that a few poor particles do not
@@ -110,7 +115,8 @@ class Population:
         most = mixtures.most_components(*own.shape[1:])
         is_poor = is_stuck or (self.jump_rate < FEW_JUMPS and self.wait < 0)
         if is_poor and self.mixture.components < most:
-            finer = mixtures.fitted(other, mixtures.split_shares(other, self.mixture, self.rng), 6)
+            split = mixtures.split_shares(other, self.mixture, self.random)
+            finer = mixtures.fitted(other, split, 6)
             gain = finer.log_density(own).mean() - self.mixture.log_density(own).mean()
             # A symmetric shape, such as a ring, may gain only from the second doubling.
             if gain > (-GAIN if is_stuck else GAIN):
@@ -118,15 +124,16 @@ class Population:
             else:
                 self.wait = 3
 
-    def _step(self, target: Path, is_stuck: bool) -> None:
+    def _step(self, target: Path, is_stuck: bool) -> list[Tensor]:
+        """One move. It gives the shares of failures, of accepted jumps, and of any local steps."""
         mixture = self.mixture
         assert mixture is not None
         x = self._halves()
         reach = None
         if is_stuck:
-            is_local = self.rng.random(x.shape[:2]) < 0.5
-            reach = torch.from_numpy(np.where(is_local, self.reach, 1.0)).to(x)
-        proposed = mixture.propose(x, reach, self.rng)
+            is_local = self.random.uniform(*x.shape[:2]) < 0.5
+            reach = torch.ones_like(x[:, :, 0]).masked_fill_(is_local, self.reach)
+        proposed = mixture.propose(x, reach, self.random)
         scores = self.chart.scores(proposed).flatten(0, 1)
         log_prior = self.chart.log_prior(scores)
         possible = log_prior.isfinite()
@@ -135,14 +142,11 @@ class Population:
         gain = log_prior - self.chart.log_prior(self.scores)
         gain += target.tilt(values) - target.tilt(self.values)
         gain += (mixture.log_density(x) - mixture.log_density(proposed)).flatten()
-        accepted = gain > -torch.from_numpy(self.rng.standard_exponential(len(gain))).to(gain)
+        accepted = gain > -self.random.exponential(len(gain))
         self.scores = scores.where(accepted[:, None], self.scores)
         self.values = values.where(accepted, self.values)
-        self.failures = 1 - float(values.isfinite().double().mean())
-        rates = accepted.double()
+        failures, rates = 1 - values.isfinite().double().mean(), accepted.double()
         if reach is None:
-            self.jump_rate = float(rates.mean())
-        else:
-            self.jump_rate = float(rates[reach.flatten() == 1].mean())
-            local_rate = float(rates[reach.flatten() < 1].mean())
-            self.reach = min(0.9, self.reach * math.exp(2 * (local_rate - LOCAL_RATE)))
+            return [failures, rates.mean()]
+        kinds = ~is_local.flatten(), is_local.flatten()
+        return [failures, *(rates.where(kind, torch.nan).nanmean() for kind in kinds)]

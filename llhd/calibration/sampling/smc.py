@@ -11,6 +11,7 @@ from torch import Tensor
 
 from llhd._common.progress import progress_bar
 from llhd._device.budget import budget_for
+from llhd._device.random import Random
 from llhd.calibration.sampling.paths import Path
 from llhd.calibration.sampling.population import Population
 
@@ -58,7 +59,7 @@ def sample(
 ) -> Draws:
     """``bounded`` tells the coordinates whose prior has two ends."""
     count = particles_for(len(bounded), effort, device)
-    population, log_mass = _from_the_prior(path, bounded, count, device, rng)
+    population, log_mass = _from_the_prior(path, bounded, count, Random(rng, device))
     rounds = max(2, math.ceil(draws / count))
     steps = lambda most: math.ceil(most * max(1.0, effort))
     with progress_bar("calibrating", 100, progress) as bar:
@@ -90,17 +91,13 @@ def sample(
 
 
 def _from_the_prior(
-    path: Path,
-    bounded: list[bool],
-    count: int,
-    device: torch.device,
-    rng: np.random.Generator,
+    path: Path, bounded: list[bool], count: int, random: Random
 ) -> tuple[Population, float]:
     """The draws at which the model gives a value, and the logarithm of their share."""
     scores: list[Tensor] = []
     values: list[Tensor] = []
     while sum(map(len, values)) < count / 2 and len(values) < 50:
-        drawn = torch.from_numpy(rng.standard_normal((count, len(bounded)))).to(device)
+        drawn = random.normal(count, len(bounded))
         found = path.evaluate(drawn)
         scores.append(drawn[found.isfinite()])
         values.append(found[found.isfinite()])
@@ -110,7 +107,7 @@ def _from_the_prior(
             f"the model gives usable values at only {usable} of {count * len(values):,} draws "
             "from the prior; look for NaN, or for values below 0 under lognormal noise"
         )
-    population = Population(torch.cat(scores), torch.cat(values), bounded, rng)
+    population = Population(torch.cat(scores), torch.cat(values), bounded, random)
     return population, math.log(usable / (count * len(values)))
 
 

@@ -5,6 +5,8 @@ Repeats would make a kernel matrix singular, and measure the noise.
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -46,6 +48,17 @@ class Replicates:
         one.
         """
         return 1 / self.counts.amax(0).clamp(min=1)
+
+    def to(self, device: torch.device) -> Replicates:
+        moved = copy.copy(self)
+        vars(moved).update({k: own.to(device) for k, own in vars(self).items() if own is not None})
+        return moved
+
+    def of_outputs(self, outputs: Tensor) -> Replicates:
+        """The same sites, with some of the outputs."""
+        part = copy.copy(self)
+        part.y, part.used, part.counts = self.y[outputs], self.used[outputs], self.counts[outputs]
+        return part
 
     def _drop_copies(self) -> None:
         runs = torch.arange(len(self.site), device=self.site.device)

@@ -10,17 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._common.checks import CPU
 from llhd._device.budget import budget_for
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.output_search import OutputModel, OutputSearch, domain_of
 from llhd.gp.hyperparameters import model_selection
+from llhd.gp.hyperparameters.batching import together
 from llhd.gp.hyperparameters.newton import LOWEST
 from llhd.gp.hyperparameters.profile_likelihood import Candidate, covariance_of
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.coarse_link import CoarseLink
+from llhd.gp.predictors.fitted import Searched
 from llhd.gp.predictors.local_gp import LocalGP
 from llhd.gp.predictors.solved_windows import SolvedWindows
 from llhd.gp.predictors.uneven_noise import UnevenNoise
@@ -32,12 +35,14 @@ OPTIMISM = 2.5
 
 
 class Chosen(NamedTuple):
-    """A candidate for each kernel, and a model for each output."""
+    """The kernels with their effective numbers of hyperparameters, and a model for each output."""
 
-    candidates: list[Candidate]
+    covariance: Covariance
+    effective_parameters: list[float]
     models: list[OutputModel]
     #: The number ``(K,)`` of each output's kernel, where outputs share them.
     group: Tensor | None = None
+    searched: Searched | None = None
 
 
 class Search:
@@ -57,25 +62,38 @@ class Search:
         self.budget = budget_for(sites.unit.device)
         self.rng = np.random.default_rng(options.seed)
         self.x = sites.unit - 0.5
-        self.order = torch.from_numpy(self.rng.permutation(len(self.x))).to(self.x.device)
-        fewest = min(self.budget.search_runs, int((sites.counts > 0).sum(1).min()))
+        self.on_host = sites.to(CPU)
+        self._order = torch.from_numpy(self.rng.permutation(len(self.x)))
+        self.order = self._order.to(self.x.device)
+        fewest = min(self.budget.search_runs, int((self.on_host.counts > 0).sum(1).min()))
         self.degree = model_selection.additive_degree(fewest, options.numeric, self.x.shape[1])
         self.warped = options.numeric if self.degree or fewest >= 6 * options.numeric else 0
 
-    def run(self) -> FitContext:
-        return FitContext(self, self.choose())
+    async def run(self) -> FitContext:
+        return FitContext(self, await self.choose())
 
-    def choose(self) -> Chosen:
-        models = []
-        for k in range(len(self.sites.y)):
-            rows = self._with_rare_event(k, self.searched(k))
-            search = OutputSearch(self.sites, k, rows, self.options, self.degree, self.warped)
-            models.append(search.run())
-            self.advance()
-        return Chosen([model.candidate for model in models], models)
+    async def choose(self) -> Chosen:
+        models = await together(map(self.of_output, range(len(self.sites.y))))
+        return self.chosen([model.candidate for model in models], models)
+
+    def chosen(
+        self, candidates: list[Candidate], models: list[OutputModel], group: Tensor | None = None
+    ) -> Chosen:
+        covariance = covariance_on(self.x, candidates, self.degree)
+        effective = [candidate.effective_parameters for candidate in candidates]
+        searched = Searched(len(self.sites.site), self.degree, candidates)
+        return Chosen(covariance, effective, models, group, searched)
+
+    async def of_output(self, k: int, earlier: OutputModel | None = None) -> OutputModel:
+        rows = self._with_rare_event(k, self.searched(k))
+        form = self.degree, self.warped, self.x.device
+        model = await OutputSearch(self.on_host, k, rows, self.options, *form).run(earlier)
+        self.advance()
+        return model
 
     def searched(self, output: int) -> Tensor:
-        usable = self.order[self.sites.counts[output, self.order] > 0]
+        """The sites that an output is searched on, on the host."""
+        usable = self._order[self.on_host.counts[output, self._order] > 0]
         return usable[: self.budget.search_runs]
 
     def _with_rare_event(self, output: int, rows: Tensor) -> Tensor:
@@ -83,12 +101,20 @@ class Search:
 
         If the output is constant on them, one where it differs is swapped in.
         """
-        y = self.sites.y[output]
-        values = y[self.sites.runs_at(output, rows)[0]]
+        sites = self.on_host
+        y = sites.y[output]
+        values = y[sites.runs_at(output, rows)[0]]
         gaps = (y - values[0]).abs().nan_to_num(0.0)
         if values.min() < values.max() or not gaps.any():
             return rows
-        return torch.cat([rows[:-1], self.sites.site[gaps.argmax()][None]])
+        return torch.cat([rows[:-1], sites.site[gaps.argmax()][None]])
+
+
+def covariance_on(x: Tensor, candidates: list[Candidate], degree: int) -> Covariance:
+    """The candidates' covariance. An input that no run varies gets the longest length scale."""
+    covariance = covariance_of(candidates, degree, x)
+    covariance.rate.masked_fill_(x.amin(0) == x.amax(0), math.exp(LOWEST[0]))
+    return covariance
 
 
 class FitContext:
@@ -104,10 +130,9 @@ class FitContext:
         self.sites = sites = search.sites
         self.options = options = search.options
         self.x, self.order, self.rng = search.x, search.order, search.rng
-        self.budget, self.advance, self.searched = search.budget, search.advance, search.searched
+        self.budget, self.advance, self.search = search.budget, search.advance, search
         self.outputs = range(len(sites.y))
-        candidates, self.models, self.group = chosen
-        self.covariance = self.covariance_of(candidates, search.degree)
+        self.covariance, effective_parameters, self.models, self.group, self.searched = chosen
         self.transform = OutputTransform([model.scaling for model in self.models], self.x.device)
         self.weights = self._weights()
         self.noise = sites.noise(self.weights)
@@ -119,16 +144,8 @@ class FitContext:
             coarse = options.coarse.predict(sites.unit, std=False, noise=False)
             self.offset = self.link(self.transform, *coarse)[0]
             self.z = self.z - self.offset
-        self.effective_parameters = self.x.new_tensor(
-            [candidate.effective_parameters for candidate in candidates]
-        )
+        self.effective_parameters = self.x.new_tensor(effective_parameters)
         self.optimism = 1 + OPTIMISM * self.effective_parameters / len(self.x)
-
-    def covariance_of(self, candidates: list[Candidate], degree: int) -> Covariance:
-        """The candidates' covariance. An input that no run varies gets the longest length scale."""
-        covariance = covariance_of(candidates, degree, self.x)
-        covariance.rate.masked_fill_(self.x.amin(0) == self.x.amax(0), math.exp(LOWEST[0]))
-        return covariance
 
     def usable(self, output: int, among: Tensor) -> Tensor:
         return among[self.sites.counts[output, among] > 0]
@@ -138,9 +155,9 @@ class FitContext:
         runs = self.x[rows], self.z[output, None, rows], self.noise[output, rows]
         return global_solve.exact(self.covariance[output : output + 1], *runs, last)
 
-    def partition(self, cell: int, m: int) -> KDTreeWindows:
-        """Windows that are narrow in the inputs that matter to any output."""
-        rate = self.covariance.rate
+    def partition(self, cell: int, m: int, covariance: Covariance | None = None) -> KDTreeWindows:
+        """Windows that are narrow in the inputs that matter to any output, by default globally."""
+        rate = (self.covariance if covariance is None else covariance).rate
         scale = (rate / rate.amax(1, keepdim=True)).amax(0)
         return KDTreeWindows(self.sites.unit, grow(self.sites.unit, scale, cell, m))
 
@@ -163,13 +180,14 @@ class FitContext:
         fields = {k: model.noise for k, model in enumerate(self.models) if model.noise is not None}
         if not fields:
             return None
-        return UnevenNoise([*fields], [*fields.values()], self.z.new_ones(len(self.z)))
+        moved = [field.to(self.x.device) for field in fields.values()]
+        return UnevenNoise([*fields], moved, self.z.new_ones(len(self.z)))
 
     def _weights(self) -> Tensor | None:
         if all(model.weights is None for model in self.models):
             return None
         even = torch.ones_like(self.sites.y[0])
-        return torch.stack([even if m.weights is None else m.weights for m in self.models])
+        return torch.stack([even if m.weights is None else m.weights.to(even) for m in self.models])
 
     def _link(self) -> CoarseLink | None:
         if not any(model.coarse for model in self.models):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from llhd.gp.data.transforms import box_cox, scaling
 from llhd.gp.fitting.context import Chosen, Search
 from llhd.gp.fitting.output_search import OutputModel, can_take_power
 from llhd.gp.hyperparameters import model_selection
-from llhd.gp.hyperparameters.newton import descend
+from llhd.gp.hyperparameters.newton import Descent
 from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of
 from llhd.gp.statistics import spread
 
@@ -25,7 +24,7 @@ from llhd.gp.statistics import spread
 FEW_OUTPUTS = 8
 MANY_OUTPUTS = 64
 #: In between, they share if the first quarter of their principal components leaves under this share
-#: of the variance.
+#: of the variance. Else a trial decides.
 UNEXPLAINED = 0.01
 #: The outputs are cut into `STRETCHES` consecutive groups. Each proposes a kernel, fitted to
 #: `DELEGATES` of its outputs.
@@ -40,22 +39,24 @@ GAIN = 0.02
 OUTSTANDING = 0.25
 
 
-def should_share(sites: Replicates, asked: bool | None) -> bool:
+def should_share(sites: Replicates, asked: bool | None) -> bool | None:
+    """None if only a trial can tell."""
     outputs = len(sites.y)
+    if not asked and (asked is not None or outputs <= FEW_OUTPUTS):
+        return False
     complete = complete_sites(sites)
-    enough = int(complete.sum()) >= max(2, len(complete) / 2)
-    if asked and not enough:
+    if int(complete.sum()) < max(2, len(complete) / 2):
+        if not asked:
+            return False
         raise ValueError(
             f"only {int(complete.sum())} of {len(complete)} points have every output, and sharing "
             "needs half; leave out the outputs that often fail, or give share=False"
         )
-    if asked is not None or outputs <= FEW_OUTPUTS or not enough:
-        return bool(asked) and outputs > 1
-    if outputs >= MANY_OUTPUTS:
-        return True
+    if asked or outputs >= MANY_OUTPUTS:
+        return outputs > 1
     y = sites.means(sites.y)[:, complete][:, : budget_for(complete.device).search_runs]
     variances = torch.linalg.svdvals(_standardised(y)) ** 2
-    return bool(variances[outputs // 4 :].sum() <= UNEXPLAINED * variances.sum())
+    return True if variances[outputs // 4 :].sum() <= UNEXPLAINED * variances.sum() else None
 
 
 def complete_sites(sites: Replicates) -> Tensor:
@@ -86,10 +87,10 @@ class Rated(NamedTuple):
 class SharedSearch(Search):
     """A few kernels for all outputs, and each output's choice among them."""
 
-    def choose(self) -> Chosen:
+    async def choose(self) -> Chosen:
         sites = self.sites
         chosen = self.order[complete_sites(sites)[self.order]][: self.budget.search_runs]
-        values = [y[~y.isnan()] for y in sites.y]
+        values = [y[~y.isnan()] for y in self.on_host.y]
         y = sites.means(sites.y)[:, chosen]
         self._x = self.x[chosen][None]
         self._noise = sites.shared_noise[chosen][None]
@@ -102,8 +103,8 @@ class SharedSearch(Search):
 
         varying = (y.amax(1) > y.amin(1)).nonzero()[:, 0]
         self._rated: list[Rated] = []
-        self._propose_by_stretch(varying, self.warped)
-        blame = self._propose_for_worst(varying, spread(y))
+        await self._propose_by_stretch(varying, self.warped)
+        blame = await self._propose_for_worst(varying, spread(y))
         self.advance()
 
         candidates = [rated.candidate for rated in self._rated]
@@ -119,9 +120,9 @@ class SharedSearch(Search):
             lower, upper = self.options.bounds_of(k)
             item = scaling(values[k], own[k])._replace(lower=lower, upper=upper)
             models.append(OutputModel(candidates[kept[kernel]], item))
-        return Chosen([candidates[k] for k in kept], models, group)
+        return self.chosen([candidates[k] for k in kept], models, group)
 
-    def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
+    async def _propose_by_stretch(self, varying: Tensor, warped: int) -> None:
         """Search fully on the group with the worst likelihood, then step outwards through the
         others.
         """
@@ -136,13 +137,13 @@ class SharedSearch(Search):
         hardest = int(torch.stack([plain.scores[part].median() for part in parts]).argmax())
         data, powered = self._data(parts[hardest])
         start = model_selection.first_guess(data, options.nugget, warped, powered)
-        fixed_nugget = options.nugget is not None
-        searched = model_selection.choose(data, start, options.family, fixed_nugget, tilt=True)
+        family, fixed_nugget = options.family_of(0), options.nugget is not None
+        searched = await model_selection.choose(data, start, family, fixed_nugget, options.tilts)
         self._rated.append(self._rate(searched))
         for part in (*parts[hardest + 1 :], *reversed(parts[:hardest])):
-            self._rated.append(self._rate(self._moved_on(part, STEPS)))
+            self._rated.append(self._rate(await self._moved_on(part, STEPS)))
 
-    def _propose_for_worst(self, varying: Tensor, sizes: Tensor) -> Tensor:
+    async def _propose_for_worst(self, varying: Tensor, sizes: Tensor) -> Tensor:
         """Propose a kernel for the few outputs that have most of the squared error, as after a
         shock.
 
@@ -153,7 +154,7 @@ class SharedSearch(Search):
         shares, worst = blame.topk(min(DELEGATES, len(blame)))
         if shares.sum() > OUTSTANDING:
             outputs = varying[worst[shares > shares[0] / DELEGATES]]
-            self._rated.append(self._rate(self._moved_on(outputs, 2 * STEPS)))
+            self._rated.append(self._rate(await self._moved_on(outputs, 2 * STEPS)))
         return blame
 
     def _data(self, outputs: Tensor) -> tuple[Data, bool]:
@@ -164,9 +165,9 @@ class SharedSearch(Search):
         parts = outputs.tensor_split(min(DELEGATES, len(outputs)))
         delegates = torch.stack([part[len(part) // 2] for part in parts])
         y = (self._logs if powered else self._plain)[delegates]
-        return Data(self._x, y, self._noise, self.degree), powered
+        return Data(self._x.cpu(), y.cpu(), self._noise.cpu(), self.degree), powered
 
-    def _moved_on(self, outputs: Tensor, most: int) -> Candidate:
+    async def _moved_on(self, outputs: Tensor, most: int) -> Candidate:
         """The kernel after at most ``most`` Newton steps from the best one so far for these
         outputs.
         """
@@ -174,14 +175,10 @@ class SharedSearch(Search):
         data, powered = self._data(outputs)
         power = np.append(earlier.hyper.power, 1.0)[: int(powered)]
         start = earlier.hyper._replace(power=power)
-        steps = descend(earlier.family, data, start, self.options.nugget is not None)
-        best = next(steps)
-        for candidate in itertools.islice(steps, most):
-            gain = best.value - candidate.value
-            best = candidate
-            if gain < GAIN * data.runs:
-                break
-        return best
+        descent = Descent(earlier.family, data, start, self.options.nugget is not None, most)
+        while await descent.step() and descent.values[-2] - descent.values[-1] >= GAIN * data.runs:
+            pass
+        return descent.best
 
     def _rate(self, candidate: Candidate) -> Rated:
         covariance = covariance_of([candidate], self.degree, self._x)

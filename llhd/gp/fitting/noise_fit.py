@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from llhd.gp.hyperparameters.model_selection import first_guess
-from llhd.gp.hyperparameters.newton import optimum
+from llhd.gp.hyperparameters.newton import Descent
 from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.uneven_noise import FAMILY, NoiseField
@@ -73,7 +73,9 @@ class Learned(NamedTuple):
     candidate: Candidate
 
 
-def learn(x: Tensor, scatter: Scatter, even: float, earlier: Learned | None) -> Learned | None:
+async def learn(
+    x: Tensor, scatter: Scatter, even: float, earlier: Learned | None
+) -> Learned | None:
     """Learn a noise field at centred sites. None unless it beats an ``even`` variance held out."""
     constant = torch.full_like(x[:, 0], math.log(even))
     scatter = scatter._replace(squares=scatter.squares + QUIETEST * even * (scatter.counts - 1))
@@ -83,9 +85,8 @@ def learn(x: Tensor, scatter: Scatter, even: float, earlier: Learned | None) -> 
         values, variance = scatter.measurements(g, first=candidate is None)
         data = Data(x[None], values[None], variance[None], pure_error=(CERTAIN, CERTAIN))
         start = first_guess(data, 1.0) if candidate is None else candidate.hyper
-        candidate = optimum(
-            FAMILY, _first_of(data), start, STEPS if step < 2 and not earlier else 1
-        )
+        steps = STEPS if step < 2 and not earlier else 1
+        candidate = await Descent(FAMILY, _first_of(data), start, steps=steps).to_the_end()
         field, left_out = _regression(data, candidate)
         g = field(x + 0.5)
         gains = scatter.log_likelihood(left_out) - scatter.log_likelihood(constant)
@@ -98,15 +99,14 @@ def learn(x: Tensor, scatter: Scatter, even: float, earlier: Learned | None) -> 
     return Learned(field, candidate) if gains.sum() > needed else None
 
 
-def from_known(x: Tensor, variances: Tensor) -> NoiseField:
+async def from_known(x: Tensor, variances: Tensor) -> NoiseField:
     """The variance to expect of a new run, given those ``(n,)`` at centred sites."""
     logs = variances.clamp(min=QUIETEST * float(variances.mean())).log()
     if float(logs.max() - logs.min()) < 1e-6:
         return NoiseField(x[:1], x[0] * 0, logs[:1] * 0, logs[:1], logs[:1].repeat(2))
     data = Data(x[None], logs[None], torch.ones_like(logs)[None])
-    field, left_out = _regression(
-        data, optimum(FAMILY, _first_of(data), first_guess(data, 0.01), 4 * STEPS)
-    )
+    descent = Descent(FAMILY, _first_of(data), first_guess(data, 0.01), steps=4 * STEPS)
+    field, left_out = _regression(data, await descent.to_the_end())
     # Add the residuals' log mean exp, so that the field predicts the mean variance and not the
     # median.
     lift = (logs - left_out).exp().mean().log().clamp(min=0)
@@ -126,7 +126,7 @@ def at_fitted(y: Tensor, stds: Tensor, fitted: Tensor) -> Tensor:
     Stds taken at the readings give more weight to those that came out low, which biases the fit.
     """
     sizes, in_order = _by_size(y, stds)
-    rule = lambda values: y.new_tensor(np.interp(values.abs().cpu().numpy(), sizes, in_order))
+    rule = lambda values: y.new_tensor(np.interp(values.abs().numpy(), sizes, in_order))
     # Keep the fitted value within 3 stds of the reading, which is more reliable beyond that.
     reach = 3 * rule(fitted).maximum(stds)
     return rule(fitted.clamp(y - reach, y + reach)).where(~y.isnan(), stds)
@@ -134,7 +134,7 @@ def at_fitted(y: Tensor, stds: Tensor, fitted: Tensor) -> Tensor:
 
 def _by_size(y: Tensor, stds: Tensor) -> np.ndarray:
     """The sizes and the stds ``(2, n)`` of the runs that did not fail, smallest first."""
-    pairs = torch.stack([stds, y.abs()])[:, ~y.isnan()].cpu().numpy()
+    pairs = torch.stack([stds, y.abs()])[:, ~y.isnan()].numpy()
     return pairs[::-1, np.lexsort(pairs)]
 
 

@@ -25,5 +25,13 @@ class Options(NamedTuple):
     #: The emulator of a coarse simulator, on the same encoding.
     coarse: TwoLevelGP | None = None
 
+    #: By output, in place of ``family``.
+    families: Sequence[str] = ()
+    #: Whether the search tries directions.
+    tilts: bool = True
+
+    def family_of(self, output: int) -> str | None:
+        return self.families[output] if self.families else self.family
+
     def bounds_of(self, output: int) -> Bounds:
         return self.bounds[output] if self.bounds else (None, None)

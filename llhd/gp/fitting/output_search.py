@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -23,9 +24,11 @@ from llhd.gp.fitting import noise_fit
 from llhd.gp.fitting.noise_fit import CERTAIN, Scatter
 from llhd.gp.fitting.options import Options
 from llhd.gp.hyperparameters import model_selection
+from llhd.gp.hyperparameters.batching import together
 from llhd.gp.hyperparameters.composite_likelihood import MAX_NUGGET, MIN_NUGGET
-from llhd.gp.hyperparameters.newton import optimum
-from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of, evaluated
+from llhd.gp.hyperparameters.evaluation import evaluated
+from llhd.gp.hyperparameters.newton import Descent
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, covariance_of
 from llhd.gp.predictors import global_solve
 from llhd.gp.predictors.global_gp import GlobalGP
 from llhd.gp.predictors.uneven_noise import NoiseField
@@ -80,6 +83,7 @@ class OutputSearch:
     """The search for one output's model, on the ``chosen`` sites.
 
     ``degree`` is that of the additive term, and ``warped`` the number of inputs that may be warped.
+    The sites and the result are on the host, and the large work is done on the ``device``.
     """
 
     def __init__(
@@ -90,7 +94,9 @@ class OutputSearch:
         options: Options,
         degree: int,
         warped: int,
+        device: torch.device,
     ) -> None:
+        self.device = device
         self.sites = sites
         self.output = output
         self.options = options
@@ -104,22 +110,28 @@ class OutputSearch:
         self.counts = sites.counts[output, chosen]
         self.coarse = None if options.coarse is None else self._coarse_at(self.unit)
 
-    def run(self) -> OutputModel:
-        model = self._alone()
+    async def run(self, earlier: OutputModel | None = None) -> OutputModel:
+        """The search goes on from an ``earlier`` model, with its family and its transform."""
+        model = earlier or await self._alone()
         if model.scaling.spread and len(self.unit) > 1:
-            model = self._best_reading(model)
+            model = await (self._gone_on(model) if earlier else self._best_reading(model))
             if self.stds is not None:
-                model = self._with_given_stds(model, self.stds)
+                model = await self._with_given_stds(model, self.stds)
             elif self.options.learns_noise and len(self.unit) >= LEAST_SITES:
-                model = self._with_best_noise(model)
+                model = await self._with_best_noise(model)
         lower, upper = self.options.bounds_of(self.output)
         return model._replace(scaling=model.scaling._replace(lower=lower, upper=upper))
 
     def _coarse_at(self, unit: Tensor) -> Tensor:
         assert self.options.coarse is not None
-        return self.options.coarse.predict(unit, std=False, noise=False)[0][self.output]
+        found = self.options.coarse.predict(unit.to(self.device), std=False, noise=False)
+        return found[0][self.output].cpu()
 
-    def _alone(self) -> OutputModel:
+    def _at_all_sites(self, function: torch.nn.Module) -> Tensor:
+        """On the device, since the sites may be far more than those that are searched on."""
+        return copy.deepcopy(function).to(self.device)(self.sites.unit.to(self.device)).cpu()
+
+    async def _alone(self) -> OutputModel:
         """The best model without a coarse simulator, and with the same noise in every run."""
         size = signed_size(self.values)
         plain = standard(self.values)
@@ -135,16 +147,22 @@ class OutputSearch:
         start = model_selection.first_guess(data, self.options.nugget, self.warped, powered)
         candidate = Candidate(self.options.family or "matern52", start, 0.0)
         if plain.spread and len(self.unit) > 1:
-            candidate = self._choose(data, powered)
+            candidate = await self._choose(data, powered)
         power = float(candidate.hyper.power[0]) if powered else 1.0
         hyper = candidate.hyper._replace(power=np.zeros(0))
         return OutputModel(candidate._replace(hyper=hyper), scaling(self.values, power))
 
-    def _choose(self, data: Data, powered: bool = False) -> Candidate:
+    async def _gone_on(self, model: OutputModel) -> OutputModel:
+        family, hyper = model.candidate[:2]
+        fixed_nugget = self.options.nugget is not None
+        descent = Descent(family, self._data(model), hyper, fixed_nugget, STEPS, was_optimal=True)
+        return model._replace(candidate=await descent.to_the_end())
+
+    async def _choose(self, data: Data, powered: bool = False) -> Candidate:
         options = self.options
         start = model_selection.first_guess(data, options.nugget, self.warped, powered)
-        fixed_nugget = options.nugget is not None
-        return model_selection.choose(data, start, options.family, fixed_nugget, tilt=True)
+        family, fixed_nugget = options.family_of(self.output), options.nugget is not None
+        return await model_selection.choose(data, start, family, fixed_nugget, options.tilts)
 
     def _may_curve(self, end: float) -> bool:
         if self.stds is None:
@@ -176,7 +194,7 @@ class OutputSearch:
         x = self.unit[None] - 0.5
         return Data(x, means[None], noise[None], self.degree, pure_error=pure_error)
 
-    def _best_reading(self, alone: OutputModel) -> OutputModel:
+    async def _best_reading(self, alone: OutputModel) -> OutputModel:
         """The model with a logit transform or a coarse simulator, if that has more evidence than
         ``alone``.
         """
@@ -187,64 +205,65 @@ class OutputSearch:
             inside = lower < self.values.min() and self.values.max() < upper
             if inside and self._may_curve(lower) and self._may_curve(upper):
                 scalings.append(logit_scaling(self.values, lower, upper))
-                trials.append(self._trial(scalings[-1], None))
+                trials.append(await self._trial(scalings[-1], None))
         if self.coarse is not None and len(self.unit) > 2 and self.coarse.std() > 0:
             # Relate the simulators on a linear or log scale, whichever power suits the fine runs
             # alone.
             scalings[0] = standard(self.values)
             if can_take_power(self.values, 8) and self._may_curve(0.0):
                 scalings.append(scaling(self.values, 0.0))
-            trials += [self._trial(item, self.coarse) for item in scalings]
+            trials += [await self._trial(item, self.coarse) for item in scalings]
         if not trials:
             return alone
         cost, best = min(trials, key=lambda trial: trial[0])
-        return best if cost + MARGIN < self._cost(alone, self._data(alone)) else alone
+        return best if cost + MARGIN < await self._cost(alone, self._data(alone)) else alone
 
-    def _trial(self, item: Scaling, coarse: Tensor | None) -> tuple[float, OutputModel]:
+    async def _trial(self, item: Scaling, coarse: Tensor | None) -> tuple[float, OutputModel]:
         model = OutputModel(Candidate("", None, 0.0), item)  # type: ignore[arg-type]
         data = self._data(model)
         if coarse is not None:
             data = data._replace(regressor=self._standardised(item, coarse)[0])
-        model = model._replace(candidate=self._choose(data))
-        cost = self._cost(model, data)
+        model = model._replace(candidate=await self._choose(data))
+        cost = await self._cost(model, data)
         if coarse is None:
             return cost, model
         # Add the Occam factor of the weight, whose prior is as wide as the ratio of the two
         # spreads.
-        found = evaluated(model.candidate, data)
+        found = await evaluated(model.candidate, data)
         assert data.regressor is not None
-        information = found.leverage / found.variance[0] / data.regressor.var().clamp(min=1e-300)
+        information = found.leverage / found.variance / data.regressor.var().clamp(min=1e-300)
         return cost + math.log1p(float(information)) / 2, model._replace(coarse=found.coefficient)
 
-    def _cost(self, model: OutputModel, data: Data) -> float:
+    async def _cost(self, model: OutputModel, data: Data) -> float:
         """The negative log evidence in the user's units, less a constant."""
         derivative = self._standardised(model.scaling, self.y[self.runs])[1]
-        cost = evaluated(model.candidate, data).value + model.candidate.occam
+        cost = (await evaluated(model.candidate, data)).value + model.candidate.occam
         if model.weights is not None:  # add the weights' part of the repeats' log determinant
             by_site = (data.noise[0] * self.counts).log().sum()
             cost -= float(model.weights[self.runs].log().sum() + by_site) / 2
         return cost + float(derivative.log().sum())
 
-    def _variances(self, model: OutputModel) -> tuple[float, float]:
+    async def _variances(self, model: OutputModel) -> tuple[float, float]:
         """The process variance, and the noise variance of a run of weight 1."""
-        found = evaluated(model.candidate, self._data(model))
-        return float(found.variance), float(found.variance) * found.nugget
+        found = await evaluated(model.candidate, self._data(model))
+        return found.variance, found.variance * math.exp(found.hyper.log_nugget[0])
 
-    def _refitted(self, model: OutputModel, steps: int = STEPS) -> OutputModel:
+    async def _refitted(self, model: OutputModel, steps: int = STEPS) -> OutputModel:
         family, hyper = model.candidate[:2]
-        return model._replace(candidate=optimum(family, self._data(model), hyper, steps))
+        descent = Descent(family, self._data(model), hyper, steps=steps)
+        return model._replace(candidate=await descent.to_the_end())
 
-    def _with_given_stds(self, even: OutputModel, stds: Tensor) -> OutputModel:
+    async def _with_given_stds(self, even: OutputModel, stds: Tensor) -> OutputModel:
         """The model with known stds.
 
         Those that grow with the readings are re-evaluated at the fit.
         """
         if not noise_fit.follows_readings(self.y, stds):
-            return self._with_known_noise(even, stds)
+            return await self._with_known_noise(even, stds)
         model = even
         for _ in range(2):
             moved = noise_fit.at_fitted(self.y, stds, self._fitted(model))
-            model = self._with_known_noise(even, moved)
+            model = await self._with_known_noise(even, moved)
         return model
 
     def _fitted(self, model: OutputModel) -> Tensor:
@@ -252,15 +271,15 @@ class OutputSearch:
         data = self._data(model)
         covariance = covariance_of([model.candidate], self.degree, data.x)
         found = global_solve.exact(covariance, data.x[0], data.y, data.noise[0], 1)
-        z = GlobalGP(covariance, [found.expansion])(self.sites.unit)
+        z = self._at_all_sites(GlobalGP(covariance, [found.expansion]))
         if model.coarse:
             coarse = self._coarse_at(self.sites.unit)
             z = z + model.coarse * self._standardised(model.scaling, coarse)[0]
         return OutputTransform([model.scaling], z.device).inverse(z, None)[0][0, self.sites.site]
 
-    def _with_known_noise(self, even: OutputModel, stds: Tensor) -> OutputModel:
+    async def _with_known_noise(self, even: OutputModel, stds: Tensor) -> OutputModel:
         """The model with known noise, plus a further nugget if the evidence favours one."""
-        process, seen = self._variances(even)
+        process, seen = await self._variances(even)
         derivative = self._standardised(even.scaling, self.y)[1]
         given = (stds / derivative).square().nan_to_num(0.0) + 10 * MIN_NUGGET * process
         usual = float(given[self.runs].mean())
@@ -274,51 +293,56 @@ class OutputSearch:
             )
             weights = known / variances.clamp(min=1e-10 * known)
             model = even._replace(candidate=candidate, weights=weights, known=known, excess=excess)
-            model = self._refitted(model, 3 * STEPS)
+            model = await self._refitted(model, 3 * STEPS)
             # A known noise is imposed by CERTAIN pseudo-repeats, which add CERTAIN·log(known)/2 to
             # the cost. Subtract it, so that trials with different `known` compare.
             cost = model.candidate.value - CERTAIN * math.log(known) / 2
             trials.append((cost + MARGIN * bool(excess), model))
         best = min(trials, key=lambda trial: trial[0])[1]
         by_site = self._sums(given[self.runs] + best.excess) / self.counts
-        return best._replace(noise=noise_fit.from_known(self.unit - 0.5, by_site))
+        return best._replace(noise=await noise_fit.from_known(self.unit - 0.5, by_site))
 
-    def _with_best_noise(self, even: OutputModel) -> OutputModel:
+    async def _with_best_noise(self, even: OutputModel) -> OutputModel:
         """The model with a learned noise field.
 
         The search may have chosen a fractional power only because it makes the repeats' scatter
         constant. A noise field makes that needless, so the nearer of powers 0 and 1 is tried too.
         """
-        model = self._with_learned_noise(even)
+        model = await self._with_learned_noise(even)
         power = even.scaling.power
         if model.noise is None or power in (0, 1) or len(self.runs) == len(self.unit):
             return model
         plain = even._replace(scaling=scaling(self.values, float(power > 0.5)))
-        other = self._with_learned_noise(self._refitted(plain))
-        return min(model, other, key=lambda found: self._cost(found, self._data(found)))
+        other = await self._with_learned_noise(await self._refitted(plain))
+        own, others = await together(
+            self._cost(found, self._data(found)) for found in (model, other)
+        )
+        return other if others < own else model
 
-    def _with_learned_noise(self, even: OutputModel) -> OutputModel:
+    async def _with_learned_noise(self, even: OutputModel) -> OutputModel:
         """Fit the noise field and the mean in turn, twice each."""
         repeated = len(self.runs) > len(self.unit)
-        variance = self._variances(even)[1]
+        _, variance = await self._variances(even)
         if not (variance > DETAIL**2 or repeated and variance > 0):
             return even
         model = even
         learned = None
-        scatter = first = self._scatter(even)
+        scatter = first = await self._scatter(even)
         for _ in range(2):
-            learned = noise_fit.learn(self.unit - 0.5, scatter, variance, learned)
+            learned = await noise_fit.learn(self.unit - 0.5, scatter, variance, learned)
             if learned is None:
                 break
-            by_site = learned.field(self.sites.unit).exp()
+            by_site = self._at_all_sites(learned.field).exp()
             weights = (variance / by_site)[self.sites.site]
-            model = self._refitted(model._replace(noise=learned.field, weights=weights), STEPS // 2)
-            scatter = self._scatter(model)
+            model = await self._refitted(
+                model._replace(noise=learned.field, weights=weights), STEPS // 2
+            )
+            scatter = await self._scatter(model)
         if not repeated and scatter.errors.norm() > HARM * first.errors.norm():
             return even
         return model
 
-    def _scatter(self, model: OutputModel) -> Scatter:
+    async def _scatter(self, model: OutputModel) -> Scatter:
         data = self._data(model)
         x = data.x[0]
         covariance = covariance_of([model.candidate], self.degree, x)
@@ -326,4 +350,5 @@ class OutputSearch:
         left = (found.shares - covariance.nugget * data.noise[0]).clamp(min=0)
         z = self._standardised(model.scaling, self.y[self.runs])[0]
         squares = self._sums((z - (self._sums(z) / self.counts)[self.place]) ** 2)
-        return Scatter(self.counts, squares, found.errors[0], left * self._variances(model)[0])
+        process, _ = await self._variances(model)
+        return Scatter(self.counts, squares, found.errors[0], left * process)

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
+from tqdm import tqdm
 
-from llhd._common.progress import progress_bar
 from llhd._device.budget import Budget, budget_for
 from llhd._ops.families import BY_SMOOTHNESS
 from llhd.designs import RepeatedDesign
 from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.gp.data.replicates import Replicates
-from llhd.gp.fitting.context import Search
+from llhd.gp.fitting.context import FitContext, Search
 from llhd.gp.fitting.exact_fit import fit_exact
 from llhd.gp.fitting.grouping import SharedSearch, most_kernels, should_share
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.shared_fit import fit_shared
 from llhd.gp.fitting.two_level_fit import fit_two_level
+from llhd.gp.hyperparameters.batching import together
+from llhd.gp.hyperparameters.evaluation import run
 from llhd.gp.predictors.two_level import Solved
 from llhd.space import Space
 
 
 class Route(NamedTuple):
     sites: Replicates
-    #: Whether the outputs share kernels.
-    share: bool
+    #: Whether the outputs share kernels, or None if only a trial can tell.
+    share: bool | None
     #: The repeated design whose windows are used, if any.
     lattice: RepeatedDesign | None
 
@@ -70,15 +73,24 @@ def choose_route(
     return Route(sites, share, lattice)
 
 
-def search_and_solve(sites: Replicates, options: Options, plan: RepeatedDesign | None) -> Solved:
-    stages = most_kernels(len(sites.unit)) if options.share else 2 * len(sites.y)
-    with progress_bar("fitting", stages + 1, options.progress) as bar:
-        context = (SharedSearch if options.share else Search)(sites, options, bar.update).run()
-        if options.share:
-            return fit_shared(context)
-        if len(sites.unit) <= context.budget.exact_runs:
-            return fit_exact(context)
-        return fit_two_level(context, plan)
+def search(runs: Sequence[Replicates], options: Options, bar: tqdm) -> list[FitContext]:
+    """Search on several sets of runs at once, such as all runs and their folds."""
+    kind = SharedSearch if options.share else Search
+    searches = [kind(sites, options, bar.update).run() for sites in runs]
+    return run(together(searches), runs[0].unit.device) if runs else []
+
+
+def stages(sites: Replicates, options: Options) -> int:
+    """How often the search and the solve for these runs advance a progress bar."""
+    return 1 + most_kernels(len(sites.unit)) if options.share else 2 * len(sites.y)
+
+
+def solve(context: FitContext, plan: RepeatedDesign | None = None) -> Solved:
+    if context.options.share:
+        return fit_shared(context)
+    if len(context.x) <= context.budget.exact_runs:
+        return fit_exact(context)
+    return fit_two_level(context, plan)
 
 
 def memory_needed(budget: Budget, runs: int, columns: int, outputs: int = 1) -> int:

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from llhd._ops.families import FAMILIES
 from llhd._ops.stationary import squared_distances, stretch
 from llhd.gp import linalg
-from llhd.gp.kernels.gpytorch_kernels import correlation, family_of, make_kernel
+from llhd.gp.kernels.gpytorch_kernels import correlation, family_of, log_prior, make_kernel
 
 MIN_NUGGET = 1e-13
 MAX_NUGGET = 1e3
@@ -208,13 +208,9 @@ def negative_log_likelihood(
     The gradient by the matrix is ½Σ(K⁻¹ − ααᵀ/σ²) in closed form. Autograd takes it from there to
     the kernel's parameters, and never goes through the factorisation.
     """
-    for _, _, prior, _, _ in kernel.named_priors():
-        _move_law(prior, samples[0].y.device)
     with torch.enable_grad():
         matrices = [_linearised(kernel, s.offsets) for s in samples]
-        log_prior: Any = sum(
-            prior.log_prob(get(m)).sum() for _, m, prior, get, _ in kernel.named_priors()
-        )
+        prior = log_prior(kernel, samples[0].y.device)
     lowers = [linalg.cholesky(matrix, nugget) for matrix, _, _ in matrices]
     solved = [linalg.solve(lower, s.y) for lower, s in zip(lowers, samples, strict=True)]
     count = torch.cat([part.usable for part in solved])
@@ -225,7 +221,7 @@ def negative_log_likelihood(
     precision = 1 / variance + FLOOR * (count / variance).sum() / runs
     value = float((count * variance.log()).sum())
     by_nugget = 0.0
-    pairing = -2 * log_prior
+    pairing = -2 * prior
     precisions = precision.split([len(sample.y) for sample in samples])
     for (_, inner, rate), lower, part, sample, own in zip(
         matrices, lowers, solved, samples, precisions, strict=True
@@ -242,19 +238,10 @@ def negative_log_likelihood(
     if parameters:
         found = torch.autograd.grad(pairing, list(parameters), materialize_grads=True)
         gradient = torch.cat([g.flatten() for g in found]).cpu().numpy()
-    value -= 2 * float(torch.as_tensor(log_prior, device="cpu").detach())
+    value -= 2 * float(torch.as_tensor(prior, device="cpu").detach())
     if not (math.isfinite(value) and np.isfinite(gradient).all()):
         raise linalg.NumericalError("the likelihood is not finite; check the kernel's parameters")
     return value / (2 * runs), gradient / (2 * runs), by_nugget / (2 * runs)
-
-
-def _move_law(law: torch.distributions.Distribution, device: torch.device) -> None:
-    """Some of GPyTorch's priors hold tensors that are not buffers, which ``to`` leaves behind."""
-    for name, value in vars(law).items():
-        if isinstance(value, Tensor):
-            vars(law)[name] = value.to(device)
-        elif isinstance(value, torch.distributions.Distribution):
-            _move_law(value, device)
 
 
 def _linearised(kernel: Kernel, points: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:

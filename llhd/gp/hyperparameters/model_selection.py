@@ -4,21 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import torch
 
-from llhd.gp.hyperparameters.newton import descend
-from llhd.gp.hyperparameters.profile_likelihood import (
-    Candidate,
-    Data,
-    Evaluation,
-    Hyperparameters,
-    Likelihood,
-    evaluated,
-)
+from llhd.gp.hyperparameters.batching import together
+from llhd.gp.hyperparameters.evaluation import Evaluation, evaluate, evaluated
+from llhd.gp.hyperparameters.newton import Descent
+from llhd.gp.hyperparameters.profile_likelihood import Candidate, Data, Hyperparameters, Likelihood
 
 #: The families that are tried unless one is named. The first is searched first.
 RACERS = ("imq", "rbf", "matern52")
@@ -49,7 +43,7 @@ def first_guess(
     data: Data, nugget: float | None, warped: int = 0, power: bool = False
 ) -> Hyperparameters:
     """The first guess, with length scales at which a block's runs are well correlated."""
-    spread = data.x.std(1, correction=0).mean(0).cpu().numpy()
+    spread = data.x.std(1, correction=0).mean(0).numpy()
     rate = 0.6 / math.sqrt(len(spread)) / np.maximum(spread, 1e-3 * spread.max() or 1.0)
     return Hyperparameters(
         log_rate=np.log(rate).clip(max=8.0),
@@ -61,64 +55,61 @@ def first_guess(
     )
 
 
-def choose(
+async def choose(
     data: Data, start: Hyperparameters, family: str | None, fixed_nugget: bool, tilt: bool = False
 ) -> Candidate:
     """The family, or the fit of ``family``, with the most evidence. ``tilt`` tries directions."""
-    search = partial(descend, fixed_nugget=fixed_nugget)
-    steps = search(family or RACERS[0], data, start)
-    best = next(steps)
-    best = _race([itertools.chain([best], steps)], best, data)
+    search = partial(Descent, fixed_nugget=fixed_nugget)
+    best = await _race([search(family or RACERS[0], data, start)], None, data)
     if family is None and not _is_perfect(best, data):
         # Restart from the first guess, so that one family's poor optimum is not inherited.
         again = start._replace(bend=best.hyper.bend, power=best.hyper.power)
-        best = _race([search(name, data, again) for name in RACERS[1:]], best, data)
+        best = await _race([search(name, data, again) for name in RACERS[1:]], best, data)
         if best.family == "matern52":
-            best = _race([search("matern32", data, best.hyper)], best, data)
+            best = await _race([search("matern32", data, best.hyper)], best, data)
     if tilt:
-        best = _with_directions(best, data, fixed_nugget)
-    return _plain_power(best, data)
+        best = await _with_directions(best, data, fixed_nugget)
+    return await _plain_power(best, data)
 
 
-def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candidate:
+async def _with_directions(best: Candidate, data: Data, fixed_nugget: bool) -> Candidate:
     """Add linear combinations of the inputs as further coordinates, while the evidence rises."""
-    further: Iterator[Candidate] = iter(())
+    kept = here = None
     for _ in range(min(MAX_DIRECTIONS, data.x.shape[-1] - 1)):
         if _is_perfect(best, data):
             break
-        here = evaluated(best, data)
-        steps = descend(best.family, data, _one_more_direction(here), fixed_nugget)
+        if here is None or here.by_metric is None:
+            here = await evaluated(best, data, math.inf)
+        start = _one_more_direction(here)
+        descent = Descent(best.family, data, start, fixed_nugget, 2 * DIRECTION_STEPS)
         to_beat = best.value + best.occam
-        found = _earned(steps, to_beat)
-        if found is None:
+        if not await _earns(descent, to_beat):
             break
         # Require a gain above its standard error (Vuong's test). Near a peak, a few runs can give
         # it all.
-        gains = here.by_run() - evaluated(found, data).by_run()
-        if found.value + found.occam + float(gains.std()) * math.sqrt(len(gains)) > to_beat:
+        found, gains = descent.best, here.by_run - descent.here.by_run
+        if found.value + found.occam + gains.std(ddof=1) * math.sqrt(len(gains)) > to_beat:
             break
-        best = found
-        further = steps
-    return [best, *itertools.islice(further, DIRECTION_STEPS)][-1]
+        best, here, kept = found, descent.here, descent
+    return best if kept is None else await kept.to_the_end()
 
 
-def _earned(steps: Iterator[Candidate], to_beat: float) -> Candidate | None:
-    """The candidate after a few steps if it beats ``to_beat``, and None once it cannot."""
-    last = next(steps)
-    for taken, candidate in enumerate(itertools.islice(steps, DIRECTION_STEPS)):
-        pace = last.value - candidate.value
-        last = candidate
+async def _earns(descent: Descent, to_beat: float) -> bool:
+    """Whether a few steps beat ``to_beat``. They stop once their pace cannot."""
+    for taken in range(DIRECTION_STEPS):
+        if not await descent.step():
+            break
+        last, pace = descent.best, descent.values[-2] - descent.values[-1]
         if taken and last.value + last.occam - (DIRECTION_STEPS - taken) * pace > to_beat:
-            return None
-    return last if last.occam and last.value + last.occam < to_beat else None
+            return False
+    return bool(descent.best.occam) and descent.best.value + descent.best.occam < to_beat
 
 
 def _one_more_direction(here: Evaluation) -> Hyperparameters:
     """Add the direction along which a shorter length scale raises the likelihood fastest."""
     hyper = here.hyper
     rate = hyper.total_rate
-    gradient = here.by_metric().cpu()
-    scaled = gradient * torch.from_numpy(np.outer(rate, rate))
+    scaled = torch.from_numpy(here.by_metric * np.outer(rate, rate))
     steepest = torch.linalg.eigh(scaled.nan_to_num(0.0)).eigenvectors[:, 0].numpy()
     return hyper._replace(directions=np.c_[hyper.blends, 2 * rate * steepest].ravel())
 
@@ -127,38 +118,35 @@ def _is_perfect(candidate: Candidate, data: Data) -> bool:
     """Whether the typical one-step-ahead error, exp(value/runs), is under ``PERFECT`` of the
     spread.
     """
-    if data.repeats is not None or not data.y.std() > 0:
+    if data.repeats is not None or not (spread := float(data.y.std())) > 0:
         return False
-    return candidate.value / data.runs < math.log(PERFECT * float(data.y.std()))
+    return candidate.value / data.runs < math.log(PERFECT * spread)
 
 
-def _race(searches: Sequence[Iterator[Candidate]], leader: Candidate, data: Data) -> Candidate:
-    """Step the searches in turn, and drop those that cannot catch up."""
-    running = {search: [next(search)] for search in searches}
-    while running:
-        for search, trail in list(running.items()):
-            candidate = next(search, None)
-            if candidate is not None:
-                trail.append(candidate)
-                leader = candidate if candidate.value < leader.value else leader
-                if _is_perfect(leader, data):
-                    return leader
-            pace = max(-np.diff([step.value for step in trail[-3:]]), default=0)
-            lag = trail[-1].value - leader.value
-            if candidate is None or (len(trail) > GRACE and lag > PATIENCE * pace):
-                del running[search]
-    return leader
+async def _race(running: list[Descent], leader: Candidate | None, data: Data) -> Candidate:
+    """Step the searches side by side, and drop those that cannot catch up."""
+    while True:
+        moved = await together(descent.step() for descent in running)
+        rivals = [descent.best for descent in running]
+        leader = min([leader, *rivals] if leader else rivals, key=lambda own: own.value)
+        running = [
+            descent
+            for descent in itertools.compress(running, moved)
+            if len(descent.values) <= GRACE
+            or descent.best.value - leader.value <= PATIENCE * descent.pace
+        ]
+        if not running or _is_perfect(leader, data):
+            return leader
 
 
-def _plain_power(best: Candidate, data: Data) -> Candidate:
+async def _plain_power(best: Candidate, data: Data) -> Candidate:
     """No transform, or else the logarithm, unless the evidence clearly favours another power."""
     if not len(best.hyper.power):
         return best
     likelihood = Likelihood(best.family, data, best.hyper)
-    least = likelihood(best.hyper).value
-    for power in (1.0, 0.0):
-        hyper = best.hyper._replace(power=np.array([power]))
-        loss = likelihood(hyper).value - least
-        if loss < POWER_MARGIN:
-            return best._replace(hyper=hyper, value=best.value + loss)
+    plain = [best.hyper._replace(power=np.array([power])) for power in (1.0, 0.0)]
+    least, *others = await together(evaluate(likelihood, own) for own in (best.hyper, *plain))
+    for found in others:
+        if (loss := found.value - least.value) < POWER_MARGIN:
+            return best._replace(hyper=found.hyper, value=best.value + loss)
     return best

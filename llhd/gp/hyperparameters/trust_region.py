@@ -1,7 +1,7 @@
 """The small algebra of a Newton step.
 
-It is in torch, on the host. NumPy's BLAS has threads of its own, which spin after each call and
-make the likelihood that follows three times slower.
+It runs on the host, and leaves LAPACK to torch. NumPy's BLAS has threads of its own, which spin
+after a large call and make the likelihood that follows three times slower.
 """
 
 from __future__ import annotations
@@ -19,30 +19,28 @@ def bounded_step(
     # Damp each parameter relative to its own gradient and curvature, however small those are.
     damping = np.abs(gradient) / (above - below) + 1e-9 * curvature.diagonal() + 1e-12
     unit = (curvature.diagonal() + damping) ** -0.5
-    scaled = (curvature + np.diag(damping)) * unit * unit[:, None]
-    matrix, linear, low, high = map(
-        torch.from_numpy, (scaled, gradient * unit, below / unit, above / unit)
-    )
-    step = torch.zeros_like(linear)
-    free = torch.ones_like(linear, dtype=torch.bool)
-    best = step
+    matrix = (curvature + np.diag(damping)) * unit * unit[:, None]
+    linear, low, high = gradient * unit, below / unit, above / unit
+    times = lambda vector: np.einsum("ij,j", matrix, vector)
+    best = step = np.zeros_like(linear)
+    free = np.ones(len(linear), bool)
     least = 0.0
     for _ in range(12):  # primal–dual active sets, which may cycle; so keep the best
-        rows = matrix[free]
-        step = step.where(~free, 0.0)
-        step[free] = torch.linalg.solve(rows[:, free], -linear[free] - rows @ step)
-        inside = step.clamp(low, high)
-        value = float(inside @ (linear + matrix @ inside / 2))
+        step = np.where(free, 0.0, step)
+        system = map(torch.from_numpy, (matrix[free][:, free], -(linear + times(step))[free]))
+        step[free] = torch.linalg.solve_ex(*system).result.numpy()
+        inside = np.minimum(np.maximum(step, low), high)
+        value = float(inside @ (linear + times(inside) / 2))
         if value < least:
             best = inside
             least = value
-        at_step = linear + matrix @ step
-        now_free = (inside == step).where(free, at_step.where(step >= high, -at_step) > 0)
-        if now_free.equal(free):
+        at_step = linear + times(step)
+        now_free = np.where(free, inside == step, np.where(step >= high, at_step, -at_step) > 0)
+        if (now_free == free).all():
             break
         step = inside
         free = now_free
-    found = unit * best.numpy()
+    found = unit * best
     return found, float((damping * found**2).sum()) / 2 - least
 
 

@@ -10,7 +10,9 @@ from llhd.gp.hyperparameters.composite_likelihood import Sample
 from llhd.gp.windows.kdtree import compact_blocks
 from llhd.gp.windows.lattice import LatticeWindows
 
+#: The most windows if they share a factor, and if each needs its own.
 MAX_WINDOWS = 128
+OWN_FACTORS = 16
 #: A larger window is cut into blocks, since each step of the search costs m³.
 MAX_POINTS = 1000
 
@@ -24,6 +26,10 @@ def whole_windows(windows: LatticeWindows, y: Tensor, rng: np.random.Generator) 
     corners = torch.from_numpy(rng.permutation(tiles)[:MAX_WINDOWS]).to(y.device)
     if len(corners) < 16 and n % m:
         corners = torch.cat([corners, windows.translates(16, m, rng)]).unique(dim=0)
+    if not windows.shares_factors:
+        own = corners[:OWN_FACTORS]
+        pairs = zip(windows.offsets(own), y[windows.rows(own)], strict=True)
+        return [Sample(x[:MAX_POINTS], values[None, :MAX_POINTS]) for x, values in pairs]
     offsets = windows.offsets(windows.keys(corners[:1]))[0]
     outputs = y[windows.rows(corners)]
     blocks = compact_blocks(offsets, MAX_POINTS)

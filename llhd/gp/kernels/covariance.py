@@ -19,23 +19,26 @@ from llhd._ops.families import FAMILIES, code_of
 from llhd.gp.kernels import gpytorch_kernels
 
 
-def warp(x: Tensor, bend: Tensor) -> Tensor:
+class Warp:
     """A monotone map of [−½, ½] onto an interval of length 1, continued in straight lines.
 
     It is the logarithm of an input whose bounds have the ratio exp(bend), which makes a power
     law linear. ``bend`` must not be 0; see ``nonzero``.
     """
-    inside = x.clamp(-0.5, 0.5)
-    lean = 2 * torch.tanh(bend / 2)
-    return (torch.log1p(lean * inside) + lean * (x - inside) / (1 + lean * inside)) / bend
 
+    def __init__(self, x: Tensor, bend: Tensor) -> None:
+        self._bend = bend
+        self._inside = x.clamp(-0.5, 0.5)
+        self._lean = 2 * torch.tanh(bend / 2)
+        leaning = self._lean * self._inside
+        self._ratio = 1 + leaning
+        self._beyond = (x - self._inside) / self._ratio
+        self.values = torch.addcmul(torch.log1p(leaning), self._lean, self._beyond) / bend
 
-def warp_derivative(x: Tensor, bend: Tensor) -> Tensor:
-    """The derivative of ``warp`` by ``bend``."""
-    inside = x.clamp(-0.5, 0.5)
-    lean = 2 * torch.tanh(bend / 2)
-    by_lean = inside / (1 + lean * inside) + (x - inside) / (1 + lean * inside) ** 2
-    return (by_lean * (1 - lean**2 / 4) - warp(x, bend)) / bend
+    def by_bend(self) -> Tensor:
+        """The derivative of the values by ``bend``."""
+        by_lean = (self._inside + self._beyond) / self._ratio
+        return (by_lean * (1 - self._lean**2 / 4) - self.values) / self._bend
 
 
 def nonzero(bend: Tensor) -> Tensor:
@@ -133,7 +136,8 @@ class Covariance(State):
     def stretched(self, x: Tensor) -> Tensor:
         """The coordinates before mixing, each a function of one input."""
         shape = (len(self), *[1] * (x.ndim - 1), -1)
-        return (x if self.bend is None else warp(x, self.bend.view(shape))) * self.rate.view(shape)
+        warped = x if self.bend is None else Warp(x, self.bend.view(shape)).values
+        return warped * self.rate.view(shape)
 
     def features(self, x: Tensor) -> Tensor:
         """The additive term's features ``(K, …, F)``."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from llhd._common.checks import raise_if_out_of_memory
 from llhd._common.containers import carries_derivatives
+from llhd._ops.dispatch import made_up
 from llhd._ops.families import BY_SMOOTHNESS, FAMILIES
 from llhd._ops.stationary import profile_of, squared_distances, stretch
 
@@ -41,27 +42,76 @@ def thaw(kernel: kernels.Kernel) -> kernels.Kernel:
 
 
 def adopt(kernel: Any, d: int, device: torch.device) -> kernels.Kernel:
-    """A float64 copy of the user's kernel, once it has proved to be stationary."""
+    """A float64 copy of the user's kernel, once it has proved to have one variance everywhere."""
     if not isinstance(kernel, kernels.Kernel):
         names = list(BY_SMOOTHNESS.values())
         raise TypeError(f"kernel must be a GPyTorch kernel or one of {names}: {kernel!r}")
     kernel = thaw(copy.deepcopy(kernel)).to(device=device, dtype=torch.float64)
-    x = torch.arange(1, 6 * d + 1, dtype=torch.float64, device=device).sqrt().frac().view(6, d) / 3
+    if len(kernel.batch_shape) > 1:
+        raise ValueError("the kernel's batch shape must be (outputs,), or it must have none")
     try:
-        # GPyTorch's own is_stationary is unset for some stationary kernels, so measure it.
-        with torch.no_grad():
-            here, there = (kernel(x + shift).to_dense() for shift in (0, 0.3 + x[1]))
+        variances = _at_two_places(kernel, d, device).diagonal(dim1=-2, dim2=-1)
     except (RuntimeError, IndexError) as error:
         raise_if_out_of_memory(error)
         raise ValueError(f"the kernel does not accept {d} inputs: {error}") from None
-    if here.shape != (6, 6):
-        raise ValueError("the kernel must have no batch shape and give one value per pair")
-    if not torch.allclose(here, there, rtol=0, atol=1e-6 * float(here.abs().max())):
+    if variances.shape != (2, *kernel.batch_shape, 6):
+        raise ValueError("the kernel must give one value per pair of points")
+    if not torch.allclose(variances, variances[:1, ..., :1], rtol=1e-6, atol=0):
         raise ValueError(
-            f"{type(kernel).__name__} is not stationary, so windows cannot share a factor; "
-            "use a kernel of x − x′ alone, such as RBFKernel or MaternKernel"
+            f"{type(kernel).__name__} is not stationary, and its variance is not constant; use a "
+            "kernel such as RBFKernel or MaternKernel, of the inputs or of a network's features"
         )
     return kernel
+
+
+@torch.no_grad()
+def _at_two_places(kernel: kernels.Kernel, d: int, device: torch.device) -> Tensor:
+    """The kernel's matrices on six points, and on a translate of them."""
+    x = made_up(device, 6, d) / 3
+    return torch.stack([kernel(x + shift).to_dense() for shift in (0, 0.3 + x[1])])
+
+
+def is_stationary(kernel: Any, d: int, device: torch.device) -> bool:
+    """Whether it depends on x − x′ alone, so that translated windows can share a factor.
+
+    GPyTorch's own flag is unset for some such kernels, so this measures it. The parameters are
+    moved first, since a deep kernel may start out as stationary.
+    """
+    if not isinstance(kernel, kernels.Kernel):
+        return True
+    moved = copy.deepcopy(kernel).to(device)
+    for parameter in moved.parameters():
+        parameter.detach().add_(made_up(device, *parameter.shape) / 10)
+    here, there = _at_two_places(moved, d, device)
+    return torch.allclose(here, there, rtol=0, atol=1e-6 * float(here.abs().max()))
+
+
+def for_outputs(kernel: Any, count: int) -> list[Any]:
+    """Each output's kernel: its entry of a batch, or else the same for all."""
+    if not isinstance(kernel, kernels.Kernel) or not kernel.batch_shape:
+        return [kernel] * count
+    if kernel.batch_shape != (count,):
+        raise ValueError(
+            f"the kernel's batch shape is {tuple(kernel.batch_shape)}, and there are {count} "
+            "outputs; give it an entry for each, or no batch shape"
+        )
+    return [copy.deepcopy(kernel[k]) for k in range(count)]
+
+
+def log_prior(kernel: kernels.Kernel, device: torch.device) -> Any:
+    """The sum of the kernel's log priors, or 0."""
+    for _, _, prior, _, _ in kernel.named_priors():
+        _move_law(prior, device)
+    return sum(prior.log_prob(get(m)).sum() for _, m, prior, get, _ in kernel.named_priors())
+
+
+def _move_law(law: torch.distributions.Distribution, device: torch.device) -> None:
+    """Some of GPyTorch's priors hold tensors that are not buffers, which ``to`` leaves behind."""
+    for name, value in vars(law).items():
+        if isinstance(value, Tensor):
+            vars(law)[name] = value.to(device)
+        elif isinstance(value, torch.distributions.Distribution):
+            _move_law(value, device)
 
 
 def family_of(kernel: kernels.Kernel) -> tuple[str, Tensor] | None:

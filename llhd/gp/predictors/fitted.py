@@ -64,6 +64,16 @@ class Assessment(NamedTuple):
         return self._replace(rmse=rmse.maximum(rmse.new_tensor(self.rmse)).tolist())
 
 
+class Searched(NamedTuple):
+    """What ``add`` goes on from."""
+
+    #: The runs that the last whole search had, and the degree of the additive term.
+    runs: int
+    degree: int
+    #: The search's result for each kernel.
+    candidates: list[Any]
+
+
 @with_fields
 class ListedRuns(State):
     """The ``points`` in the user's units, each run's ``site``, and each site's ``first`` run."""
@@ -91,6 +101,8 @@ class FittedGP(State):
     coarse: FittedGP | None = None
     #: None for the paper's windows, which are not assessed, and for a draft before its validation.
     assessment: Assessment | None = None
+    #: None for a ``WindowGP``, and for a file from before version 5.
+    searched: Searched | None = None
 
     @property
     def rmse(self) -> Tensor:

@@ -167,6 +167,16 @@ class LocalGP(State):
         assert precision is not None
         return precision
 
+    def window_scales(self, corners: Tensor) -> tuple[Tensor, Tensor]:
+        """The constant mean and the calibrated process variance ``(K, W)`` of these windows."""
+        order, pieces = self.solved.pieces(corners, False)
+        results = self.y.new_empty(2, len(self.y), len(corners))
+        for piece in pieces:
+            results[0, piece.outputs, piece.queries] = piece.cache.constant[:, piece.window]
+            results[1, piece.outputs, piece.queries] = self.window_variance(piece)
+        constant, variance = torch.empty_like(results).index_copy_(2, order, results)
+        return constant, variance
+
     def window_at(self, unit: Tensor, output: int) -> tuple[Tensor, float, float]:
         """The usable runs, the mean and the process variance behind one point's prediction."""
         corner = self.windows.locate(unit)

@@ -6,26 +6,22 @@ points.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from llhd._common.checks import as_rng
 from llhd._common.progress import progress_bar
-from llhd._device.budget import budget_for
 from llhd.gp import statistics
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.data.runs import FEW_RUNS, caveat_of_runs
 from llhd.gp.data.smearing import gauss_rule
 from llhd.gp.data.transforms import OutputTransform
-from llhd.gp.fitting.grouping import complete_sites
+from llhd.gp.fitting import route
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.output_search import DETAIL
-from llhd.gp.fitting.route import search_and_solve
 from llhd.gp.predictors.extrapolation import Extrapolation, find_extrapolation
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.local_gp import LocalGP
@@ -33,11 +29,8 @@ from llhd.gp.predictors.two_level import HeldOut, TwoLevelGP
 from llhd.gp.validation import calibration, leave_one_out, region
 from llhd.gp.validation.assessment import Findings, from_held_out, like_the_runs
 from llhd.gp.validation.clusters import find_clusters
+from llhd.gp.validation.folds import FOLDS, Folds, has_few_sites
 
-#: With few runs, leave-one-out is too optimistic, so the model is refitted on this many folds.
-FOLDS = 5
-#: Folds stop once this many clusters have been held out, since each costs a whole fit.
-ENOUGH = 300
 #: The most runs that are judged, and that the noise's distribution is read from.
 MOST_RUNS = 20_000
 #: The points at which the typical error on the standardised scale is taken.
@@ -63,8 +56,17 @@ class Checks(NamedTuple):
     refitted: bool = False
 
 
-def judge(draft: FittedGP, held_out: HeldOut, sites: Replicates, options: Options) -> Findings:
-    """Calibrate the intervals of a new fit by its held-out runs, and assess it."""
+def judge(
+    draft: FittedGP,
+    held_out: HeldOut,
+    sites: Replicates,
+    options: Options,
+    earlier: FittedGP | None = None,
+) -> Findings:
+    """Calibrate the intervals of a new fit by its held-out runs, and assess it.
+
+    A fit that goes on from an ``earlier`` one inherits what that one's folds showed.
+    """
     encoding = draft.encoding
     predictor = draft.predictor
     points = draft.listed.points
@@ -72,12 +74,19 @@ def judge(draft: FittedGP, held_out: HeldOut, sites: Replicates, options: Option
     planned = region.fills_space(draft)
     clusters = None if planned else clusters_of(predictor, sites, new)
     left_out = _left_out(predictor, held_out, sites)
-    checks = _refitted(sites, options, clusters) or left_out
+    checks = left_out
+    needs_folds = clusters is not None or has_few_sites(sites)
+    # A shared fit's scale does not tell what its folds showed, so they run again.
+    inherits = earlier is not None and not predictor.shared
+    if needs_folds and not inherits:
+        checks = _refitted(predictor, sites, options, clusters)
     beyond = None
     if not planned:
         beyond = extrapolation_of(predictor, sites, checks, clusters, encoding(points), new)
     typical = clusters is None and beyond is None
     factor = interval_factor(predictor, sites, checks, left_out, clusters, typical)
+    if earlier is not None and needs_folds and inherits:
+        factor = factor.maximum(earlier.local_gp.calibration)
 
     predictor = replace(predictor, extrapolation=beyond).calibrated(factor, sites.stds is None)
     if predictor.exact and options.nugget is None and sites.counts.max() <= 1:
@@ -92,10 +101,29 @@ def judge(draft: FittedGP, held_out: HeldOut, sites: Replicates, options: Option
         count = 1000 if predictor.shared else 2000  # Each shared kernel has to be evaluated.
         rng = as_rng(options.seed)
         found = from_held_out(fitted, checks.rows, checks.errors, std, rng, count, typical)
+    if earlier is not None and not checks.refitted:
+        found = found.at_least(_carried_rmse(earlier, fitted, found.like_runs, options.seed))
     caveat = caveat_of_noise(fitted, sites)
     if caveat is None and beyond is not None:
         caveat = caveat_of_runs(encoding, points, beyond(new), found.like_runs)
     return Findings(predictor, found._replace(caveat=caveat))
+
+
+def _carried_rmse(earlier: FittedGP, fitted: FittedGP, like_runs: bool, seed: int) -> Tensor:
+    """The earlier RMSE, lowered as far as the new runs have lowered the std."""
+    rng = as_rng(seed)
+    points = earlier.listed.points
+    if like_runs:  # a step from each of some runs, towards another
+        pairs = points[points.new_tensor(rng.integers(len(points), size=(2, PROBES))).long()]
+        points = pairs[0].lerp(pairs[1], 0.3).where(points.round().eq(points).all(0) == 0, pairs[0])
+    else:
+        points = earlier.encoding.uniform(PROBES, rng)
+    before, now = (
+        statistics.rms(own.predict(points, std=True, noise=True)[1])
+        / own.predictor.by_output(own.local_gp.calibration)
+        for own in (earlier, fitted)
+    )
+    return earlier.rmse * (now / before).nan_to_num(1.0, 1.0)
 
 
 def caveat_of_noise(fitted: FittedGP, sites: Replicates) -> str | None:
@@ -194,7 +222,7 @@ def interval_factor(
     factor = calibration.interval_factor(checks.errors, checks.std, aim)
     if clusters is not None:  # widen for few clusters, since each is one observation
         factor = factor * (1 + 4 / (int(clusters.max()) + 1))
-    if checks.refitted:  # other folds may have chosen other kernels than this fit has
+    if checks.refitted:  # the folds may have found other optima than this fit has
         own = calibration.interval_factor(left_out.errors, left_out.std)
         factor = factor.maximum(own / OWN_MARGIN)
     if not typical:  # runs closer than new points cannot justify a smaller std
@@ -213,15 +241,28 @@ def unresolved_share(local_gp: LocalGP) -> Tensor:
     return 1 / (1 + (variance / DETAIL**2) ** 2) * local_gp.even
 
 
-def _refitted(sites: Replicates, options: Options, clusters: Tensor | None) -> Checks | None:
-    """The errors of k-fold cross-validation if the sites are few or clustered, and else None."""
-    most = budget_for(sites.unit.device).refit_runs
-    if clusters is None and FEW_RUNS <= len(sites.unit) <= most:
-        clusters = torch.arange(len(sites.unit), device=sites.unit.device)
-    if clusters is None:
-        return None
-    found = _at_runs(sites, *cross_validate(sites, options, clusters))
-    return found._replace(refitted=True)
+def _refitted(
+    predictor: TwoLevelGP, sites: Replicates, options: Options, clusters: Tensor | None
+) -> Checks:
+    """The errors of k-fold cross-validation, by whole fits of the form that the predictor has.
+
+    A choice among a few forms cannot overfit much, and making it again would triple the cost.
+    """
+    covariance = (predictor.trend or predictor.local_gp).covariance
+    families = [covariance.families[k] for k in predictor.kernel_rows()]
+    options = options._replace(families=families, tilts=covariance.mixing is not None)
+    folds = Folds(sites, options, clusters)
+    with progress_bar("judging", folds.stages, options.progress) as bar:
+        contexts = route.search(folds.runs, options._replace(progress=False), bar)
+    means, stds = (torch.full_like(sites.counts, torch.nan) for _ in range(2))
+    for held, context in zip(folds.held, contexts, strict=True):
+        predictor = with_refined_transform(route.solve(context).predictor, context.sites)
+        mean, std = predictor.predict(sites.unit[held], std=True, noise=True)
+        assert std is not None
+        means[:, held] = mean
+        stds[:, held] = std
+    held = folds.checked
+    return _at_runs(sites, held, means[:, held], stds[:, held])._replace(refitted=True)
 
 
 def _left_out(predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates) -> Checks:
@@ -248,30 +289,3 @@ def _at_runs(sites: Replicates, held: Tensor, mean: Tensor, std: Tensor) -> Chec
     errors = (sites.y[:, rows] - mean[:, place]).where(sites.used[:, rows], torch.nan)
     std = std[:, place].where(~errors.isnan(), torch.nan)
     return Checks(rows, errors, std)
-
-
-def cross_validate(
-    sites: Replicates, options: Options, clusters: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Sites, and their means and stds ``(K, r)`` from whole fits without their clusters."""
-    count = int(clusters.max()) + 1
-    order = np.random.default_rng(options.seed).permutation(count)
-    fold = clusters.new_tensor(order % FOLDS)[clusters]
-    folds = min(FOLDS, math.ceil(FOLDS * ENOUGH / count))
-    means, stds = (torch.full_like(sites.counts, torch.nan) for _ in range(2))
-    with progress_bar("judging", folds, options.progress) as bar:
-        for k in range(folds):
-            kept = (fold[sites.site] != k) & (sites.site >= 0)
-            held = fold == k
-            others = sites.subset(kept)
-            usable = complete_sites(others)[None] if options.share else others.counts > 0
-            if held.any() and usable.sum(1).min() > 1:
-                solved = search_and_solve(others, options._replace(progress=False), None)
-                predictor = with_refined_transform(solved.predictor, others)
-                mean, std = predictor.predict(sites.unit[held], std=True, noise=True)
-                assert std is not None
-                means[:, held] = mean
-                stds[:, held] = std
-            bar.update()
-    held = (fold < folds).nonzero()[:, 0]
-    return held, means[:, held], stds[:, held]

@@ -11,14 +11,13 @@ from llhd._common.checks import as_rng
 from llhd.designs.auto import AutoDesign
 from llhd.designs.repeated import LOCAL_SIDE
 from llhd.gp import statistics
+from llhd.gp.fitting.two_level_fit import MIN_CHECKS
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.validation import calibration
 from llhd.gp.validation.assessment import Findings, from_held_out
 from llhd.gp.validation.leave_one_out import errors_at, on_lattice
 from llhd.gp.windows.lattice import LatticeWindows
 
-#: Fewer usable check runs than this do not settle the calibration.
-MIN_CHECKS = 50
 #: A fit warns if the expected RMSE is this many times the leave-one-out RMSE.
 BLIND = 2.5
 #: An RMSE under this share of the output's spread needs no warning.

@@ -105,6 +105,9 @@ class LatticeWindows(Windows):
         return self.plan.window_rows(corners)
 
     def centres(self, corners: Tensor) -> Tensor:
+        return self._middles(corners)
+
+    def _middles(self, corners: Tensor) -> Tensor:
         return (corners.double() + self.m / 2) / self.n
 
     def offsets(self, keys: Tensor) -> Tensor:
@@ -137,7 +140,7 @@ class GridWindows(LatticeWindows):
         super().__init__(plan, device)
         self.overlap = overlap
         self.stops = torch.from_numpy(_stops(self.n, self.m, overlap)).to(device)
-        centres = self.centres(self.stops)
+        centres = self._middles(self.stops)
         self.borders = (centres[1:] + centres[:-1]) / 2
         self.gaps = centres.diff()
         if len(self.stops) ** self.d * self.m <= 2**27:
@@ -145,7 +148,9 @@ class GridWindows(LatticeWindows):
             self.powers = self.stops.new_tensor(powers)
             cells = torch.arange(len(self.stops) ** self.d, device=device)
             corners = self.stops[cells[:, None] // self.powers % len(self.stops)]
-            order = _ranks(self.keys(corners), self.m).argsort(stable=True)
+            order = _ranks(self.keys(corners), self.m if self.shares_factors else self.n).argsort(
+                stable=True
+            )
             self.table = corners[order]
             self.places = order.argsort().int()
             self.cells = torch.zeros(self.n, dtype=torch.int64, device=device)
@@ -163,7 +168,7 @@ class GridWindows(LatticeWindows):
         weights = unit.new_ones(len(unit))
         for k in range(self.d if len(self.borders) else 0):
             x = unit[index, k]
-            border = torch.bucketize(x.detach(), self.centres(self.stops[1:-1]))
+            border = torch.bucketize(x.detach(), self._middles(self.stops[1:-1]))
             # Blend over the middle half between two centres, where both windows contain the query.
             ramp = (x - self.borders[border]) / (self.gaps[border] / 2) + 0.5
             shared = ((ramp > 0) & (ramp < 1)).nonzero()[:, 0]
@@ -211,6 +216,27 @@ class OneWindow(GridWindows):
 
     def offsets(self, keys: Tensor) -> Tensor:
         return (self.unit - 0.5).expand(len(keys), -1, -1)
+
+
+class PlacedWindows(GridWindows):
+    """For a kernel that is not stationary. Each window is a class, in the box's coordinates."""
+
+    shares_factors = False
+
+    def __init__(self, plan: RepeatedDesign | None, unit: Tensor, overlap: int) -> None:
+        """Without a plan, all the runs' points ``unit`` are one window."""
+        n, d = unit.shape
+        super().__init__(plan or RepeatedDesign(n, n, (1,) * d), unit.device, overlap)
+        self.unit = unit
+
+    def keys(self, corners: Tensor) -> Tensor:
+        return corners
+
+    def centres(self, corners: Tensor) -> Tensor:
+        return self.unit.new_zeros(len(corners), self.d)
+
+    def offsets(self, keys: Tensor) -> Tensor:
+        return self.unit[self.rows(keys)]
 
 
 def smoothstep(ramp: Tensor) -> Tensor:

@@ -86,3 +86,35 @@ def test_a_posterior_transform_is_given_the_points():
     x = llhd.sample("lhd", 20, 2, seed=0)
     model = llhd.gp.Emulator(2, "rbf").fit(x, x.sum(1)).to_botorch()
     assert model.posterior(x[:3], posterior_transform=Cost()).abs().max() < 1e-4
+
+
+def test_a_fantasy_is_the_model_that_has_seen_the_draw(small_budget):
+    from botorch.acquisition import qKnowledgeGradient
+    from botorch.sampling import SobolQMCNormalSampler
+
+    x, more = llhd.sample("lhd", 14, 2, seed=0), llhd.sample("iid", 5, 2, seed=1)
+    gp = Emulator(2, "matern52", nugget=1e-8).fit(x, (6 * x).sin().sum(1))
+    model = gp.to_botorch()
+    fantasy = model.fantasize(more[:2], SobolQMCNormalSampler(torch.Size([3]), seed=0))
+    found = fantasy.posterior(more[2:])
+    assert fantasy.batch_shape == (3,) and found.mean.shape == (3, 3, 1)
+    joint = model.posterior(more).distribution
+    matrix = joint.covariance_matrix
+    gain = matrix[2:, :2] @ matrix[:2, :2].inverse()
+    expected = joint.mean[2:] + (fantasy.y[..., 0] - joint.mean[:2]) @ gain.T
+    torch.testing.assert_close(found.mean[..., 0], expected, rtol=0, atol=1e-4)
+    left = (matrix[2:, 2:] - gain @ matrix[:2, 2:]).diagonal()
+    torch.testing.assert_close(found.variance[0, :, 0], left, rtol=1e-3, atol=0)
+
+    points = more.repeat(2, 1, 1).requires_grad_()
+    qKnowledgeGradient(model, num_fantasies=4)(points).sum().backward()
+    assert points.grad.isfinite().all() and points.grad[:, 0].any()
+
+
+def test_the_bounds_follow_add(small_budget):
+    x = llhd.sample("lhd", 12, 1, seed=0)
+    gp = Emulator(kernel="rbf").fit(x, x[:, 0] ** 2)
+    model = gp.to_botorch()
+    for beyond in (1.05, 3.0):
+        gp.add([[beyond]], [beyond**2])
+        assert model.bounds[1, 0] == beyond
