@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from llhd import calibration, gp, pinn, plots, search
+    from llhd import calibration, gp, pinn, plots, propagation, search
     from llhd import warnings as warnings
     from llhd._storage.plans import load_plan, save_plan
     from llhd.calibration import calibrate, history_match
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     )
     from llhd.engine import LatticeEngine
     from llhd.integration import integrate
+    from llhd.propagation import propagate
+    from llhd.sampler import LatticeSampler
     from llhd.space import Choice, Integer, Log, Space
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "Integer",
     "LatticeDesign",
     "LatticeEngine",
+    "LatticeSampler",
     "Log",
     "RepeatedDesign",
     "SlicedDesign",
@@ -49,6 +52,8 @@ __all__ = [
     "load_plan",
     "pinn",
     "plots",
+    "propagate",
+    "propagation",
     "repeated_design",
     "sample",
     "save_plan",
@@ -63,6 +68,8 @@ _HOMES = {
     "criteria": ("score",),
     "engine": ("LatticeEngine",),
     "integration": ("integrate",),
+    "propagation": ("propagate",),
+    "sampler": ("LatticeSampler",),
     "_storage.plans": ("load_plan", "save_plan"),
 }
 
@@ -71,7 +78,7 @@ def __getattr__(name: str) -> Any:
     # The module of warnings is not in __all__, where a star import would hide Python's own.
     if name not in (*__all__, "warnings"):
         raise AttributeError(f"module 'llhd' has no attribute {name!r}")
-    if name in ("calibration", "gp", "pinn", "plots", "search", "warnings"):
+    if name in ("calibration", "gp", "pinn", "plots", "propagation", "search", "warnings"):
         return importlib.import_module(f"llhd.{name}")
     home = next((module for module, names in _HOMES.items() if name in names), "designs")
     return getattr(importlib.import_module(f"llhd.{home}"), name)

@@ -90,3 +90,20 @@ def python():
         assert done.returncode == 0, done.stderr
 
     return run
+
+
+@pytest.fixture
+def torchrun(tmp_path):
+    """Runs a script, or the code of one, in two workers, and gives what they print."""
+
+    def run(script):
+        if isinstance(script, str):
+            (tmp_path / "worker.py").write_text(textwrap.dedent(script))
+            script = tmp_path / "worker.py"
+        options = "--standalone", "--nproc-per-node=2", "--local-addr=127.0.0.1"
+        command = [sys.executable, "-m", "torch.distributed.run", *options, script]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections import Counter
 
-from ..audit import calibrations, emulators, equations
+from ..audit import calibrations, emulators, equations, propagations
 from ..records import Row, grouped, markdown
 
 SIDES = {"emulator": emulators.case, "PINN": equations.case, "calibration": calibrations.case}
+SIDES |= {"propagation": propagations.case}
 KINDS = [
     *(("emulator", kind) for kind in emulators.LAYOUTS),
     *(("PINN", kind) for kind in equations.KINDS),
     *(("calibration", kind) for kind in calibrations.KINDS),
+    *(("propagation", kind) for kind in propagations.KINDS),
 ]
 #: The defaults were tuned on even seeds alone.
 HALVES = ("tuned", "held out")
 #: For each kind and half.
-SEEDS = {"emulator": 24, "PINN": 10, "calibration": 10}
+SEEDS = {"emulator": 24, "PINN": 10, "calibration": 10, "propagation": 16}
 COUNTS = ("cases", "good", "wrong", "wrong_in_silence", "false_alarm")
 
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,10 +14,13 @@ import numpy as np
 import pyarrow as pa
 import torch
 from pyarrow import parquet
+from scipy import stats
+from torch import Tensor
 
 import llhd
 from llhd.gp import Emulator
 
+from ..audit import propagations
 from ..cases import rmse, uniform_queries
 from ..functions import FUNCTIONS
 from ..measure import fastest, multiply_adds, timed
@@ -62,6 +66,9 @@ def measure(name: str, who: str, most_runs: int, tests: int, seed: int, device: 
         for label, model, points, repeats in (("µs", frozen, x, 7), ("plain µs", gp, x[:20_000], 2))
         for end, std in ((" per mean", False), (" with std", True))
     }
+    times["gradient ÷ mean"] = (
+        1e6 * fastest(partial(_with_gradient, frozen, x), 5) / tests / times["µs per mean"]
+    )
     family = gp.families[0]
     is_double = report.precision[0] == "float64"
     products = space.d + PRODUCTS[family] + LONGER_SERIES * (is_double and family != "imq")
@@ -79,6 +86,32 @@ def measure(name: str, who: str, most_runs: int, tests: int, seed: int, device: 
         / times["µs per mean"]
         / rate,
     }
+
+
+def _with_gradient(model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    x = x.detach().requires_grad_()
+    return torch.autograd.grad(model(x).sum(), x)[0]
+
+
+def propagation(runs: int, n: int, law: str, seed: int, device: str) -> Row:
+    """The time of ``propagate`` through frozen Shekel, over that of its bare predictions."""
+    f, space = named_simulator("shekel")
+    plan = llhd.auto_design(runs, space, seed=seed)
+    frozen = Emulator(space, device=device).fit(plan, f(plan.points(device=device))).freeze()
+    x = uniform_queries(space, min(n, 10**6), seed, device)
+    bare = fastest(partial(frozen, x)) / len(x)
+    inputs = dict.fromkeys(space.names, stats.beta(2, 2, 0, 10)) if law == "beta" else {}
+    _, seconds = timed(lambda: llhd.propagate(frozen, n, inputs=inputs, below=-3, seed=seed))
+    return {"s": seconds, "÷ bare predictions": seconds / (n * bare)}
+
+
+def coverage(kind: str, seeds: list[int], device: str) -> Row:
+    """The share of ``propagate``'s 95% intervals that hold the simulator's figure."""
+    cases = [propagations.figures(kind, seed, device)[0] for seed in seeds]
+    held = {
+        name: float(np.mean([propagations.holds(*own[name]) for own in cases])) for name in cases[0]
+    }
+    return held | {"all": float(np.mean(list(held.values())))}
 
 
 def folder(who: str, rows: int, files: int, runs: int, seed: int, device: str) -> Row:

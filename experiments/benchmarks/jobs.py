@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..audit import propagations
 from ..calibration import jobs as calibration
 from ..config import Benchmark
 from ..equations import references
@@ -174,6 +175,12 @@ def _frozen_jobs(config: Benchmark, size: Callable[[Any, Any], Any]) -> Iterator
     for who, rows in size([("frozen", 200)], [("frozen", 10**8), ("Emulator", 4 * 10**6)]):
         work = {"who": who, "rows": rows, "files": size(2, 20), "runs": size(40, 8000)}
         yield "predict_folder", f"{rows:,} rows", who, "frozen.folder", seed | work
+    for law in size(["beta"], ("uniform", "beta")):
+        work = seed | {"runs": size(40, 8000), "n": size(1000, 10**8), "law": law}
+        yield "propagate", f"{law} inputs", "llhd", "frozen.propagation", work
+    for kind, half in itertools.product(size(["poor emulator"], propagations.KINDS), audit.HALVES):
+        work = {"kind": kind, "seeds": audit.seeds_of(half, size(1, 40), config.seed)}
+        yield "propagate_coverage", kind, half, "frozen.coverage", work
     for case in CASES:
         if case in config.cases or not config.cases:
             options = {"case": case, "smoke": config.scale == "smoke", "peers": config.peers}

@@ -5,6 +5,7 @@ pandas, polars and Arrow are recognised by their methods, and never imported.
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -191,10 +192,7 @@ def as_points(
         points = as_tensor(values, what, device)
     else:
         points = stack_columns(columns, what, device)
-    if points.ndim == 1 and (d == 1 or len(points) in (0, d)):
-        points = points.reshape(-1, d)
-    if points.ndim != 2 or points.shape[1] != d:
-        raise ValueError(f"{what} must have shape (n, {d}), not {tuple(points.shape)}")
+    points = as_rows(points, d, what)
     if not is_symbolic(points) and not torch.isfinite(points.detach().sum()):
         bad = (~torch.isfinite(points)).any(1).nonzero()
         if len(bad):
@@ -205,9 +203,45 @@ def as_points(
     return points
 
 
+def as_rows(points: Tensor, d: int, what: str) -> Tensor:
+    """Check the shape ``(n, d)`` alone, which a compiler and ``vmap`` allow."""
+    if torch.jit.is_tracing():  # a trace records no branch, but this step checks the width itself
+        return points.unflatten(1, (d,)) if points.ndim == 2 else points.reshape(-1, d)
+    if points.ndim == 1 and (d == 1 or len(points) in (0, d)):
+        points = points.reshape(-1, d)
+    if points.ndim != 2 or points.shape[1] != d:
+        raise ValueError(f"{what} must have shape (n, {d}), not {tuple(points.shape)}")
+    return points
+
+
+def with_flat_batch(x: Any) -> tuple[Any, Sequence[int] | None]:
+    """An array ``(…, d)`` as rows, with its leading sizes if it has several."""
+    if getattr(x, "ndim", 0) <= 2:
+        return x, None
+    return x.reshape(math.prod(x.shape[:-1]), x.shape[-1]), x.shape[:-1]
+
+
+def is_traced() -> bool:
+    """Whether torch records operations for a program: in a trace, an export or a compilation."""
+    return torch.jit.is_tracing() or torch.compiler.is_compiling()
+
+
+def is_captured(tensor: Tensor) -> bool:
+    """Whether work on it goes into a CUDA graph, in which the host must not wait for a value."""
+    return tensor.is_cuda and torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+
+
+def in_forward_mode(tensor: Tensor) -> bool:
+    """Whether tangents may travel with it, as under ``jvp``, ``jacfwd`` and ``hessian``."""
+    functorch = torch._C._functorch
+    if transforms := functorch.get_interpreter_stack():
+        return any(level.key() == functorch.TransformType.Jvp for level in transforms)
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def is_symbolic(tensor: Tensor) -> bool:
     """Whether torch is tracing or vectorising, so that no branch may depend on the values."""
-    if torch.jit.is_tracing() or torch.compiler.is_compiling():
+    if is_traced():
         return True
     functorch = torch._C._functorch
     while functorch.is_functorch_wrapped_tensor(tensor):
@@ -219,7 +253,12 @@ def is_symbolic(tensor: Tensor) -> bool:
 
 def carries_derivatives(tensor: Tensor) -> bool:
     """Whether autograd follows the tensor, in reverse or in forward mode."""
-    if tensor.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+    return tensor.requires_grad or is_transformed(tensor)
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether it is dual, or belongs to a transform of ``torch.func``."""
+    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         return True
     return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
 

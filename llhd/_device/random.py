@@ -43,7 +43,7 @@ class Random:
 
     def uniform(self, *shape: int) -> Tensor:
         if self._key is None:
-            return torch.from_numpy(self.rng.random(shape))
+            return torch.from_numpy(self.rng.random(shape)).to(self.device)
         first, self._drawn = self._drawn, self._drawn + math.prod(shape)
         return uniform_at(self._key, torch.arange(first, self._drawn, device=self.device)).view(
             shape
@@ -51,15 +51,15 @@ class Random:
 
     def normal(self, *shape: int) -> Tensor:
         if self._key is None:
-            return torch.from_numpy(self.rng.standard_normal(shape))
+            return torch.from_numpy(self.rng.standard_normal(shape)).to(self.device)
         return torch.special.ndtri(self.uniform(*shape))
 
     def exponential(self, *shape: int) -> Tensor:
         if self._key is None:
-            return torch.from_numpy(self.rng.standard_exponential(shape))
+            return torch.from_numpy(self.rng.standard_exponential(shape)).to(self.device)
         return self.uniform(*shape).log_().neg_()
 
     def chi_square(self, freedom: int, *shape: int) -> Tensor:
         if self._key is None:
-            return torch.from_numpy(self.rng.chisquare(freedom, shape))
+            return torch.from_numpy(self.rng.chisquare(freedom, shape)).to(self.device)
         return self.normal(*shape, freedom).square_().sum(-1)

@@ -10,13 +10,14 @@ from __future__ import annotations
 import contextlib
 import importlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from llhd._common.checks import raise_if_out_of_memory
 from llhd.warnings import FallbackWarning, warn
@@ -33,7 +34,7 @@ class Operation(NamedTuple):
         return importlib.import_module(f"{self.package}.{name}")
 
     def choose(self, device: torch.device, work: float = math.inf) -> ModuleType:
-        """The fastest form that works on this device, for a job that needs no derivatives."""
+        """The fastest form that works on this device, for a job of this size."""
         fused = None
         if work >= self.small_job:
             if device.type == "cpu" and not _skips_numba.get():
@@ -77,10 +78,19 @@ def checked_triton(operation: Operation, device: torch.device) -> ModuleType | N
     return None
 
 
-def made_up(device: torch.device, *shape: int) -> torch.Tensor:
+def made_up(device: torch.device, *shape: int) -> Tensor:
     """Irregular numbers in (0, 1) for a self-check, made without any random state."""
     roots = torch.arange(2, math.prod(shape) + 2, dtype=torch.float64, device=device).sqrt()
     return (77 * roots).frac().view(shape)
+
+
+def central_differences(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradients of a function of each row alone, to about 10⁻⁹.
+
+    A self-check may run inside an operator of torch, where autograd records nothing.
+    """
+    steps = 1e-6 * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    return torch.stack([function(x + step) - function(x - step) for step in steps], -1) / 2e-6
 
 
 def _warn_of_fallback(cause: str) -> None:

@@ -40,3 +40,21 @@ def profile(family: tl.tensor, square: tl.tensor) -> tl.tensor:
         if family == MATERN32:
             value *= 1 + r
     return value
+
+
+@triton.jit
+def derivative(family: tl.tensor, square: tl.tensor) -> tl.tensor:
+    """The derivative of ``profile`` by the squared distance."""
+    ln2 = tl.full((1, 1), LN2, square.dtype)
+    if family == RBF:
+        value = -ln2 * tl.exp2(-tl.minimum(square, 200))
+    elif family == IMQ:
+        value = -0.5 / ((1 + square) * tl.sqrt(1 + square))
+    else:
+        distance = tl.sqrt(tl.minimum(square, 40000))
+        value = -0.5 * ln2 * ln2 * tl.exp2(-distance)
+        if family == MATERN52:
+            value *= (1 + ln2 * distance) / 3
+        elif family != MATERN32:
+            value /= tl.maximum(ln2 * distance, 1e-7)
+    return value

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from llhd._common.checks import CPU
+from llhd._common.checks import CPU, is_finite_number
+from llhd._statistics.laws import Law, scipy_law, torch_law
 from llhd.space import Axis, Choice, Distribution, Integer, Log, Range, Space
 
 #: The largest score, and the scores at which a distribution's quantiles are kept.
 REACH = 12.0
 SCORES = np.linspace(-REACH, REACH, 4097)
 UNBOUNDED = (-math.inf, math.inf)
+#: The nodes of a refined table, and the most whole numbers that get a step each.
+FINE = 2**17 + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Prior:
     discrete: bool = False
     #: For each end, whether the limits have cut the prior that was given.
     cut: tuple[bool, bool] = (False, False)
+    #: For a discrete distribution, ``quantiles`` are its values, and these the scores between them.
+    steps: Tensor | None = None
 
     def __call__(self, scores: Tensor) -> Tensor:
         """The values. That of a category is its place in the list."""
@@ -40,12 +44,29 @@ class Prior:
             return self.axis.index(torch.special.ndtr(scores)).to(scores.dtype)
         if self.axis is not None:
             return self.axis.from_unit(torch.special.ndtr(scores))
-        table = _placed(self, scores.device, scores.dtype)
-        place = (scores.clamp(-REACH, REACH) + REACH) * ((len(table) - 1) / (2 * REACH))
+        table, other = _placed(self, scores.device, scores.dtype)
         if self.discrete:
-            return table[place.round().long()]
-        below = place.detach().nan_to_num(0.0).long().clamp(max=len(table) - 2)
-        return table[below].lerp(table[below + 1], place - below)
+            return table[torch.bucketize(scores.detach().contiguous(), other)]
+        place = (scores.clamp(-REACH, REACH) + REACH) * ((len(table) - 1) / (2 * REACH))
+        below = place.detach().nan_to_num(0.0).long()
+        return torch.addcmul(table.take(below), other.take(below), place - below)
+
+    def quantile(self, u: Tensor) -> Tensor:
+        """The values of a numeric prior at places in (0, 1), which it may overwrite."""
+        if self.axis is not None:
+            return self.axis.from_unit(u)
+        # This is Φ⁻¹(u), which torch.special.ndtri takes several times as long for on a CPU.
+        return self(u.mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2)))
+
+    def refined(self) -> Prior:
+        """The same with a table so fine that its interpolation cannot bias a mean of many draws."""
+        from scipy.interpolate import PchipInterpolator
+
+        if self.quantiles is None or self.discrete:
+            return self
+        with np.errstate(all="ignore"):
+            curve = PchipInterpolator(SCORES, self.quantiles.numpy())
+        return replace(self, quantiles=torch.from_numpy(curve(np.linspace(-REACH, REACH, FINE))))
 
     def score(self, value: float) -> float:
         values = self(torch.from_numpy(SCORES)).numpy()
@@ -64,34 +85,43 @@ class Prior:
         return isinstance(self.axis, Log) or high - middle > 2 * (middle - low)
 
 
-@lru_cache(maxsize=256)
-def _placed(prior: Prior, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The prior's quantiles, which are copied to a device once and not at every move."""
+@lru_cache(maxsize=64)
+def _placed(prior: Prior, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The quantiles, and their steps or differences, which are copied to a device once."""
     assert prior.quantiles is not None
     with torch.inference_mode(False):
-        return prior.quantiles.to(device, dtype)
+        table = prior.quantiles.to(device, dtype)
+        other = table.diff(append=table[-1:]) if prior.steps is None else prior.steps
+        return table, other.to(device, dtype)
 
 
-def as_prior(given: Any, name: str, limits: tuple[float, float] = UNBOUNDED) -> Prior:
+def as_prior(
+    given: Any, name: str, limits: tuple[float, float] = UNBOUNDED, noun: str = "prior"
+) -> Prior:
     """From any kind of input, or a distribution of SciPy or torch. It is cut off at the limits."""
+    what = f"the {noun} of {name}"
     if isinstance(given, torch.distributions.Distribution):
-        return _tabulated(_torch_law(given, name), name, limits)
+        return _tabulated(torch_law(given, what), what, limits)
     try:
         axis = Space.of({name: given}).axes[0]
     except (TypeError, ValueError) as error:
         cause = str(error).partition(": ")[2]
-        raise type(error)(f"the prior of {name}: {cause}") from None
+        raise type(error)(f"{what}: {cause}") from None
     if isinstance(axis, Choice):
         return Prior(axis, None, 0, len(axis.values) - 1, discrete=True)
     if isinstance(axis, Distribution):
-        return _tabulated(_scipy_law(axis.law), name, limits)
+        return _tabulated(scipy_law(axis.law), what, limits)
     low = max(axis.low, limits[0])
     high = min(axis.high, limits[1])
     if not low < high:
-        raise _no_overlap(name, limits)
+        raise _no_overlap(what, limits)
     discrete = isinstance(axis, Integer)
     within = type(axis)(*((math.ceil(low), math.floor(high)) if discrete else (low, high)))
     return Prior(within, None, low, high, discrete, (low > axis.low, high < axis.high))
+
+
+def is_constant(given: Any) -> bool:
+    return is_finite_number(given) or isinstance(given, str)
 
 
 def is_distribution(given: Any) -> bool:
@@ -107,74 +137,7 @@ def limits_of(axis: Axis) -> tuple[float, float]:
     return axis.low, axis.high
 
 
-class _Law(NamedTuple):
-    """A distribution's functions, as SciPy names them.
-
-    ``sf`` and ``isf`` are exact in the upper tail.
-    """
-
-    cdf: Callable[[Any], Any]
-    sf: Callable[[Any], Any]
-    ppf: Callable[[Any], Any]
-    isf: Callable[[Any], Any]
-    support: tuple[float, float]
-    discrete: bool = False
-
-
-def _scipy_law(law: Any) -> _Law:
-    support = limits_of(Distribution(law))
-    if hasattr(law, "ppf"):
-        return _Law(law.cdf, law.sf, law.ppf, law.isf, support, not hasattr(law, "pdf"))
-    return _Law(law.cdf, law.ccdf, law.icdf, law.iccdf, support)
-
-
-def _torch_law(law: Any, name: str) -> _Law:
-    """Tabulate a torch distribution by integrating its density, since many have no quantiles."""
-    if law.event_shape or law.batch_shape.numel() != 1 or law.support.is_discrete:
-        raise ValueError(
-            f"the prior of {name} must be a continuous distribution of one number; for whole "
-            "numbers use SciPy's"
-        )
-    onto = torch.distributions.biject_to(law.support)
-    centre = onto.inv(_typical(law)).double().flatten()
-    steps = torch.linspace(-60, 60, 120_001, dtype=torch.float64, device=centre.device)
-    free = centre + 1e-9 * (centre.abs() + 1e-9) * steps.sinh()
-    x = onto(free).flatten()
-    ends = [float(getattr(law.support, side, end)) for side, end in _SIDES]
-    inside = (x > ends[0]) & (x < ends[1])
-    logs = law.log_prob(x[inside]).flatten() + onto.log_abs_det_jacobian(free[inside], x[inside])
-    density = (logs - logs.nan_to_num(-math.inf).max()).exp().nan_to_num(0.0).numpy(force=True)
-    values = x[inside].numpy(force=True)
-    masses = np.diff(free[inside].numpy(force=True)) * (density[1:] + density[:-1])
-    below = np.r_[0, masses.cumsum()] / masses.sum()
-    above = np.r_[0, masses[::-1].cumsum()] / masses.sum()
-    return _Law(
-        lambda value: np.interp(value, values, below),
-        lambda value: np.interp(value, values, above[::-1]),
-        lambda share: np.interp(share, below, values),
-        lambda share: np.interp(share, above, values[::-1]),
-        (ends[0], ends[1]),
-    )
-
-
-_SIDES = (("lower_bound", -math.inf), ("upper_bound", math.inf))
-
-
-def _typical(law: Any) -> Tensor:
-    """A value in the bulk of a torch distribution."""
-    like = next((v for v in vars(law).values() if isinstance(v, Tensor)), None)
-    half = torch.full((), 0.5, dtype=torch.float64, device=CPU if like is None else like.device)
-    for find in (lambda: law.icdf(half), lambda: law.mean, lambda: law.mode):
-        try:
-            value = find().detach()
-        except NotImplementedError:
-            continue
-        if value.isfinite().all():
-            return value
-    return half
-
-
-def _tabulated(law: _Law, name: str, limits: tuple[float, float]) -> Prior:
+def _tabulated(law: Law, what: str, limits: tuple[float, float]) -> Prior:
     low = max(law.support[0], limits[0])
     high = min(law.support[1], limits[1])
     first = np.nextafter(low, -np.inf) if law.discrete else low
@@ -182,18 +145,29 @@ def _tabulated(law: _Law, name: str, limits: tuple[float, float]) -> Prior:
     above = float(law.sf(high)) if high < law.support[1] else 0.0
     mass = 1 - below - above
     if not (low < high and mass > 1e-9):
-        raise _no_overlap(name, limits)
+        raise _no_overlap(what, limits)
     tail = mass * ndtr(SCORES[SCORES <= 0])
     with np.errstate(all="ignore"):
-        quantiles = np.r_[law.ppf(below + tail), law.isf(above + tail[-2::-1])].clip(low, high)
+        quantiles = np.r_[law.ppf(below + tail), law.isf(above + tail[-2::-1])]
     known = np.isfinite(quantiles)  # many quantile functions fail in the far tails
-    quantiles = np.maximum.accumulate(np.interp(SCORES, SCORES[known], quantiles[known]))
     cut = below > 1e-6, above > 1e-6
-    return Prior(None, torch.from_numpy(quantiles), low, high, law.discrete, cut)
+    if not law.discrete:
+        quantiles = np.interp(SCORES, SCORES[known], quantiles[known].clip(low, high))
+        return Prior(
+            None, torch.from_numpy(np.maximum.accumulate(quantiles)), low, high, False, cut
+        )
+    values = np.unique(quantiles[known & (quantiles >= low) & (quantiles <= high)])
+    if values[-1] - values[0] < FINE and not (values % 1).any():
+        values = np.arange(values[0], values[-1] + 1)
+    # Each step's score is taken from the nearer tail, where the probability keeps its digits.
+    under = ((law.cdf(values[:-1]) - below) / mass).clip(0, 1)
+    over = ((law.sf(values[:-1]) - above) / mass).clip(0, 1)
+    steps = np.maximum.accumulate(np.where(under < over, ndtri(under), -ndtri(over)))
+    return Prior(None, torch.from_numpy(values), low, high, True, cut, torch.from_numpy(steps))
 
 
-def _no_overlap(name: str, limits: tuple[float, float]) -> ValueError:
+def _no_overlap(what: str, limits: tuple[float, float]) -> ValueError:
     return ValueError(
-        f"the prior of {name} lies outside its range, {limits[0]:g} to {limits[1]:g}; check its "
-        "units, or widen the range"
+        f"{what} lies outside its range, {limits[0]:g} to {limits[1]:g}; check its units, or widen "
+        "the range"
     )

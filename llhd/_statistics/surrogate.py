@@ -1,4 +1,4 @@
-"""All that calibration asks of a model. Emulators and PINNs each provide it."""
+"""All that calibration and propagation ask of a model. Emulators and PINNs each provide it."""
 
 from __future__ import annotations
 
@@ -38,6 +38,16 @@ class Surrogate(ABC):
 
         The r points of each set differ in the controlled inputs alone.
         """
+
+    def response(self, points: Tensor) -> Tensor:
+        """The mean response ``(K, n)`` at points ``(n, d)``, with no work spent on its error."""
+        return self.predict(points[:, None])[0][:, 0].T
+
+    def bounds(self, points: Tensor, reach: float) -> Tensor:
+        """The ends ``(2, K, n)`` of the interval that reaches so many stds of the error."""
+        mean, std = self.predict(points[:, None])
+        assert std is not None, "an exact model has no error"
+        return torch.stack([mean - reach * std, mean + reach * std])[:, :, 0].mT
 
     def error_correlation(
         self, points: Tensor, outputs: Tensor, rows: Tensor, others: Tensor

@@ -133,15 +133,21 @@ def _free_shares(likelihood: Likelihood, scores: Tensor) -> list[float]:
     smooth = [not statement.priors[name].discrete for name in statement.parameters]
     quantiles = ndtr(scores[:, :count])
     some = scores[:15]
+
+    def differences(steps: Tensor) -> Tensor:
+        centre = quantiles[:15].clamp(1.01 * steps, 1 - 1.01 * steps)
+        moves = torch.stack([steps.diag(), -steps.diag()])
+        moved = some[:, None, None].repeat(1, 2, count, 1)
+        moved[..., :count] = ndtri(centre[:, None, None] + moves)
+        residuals = likelihood.misfit(moved.flatten(0, 2)).residuals.unflatten(0, moved.shape[:3])
+        change = (residuals[:, 0] - residuals[:, 1]) / likelihood.misfit(some).std[:, None]
+        return (change / (2 * steps[:, None] * math.sqrt(12))).nan_to_num(1e6, 1e6, -1e6)
+
     # A step that suits both a narrow posterior and a surrogate in float32.
-    steps = (0.1 * quantiles.std(0)).clamp(max=1e-3)
-    centre = quantiles[:15].clamp(1.01 * steps, 1 - 1.01 * steps)
-    moves = torch.stack([steps.diag(), -steps.diag()])
-    moved = some[:, None, None].repeat(1, 2, count, 1)
-    moved[..., :count] = ndtri(centre[:, None, None] + moves)
-    residuals = likelihood.misfit(moved.flatten(0, 2)).residuals.unflatten(0, moved.shape[:3])
-    change = (residuals[:, 0] - residuals[:, 1]) / likelihood.misfit(some).std[:, None]
-    partials = (change / (2 * steps[:, None] * math.sqrt(12))).nan_to_num(1e6, 1e6, -1e6)
+    partials = differences((0.1 * quantiles.std(0)).clamp(max=1e-3))
+    is_flat = (partials == 0).all(2, keepdim=True)
+    if is_flat.any():  # A model with jumps has no slope, so take secants across the posterior.
+        partials = differences((2 * quantiles.std(0)).clamp(max=0.1)).where(is_flat, partials)
     partials = partials * partials.new_tensor(smooth)[:, None]
     information, directions = torch.linalg.eigh(partials @ partials.mT)
     left = (information < 1) / (1 + information.clamp(min=0))

@@ -36,7 +36,9 @@ def misfit_at(statement: Statement, values: Tensor) -> Misfit:
         mean, error = _logarithm(mean, error)
     # Keep the noise above rounding, or exact data would drive it to where the likelihood is rough.
     shares = torch.full_like(measured, 1e-14).where(statement.noise.group < 0, 1e-10)
-    rounding = shares * measured.abs().max() + 1e-150
+    output = statement.measurements.output
+    largest = measured.new_zeros(len(statement.surrogate.outputs))
+    rounding = shares * largest.scatter_reduce(0, output, measured.abs(), "amax")[output] + 1e-150
     return Misfit(measured - mean, statement.noise.stds(values[:, count:]).maximum(rounding), error)
 
 

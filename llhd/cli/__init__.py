@@ -132,12 +132,14 @@ def _parser() -> argparse.ArgumentParser:
 
     freeze = command("freeze", "write a much faster model for prediction alone", False)
     freeze.add_argument("model", help="from llhd fit")
-    freeze.add_argument(
-        "--tolerance",
-        type=float,
-        default=0.1,
-        help="how much the RMSE may grow (default: 0.1)",
+    allowed = freeze.add_mutually_exclusive_group()
+    allowed.add_argument(
+        "--tolerance", type=float, default=0.1, help="how much the RMSE may grow (default: 0.1)"
     )
+    allowed.add_argument(
+        "--error", nargs="+", metavar="RMS", help="the gap that you can afford, or each as y=0.01"
+    )
+    freeze.add_argument("--device", help="cpu (the default) or cuda")
     freeze.add_argument("--seed", type=_count, default=0, help="another one gives other cells")
     freeze.add_argument("-o", "--output", default="frozen.llhd", help=".llhd or .onnx")
 
@@ -146,6 +148,9 @@ def _parser() -> argparse.ArgumentParser:
     suggest = command("suggest", "write the runs that would improve an emulator most", False)
     suggest.add_argument("--runs", type=_count, required=True, help="how many")
     suggest.add_argument("-o", "--output", default="suggested.csv", help=".csv or .xlsx")
+    suggest.add_argument(
+        "--near", nargs="+", metavar="OUTPUT=LIMIT", help="settle the chance of crossing a limit"
+    )
     suggest.add_argument("--force", action="store_true", help="replace an existing table")
     for sub in (sensitivity, suggest):
         sub.add_argument("model", help="from llhd fit")
@@ -179,6 +184,29 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument("--seed", type=_count, default=0, help="another one gives other draws")
     calibrate.add_argument(
         "-o", "--output", default="posterior.csv", help=".csv or .xlsx; other files go beside it"
+    )
+
+    propagate = command("propagate", "find the outputs' distributions, with a picture", False)
+    propagate.add_argument("model", help="from llhd fit or llhd freeze, or a saved PINN")
+    propagate.add_argument("--points", type=_count, default=10**7, help="how many (default: 1e7)")
+    lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    for sub in (propagate, suggest):
+        sub.add_argument(
+            "--inputs",
+            metavar="NAME=LAW",
+            help="such as k=0:1, 'k=norm(1, 0.2)', or k=3 to fix it (default: the model's own)",
+            **lists,
+        )
+    propagate.add_argument(
+        "--quantiles", type=float, help="their levels (default: 0.025 0.5 0.975)", **lists
+    )
+    for side in ("above", "below"):
+        text = f"also give the probability that an output is {side} a limit"
+        propagate.add_argument(f"--{side}", metavar="OUTPUT=LIMIT", help=text, **lists)
+    propagate.add_argument("--seed", type=_count, default=0, help="another one gives other points")
+    propagate.add_argument("--device", help="cpu (the default) or cuda")
+    propagate.add_argument(
+        "-o", "--output", default="propagated.csv", help=".csv or .xlsx; a .png goes beside it"
     )
 
     command("run", "run an experiment through Hydra; alone, list them", False)

@@ -8,19 +8,19 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from llhd._device.workers import process_group
 from llhd.cli import predict_folder
 from llhd.cli.common import protect
 from llhd.cli.files.columnar import form_of, write_columns
 from llhd.cli.files.writer import Columns
 from llhd.cli.prediction import Prediction, load_model, warn_of_outside
-from llhd.cli.workers import Workers
 
 
 def run(args: argparse.Namespace) -> None:
     if Path(args.queries).is_dir():
         predict_folder.run(args)
         return
-    if Workers().count > 1:
+    if process_group().size > 1:
         raise ValueError("workers share out files; give a folder of them, or run without torchrun")
     output = Path(args.output or "predictions.csv")
     form = form_of(output)

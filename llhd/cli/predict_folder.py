@@ -6,7 +6,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +15,10 @@ import torch
 from tqdm import tqdm
 
 from llhd._common.checks import raise_if_out_of_memory
+from llhd._device.workers import process_group
 from llhd.cli.files import parts as folders
 from llhd.cli.files.parts import Part
 from llhd.cli.prediction import Prediction, load_model, warn_of_outside
-from llhd.cli.workers import Workers
 from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, FrozenEmulator
 
@@ -39,17 +39,17 @@ class Tally:
 
 
 def run(args: argparse.Namespace) -> None:
-    workers = Workers()
+    workers = process_group()
     queries = Path(args.queries)
     output = Path(args.output or "predictions")
     if output.is_file() or output.suffix.lower() in (".csv", ".tsv", ".xlsx", ".npy"):
         raise ValueError(f"a folder gives a folder of Parquet parts, not {output}; change -o")
     if output.exists() and output.samefile(queries):
         raise ValueError(f"{output} is an input of this command; choose another folder with -o")
-    if workers.count > 1:  # or each worker's Arrow would take all cores
+    if workers.size > 1:  # or each worker's Arrow would take all cores
         pa.set_cpu_count(torch.get_num_threads())
     parts = folders.list_parts(queries, output, warns=not workers.rank)
-    own = folders.share_of(parts, workers.rank, workers.count)
+    own = folders.share_of(parts, workers.rank, workers.size)
     recipe = {"model": folders.digest(Path(args.model))}
     recipe |= {key: getattr(args, key) for key in ("freeze", "blend", "encoding", "decimal")}
     schema = folders.require_own_parts(parts, own, recipe) if output.exists() else None
@@ -74,9 +74,9 @@ def run(args: argparse.Namespace) -> None:
                 named = cause if part.source.name in cause else f"{part.source}: {cause}"
                 print(f"llhd: no part is written for {named}", file=sys.stderr, flush=True)
                 tally.bad.append(part.source.name)
-    tallies = workers.gather(asdict(tally))
-    if tallies is not None:
-        _report(parts, [Tally(**own) for own in tallies], output)
+    tallies = workers.gathered(tally)
+    if not workers.rank:
+        _report(parts, tallies, output)
 
 
 def _is_blank(path: Path) -> bool:

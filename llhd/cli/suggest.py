@@ -6,6 +6,7 @@ import argparse
 
 import numpy as np
 
+from llhd.cli.arguments import by_output, laws_of
 from llhd.cli.common import protect, table_path
 from llhd.cli.files.writer import write_table
 from llhd.gp import Emulator
@@ -22,7 +23,8 @@ def run(args: argparse.Namespace) -> None:
         model = Emulator(model.plan, device=args.device).fit(model.plan, model.y, names=model.names)
     assert model.y is not None
     space, first = model.encoding.space, len(model.y) + 1
-    columns = model.suggest(args.runs, seed=args.seed)
+    near, inputs = by_output(args.near), laws_of(args.inputs) or None
+    columns = model.suggest(args.runs, near=near, inputs=inputs, seed=args.seed)
     if not isinstance(columns, dict):
         values = map(_typed, space.axes, columns.cpu().numpy().T)
         columns = dict(zip(space.names, values, strict=True))

@@ -43,6 +43,23 @@ class Design(ABC):
         torch.Size([2, 3])
         """
 
+    def __getitem__(self, index: Any) -> torch.Tensor:
+        """The points in some rows, on the host. So a ``DataLoader`` takes a design."""
+        if isinstance(index, slice):
+            rows = torch.arange(*index.indices(len(self)), device=CPU)
+        else:
+            rows = torch.as_tensor(index, device=CPU)
+            if rows.is_floating_point() or rows.dtype == torch.bool or isinstance(index, tuple):
+                raise TypeError("a design is indexed by its rows' numbers; else index its points()")
+            if ((rows < -len(self)) | (rows >= len(self))).any():
+                raise IndexError(f"the design has the rows 0 to {len(self) - 1:,}")
+        points = self.space.from_unit(self.unit_rows(rows.long().flatten() % len(self)))
+        return points.view(*rows.shape, self.d)
+
+    def __getitems__(self, rows: list[int]) -> list[torch.Tensor]:
+        """A ``DataLoader`` asks for a whole batch by this."""
+        return list(self[rows])
+
     @property
     def d(self) -> int:
         """The number of inputs."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import partial
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any, ClassVar, Literal, NamedTuple, overload
 
 import gpytorch
@@ -13,23 +14,23 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from llhd._common.checks import Device, as_count, as_device, as_positive
-from llhd._common.containers import Table, as_tensor, is_symbolic, on_host
-from llhd._device.budget import chunk_size
-from llhd._device.streaming import streamed
+from llhd._common.containers import Table, as_tensor, on_host
 from llhd._statistics.surrogate import surrogate_of
 from llhd._storage.archive import parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike
 from llhd.gp import old_pickles, statistics
 from llhd.gp.analysis.active_learning import pick_among
-from llhd.gp.analysis.error_shape import error_shape
+from llhd.gp.analysis.error_shape import error_shape, stored_errors, understatement
 from llhd.gp.analysis.sobol import Sensitivity, analyse
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
+from llhd.gp.frozen.allowance import Allowance
 from llhd.gp.frozen.copying import can_copy
 from llhd.gp.frozen.model import FrozenEmulator, freeze, frozen_surrogate
 from llhd.gp.predictors.fitted import FittedGP, outputs_last
 from llhd.gp.predictors.local_gp import LocalGP
-from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
+from llhd.gp.predictors.queries import CHECKED_QUERIES, Query
+from llhd.gp.predictors.results import reach_of, warn_of_outside, warn_of_unlike
 from llhd.gp.predictors.storage import Record
 from llhd.gp.predictors.surrogate import EmulatorSurrogate
 from llhd.gp.stored_module import StoredModule
@@ -39,8 +40,6 @@ from llhd.warnings import AccuracyWarning, warn
 
 FORMAT = "llhd model"
 VERSION = 5
-#: The most queries of a call that are checked against the runs' region.
-CHECKED_QUERIES = 2048
 #: The dicts in which torch keeps a module's children, to which a subclass may have added.
 STORES = ("_modules", "_buffers", "_parameters")
 
@@ -153,7 +152,7 @@ class Model(StoredModule, gpytorch.Module, ABC):
         """Predict the outputs, differentiably. For millions of points, ``freeze`` first.
 
         Args:
-            x: points ``(q, d)`` in the user's units, or columns by name.
+            x: points ``(q, d)`` or ``(…, d)`` in the user's units, or columns by name.
             return_std: also give the standard deviation.
             noise: predict a new run, with the simulator's noise in the standard deviation. On a
                 transformed output that is a median. False predicts the mean response.
@@ -177,12 +176,12 @@ class Model(StoredModule, gpytorch.Module, ABC):
         exporting = getattr(torch.compiler, "is_exporting", bool)()
         if torch.compiler.is_compiling() and not exporting:
             return torch.compiler.disable(self.predict)(x, return_std, noise=noise, blend=blend)
-        if exporting or torch.jit.is_tracing() or (isinstance(x, Tensor) and is_symbolic(x)):
+        if exporting or torch.jit.is_tracing():
             raise RuntimeError(
-                "an emulator cannot be traced, exported or vmapped, because the queries' values "
-                "choose its windows; call predict on the whole batch, or export gp.freeze()"
+                "an emulator cannot be traced or exported, because the queries' values choose its "
+                "windows; export gp.freeze()"
             )
-        results = self._predict(x, return_std, noise=noise, blend=blend)
+        results = Query(fitted_state(self), return_std, noise, blend, None)(x)
         return (results[0], results[1]) if return_std else results[0]
 
     def interval(
@@ -204,34 +203,8 @@ class Model(StoredModule, gpytorch.Module, ABC):
         >>> bool(0.7 < low < high < 0.8)
         True
         """
-        low, high = self._predict(x, True, noise=noise, blend=False, reach=reach_of(level))
+        low, high = Query(fitted_state(self), True, noise, False, reach_of(level))(x)
         return low, high
-
-    def _predict(
-        self, x: Table, return_std: bool, *, noise: bool, blend: bool, reach: float | None = None
-    ) -> list[Tensor]:
-        fitted = fitted_state(self)
-        outputs = len(fitted.names)
-        points = self.encoding.read(x, "x", move=False)
-        local_gp = fitted.local_gp
-        width = (len(local_gp.y) * len(self.encoding.inputs) + 4 * outputs) * (4 if blend else 1)
-        step = chunk_size(self.device, width, 2**23)
-        if (
-            return_std and local_gp.solved.has_factors
-        ):  # keep the additive term's features within the cache
-            features = len(local_gp.covariance) * local_gp.covariance.width
-            step = min(step, chunk_size(self.device, features, 2**21))
-        tracked = torch.is_grad_enabled() and points.requires_grad
-        # Windows solved in inference mode could not serve a later gradient.
-        with torch.inference_mode(False), torch.set_grad_enabled(tracked):
-            outside = self.encoding.count_outside(points.detach())
-            options: dict[str, Any] = {"std": return_std, "noise": noise, "blend": blend}
-            options |= {"far": bool(outside), "reach": reach}
-            chunks = streamed(points, step, self.device)
-            parts = (fitted.predict(chunk, **options)[: 1 + return_std] for chunk in chunks)
-            results = gathered(parts, len(points), tracked or len(points) <= step)
-        self._warn_of_queries(points, outside)
-        return results
 
     def _warn_of_queries(self, points: Tensor, outside: int) -> None:
         warn_of_outside(outside, len(points))
@@ -296,7 +269,12 @@ class Model(StoredModule, gpytorch.Module, ABC):
     @torch.inference_mode(False)
     @torch.no_grad()
     def freeze(
-        self, tolerance: float = 0.1, *, seed: int = 0, progress: bool | None = None
+        self,
+        tolerance: float = 0.1,
+        *,
+        error: float | Sequence[float] | Mapping[str, float] | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
     ) -> FrozenEmulator:
         """Make a much faster module for prediction alone, which also exports to ONNX.
 
@@ -305,6 +283,8 @@ class Model(StoredModule, gpytorch.Module, ABC):
         Args:
             tolerance: its RMSE against the simulator is at most 1 + tolerance times this model's,
                 as far as ``accuracy().rmse`` holds. Its ``report`` says what was measured.
+            error: in place of that, the RMS gap to this model that you can afford, in the outputs'
+                units: one for all, a list, or a dict by name. Any other output keeps the tolerance.
             seed: chooses the points that it is fitted and checked on.
             progress: show a bar. By default, only on a terminal.
 
@@ -320,16 +300,16 @@ class Model(StoredModule, gpytorch.Module, ABC):
         >>> round(float(gp.freeze().predict([0.5])), 2)
         0.75
         """
-        tolerance = as_positive(tolerance, "tolerance")
         seed = as_count(seed, "seed", 0)
-        rmse = self.accuracy().rmse.view(-1)
+        self.accuracy()
         fitted = fitted_state(self)
+        allowance = Allowance.of(tolerance, error, fitted.names, self.device)
         if not can_copy(fitted):
-            return self._freeze_stand_in(rmse, tolerance, seed, progress)
-        return freeze(fitted, error_shape(fitted), tolerance, seed, progress)
+            return self._freeze_stand_in(allowance, seed, progress)
+        return freeze(fitted, stored_errors(fitted), allowance, seed, progress)
 
     def _freeze_stand_in(
-        self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+        self, allowance: Allowance, seed: int, progress: bool | None
     ) -> FrozenEmulator:
         raise ValueError("the model has too many windows to freeze; fit fewer outputs at a time")
 
@@ -504,11 +484,13 @@ def _as_surrogate(model: Model) -> EmulatorSurrogate:
     return EmulatorSurrogate(
         fitted.encoding,
         fitted.names,
-        partial(predictor.moments, std=True, noise=True, blend=False),
+        lambda unit, std: predictor.moments(unit, std=std, noise=True, blend=False),
         fitted.transform,
+        predictor.noise,
         predictor.extrapolation,
         error_shape(fitted),
         fitted.caveat,
+        cache(partial(understatement, fitted)),
         rmse=rmse,
         pick=None if fitted.runs is None else partial(pick_among, fitted, rmse),
         frozen=(lambda: frozen_surrogate(model.freeze(progress=False)))

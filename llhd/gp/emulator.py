@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import importlib.util
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -220,7 +220,8 @@ class Emulator(Regressor):
         """Fit to the earlier runs and these. A coarse simulator stays in use.
 
         It goes on from the fitted hyperparameters. It searches afresh once the runs have grown by
-        a quarter since the last whole search, or if the new ones contradict the model.
+        a quarter since the last whole search, or if the new ones contradict the model or widen a
+        space that was read off the runs.
 
         Args:
             x: the new runs, as in ``fit``.
@@ -257,7 +258,10 @@ class Emulator(Regressor):
         warn_of_outputs(values, self.names)
         runs = RunTable(encoding, points, values, self.names, None, stds)
         goes_on = updating.goes_on(earlier, runs, optimize)
-        if encoding.slack and earlier.coarse is None and not goes_on:
+        may_widen = bool(encoding.slack) and earlier.coarse is None
+        if may_widen and optimize and encoding.count_outside(points):
+            goes_on = False  # The hyperparameters are in units of the old ranges.
+        if may_widen and not goes_on:
             space = kinds.widened(encoding.space, points.cpu().numpy())
             encoding = Encoding(space, self.device, slack=encoding.slack, labels=encoding.labels)
             runs = runs._replace(encoding=encoding)
@@ -270,7 +274,15 @@ class Emulator(Regressor):
         self._warn_of_caveat()
         return self
 
-    def suggest(self, n: int, *, where: Condition | None = None, seed: int = 0) -> Any:
+    def suggest(
+        self,
+        n: int,
+        *,
+        where: Condition | None = None,
+        near: Mapping[str, float] | float | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        seed: int = 0,
+    ) -> Any:
         """Choose the new runs that should lower the RMSE most, the most useful first.
 
         They keep away from regions where runs have failed, and for a noisy simulator they may
@@ -280,6 +292,9 @@ class Emulator(Regressor):
             n: how many.
             where: a condition that they must meet, as in ``auto_design``. Without one, and without
                 given bounds, they keep to the region of the runs.
+            near: by output, a limit. The runs are then those that narrow the probability of
+                crossing it most, as ``llhd.propagate`` finds it.
+            inputs: with ``near``, the inputs' distributions, as in ``llhd.propagate``.
             seed: chooses the candidates.
 
         Returns:
@@ -294,7 +309,13 @@ class Emulator(Regressor):
         fitted = fitted_state(self)
         found = self.accuracy()
         keep_to_runs = where is None and bool(fitted.encoding.slack) and found.over == "runs"
-        points = active_learning.suggest(fitted, found.rmse.view(-1), n, seed, where, keep_to_runs)
+        asked = fitted, found.rmse.view(-1), n, seed, where
+        if near is not None:
+            points = active_learning.suggest_near(*asked, near, inputs or {})
+        elif inputs is not None:
+            raise ValueError("inputs= is for the probability of a limit; give near= too")
+        else:
+            points = active_learning.suggest(*asked, keep_to_runs)
         return as_given(self.encoding.space, points)
 
     @torch.inference_mode(False)

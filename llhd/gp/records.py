@@ -77,4 +77,4 @@ def _describe_candidate(candidate: Candidate) -> dict[str, Any]:
 
 def _candidate(described: dict[str, Any]) -> Candidate:
     hyper = {name: np.array(part, float) for name, part in described["hyper"].items()}
-    return Candidate(**described | {"hyper": Hyperparameters(**hyper)})
+    return Candidate(**described)._replace(hyper=Hyperparameters(**hyper))

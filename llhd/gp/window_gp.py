@@ -23,12 +23,13 @@ from llhd._storage.plans import describe_plan, rebuild_plan
 from llhd.designs import LatticeDesign, RepeatedDesign
 from llhd.designs.auto import AutoDesign, CheckedDesign
 from llhd.gp.analysis import window_laws
-from llhd.gp.analysis.error_shape import error_shape
+from llhd.gp.analysis.error_shape import stored_errors
 from llhd.gp.base import LocalModel, Model, fitted_state
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.outputs import read_outputs
 from llhd.gp.data.transforms import OutputTransform, Scaling, standard
 from llhd.gp.emulator import Emulator
+from llhd.gp.frozen.allowance import Allowance
 from llhd.gp.frozen.copying import can_copy
 from llhd.gp.frozen.model import FrozenEmulator, freeze
 from llhd.gp.hyperparameters.window_fit import fit_windows
@@ -209,8 +210,10 @@ class WindowGP(Model):
         scalings = [standard(column[~column.isnan()]) for column in values.T]
         z = OutputTransform(scalings, self.device)(values.T)[:, : len(self._repeated or values)]
         fits = [
-            fit_windows(windows, column, self.plan.unit_rows, as_rng(self.seed), *start, optimize)
-            for column, start in zip(z, starts, strict=True)
+            fit_windows(
+                windows, y, self.plan.unit_rows, as_rng(self.seed), kernel, nugget, optimize
+            )
+            for y, (kernel, nugget) in zip(z, starts, strict=True)
         ]
         scales = [
             {
@@ -434,7 +437,7 @@ class WindowGP(Model):
         return LocalModel(rows, kernel, centre + spread * mean, spread**2 * variance, nugget)
 
     def _freeze_stand_in(
-        self, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+        self, allowance: Allowance, seed: int, progress: bool | None
     ) -> FrozenEmulator:
         """Freeze an ``Emulator`` of the same runs, as cells hold no custom kernel or unlisted
         windows.
@@ -448,21 +451,26 @@ class WindowGP(Model):
             centres = self.transform.centre[:, 0]
             centred = fitted_state(self).outputs.T - centres
             stand_in.fit(self.plan, centred, names=self.names, progress=progress)
-        ratio = float((stand_in.accuracy().rmse.view(-1) / rmse).nan_to_num(0.0).max())
-        if ratio >= 1 + tolerance:
+        own, theirs = self.accuracy().rmse.view(-1), stand_in.accuracy().rmse.view(-1)
+        ratios = (theirs / own).nan_to_num(0.0)
+        ratio = float(ratios.where(allowance.error.isnan(), 0.0).max())
+        # The two models differ by about the root of the sum of their squared errors.
+        left = allowance.error**2 - own**2 - theirs**2
+        if ratio >= 1 + allowance.tolerance or (left <= 0).any():
             raise ValueError(
                 "this model is frozen by way of an Emulator of the same runs, whose RMSE is "
-                f"{ratio:.2g} times its own; raise the tolerance, or use the model itself"
+                f"{ratios.max():.2g} times its own; raise the tolerance or the error, or use the "
+                "model itself"
             )
         fitted = fitted_state(stand_in)
         if not can_copy(fitted):
-            return super()._freeze_stand_in(rmse, tolerance, seed, progress)
+            return super()._freeze_stand_in(allowance, seed, progress)
         pairs = zip(fitted.transform.scalings, centres.tolist(), strict=True)
         scalings = [item._replace(centre=item.centre + centre) for item, centre in pairs]
         predictor = replace(fitted.predictor, transform=OutputTransform(scalings, self.device))
         fitted = replace(fitted, predictor=predictor, y=fitted_state(self).y)
-        left = (1 + tolerance) / max(1, ratio) - 1
-        return freeze(fitted, error_shape(fitted), left, seed, progress)
+        rest = Allowance((1 + allowance.tolerance) / max(1, ratio) - 1, left.sqrt())
+        return freeze(fitted, stored_errors(fitted), rest, seed, progress)
 
     def _record(self) -> Record:
         fitted = fitted_state(self)

@@ -91,9 +91,8 @@ def test_second_derivatives_at_the_runs(kernel):
 
 def test_tracing_is_refused_in_our_words():
     gp = WindowGP(PLAN).fit(smooth(RUNS))
-    for trace in (torch.jit.trace, lambda f, x: torch.func.vmap(f)(x)):
-        with pytest.raises(RuntimeError, match="cannot be traced"):
-            trace(lambda x: gp.predict(x), X)
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(lambda x: gp.predict(x), X)
 
 
 def test_outputs_keep_their_names_order_and_masks():

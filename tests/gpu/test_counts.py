@@ -71,6 +71,30 @@ def test_predictions_of_an_emulator_and_its_frozen_form(emulator, card):
         assert count.operations <= operations and count.waits <= waits
 
 
+def test_a_frozen_model_and_a_sampler_hold_no_wait_for_a_users_graph(emulator, card, monkeypatch):
+    frozen = emulator[1].to("cuda")
+    sampler = llhd.LatticeSampler(64, 3, device="cuda")
+    step = torch.zeros((), dtype=torch.int64, device="cuda")
+    expected = frozen(sampler(1))
+    if card.is_real:
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            found = frozen(sampler(step.add_(1)))
+        graph.replay()
+    else:
+        monkeypatch.setattr("llhd.gp.frozen.model.is_captured", lambda x: True)
+        with card.counting() as count:
+            found = frozen(sampler(step.add_(1)))
+        assert count.waits == 0
+    assert found.equal(expected)
+
+
+def test_a_cards_own_random_numbers_give_the_posterior(card):
+    options = {"noise": 0.5, "prior": {"k": (-5, 5)}, "seed": 0, "device": "cuda"}
+    k = llhd.calibrate(lambda k: 2 * k, {"y": 1}, **options).samples["k"].cpu()
+    assert (k.mean(), k.std()) == pytest.approx((0.5, 0.25), abs=0.02)
+
+
 def test_a_gpus_larger_chunks_give_the_same_design(card):
     expected = llhd.lattice_design(20_000, 3, seed=0)
     found = llhd.lattice_design(20_000, 3, seed=0, device="cuda")

@@ -11,7 +11,7 @@ from scipy import stats
 
 import llhd
 from llhd import pinn
-from llhd._device.budget import overriding
+from llhd._device.budget import Budget, overriding
 from llhd.criteria import CRITERIA, LATTICE_CRITERIA
 from llhd.designs import METHODS
 from llhd.pinn import LBFGS, MLP, Adam, Condition, Data, GaussNewton, Problem, Solution
@@ -74,6 +74,15 @@ def answers(device, folder):
     llhd.gp.Emulator(2, "matern12", share=True, device=device).fit(x, y).save(folder / "e")
     gp = llhd.gp.Emulator.load(folder / "e", device=device)
     return [*gp.predict(x / 2, True), gp.loo().rmse, gp.sensitivity(256).total, gp.suggest(2)]
+
+
+def propagation(device, folder):
+    space = {"a": stats.norm(), "b": llhd.Log(1, 2), "c": llhd.Choice([1, 2])}
+    x = llhd.LatticeSampler(16, space, device=device)(0)
+    gp = llhd.gp.Emulator(space, "rbf", device=device).fit(x, x.sum(1).sin())
+    found = [llhd.propagate(model, 2000, above=0.9) for model in (gp, gp.freeze())]
+    figures = [[*own.mean["y"], *own.above["y"], *own.quantiles["y"][0.5]] for own in found]
+    return [x, x.new_tensor(figures)]
 
 
 def tables(device, folder):
@@ -158,7 +167,7 @@ def shapes(device, folder):
 pytestmark = [
     pytest.mark.usefixtures("small_budget"),
     pytest.mark.parametrize(
-        "job", [designs, emulator, answers, tables, calibration, network, shapes]
+        "job", [designs, emulator, answers, propagation, tables, calibration, network, shapes]
     ),
     pytest.mark.filterwarnings(
         "ignore::UserWarning",
@@ -188,7 +197,10 @@ def test_under_another_default_device_and_dtype(job, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_card_agrees_with_the_cpu(job, card, tmp_path):
+def test_a_card_agrees_with_the_cpu(job, card, tmp_path, monkeypatch, budget):
+    # A card draws other random numbers and does more work, so give it the CPU's.
+    monkeypatch.setattr("llhd._device.random.budget_for", lambda device: Budget(0))
+    budget(particles=Budget.particles, moves_between_looks=1, freezing_seconds=8, trials=8)
     found = job("cuda", tmp_path)
     assert all(tensor.is_cuda for tensor in found)
     found = [tensor.cpu() for tensor in found]

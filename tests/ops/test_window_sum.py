@@ -110,7 +110,8 @@ def test_the_triton_kernel_compiles(capability, compiled):
     pytest.importorskip("triton")
     from llhd._ops.window_sum.triton_gpu import BLOCK, kernel_rows
 
-    arguments = {"D": 4, "M": 512, "KEEP_ROWS": capability == 80, "QUERIES": BLOCK, "POINTS": 32}
+    arguments = {"D": 4, "M": 512, "PADDED": 4, "QUERIES": BLOCK, "POINTS": 32}
+    arguments |= {"EXTRA": 1 if capability == 80 else 2, "ONE_WINDOW": capability == 90}
     arguments |= dict.fromkeys(("families", "classes", "window"), "*i64")
     arguments |= dict.fromkeys(("count", "kinds", "windows"), "i32")
     assert "fma.rn.f64" in compiled(kernel_rows, capability, "*fp64", arguments)

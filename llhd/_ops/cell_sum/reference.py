@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from llhd._device.precision import full_precision
 from llhd._device.state import State, with_fields
 from llhd._ops.cell_sum import splines
 from llhd._ops.families import FAMILIES
+from llhd._ops.row_wise import RowWise
 from llhd._ops.stationary import profile_of
 from llhd._ops.tree import descend
 from llhd._ops.window_sum.cache import PANEL, padded
@@ -118,20 +120,35 @@ TENSORS = tuple(field.name for field in dataclasses.fields(CellSum))[3:]
 
 def evaluate(unit: Tensor, kernel_sum: Sequence[Tensor], family: int, depth: int) -> Tensor:
     """``CellSum.forward``, with the arguments that the fused forms take."""
-    longest = int(kernel_sum[TENSORS.index("blocks")][:, 2].max())
-    return in_chunks(CellSum(list(FAMILIES)[family], depth, longest, *kernel_sum), unit)
+    return in_chunks(_rebuilt(kernel_sum, family, depth), unit)
+
+
+def product(unit: Tensor, cotangents: Tensor, *fixed: Any) -> Tensor:
+    """The vector–Jacobian products ``(q, D)``, with the arguments that the fused forms take."""
+    kernel_sum = _rebuilt(*fixed)
+    values = partial(in_chunks, kernel_sum)
+    return RowWise(values, values, step_for(kernel_sum, unit.device)).product(unit, cotangents)
+
+
+def _rebuilt(tensors: Sequence[Tensor], family: int, depth: int) -> CellSum:
+    longest = int(tensors[TENSORS.index("blocks")][:, 2].max())
+    return CellSum(list(FAMILIES)[family], depth, longest, *tensors)
 
 
 @full_precision()
 def in_chunks(kernel_sum: CellSum, unit: Tensor) -> Tensor:
+    return torch.cat([kernel_sum(part) for part in unit.split(step_for(kernel_sum, unit.device))])
+
+
+def step_for(kernel_sum: CellSum, device: torch.device) -> int:
+    """The queries whose kernel rows are held at once."""
     copied = (
         1
         if len(kernel_sum.origin) == 1
         else kernel_sum.centres.shape[1] + kernel_sum.weights.shape[1]
     )
     entries = kernel_sum.longest * PANEL * copied + kernel_sum.table[:, 0].numel()
-    step = max(64, chunk_size(unit.device, entries, 2**18))
-    return torch.cat([kernel_sum(part) for part in unit.split(step)])
+    return max(64, chunk_size(device, entries, 2**18))
 
 
 def pack_centres(local: Tensor) -> Tensor:
@@ -146,7 +163,9 @@ def pack(rows: Tensor) -> Tensor:
     return rows.reshape(-1, PANEL, rows.shape[-1]).mT.contiguous()
 
 
-def flat_tree(root: Split | int, cells: int) -> tuple[int, Tensor, Tensor, Tensor]:
+def flat_tree(
+    root: Split | int, cells: int, device: torch.device
+) -> tuple[int, Tensor, Tensor, Tensor]:
     """The tree's depth, and its ``axis``, ``border`` and ``branches`` as ``CellSum`` holds them."""
     nodes = [(0, 0.0, (cell, cell)) for cell in range(cells)]
 
@@ -159,8 +178,8 @@ def flat_tree(root: Split | int, cells: int) -> tuple[int, Tensor, Tensor, Tenso
 
     depth = add(root)[1]
     axis, border, branches = zip(*nodes, strict=True)
-    borders = torch.tensor(border, dtype=torch.float64)
-    return depth, torch.tensor(axis), borders, torch.tensor(branches)
+    on_device = partial(torch.tensor, device=device)
+    return depth, on_device(axis), on_device(border, dtype=torch.float64), on_device(branches)
 
 
 def assemble(
@@ -173,7 +192,7 @@ def assemble(
 ) -> CellSum:
     """``by_cell`` has the origins, the means' constants, the slopes and the blocks."""
     origin, constant, slopes, blocks = (part.contiguous() for part in by_cell)
-    depth, *tree = flat_tree(root, len(origin))
+    depth, *tree = flat_tree(root, len(origin), origin.device)
     mixing = origin[:0].clone() if mixing is None else mixing.contiguous()
     rest = *tree, mixing, origin, pad(constant, (0, STDS)), slopes, blocks, *packed
     return CellSum(family, depth, int(blocks[:, 2].max()), table, *rest)

@@ -17,10 +17,10 @@ NODES = (0.0, 0.25, 0.75, 1.0)
 FAR = 1e4
 
 
-def tabulate(function: Callable[[Tensor], Tensor], segments: int) -> Tensor:
+def tabulate(function: Callable[[Tensor], Tensor], segments: int, device: torch.device) -> Tensor:
     """``function`` takes values ``(n,)``, the same for each input, to ``(D, n, C)``."""
-    nodes = torch.tensor(NODES, dtype=torch.float64)
-    starts = torch.arange(-1, segments + 1, dtype=torch.float64)
+    nodes = torch.tensor(NODES, dtype=torch.float64, device=device)
+    starts = torch.arange(-1, segments + 1, dtype=torch.float64, device=device)
     values = function(((starts[:, None] + nodes) / segments).flatten()).unflatten(1, (-1, 4))
     table = torch.linalg.inv(torch.linalg.vander(nodes)) @ (values - values[:, :, :1])
     table[:, :, 0] = values[:, :, 0]

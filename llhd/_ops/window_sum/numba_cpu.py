@@ -22,13 +22,15 @@ from llhd._ops.simd.lanes import (
     wide,
     wide_zeros,
 )
-from llhd._ops.simd.profile import profile
+from llhd._ops.simd.profile import derivative, profile
 from llhd._ops.simd.threads import in_threads
 from llhd._ops.window_sum.cache import PANEL, Kernels, PredictionCache
 
 #: The queries whose rows are held together, and the rows of a panel that stay in the L1 cache.
 GROUP = 96
 DEPTH = 96
+#: The points whose terms of a gradient are held together.
+TILE = 512
 
 
 def evaluate(
@@ -55,6 +57,68 @@ def evaluate(
         lambda _, *span: _evaluate(*span, *arrays), sums.numel(), 4 * torch.get_num_threads()
     )
     return sums, explained
+
+
+def with_gradients(
+    covariance: Kernels, cache: PredictionCache, queries: Tensor, window: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The sums ``(K, q)``, and their gradients by the queries ``(K, q, D)``."""
+    results = queries.new_empty(queries.shape[:2]), queries.new_zeros(queries.shape)
+    state = covariance.codes, cache.classes, cache.points, cache.weights
+    arrays = [part.detach().contiguous().numpy() for part in (*state, queries, window, *results)]
+    work = lambda _, *span: _with_gradients(*span, *arrays)
+    in_threads(work, results[0].numel(), 4 * torch.get_num_threads())
+    return results
+
+
+@kernel
+def _with_gradients(
+    start: int,
+    stop: int,
+    families: ndarray,
+    classes: ndarray,
+    points: ndarray,
+    weights: ndarray,
+    queries: ndarray,
+    window: ndarray,
+    sums: ndarray,
+    gradients: ndarray,
+) -> None:
+    """A gradient is Σⱼ weightsⱼ·profile′·2(query − pointⱼ), taken in tiles that stay in cache."""
+    _, kinds, d, m = points.shape
+    row = np.empty(TILE)
+    for item in range(start, stop):
+        output, i = divmod(item, len(window))
+        family = families[output]
+        own_points = (output * kinds + classes[window[i]]) * d * m
+        own_weights = (output * weights.shape[1] + window[i]) * m
+        weighted = wide_zeros(points)
+        for first in range(0, m, TILE):
+            last = min(m, first + TILE)
+            for j in range(first, last, wide(points)):
+                square = _squares(points, own_points + j, queries, item)
+                weight = load_wide(weights, own_weights + j)
+                weighted = fma(profile(family, square), weight, weighted)
+                store(row, j - first, weight * derivative(family, square))
+            for axis in range(d):
+                coordinate = fetch(queries, item * d + axis)
+                summed = wide_zeros(points)
+                for j in range(first, last, wide(points)):
+                    gap = load_wide(points, own_points + axis * m + j) - coordinate
+                    summed = fma(load_wide(row, j - first), gap, summed)
+                gradients[output, i, axis] -= 2 * total(summed)
+        sums[output, i] = total(weighted)
+
+
+@inline
+def _squares(points: ndarray, at: int, queries: ndarray, item: int) -> ndarray:
+    """A query's squared distances from one vector of points. They are above 0, for the root."""
+    _, _, d, m = points.shape
+    square = wide_zeros(points) + 1e-30
+    for axis in range(d):
+        gap = load_wide(points, at + axis * m) - fetch(queries, item * d + axis)
+        square = fma(gap, gap, square)
+    return square
 
 
 @kernel
@@ -97,12 +161,7 @@ def _evaluate(
             slot = output * weights.shape[1] + window[first + k]
             weighted = wide_zeros(points)
             for j in range(0, m, wide(points)):
-                square = wide_zeros(points) + 1e-30  # above 0 for the root
-                for axis in range(d):
-                    coordinate = fetch(queries, (item + k) * d + axis)
-                    gap = load_wide(points, own_points + axis * m + j) - coordinate
-                    square = fma(gap, gap, square)
-                value = profile(family, square)
+                value = profile(family, _squares(points, own_points + j, queries, item + k))
                 weighted = fma(value, load_wide(weights, slot * m + j), weighted)
                 if variances:
                     store(rows, k * stride + width + j, value)

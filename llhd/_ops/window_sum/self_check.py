@@ -27,7 +27,7 @@ class _OneOfEachFamily(NamedTuple):
 
 
 def agrees(fused: ModuleType, device: torch.device) -> bool:
-    """Whether the fused form gives the reference's means and variances, for every family."""
+    """Whether the fused form gives the reference's means, variances and gradients."""
     made_up = partial(dispatch.made_up, device)
     k = len(FUSED)
     queries = made_up(k, 40, 3)
@@ -53,4 +53,6 @@ def agrees(fused: ModuleType, device: torch.device) -> bool:
         for a, b in zip(found, expected, strict=True):
             if b is not None and not torch.allclose(a, b, rtol=1e-12, atol=0):
                 return False
-    return True
+    sums = lambda x: reference.evaluate(covariance, cache, x, window, None)[0]
+    gradients = fused.with_gradients(covariance, cache, queries, window)[1]
+    return torch.allclose(gradients, dispatch.central_differences(sums, queries), 0, atol=1e-6)

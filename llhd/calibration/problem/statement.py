@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._common.checks import Device, as_device, choose, is_finite_number
+from llhd._common.checks import Device, as_device, choose
 from llhd._common.containers import default_names
-from llhd._statistics.priors import UNBOUNDED, Prior, as_prior, limits_of
+from llhd._statistics.priors import UNBOUNDED, Prior, as_prior, is_constant, limits_of
 from llhd._statistics.surrogate import Surrogate, surrogate_of
 from llhd.calibration.problem import measurements
 from llhd.calibration.problem.forward import ForwardModel
@@ -20,13 +20,16 @@ from llhd.calibration.problem.functions import (
     FunctionSurrogate,
     arguments,
     device_of,
+    typical_inputs,
 )
 from llhd.calibration.problem.measurements import COUNTERS, Columns, Measurements, listed
 from llhd.calibration.problem.noise import Noise, noise_prior, read_noise, taken_from
-from llhd.space import Axis, Choice, Fixed, Space
+from llhd.space import Choice, Fixed, Space
 
 #: A sampler asks the model for about so many sets of parameters.
 USUAL_CALLS = 40_000
+#: The sets of parameters on which a function is tested for mixing them.
+SEPARATE = 8
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,13 @@ def _values(priors: Sequence[Prior], scores: Tensor) -> Tensor:
     return torch.stack([prior(scores[:, k]) for k, prior in enumerate(priors)], 1)
 
 
-def own_surrogate(model: Any) -> Surrogate | None:
+def own_surrogate(model: Any, device: Device = None) -> Surrogate | None:
     """The model's surrogate, or None for a plain function."""
     if (surrogate := surrogate_of(model)) is not None:
+        if device is not None and as_device(device) != surrogate.device:
+            raise ValueError(
+                f"the model is on {surrogate.device}; move it with to(), or leave device out"
+            )
         return surrogate
     if not callable(model):
         raise TypeError(
@@ -69,12 +76,8 @@ def state(
     model: Any, data: Any, noise: Any, prior: Any, noise_model: str, device: Device
 ) -> Statement:
     lognormal = choose(noise_model, ("additive", "lognormal"), "noise_model") == "lognormal"
-    surrogate = own_surrogate(model)
-    if surrogate and device is not None and as_device(device) != surrogate.device:
-        raise ValueError(
-            f"the model is on {surrogate.device}; move it with to(), or leave device out"
-        )
-    laws = _by_name(prior, surrogate)
+    surrogate = own_surrogate(model, device)
+    laws = laws_by_name(prior, surrogate, "prior")
     data, noise = taken_from(data, noise)
     surrogate = surrogate or _function(model, measurements.as_columns(data), laws, device)
     columns = measurements.as_columns(data, surrogate.outputs, surrogate.inputs)
@@ -102,6 +105,8 @@ def state(
     queries = USUAL_CALLS * len(forward.settings)
     forward.surrogate = surrogate.for_many(queries, found.output, known)
     predicted = forward.measured(trial, found)[0]
+    if isinstance(surrogate, FunctionSurrogate):
+        surrogate.require_separate_rows(forward.points(trial[:SEPARATE]))
     for k, (name, law) in enumerate(zip(sizes.names, noise_laws, strict=True)):
         own = sizes.group == k
         law = laws.get(name, law)
@@ -109,18 +114,14 @@ def state(
     return Statement(forward, found, sizes, priors)
 
 
-def _by_name(prior: Any, surrogate: Surrogate | None) -> dict[str, Any]:
+def laws_by_name(prior: Any, surrogate: Surrogate | None, argument: str) -> dict[str, Any]:
     if prior is None or isinstance(prior, Mapping):
         return dict(prior or {})
     if isinstance(prior, Space):
         return dict(zip(prior.names, prior.axes, strict=True))
     if isinstance(prior, list | tuple) and surrogate is None:
         return dict(zip(default_names(len(prior)), prior, strict=True))
-    raise TypeError(f"prior must be a dict from name to distribution or range, not {prior!r}")
-
-
-def _is_constant(law: Any) -> bool:
-    return is_finite_number(law) or isinstance(law, str)
+    raise TypeError(f"{argument} must be a dict from name to distribution or range, not {prior!r}")
 
 
 def _with_constants(columns: Columns, surrogate: Surrogate, laws: Mapping[str, Any]) -> Columns:
@@ -131,7 +132,7 @@ def _with_constants(columns: Columns, surrogate: Surrogate, laws: Mapping[str, A
         if name in laws and name in columns:
             raise ValueError(f"{name} has a prior and a column in data; leave one out")
         law = laws.get(name, axis.low if isinstance(axis, Fixed) else None)
-        if name not in columns and _is_constant(law):
+        if name not in columns and is_constant(law):
             constants[name] = np.full(rows, law, dtype=object)
     return columns | constants
 
@@ -187,24 +188,13 @@ def _function(
     names = arguments(function, [*laws, *columns]) or [n for n in laws if not n.startswith("noise")]
     if not laws or not names:
         raise ValueError("a function needs a prior for each parameter, as in prior={'k': (0, 1)}")
-    inputs: dict[str, Axis | None] = {}
-    trial = []
-    for name in names:
-        law = laws.get(name)
-        if law is None or _is_constant(law):
-            given = columns[name] if law is None else np.array([law], dtype=object)
-            texts = sorted({cell for cell in given if isinstance(cell, str)})
-            inputs[name] = Choice(texts) if texts else None
-            trial.append(0.0 if texts else float(np.nan_to_num(np.nanmedian(given.astype(float)))))
-        else:
-            prior = as_prior(law, name)
-            inputs[name] = prior.axis if isinstance(prior.axis, Choice) else None
-            trial.append(float(prior(torch.zeros(1, dtype=torch.float64, device=where))))
+    given = {name: laws.get(name, columns.get(name)) for name in names}
+    inputs, trial = typical_inputs(given, set(laws), where)
     rows = len(next(iter(columns.values()), ()))
     skipped = {*names, *COUNTERS}
     others = [name for name in columns if name not in skipped and columns[name].dtype != object]
     surrogate = FunctionSurrogate(function, inputs, others, rows, where)
-    result = surrogate.call(torch.tensor([trial] * 2, dtype=torch.float64, device=where))
+    result = surrogate.call(trial)
     if isinstance(result, Mapping):
         surrogate.outputs = tuple(result)
     return surrogate

@@ -8,6 +8,8 @@ are drawn where it is large, and each pick lowers its sum over the candidates mo
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +20,9 @@ from llhd._device.budget import chunk_size, require_memory
 from llhd.designs.constrained import Condition
 from llhd.gp import linalg
 from llhd.gp.analysis.candidates import CANDIDATES, CELL, Candidates, find_candidates, is_met
+from llhd.gp.analysis.failures import safe_places
 from llhd.gp.analysis.joint_posterior import ROUNDING, nearest_to
+from llhd.gp.analysis.limit_state import undecided_points
 from llhd.gp.kernels.covariance import Covariance
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.statistics import spread
@@ -129,15 +133,49 @@ def suggest(
     return _with_repeats(fitted, errors, candidates.at(torch.cat(rows)[best]), where)
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
+def suggest_near(
+    fitted: FittedGP,
+    rmse: Tensor,
+    n: int,
+    seed: int,
+    where: Condition | None,
+    near: Any,
+    inputs: Mapping[str, Any],
+) -> Tensor:
+    """Points ``(n, d)`` that lower the error most where an output may cross its limit."""
+    n = as_count(n, "n")
+    rng = np.random.default_rng([as_count(seed, "seed", 0), fitted.outputs.shape[1]])
+    if 4 * n > CELL:
+        raise ValueError(f"near= suggests at most {CELL // 4} runs at a time; add them, and go on")
+    points = undecided_points(fitted, near, inputs, CELL, rng)
+    points = points[is_met(fitted, where, points)]
+    if len(points) < max(n, 2):
+        raise ValueError(
+            f"only {len(points)} points near the limit are distinct and allowed; ask for fewer"
+        )
+    return points[pick_among(fitted, rmse, points, n, seed)]
+
+
 def pick_among(fitted: FittedGP, rmse: Tensor, points: Tensor, n: int, seed: int) -> Tensor:
-    """The rows of the n points that lower the error at all of them most."""
-    errors = ErrorMap(fitted, rmse, np.random.default_rng(seed))
+    """The rows of the n points that lower the error at all of them most.
+
+    Points where runs are likely to fail are left out, unless too few others remain.
+    """
+    rng = np.random.default_rng(seed)
+    errors = ErrorMap(fitted, rmse, rng)
     unit = fitted.encoding(points)
+    is_safe = safe_places(fitted.encoding, fitted.listed.points, fitted.outputs.isnan().any(0), rng)
+    rows = is_safe(unit).nonzero()[:, 0]
+    rows = rows if len(rows) >= max(n, 2) else torch.arange(len(unit), device=unit.device)
+    unit = unit[rows]
     squares = errors(unit).clamp(min=1e-300)
     widths = (12 * torch.linalg.eigvalsh(unit.T.cov().view(unit.shape[1], -1))).clamp(min=0).sqrt()
     widths = widths[widths > 1e-6 * widths.max()]
     spacing = (widths.log().mean().exp() * n ** (-1 / max(1, len(widths)))).nan_to_num(1.0)
-    return _greedy(errors, unit, squares / squares.max(), APART * spacing.expand(len(unit)), n)[1]
+    radius = APART * spacing.expand(len(unit))
+    return rows[_greedy(errors, unit, squares / squares.max(), radius, n)[1]]
 
 
 def _with_repeats(

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from llhd._common.progress import progress_bar
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.fitting import route
@@ -31,7 +32,8 @@ def safe_places(
     rows = torch.from_numpy(rng.permutation(len(failed))[:MAX_RUNS]).to(failed.device)
     sites = Replicates(encoding(points[rows]), failed[None, rows].double(), merge=True)
     options = Options("matern32", None, len(encoding.numeric), seed=0, progress=False)
-    predictor = route.search_and_solve(sites, options, None).predictor
+    with progress_bar("learning where runs fail", route.stages(sites, options), False) as bar:
+        predictor = route.solve(*route.search([sites], options, bar)).predictor
 
     def risk(unit: Tensor) -> Tensor:
         return predictor.predict(unit, std=False, noise=False)[0][0]

@@ -2,7 +2,7 @@
 
 More cells cost time once, while longer sums cost time at every query. So the shortest sums are
 tried first, in as many cells as the budget pays for. Work is counted and not timed, so that a seed
-fixes the result.
+fixes the result. The tree is kept on the host, and its cells are fitted on the device in batches.
 """
 
 from __future__ import annotations
@@ -17,12 +17,15 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from llhd._common.checks import CPU
+from llhd._device.budget import chunk_size
+from llhd._device.random import Random
 from llhd._ops.cell_sum import splines
 from llhd._ops.cell_sum.operation import evaluate
 from llhd._ops.cell_sum.reference import STDS, CellSum, Split, assemble, pack, pack_centres
 from llhd._ops.window_sum.cache import PANEL
 from llhd.gp.data.encoding import Encoding
-from llhd.gp.frozen.greedy import CellFit, Samples, fit_cell
+from llhd.gp.frozen.greedy import CellFit, Samples, fit_cells
 from llhd.gp.windows.kdtree import median_border
 
 #: The most centres per cell in each attempt, and the samples per centre.
@@ -33,6 +36,10 @@ PILOTS, HOPELESS = 6, 10.0
 #: Factors that shorten the kernel's length scales. In a small cell a flat kernel is
 #: ill-conditioned.
 SHARPENINGS = (2.0, 4.0, 8.0)
+#: A tree that only needs refining may spend this multiple of the budget, as giving up wastes all.
+OVERRUN = 2.5
+#: The multiples of the allowed error for which the centres are estimated, for the report.
+LOOSER = (3, 10, 30, 100)
 
 
 class Task(NamedTuple):
@@ -51,24 +58,35 @@ class Task(NamedTuple):
 @dataclass(eq=False)
 class Node:
     #: For each input, those of its quantiles that lie in the node.
-    quantiles: list[Tensor]
+    quantiles: list[np.ndarray]
     share: float = 1.0
     most: int = 0
     fit: CellFit | None = None
     split: tuple[int, float, Node, Node] | None = None
 
-    def error(self) -> Tensor:
+    def error(self) -> np.ndarray:
         assert self.fit is not None
-        return self.share * self.fit.error
+        return self.share * self.fit.errors[-1]
 
 
-def compress(task: Task, dtype: torch.dtype, rng: np.random.Generator) -> CellSum | None:
-    """The compressed sum, or None if no shorter one meets the tolerance within the budget.
+class Compressed(NamedTuple):
+    #: None if no shorter sum meets the tolerance within the budget. It is stored in float64.
+    kernel_sum: CellSum | None
+    #: Multiples of the allowed error, each with the fewer centres that it would about need.
+    looser: list[tuple[float, int]]
 
-    It is stored in float64. Its weights are safe to round to ``dtype``, unless a cell needs
-    float64.
-    """
-    return _Search(task, dtype, rng).run()
+
+def compress(task: Task, dtype: torch.dtype, rng: np.random.Generator) -> Compressed:
+    """The weights are safe to round to ``dtype``, unless a cell needs float64."""
+    search = _Search(task, dtype, rng)
+    found = search.run()
+    centres = PANEL * float((found or task.kernel_sum).blocks[:, 2].double().mean())
+    looser = []
+    for factor, needed in search.needed.items():
+        if needed < 0.8 * centres:
+            centres = needed
+            looser.append((float(factor), round(needed)))
+    return Compressed(found, looser)
 
 
 class _Search:
@@ -77,7 +95,11 @@ class _Search:
         #: The precision that each attempt starts in, and the precision in use.
         self.wanted = self.dtype = dtype
         self.rng = rng
+        self.device = task.kernel_sum.table.device
+        self.random = Random(rng, self.device)
         self.spent = 0.0
+        #: The fewest centres that any attempt's cells needed for each of the ``LOOSER`` errors.
+        self.needed = dict.fromkeys(LOOSER, math.inf)
         self.sharpening = 1.0
         #: How often float64 has been tried on a cell of the present tree.
         self.float64_trials = 0
@@ -85,11 +107,11 @@ class _Search:
         self.length = kernel_sum.longest * PANEL
         d = encoding.space.d
         count = max(2048, 2**17 // d)
-        cube = (torch.arange(count, dtype=torch.float64)[:, None] + 0.5) / count
+        cube = (torch.arange(count, dtype=torch.float64, device=CPU)[:, None] + 0.5) / count
         self.unit = encoding(encoding.from_cube(cube.expand(-1, d)))
-        self.z = splines.look_up(kernel_sum.table[..., :1], self.unit)[..., 0]
-        self.sobol = torch.from_numpy(qmc.Sobol(d, rng=rng).random(8192))
-        self.everywhere = [torch.arange(count)] * d
+        self.z = splines.look_up(kernel_sum.table[..., :1], self.unit)[..., 0].cpu().numpy()
+        self.sobol = qmc.Sobol(d, rng=rng).random(8192)
+        self.everywhere = [np.arange(count)] * d
 
     def run(self) -> CellSum | None:
         lengths = [most for most in LENGTHS if 2 * most <= self.length]
@@ -124,15 +146,15 @@ class _Search:
         root = Node(self.everywhere, most=most)
         cells = self._leaves(root, depth)
         shuffled = [cells[place] for place in self.rng.permutation(len(cells))]
-        errors = [self._pilot(shuffled[0], may_sharpen=depth > 2)]
-        for cell in shuffled[1:PILOTS]:
-            if len(errors) == 2 and min(errors) > HOPELESS:
-                return None
-            errors.append(self._fit(cell, self._samples(cell)))
-        if 2 * sum(error > 1 for error in errors) > len(errors):
+        errors = [self._pilot(shuffled[0], may_sharpen=depth > 2), *self._fit_all(shuffled[1:2])]
+        if min(errors) <= HOPELESS:
+            errors += self._fit_all(shuffled[2:PILOTS])
+        is_promising = 2 * sum(error > 1 for error in errors) <= len(errors)
+        if is_promising:
+            self._fit_all(shuffled[PILOTS:])
+        self._note_looser([cell.fit for cell in cells if cell.fit is not None])
+        if not is_promising:
             return None
-        for cell in shuffled[PILOTS:]:
-            self._fit(cell, self._samples(cell))
         aim = 1.0
         while reached := self._refine(cells, aim):
             kernel_sum = self._assembled(root, cells)
@@ -142,31 +164,40 @@ class _Search:
             aim = 0.9 * reached / excess**2
         return None
 
-    def _refine(self, cells: list[Node], aim: float) -> float | None:
-        """Split the worst cell, in place, until the mean squared error meets ``aim``, and return
-        it.
+    def _note_looser(self, fits: Sequence[CellFit]) -> None:
+        curves = [fit.errors.max(1) for fit in fits]
+        for factor in LOOSER:
+            if all(curve.min() <= factor**2 for curve in curves):
+                blocks = np.mean([1 + np.argmax(curve <= factor**2) for curve in curves])
+                self.needed[factor] = min(self.needed[factor], PANEL * float(blocks))
 
-        Only the mean counts, so cells below the target leave room for others. None if the budget
-        runs out.
+    def _refine(self, cells: list[Node], aim: float) -> float | None:
+        """Split the worst cells, in place, until the mean squared error meets ``aim``.
+
+        It returns that error, or None if the budget runs out. Only the mean counts, so cells below
+        the target leave room for others.
         """
-        while (total := torch.stack([cell.error() for cell in cells]).sum(0)).max() > aim:
-            output = int(total.argmax())
-            worst = max(cells, key=lambda cell: float(cell.error()[output]))
-            worst.most = min(worst.most + 2 * PANEL, self.length // 2)
-            halves = self._leaves(worst, 1)
-            if len(halves) == 1 or self.spent > 1.25 * self.task.budget:
-                return None
-            for half in halves:
-                self._fit(half, self._samples(half))
-            cells.remove(worst)
+        while (total := (errors := np.stack([cell.error() for cell in cells])).sum(0)).max() > aim:
+            own = errors[:, total.argmax()]
+            order = np.argsort(-own, kind="stable")
+            # The worst cells that hold the excess between them, but no more than an eighth of all.
+            count = 1 + int(np.searchsorted(own[order].cumsum(), total.max() - aim))
+            halves = []
+            for worst in [cells[place] for place in order[: min(count, 1 + len(cells) // 8)]]:
+                worst.most = min(worst.most + 2 * PANEL, self.length // 2)
+                halves += self._leaves(worst, 1)
+                if worst.split is None or self.spent > OVERRUN * self.task.budget:
+                    return None
+                cells.remove(worst)
+            self._fit_all(halves)
             cells += halves
-        return float(total.max().clamp(min=1e-300))
+        return max(float(total.max()), 1e-300)
 
     def _spreads(self, node: Node) -> list[float]:
         """The node's standard deviation along each of the kernel's coordinates."""
         some = [rows[:: 1 + len(rows) // 64] for rows in node.quantiles]
         inputs = self.task.encoding.inputs
-        return [float(self.z[some[k], c].std(correction=0)) for c, k in enumerate(inputs)]
+        return [float(self.z[some[k], c].std()) for c, k in enumerate(inputs)]
 
     def _leaves(self, node: Node, depth: int) -> list[Node]:
         """Split a node ``depth`` times at the median of its widest coordinate, and return the
@@ -179,63 +210,85 @@ class _Search:
         values = self.z[node.quantiles[k], column]
         if values.min() == values.max():
             return [node]
-        border = median_border(values.numpy())[0]
+        border = median_border(values)[0]
         sides = []
         for side in (values <= border, values > border):
             quantiles = [*node.quantiles[:k], node.quantiles[k][side], *node.quantiles[k + 1 :]]
-            sides.append(Node(quantiles, node.share * float(side.double().mean()), node.most))
+            sides.append(Node(quantiles, node.share * float(side.mean()), node.most))
         node.split = column, border, sides[0], sides[1]
         return [leaf for side in sides for leaf in self._leaves(side, depth - 1)]
 
     def _pilot(self, cell: Node, may_sharpen: bool) -> float:
         """Fit a tree's first cell, and shorten the length scales while that halves its error."""
-        samples = self._samples(cell)
+        samples = self._samples([cell])
         self.float64_trials = 0
         self.dtype = self.wanted
         self.sharpening = 1.0
-        error = self._fit(cell, samples)
+        (error,) = self._fit([cell], samples)
         for factor in SHARPENINGS if may_sharpen else ():
             if error <= 1:
                 break
             before = self.sharpening, cell.fit
             self.sharpening = factor
-            sharper = self._fit(cell, samples)
+            (sharper,) = self._fit([cell], samples)
             if sharper > error / 2:
                 self.sharpening, cell.fit = before
                 break
             error = sharper
         return error
 
-    def _samples(self, cell: Node) -> Samples:
+    def _fit_all(self, cells: Sequence[Node]) -> list[float]:
+        """Fit the cells in batches of one size that suit the device, and return their errors."""
+        errors = []
+        for most in sorted({cell.most for cell in cells}):
+            own = [cell for cell in cells if cell.most == most]
+            columns = most + 4 * self.task.kernel_sum.table[:, 0].numel()
+            step = chunk_size(self.device, (self._samples_for(most) + most) * columns, 2**21)
+            for start in range(0, len(own), step):
+                batch = own[start : start + step]
+                errors += self._fit(batch, self._samples(batch))
+        return errors
+
+    def _samples(self, cells: Sequence[Node]) -> Samples:
         kernel_sum, encoding, importance, basis = self.task[:4]
-        shift = torch.from_numpy(self.rng.random(len(cell.quantiles)))
-        cube = (self.sobol[: self._samples_for(cell.most)] + shift).frac()
-        rows = [own[(u * len(own)).long()] for own, u in zip(cell.quantiles, cube.T, strict=True)]
-        unit = self.unit.gather(0, torch.stack(rows, 1)[:, encoding.inputs])
+        sobol = self.sobol[: self._samples_for(cells[0].most)]
+        rows = []
+        for cell in cells:
+            cube = (sobol + self.rng.random(sobol.shape[1])) % 1
+            pairs = zip(cell.quantiles, cube.T, strict=True)
+            rows.append(np.stack([own[(u * len(own)).astype(int)] for own, u in pairs], 1))
+        places = torch.from_numpy(np.concatenate(rows)[:, encoding.inputs]).to(self.device)
+        unit = self.unit.gather(0, places)
         looked_up = splines.look_up(kernel_sum.table, unit)
         columns = evaluate(kernel_sum, unit)[:, :-STDS]
         stationary = columns - looked_up[..., 1:-STDS].sum(1)
-        self.spent += self._sampling_cost(cell.most)
-        return Samples(kernel_sum.mixed(looked_up[..., 0]), stationary, importance(columns), basis)
+        self.spent += len(cells) * self._sampling_cost(cells[0].most)
+        parts = kernel_sum.mixed(looked_up[..., 0]), stationary, importance(columns)
+        z, values, factors = (part.unflatten(0, (len(cells), -1)) for part in parts)
+        return Samples(z, values, factors, basis)
 
-    def _fit(self, cell: Node, samples: Samples) -> float:
-        """Fit the cell, and return the worst output's squared error in units of its target."""
+    def _fit(self, cells: Sequence[Node], samples: Samples) -> list[float]:
+        """Fit the cells, and return the squared error of each one's worst output."""
         samples = samples._replace(z=self.sharpening * samples.z)
-        family = self.task.kernel_sum.family
-        cell.fit = fit_cell(samples, family, cell.most, self.dtype, self.rng)
-        self.spent += self._fitting_cost(cell.most, len(cell.fit.centres))
-        if (
-            self.dtype == torch.float32
-            and cell.fit.error.max() > 1
-            and self.float64_trials < PILOTS
-        ):
-            double = fit_cell(samples, family, cell.most, torch.float64, self.rng)
-            self.spent += self._fitting_cost(cell.most, len(double.centres))
-            self.float64_trials += 1
-            if 4 * double.error.max() < cell.fit.error.max():
+        most = cells[0].most
+
+        def fitted(own: Samples, dtype: torch.dtype) -> list[CellFit]:
+            fits = fit_cells(own, self.task.kernel_sum.family, most, dtype, self.random)
+            self.spent += sum(self._fitting_cost(most, len(fit.centres)) for fit in fits)
+            return fits
+
+        fits = fitted(samples, self.dtype)
+        missed = [place for place, fit in enumerate(fits) if fit.worst > 1]
+        trials = missed[: PILOTS - self.float64_trials] if self.dtype == torch.float32 else []
+        self.float64_trials += len(trials)
+        doubles = fitted(samples.of(trials), torch.float64) if trials else []
+        for place, double in zip(trials, doubles, strict=True):
+            if 4 * double.worst < fits[place].worst:
                 self.dtype = torch.float64
-                cell.fit = double
-        return float(cell.fit.error.max())
+                fits[place] = double
+        for cell, fit in zip(cells, fits, strict=True):
+            cell.fit = fit
+        return [fit.worst for fit in fits]
 
     def _assembled(self, root: Node, cells: Sequence[Node]) -> CellSum:
         numbers = {cell: number for number, cell in enumerate(cells)}
@@ -248,7 +301,7 @@ class _Search:
 
         fits = [cell.fit for cell in cells if cell.fit is not None]
         origin, constant, slopes, centres, weights, _ = zip(*fits, strict=True)
-        counts = torch.tensor([len(own) // PANEL for own in centres])
+        counts = torch.tensor([len(own) // PANEL for own in centres], device=self.device)
         first = counts.cumsum(0) - counts
         blocks = torch.stack([first, first, counts], 1)
         by_cell = *map(torch.stack, (origin, constant, slopes)), blocks

@@ -64,14 +64,15 @@ def _trend(fitted: FittedGP, kernel: int, segments: int) -> CellSum:
     covariance = trend.covariance[kernel : kernel + 1]
     expansion = trend.expansions[kernel]
     assert expansion.series is not None
-    table = splines.tabulate(partial(_by_input, fitted, covariance, expansion.series), segments)
+    by_input = partial(_by_input, fitted, covariance, expansion.series)
+    table = splines.tabulate(by_input, segments, fitted.y.device)
     z = covariance.coordinates(expansion.centres)[0]
     origin = z.mean(0, keepdim=True)
     weights = pack(expansion.weights)
     outputs = weights.shape[1]
     constant = expansion.constant[None] if expansion.basis is None else z.new_zeros(1, outputs)
     slopes = z.new_zeros(1, z.shape[1], outputs)
-    by_cell = origin, constant, slopes, torch.tensor([[0, 0, len(weights)]])
+    by_cell = origin, constant, slopes, torch.tensor([[0, 0, len(weights)]], device=z.device)
     mixing = None if covariance.mixing is None else covariance.mixing[0]
     packed = pack_centres(z - origin), weights
     return assemble(covariance.families[0], table, 0, by_cell, *packed, mixing=mixing)
@@ -85,14 +86,16 @@ def _windows(fitted: FittedGP, kernel: int, segments: int) -> CellSum:
     covariance = local.covariance[kernel : kernel + 1]
     rate = covariance.rate[0]
     no_series = rate.new_zeros(0, 1)
-    table = splines.tabulate(partial(_by_input, fitted, covariance, no_series), segments)
+    table = splines.tabulate(
+        partial(_by_input, fitted, covariance, no_series), segments, rate.device
+    )
 
     z = cache.points[kernel, :, :, : windows.m].mT
     middle = z.mean(1)
     origin = rate * (windows.centres(windows.table) - 0.5) + middle[cache.classes]
     gain = fitted.predictor.gain[kernel]
     count = padded(windows.m) // PANEL
-    cells = torch.arange(len(origin))
+    cells = torch.arange(len(origin), device=rate.device)
     blocks = count * torch.stack([cache.classes, cells, torch.ones_like(cells)], 1)
     by_cell = origin, gain * cache.constant[kernel, :, None], 0 * origin[..., None], blocks
     packed = pack_centres(z - middle[:, None]), pack(gain * cache.weights[kernel, :, :, None])

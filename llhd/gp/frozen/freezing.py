@@ -16,6 +16,7 @@ from llhd._device.budget import budget_for
 from llhd._ops.cell_sum.reference import STDS, CellSum
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.frozen import compression, copying, intervals
+from llhd.gp.frozen.allowance import Allowance
 from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.solved_windows import Piece
@@ -27,6 +28,8 @@ from llhd.gp.validation.leave_one_out import errors_at
 MARGIN = 2.5
 #: The factor for outputs that share kernels, where the worst of many is overstated by more.
 SERIES_MARGIN = 4.0
+#: The share of a stated error that is used, since the gap is measured on a sample.
+STATED_SHARE = 0.9
 #: The numbers of new points for checking the mean, for fitting the std, and for choosing splines.
 CHECKS, STD_POINTS, FEW = 8192, 4096, 1024
 #: The segments that splines may have, and the share of the allowed error that they may take.
@@ -44,6 +47,8 @@ class Frozen(NamedTuple):
     #: By output, in the user's units: the RMS gap to the model, and the most that is allowed.
     gap: Tensor
     allowed: Tensor
+    #: By output: see ``FreezeReport``.
+    looser: tuple[tuple[tuple[float, int], ...], ...]
 
 
 class Reference(NamedTuple):
@@ -78,14 +83,17 @@ class Reference(NamedTuple):
 
 
 def freeze(
-    fitted: FittedGP, rmse: Tensor, tolerance: float, seed: int, progress: bool | None
+    fitted: FittedGP, rmse: Tensor, allowance: Allowance, seed: int, progress: bool | None
 ) -> Frozen:
-    """Freeze a model on the host, given its expected ``rmse`` ``(K,)``."""
+    """Freeze a model on its device, given its expected ``rmse`` ``(K,)``."""
     rng = np.random.default_rng(seed)
     own = fitted.predictor
     rest = 1.0 if own.link is None else math.sqrt(1 - COARSE_SHARE**2)
-    reference = _reference(fitted, rest * rmse, tolerance, rng)
-    kernel_of = torch.tensor(fitted.predictor.kernel_rows())
+    reference = _reference(
+        fitted, rest * rmse, allowance._replace(error=rest * allowance.error), rng
+    )
+    kernel_of = torch.tensor(fitted.predictor.kernel_rows(), device=rmse.device)
+    gains: list[list[tuple[float, int]]] = []
     kernels = len(fitted.local_gp.covariance)
     groups = []
     gap = torch.empty_like(rmse)
@@ -96,7 +104,8 @@ def freeze(
             outputs = (kernel_of == kernel).nonzero()[:, 0]
             part = reference.of(outputs)
             group = _copy(fitted, kernel, reference.of(outputs, FEW))
-            group = _shortened(fitted, group, outputs, part, rng)
+            group, looser = _shortened(fitted, group, outputs, part, rng)
+            gains.append(looser)
             gap[outputs] = part.gap(group)
             added = group(std_unit, False, True)[0] - std_mean[outputs]
             known = _window_logs(fitted, kernel, group.sums[-1])
@@ -106,11 +115,17 @@ def freeze(
     if own.link is not None and fitted.coarse is not None:
         gain = _gain_of_coarse(fitted, reference)
         bearable = COARSE_SHARE * rmse * noiseless_share(fitted, rng) / gain
-        coarse, below, _ = freeze(fitted.coarse, bearable, tolerance, seed, progress)
+        its_share = allowance._replace(error=COARSE_SHARE * allowance.error / gain)
+        coarse, below, *_ = freeze(fitted.coarse, bearable, its_share, seed, progress)
         gap = torch.hypot(gap, gain * below)
     places = kernel_of.argsort(stable=True).argsort()
     side = own.transform, own.extrapolation, own.noise, own.link
-    return Frozen(FrozenPredictor(groups, places, *side, coarse), gap, reference.allowed() / rest)
+    allowed = reference.allowed() / rest
+    by_output = tuple(
+        tuple((factor * own, centres) for factor, centres in gains[kernel])
+        for kernel, own in zip(kernel_of.tolist(), allowed.tolist(), strict=True)
+    )
+    return Frozen(FrozenPredictor(groups, places, *side, coarse), gap, allowed, by_output)
 
 
 def _gain_of_coarse(fitted: FittedGP, reference: Reference) -> Tensor:
@@ -128,11 +143,11 @@ def _mean(fitted: FittedGP, unit: Tensor) -> Tensor:
 
 
 def _reference(
-    fitted: FittedGP, rmse: Tensor, tolerance: float, rng: np.random.Generator
+    fitted: FittedGP, rmse: Tensor, allowance: Allowance, rng: np.random.Generator
 ) -> Reference:
     encoding = copying.own_encoding(fitted)
     points = encoding.uniform(CHECKS, rng)
-    some_runs = torch.from_numpy(rng.permutation(len(fitted.y))[:2000])
+    some_runs = torch.from_numpy(rng.permutation(len(fitted.y))[:2000]).to(rmse.device)
     if fitted.predictor.extrapolation is not None or fitted.y.isnan().any():
         # That RMSE includes regions without runs. Queries near the runs have less, so allow less.
         rmse = rmse.fmin(rms(errors_at(fitted, some_runs)[0]))
@@ -144,7 +159,8 @@ def _reference(
     derivative = fitted.transform.derivative(mean + fitted.predictor.from_coarse(unit).mean)
     # The added error and the model's own are independent, so their squares add.
     margin = SERIES_MARGIN if fitted.predictor.shared else MARGIN
-    tolerated = math.sqrt((1 + tolerance) ** 2 - 1) / margin * rmse * noiseless_share(fitted, rng)
+    share = math.sqrt((1 + allowance.tolerance) ** 2 - 1) / margin * noiseless_share(fitted, rng)
+    tolerated = (share * rmse).where(allowance.error.isnan(), STATED_SHARE * allowance.error)
 
     # Measure the rounding noise σ. A second difference over a tiny step has √6·σ, and the gap
     # between two evaluations √2·σ. Equal numbers of points make the same fused kernel run all
@@ -188,11 +204,12 @@ def _shortened(
     outputs: Tensor,
     reference: Reference,
     rng: np.random.Generator,
-) -> OutputGroup:
-    """Compress the group, then round it to float32.
+) -> tuple[OutputGroup, list[tuple[float, int]]]:
+    """Compress the group, then round it to float32. The list is ``Compressed.looser``.
 
     Each step is kept only if the tolerance holds.
     """
+    looser: list[tuple[float, int]] = []
     if len(group.sums[0].origin) == 1:
         transform = OutputTransform([fitted.transform.scalings[k] for k in outputs], outputs.device)
         importance = partial(_importance, group, transform, AIM * reference.allowed())
@@ -201,14 +218,14 @@ def _shortened(
         task = compression.Task(
             group.sums[0], encoding, importance, group.basis, excess, _budget(fitted)
         )
-        kernel_sum = compression.compress(task, _precision(reference), rng)
+        kernel_sum, looser = compression.compress(task, _precision(reference), rng)
         if kernel_sum is not None:
             group = _with_sum(group, 0, kernel_sum)
     for number, kernel_sum in enumerate(group.sums):
         single = _with_sum(group, number, kernel_sum.in_precision(torch.float32))
         if reference.is_free(single, group):
             group = single
-    return group
+    return group, looser
 
 
 def _importance(
@@ -246,7 +263,8 @@ def _model_stds(fitted: FittedGP, rng: np.random.Generator) -> tuple[Tensor, Ten
     near = extrapolation(unit) < stds[0].amax(0) ** 2
     if near.sum() >= FEW / 4:
         return unit[near], stds[..., near]
-    rows = fitted.listed.first[torch.from_numpy(rng.permutation(len(fitted.listed.first))[:FEW])]
+    first = fitted.listed.first
+    rows = first[first.new_tensor(rng.permutation(len(first))[:FEW])]
     unit = encoding(fitted.listed.points[rows])
     noisy, plain = _own_stds(fitted, unit)
     left_out = fitted.local_gp.leave_one_out(fitted.listed.site[rows], unit)[1]
@@ -269,7 +287,12 @@ def _window_logs(fitted: FittedGP, kernel: int, kernel_sum: CellSum) -> Tensor:
     cache = None if fitted.predictor.exact else local.solved.all_windows()
     if cache is None or len(cache.classes) == 1:
         return torch.zeros_like(kernel_sum.constant[:, 0])
-    every = Piece(cache, slice(None), slice(None), torch.arange(len(kernel_sum.origin)))
+    every = Piece(
+        cache,
+        slice(None),
+        slice(None),
+        torch.arange(len(kernel_sum.origin), device=fitted.y.device),
+    )
     variance = local.window_variance(every)[kernel]
     return (variance + 1e-12 * variance.mean() + 1e-300).log() / 2
 

@@ -33,13 +33,13 @@ def with_stds(kernel_sum: CellSum, unit: Tensor, logs: Tensor, known: Tensor) ->
     features = features - middle
     rest = logs - known[cells, None]
     mean = rest.mean(0)
-    gram = features.T @ features + torch.eye(len(middle), dtype=unit.dtype)
+    gram = features.T @ features + torch.eye(len(middle), dtype=unit.dtype, device=unit.device)
     series = torch.linalg.solve(gram, features.T @ (rest - mean))
     rest = rest - mean - features @ series
 
     # Shrunk towards 0, since a cell may have few of the points.
     counts = cells.bincount(minlength=len(known))[:, None]
-    own = rest.new_zeros(len(known), STDS).index_add_(0, cells, rest) / (counts + 1)
+    own = rest.new_zeros(len(known), STDS).index_put((cells,), rest, accumulate=True) / (counts + 1)
     constant = kernel_sum.constant.clone()
     constant[:, -STDS:] = known[:, None] + own + mean - middle @ series
 
@@ -51,7 +51,7 @@ def with_stds(kernel_sum: CellSum, unit: Tensor, logs: Tensor, known: Tensor) ->
         return within + (values - inside).abs()[:, None] * rise
 
     table = kernel_sum.table.clone()
-    table[..., -STDS:] = splines.tabulate(curves, table.shape[1] - 2)
+    table[..., -STDS:] = splines.tabulate(curves, table.shape[1] - 2, table.device)
     return dataclasses.replace(kernel_sum, table=table, constant=constant)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import importlib.util
+import json
 import logging
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import CPU, Device, as_device
-from llhd._common.containers import Table, is_symbolic
+from llhd._common.containers import Table, as_rows, is_captured, is_symbolic, with_flat_batch
 from llhd._device.budget import chunk_size
 from llhd._device.streaming import streamed
 from llhd._ops.window_sum.cache import PANEL
@@ -23,11 +24,18 @@ from llhd._storage.atomic import PathLike, atomic
 from llhd._storage.plans import describe_space, rebuild_space
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.frozen import freezing, predictor
+from llhd.gp.frozen.allowance import Allowance
 from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP, Request
-from llhd.gp.predictors.results import gathered, reach_of, warn_of_outside, warn_of_unlike
+from llhd.gp.predictors.results import (
+    gathered,
+    reach_of,
+    unflattened,
+    warn_of_outside,
+    warn_of_unlike,
+)
 from llhd.gp.predictors.storage import Record
-from llhd.gp.predictors.surrogate import EmulatorSurrogate, ErrorShape
+from llhd.gp.predictors.surrogate import EmulatorSurrogate, ErrorShape, Understatement
 from llhd.gp.stored_module import StoredModule
 from llhd.space import Space
 from llhd.warnings import AccuracyWarning, warn
@@ -38,7 +46,16 @@ VERSION = 2
 CHECKED_QUERIES = 128
 
 
-class FreezeReport(NamedTuple):
+class _Choices(NamedTuple):
+    tolerance: float
+    gap: tuple[float, ...]
+    allowed: tuple[float, ...]
+    precision: tuple[str, ...]
+    cells: tuple[int, ...]
+    centres: tuple[int, ...]
+
+
+class FreezeReport(_Choices):
     """What ``freeze`` chose and measured. Each entry but the first is a tuple by output.
 
     Attributes:
@@ -48,20 +65,19 @@ class FreezeReport(NamedTuple):
         precision: ``"float32"``, ``"float64"``, or ``"mixed"`` for a trend and windows that differ.
         cells: their number.
         centres: the mean number that a query is compared with.
+        looser: pairs of a larger ``error`` and the centres that it would about need, as the cells
+            that were tried have shown. The time of a query falls nearly with its centres.
     """
 
-    tolerance: float
-    gap: tuple[float, ...]
-    allowed: tuple[float, ...]
-    precision: tuple[str, ...]
-    cells: tuple[int, ...]
-    centres: tuple[int, ...]
+    looser: tuple[tuple[tuple[float, int], ...], ...] = ()
 
 
 class FrozenEmulator(StoredModule):
     """An emulator for prediction alone, as ``freeze`` and ``load`` make it.
 
-    It is differentiable, and passes through ``torch.export``, ``torch.jit.trace`` and ONNX.
+    It is differentiable, and passes through ``torch.func``, ``torch.compile``, a CUDA graph,
+    ``torch.export``, ``torch.jit.trace`` and ONNX. There it cannot raise an error for a value, so a
+    row that is not finite or has an unknown category gives NaN.
 
     Attributes:
         names: those of the outputs.
@@ -80,6 +96,8 @@ class FrozenEmulator(StoredModule):
         self.names: tuple[str, ...] = tuple(header["names"])
         tolerance, *by_output = (header["report"][key] for key in FreezeReport._fields)
         self.report = FreezeReport(tolerance, *map(tuple, by_output))
+        looser = header.get("looser", [()] * len(self.names))
+        self.report.looser = tuple(tuple(map(tuple, pairs)) for pairs in looser)
         labels = tuple(header["labels"])
         self.encoding = Encoding(space, self.device, slack=header.get("slack", 0.0), labels=labels)
         self._predictor = predictor.rebuild(header, arrays, len(self.encoding.inputs))
@@ -95,8 +113,8 @@ class FrozenEmulator(StoredModule):
         """Predict the outputs, as the model that was frozen does.
 
         Args:
-            x: points ``(q, d)``, or columns by name. In a tensor, which an exported model needs, a
-                text category is its place in the list.
+            x: points ``(q, d)`` or ``(…, d)``, or columns by name. In a tensor, which an exported
+                model needs, a text category is its place in the list.
             return_std: also give the standard deviation.
             noise: predict a new run, with the simulator's noise in the standard deviation. On a
                 transformed output that is a median. False predicts the mean response.
@@ -133,15 +151,26 @@ class FrozenEmulator(StoredModule):
         return low, high
 
     def _answers(self, x: Table, std: bool, request: Request) -> list[Tensor]:
-        if isinstance(x, Tensor) and is_symbolic(x):
-            found = self._predict(self._category_numbers(x.double()), std, request)
-            return [part[0] if len(self.names) == 1 else part.T for part in found]
+        x, leading = with_flat_batch(x)
+        is_unseen = isinstance(x, Tensor) and (is_symbolic(x) or is_captured(x))
+        answer = self._unchecked if is_unseen else self._in_chunks
+        return unflattened(answer(x, std, request), leading)
+
+    def _unchecked(self, x: Tensor, std: bool, request: Request) -> list[Tensor]:
+        """The answers without a branch on any value."""
+        points = self._category_numbers(as_rows(x.double(), self.encoding.space.d, "x"))
+        unit = self.encoding.scaled(points)
+        is_usable = (torch.cat([points, unit], 1).abs() < torch.inf).all(1)
+        found = self._predict(unit.where(is_usable[:, None], 0.5), std, request)
+        found = [part.where(is_usable, torch.nan) for part in found]
+        return [part[0] if len(self.names) == 1 else part.T for part in found]
+
+    def _in_chunks(self, x: Table, std: bool, request: Request) -> list[Tensor]:
         points = self._read(x)
         entries = len(self.encoding.inputs) + 8 * len(self.names)
         step = chunk_size(self.device, entries, 2**19)
-        parts = (
-            self._predict(chunk, std, request) for chunk in streamed(points, step, self.device)
-        )
+        chunks = streamed(points, step, self.device)
+        parts = (self._predict(self.encoding.scaled(chunk), std, request) for chunk in chunks)
         return gathered(parts, len(points), len(points) <= step or points.requires_grad)
 
     def forward(self, x: Table, return_std: bool = False, *, noise: bool = True) -> Any:
@@ -191,18 +220,19 @@ class FrozenEmulator(StoredModule):
         return columns
 
     def _category_numbers(self, x: Tensor) -> Tensor:
-        if not any(axis.numeric for axis in self.encoding.choices.values()):
+        """Each category's place in its list, or NaN for one that is unknown."""
+        if not self.encoding.choices:
             return x
         columns = list(x.unbind(1))
         for k, axis in self.encoding.choices.items():
-            if axis.numeric:
-                gaps = [(columns[k] - value).abs() for value in axis.values]
-                columns[k] = torch.stack(gaps, 1).argmin(1).double()
+            number = torch.full_like(columns[k], torch.nan)
+            for place, value in enumerate(axis.values if axis.numeric else range(len(axis.values))):
+                number = number.masked_fill((columns[k] - value).abs() <= 2e-7 * abs(value), place)
+            columns[k] = number
         return torch.stack(columns, 1)
 
-    def _predict(self, points: Tensor, std: bool, request: Request) -> list[Tensor]:
+    def _predict(self, unit: Tensor, std: bool, request: Request) -> list[Tensor]:
         """The mean, and any std, each ``(K, q)`` in the user's units."""
-        unit = self.encoding.scaled(points)
         own = self._predictor
         found = request.answer(own.transform, own.noise, unit, *own(unit, std, request.noise))
         return [part for part in found if part is not None]
@@ -245,8 +275,9 @@ class FrozenEmulator(StoredModule):
     def to_onnx(self, path: PathLike) -> None:
         """Write an ONNX graph from ``x``, float64 ``(q, d)``, to ``mean`` and ``std``.
 
-        It runs without llhd. It checks no input and gives no warning, and copies a cell's centres
-        for each row, so send it some thousands of rows at a time.
+        It runs without llhd. It gives no warning, and copies a cell's centres for each row, so send
+        it some thousands of rows at a time. Its metadata has the ``inputs``, the ``outputs`` and
+        each input's ``categories``, as JSON.
 
         Args:
             path: of the file, which is replaced as a whole or not at all.
@@ -278,8 +309,12 @@ class FrozenEmulator(StoredModule):
         finally:
             logger.setLevel(loudness)
         assert program is not None
+        graph, names = program.model_proto, self.encoding.space.names
+        categories = {names[k]: axis.values for k, axis in self.encoding.choices.items()}
+        for key, value in (("inputs", names), ("outputs", self.names), ("categories", categories)):
+            graph.metadata_props.add(key=key, value=json.dumps(value))
         with atomic(path) as temporary:
-            temporary.write_bytes(program.model_proto.SerializeToString())
+            temporary.write_bytes(graph.SerializeToString())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds what a file does, so that it depends on no inner class."""
@@ -320,37 +355,39 @@ def frozen_surrogate(model: FrozenEmulator) -> EmulatorSurrogate:
         raise ValueError("this frozen model does not know how its errors go; freeze it again")
     own = model._predictor
     shape = ErrorShape(*(model._errors[f"errors.{key}"] for key in ErrorShape._fields))
-    moments = lambda unit: own(unit, True, True)
-    side = own.transform, own.extrapolation
-    return EmulatorSurrogate(model.encoding, model.names, moments, *side, shape, model._caveat)
+    moments = lambda unit, std: own(unit, std, True)
+    side = own.transform, own.noise, own.extrapolation
+    strata = [model._errors.get(f"errors.{key}") for key in Understatement._fields]
+    known = None if strata[0] is None else Understatement._make(strata)
+    errors = shape, model._caveat, lambda: known
+    return EmulatorSurrogate(model.encoding, model.names, moments, *side, *errors)
 
 
 def freeze(
-    fitted: FittedGP, shape: ErrorShape, tolerance: float, seed: int, progress: bool | None
+    fitted: FittedGP,
+    errors: dict[str, Tensor],
+    allowance: Allowance,
+    seed: int,
+    progress: bool | None,
 ) -> FrozenEmulator:
-    """Freeze a model.
-
-    The work runs on the host, so that a seed gives one result on every device.
-    """
-    device = fitted.y.device
-    with torch.device(CPU):
-        fitted = fitted if device == CPU else copy.deepcopy(fitted).cpu()
-        own, gap, allowed = freezing.freeze(fitted, fitted.rmse, tolerance, seed, progress)
-        kernel_of = fitted.predictor.kernel_rows()
-        chosen = zip(*(_choices(own.groups[kernel]) for kernel in kernel_of), strict=True)
-        report = FreezeReport(tolerance, gap.tolist(), allowed.tolist(), *chosen)  # type: ignore[arg-type]
-        header, arrays = _record(own, fitted.names, fitted.encoding, report)
-        arrays |= {f"errors.{key}": part for key, part in shape._asdict().items()}
-        frozen = FrozenEmulator((header | {"doubt": fitted.caveat}, arrays), fitted.encoding.space)
-    missed = gap > freezing.MARGIN * allowed
+    own, gap, allowed, looser = freezing.freeze(fitted, fitted.rmse, allowance, seed, progress)
+    kernel_of = fitted.predictor.kernel_rows()
+    choices = [_choices(group) for group in own.groups]
+    chosen = zip(*(choices[kernel] for kernel in kernel_of), strict=True)
+    report = FreezeReport(allowance.tolerance, gap.tolist(), allowed.tolist(), *chosen)  # type: ignore[arg-type]
+    report.looser = looser
+    header, arrays = _record(own, fitted.names, fitted.encoding, report)
+    arrays |= {f"errors.{key}": part for key, part in errors.items()}
+    frozen = FrozenEmulator((header | {"doubt": fitted.caveat}, arrays), fitted.encoding.space)
+    missed = gap > allowed.where(allowance.error.isfinite(), freezing.MARGIN * allowed)
     if missed.any():
         k = int(missed.byte().argmax())
         warn(
             f"the frozen {fitted.names[k]} differs from the model's by {gap[k]:.2g}, which is more "
-            "than the tolerance allows; use the model itself, or raise the tolerance",
+            "than is allowed; use the model itself, or raise the tolerance or the error",
             AccuracyWarning,
         )
-    return frozen.to(device)
+    return frozen
 
 
 def _record(
@@ -358,7 +395,7 @@ def _record(
 ) -> Record:
     header, arrays = predictor.describe(own)
     header |= {"names": names, "labels": encoding.labels, "slack": encoding.slack}
-    return header | {"report": report._asdict()}, arrays
+    return header | {"report": report._asdict(), "looser": report.looser}, arrays
 
 
 def _choices(group: OutputGroup) -> tuple[str, int, int]:

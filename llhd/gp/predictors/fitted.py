@@ -44,8 +44,9 @@ class Request(NamedTuple):
             inverse = partial(transform.mean_response, size=size)
         if self.reach is None:
             return inverse(mean, std)
-        low, high = (inverse(mean + sign * self.reach * std, None)[0] for sign in (-1, 1))
-        return low, high
+        # The transform of a negative output runs the other way.
+        one, other = (inverse(mean + sign * self.reach * std, None)[0] for sign in (-1, 1))
+        return one.minimum(other), one.maximum(other)
 
 
 class Assessment(NamedTuple):

@@ -41,6 +41,11 @@ def gathered(parts: Iterator[Sequence[Tensor]], queries: int, at_once: bool) -> 
     return [result.squeeze(1) for result in results]
 
 
+def unflattened(results: list[Tensor], leading: Sequence[int] | None) -> list[Tensor]:
+    """Give the results back the leading sizes that their queries had."""
+    return results if leading is None else [own.unflatten(0, tuple(leading)) for own in results]
+
+
 def warn_of_outside(count: int, queries: int) -> None:
     if count:
         warn(

@@ -1,4 +1,4 @@
-"""An emulator, frozen or not, as calibration sees it."""
+"""An emulator, frozen or not, as calibration and propagation see it."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from llhd._statistics.surrogate import Surrogate, smooth_correlation
 from llhd.gp.data.encoding import Encoding
 from llhd.gp.data.transforms import OutputTransform
 from llhd.gp.predictors.extrapolation import Extrapolation
+from llhd.gp.predictors.fitted import Request
+from llhd.gp.predictors.uneven_noise import UnevenNoise
 
 #: From so many queries, freezing first takes less time than it saves.
 WORTH_FREEZING = 200_000
@@ -35,16 +37,34 @@ class ErrorShape(NamedTuple):
     runs: Tensor
 
 
+class Understatement(NamedTuple):
+    """The RMS of the held-out errors over their stds, at least 1, in strata of the prediction.
+
+    A std that is right for most runs can be far too small on a peak, which is where a tail lies.
+    """
+
+    #: ``(K, S − 1)`` in the user's units, and ``(K, S)``.
+    edges: Tensor
+    factors: Tensor
+
+    def at(self, values: Tensor) -> Tensor:
+        strata = torch.searchsorted(self.edges.to(values), values.contiguous())
+        return self.factors.to(values).gather(1, strata)
+
+
 @dataclass(eq=False)
 class EmulatorSurrogate(Surrogate):
     encoding: Encoding
     outputs: tuple[str, ...]
-    #: From encoded points to the standardised mean and std ``(K, q)`` of a new run.
-    moments: Callable[[Tensor], tuple[Tensor, Any]]
+    #: From encoded points to the standardised mean ``(K, q)`` of a new run and, if asked, its std.
+    moments: Callable[[Tensor, bool], tuple[Tensor, Any]]
     transform: OutputTransform
+    noise: UnevenNoise | None
     region: Extrapolation | None
     shape: ErrorShape
     caveat: str | None
+    #: It gives None for a frozen model from before that was stored.
+    understatement: Callable[[], Understatement | None] = lambda: None
     #: These three are None for a frozen model, which has no runs.
     rmse: Tensor | None = None
     pick: Callable[[Tensor, int, int], Tensor] | None = None
@@ -65,7 +85,7 @@ class EmulatorSurrogate(Surrogate):
         return unit.clamp(-1e4, 1e4)
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        z, spread = self.moments(self._encoded(points.flatten(0, 1)))
+        z, spread = self.moments(self._encoded(points.flatten(0, 1)), True)
         if self.transform.linear:
             mean, std = self.transform.inverse(z, spread)
             assert std is not None
@@ -74,6 +94,19 @@ class EmulatorSurrogate(Surrogate):
             low, mean, high = self.transform.inverse(ends, None)[0]
             std = (high - mean).abs().maximum((mean - low).abs()) / 2
         return mean.T.unflatten(0, points.shape[:2]), std.T.unflatten(0, points.shape[:2])
+
+    def response(self, points: Tensor) -> Tensor:
+        unit = self._encoded(points)
+        return Request(noise=False).answer(
+            self.transform, self.noise, unit, *self.moments(unit, False)
+        )[0]
+
+    def bounds(self, points: Tensor, reach: float) -> Tensor:
+        z, spread = self.moments(self._encoded(points), True)
+        if (understated := self.understatement()) is not None:
+            spread = spread * understated.at(self.transform.inverse(z, None)[0])
+        ends = torch.stack([z - reach * spread, z + reach * spread])
+        return self.transform.inverse(ends, None)[0].sort(0).values
 
     def error_correlation(
         self, points: Tensor, outputs: Tensor, rows: Tensor, others: Tensor

@@ -155,10 +155,10 @@ class AdaptiveTraining:
         """The seed's run in progress, which is opened if there is none."""
         state, run = self.now[s]
         run = run or self.slabs.open(state.ahead[0], state.done, self.seeds[s], state.sweep)
-        self._replace(s, state, run)
+        self._swap(s, state, run)
         return run
 
-    def _replace(self, s: int, state: AdaptiveState, run: Run | None = None) -> None:
+    def _swap(self, s: int, state: AdaptiveState, run: Run | None = None) -> None:
         """Swap the state in one assignment, so that an interrupt never sees a partial task."""
         self.now = (*self.now[:s], (state, run), *self.now[s + 1 :])
 
@@ -176,7 +176,7 @@ class AdaptiveTraining:
             state = after_round(self.controller, self.slabs, before, self.seeds[s], self._spare())
             if state.series and before.series:
                 self.clock.add(state.series.spent - before.series.spent)
-            self._replace(s, state)
+            self._swap(s, state)
             yield
 
     def _alike(self, first: int, busy: Sequence[int]) -> list[int]:
@@ -216,7 +216,7 @@ class AdaptiveTraining:
             if not state.ahead:
                 spare = self._spare()
                 state = after_sweep(self.controller, self.slabs, state, self.seeds[s], spare)
-            self._replace(s, state)
+            self._swap(s, state)
 
     def _ended(self, group: Sequence[int]) -> dict[int, bool]:
         """The seeds whose task has ended, each with whether its slab is given up as too long."""

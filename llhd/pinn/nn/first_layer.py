@@ -95,7 +95,7 @@ class FirstLayer:
         if self._logs:
             rows = enumerate(scaled.unbind(1))
             scaled = torch.stack([row.log() if k in self._logs else row for k, row in rows], 1)
-        origin, rate, offset = table.coefficients
+        origin, rate, offset = table.coefficients.unbind()
         basis = torch.addcmul(offset, scaled.index_select(1, table.inputs) - origin, rate)
         if len(self._lines) > self._plain:
             angles = basis[:, self._plain + 1 :]

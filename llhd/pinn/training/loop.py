@@ -101,7 +101,8 @@ class Run:
         batch.collocation = Collocation(batch.objective, self.settings, batch.seeds)
         batch._stepper = Stepper(batch.collocation, self.settings)
         all_of = [run.now for run in runs]
-        theta, good, anchor, fault = (torch.cat([now[k] for now in all_of]) for k in range(1, 5))
+        by_seed = zip(*(now[1:5] for now in all_of), strict=True)
+        theta, good, anchor, fault = map(torch.cat, by_seed)
         state = {name: torch.cat([now.state[name] for now in all_of]) for name in self.now.state}
         history = torch.cat([now.history[: self.settings.steps] for now in all_of], 1)
         batch.now = Progress(self.now.step, theta, good, anchor, fault, state, history, {})

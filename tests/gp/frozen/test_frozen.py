@@ -1,19 +1,22 @@
 """A frozen model against the simulator, and against the model that it came from."""
 
 import copy
+import json
 import math
 import pickle
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import gpytorch
 import numpy as np
 import pytest
 import torch
 from scipy import stats
+from torch.func import jacfwd, jacrev, vmap
 
 import llhd
 from llhd._device.budget import overriding
+from llhd._ops.window_sum import operation as window_sum
 from llhd._storage.archive import read_archive, write_archive
 from llhd.gp import Emulator, FrozenEmulator, NotFittedError, WindowGP
 from llhd.gp.frozen import model as frozen_model
@@ -139,6 +142,17 @@ def test_a_tighter_tolerance_stays_closer_and_a_seed_fixes_the_result():
     assert gp.freeze()(x).equal(frozen(x))
 
 
+def test_a_stated_error_is_kept_and_the_report_foresees_its_gain():
+    gp, frozen, x, _ = case("cells")
+    error, centres = frozen.report.looser[0][0]
+    loose = gp.freeze(error={"y": error})
+    assert rmse(loose(x), gp.predict(x)) < error
+    assert loose.report.centres[0] < min(1.6 * centres, frozen.report.centres[0])
+    for bad, message in [([1, 2], "2 numbers; give 1"), ({"z": 1}, "choose from y"), (0, "error")]:
+        with pytest.raises(ValueError, match=message):
+            gp.freeze(error=bad)
+
+
 def test_noise_is_no_excuse_for_error():
     runs, x = iid(600, 2, 0), iid(4000, 2, 1)
     f = lambda x: torch.exp(2 * torch.sin(3 * x[:, 0] * x[:, 1]))
@@ -178,6 +192,55 @@ def test_gradients_are_those_of_its_values_and_near_the_models(name):
             frozen, x[:3].detach().requires_grad_(), eps=1e-4, atol=1e-4
         )
         torch.testing.assert_close(torch.func.vmap(lambda p: frozen(p[None])[0])(x), frozen(x))
+
+
+@pytest.mark.parametrize("name, which", [("smooth", 0), ("smooth", 1), ("outputs", 1)])
+def test_batches_and_torchs_transforms(name, which):
+    predict, x = case(name)[which].predict, case(name)[2][:6]
+    close = partial(torch.testing.assert_close, rtol=1e-3, atol=1e-4)
+    values = predict(x)
+    close(predict(x.view(2, 3, 3)).flatten(0, 1), values)
+    close(vmap(predict)(x)[:, 0], values)
+    forward = torch.stack([jacfwd(predict)(row) for row in x])
+    close(vmap(jacrev(predict))(x), forward)
+    close(torch.autograd.functional.jacobian(predict, x[0], vectorize=True), forward[0])
+    total = lambda row: predict(row).sum()
+    close(torch.autograd.functional.hessian(total, x[0]), jacfwd(jacfwd(total))(x[0]))
+    with pytest.raises(ValueError, match="shape"):
+        vmap(predict)(x[:, :2])
+
+
+def test_a_compiled_model_checks_shapes():
+    _, frozen, x, _ = case("smooth")
+    compiled = torch.compile(frozen, backend="eager")
+    torch.testing.assert_close(compiled(x[:4]), frozen(x[:4]))
+    with pytest.raises(ValueError, match="shape"):
+        compiled(x[:4, :1])
+
+
+@pytest.mark.parametrize("which, std", [(0, False), (0, True), (1, True)])
+def test_a_gradient_keeps_no_kernel_row(which, std, monkeypatch):
+    model, x = case("two levels")[which], case("two levels")[2].clone().requires_grad_()
+    total = lambda x: model.predict(x, True)[1].sum() if std else model.predict(x).sum()
+    expected = torch.func.jacfwd(total)(x.detach()[-3:])
+    monkeypatch.setattr(window_sum, "WINDOW_SUM", window_sum.WINDOW_SUM._replace(small_job=0))
+    kept = []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: kept.append(t.nbytes) or t, lambda t: t
+    ):
+        value = total(x)
+    assert sum(kept) < 1000 * len(x)
+    found = torch.autograd.grad(value, x)[0][-3:]
+    assert (found - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_the_interval_of_a_negative_output_has_its_low_end_first():
+    runs = iid(30, 2, 0)
+    gp = Emulator(2, "matern52").fit(runs, -(5 * runs.sum(1) + runs.prod(1).mul(9).sin()).exp())
+    assert gp.powers != (1,)
+    for model in (gp, gp.freeze()):
+        low, high = model.interval(iid(9, 2, 1))
+        assert (low < high).all()
 
 
 def as_numbers(x):
@@ -220,6 +283,13 @@ def test_onnx_runtime_gives_the_same(name, tmp_path):
     points = as_numbers(x).numpy()
     assert_alike(session.run(["mean", "std"], {"x": points}), frozen, x)
     assert len(session.run(None, {"x": points[:1]})[0]) == 1
+    if name == "mixed":
+        labels = session.get_modelmeta().custom_metadata_map
+        assert json.loads(labels["inputs"]) == list(MIXED)
+        assert json.loads(labels["categories"]) == {"size": [2, 5, 9], "kind": ["steel", "oak"]}
+        points[[0, 1, 2, 3], [2, 4, 5, 0]] = math.nan, 3, 2, -1
+        for result in session.run(None, {"x": points}):
+            assert np.isnan(result[:4]).all() and np.isfinite(result[4:]).all()
 
 
 def test_bad_input_is_named():
