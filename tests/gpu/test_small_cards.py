@@ -61,5 +61,5 @@ def test_work_is_cut_to_fit(card):
         x = llhd.sample("iid", queries, 3, seed=1)
         assert (gp.predict(x, True)[0].cpu() - f(x)).std() < 1e-3
         del gp
-        losses = solve(burgers(), n=points, steps=2, seed=0, device="cuda").history["loss"]
-        assert losses[1] < losses[0]
+        losses = solve(burgers(), n=points, steps=3, seed=0, device="cuda").history["loss"]
+        assert losses[-1] < 0.9 * losses[0]

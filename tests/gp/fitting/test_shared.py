@@ -120,7 +120,9 @@ def test_it_saves_and_differentiates(tmp_path):
 def test_when_outputs_share():
     x = PLAN.points()[:20]
     unrelated = torch.from_numpy(np.random.default_rng(0).normal(size=(20, 9)))
-    assert not Emulator(4, "rbf").fit(x, unrelated).shared
+    more = PLAN.points()[:40]
+    each_its_own = (more.repeat(1, 3)[:, :9] * torch.arange(3, 12)).sin()
+    assert not Emulator(4, "rbf").fit(more, each_its_own).shared
     assert (
         Emulator(4).fit(x, Y[:20, :20]).shared and Emulator(4, share=True).fit(x, unrelated).shared
     )
