@@ -4,6 +4,10 @@ defaults:
   - pde: burgers
   - design: llhd
   - criterion: null
+  - network: mlp
+  - optimizer: null
+  - scheduler: null
+  - logger: csv
   - _self_
 
 name: pinn
@@ -11,4 +15,3 @@ preset: default
 # null leaves a choice to the preset.
 n: ${scaled:200,null,null}
 steps: ${scaled:5,null,null}
-network: {}  # as in +network.width=32

@@ -1,10 +1,13 @@
 defaults:
   - pinn_designs_schema
   - common
+  - network: mlp
+  - optimizer: adam
+  - scheduler: null
+  - logger: csv
   - _self_
 
 name: pinn_designs
-optimizer: adam
 # Adam cannot solve the paper's two problems in a few thousand steps, so a laptop gets easier ones.
 pdes: ${scaled:[burgers,wave-wu],[burgers-mild,wave-slow,cooling],[burgers,wave-wu]}
 designs: [lhd, olhd, llhd, plhd-mmd, grid, iid, sobol]

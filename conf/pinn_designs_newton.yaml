@@ -1,10 +1,13 @@
 defaults:
   - pinn_designs_newton_schema
   - common
+  - network: mlp
+  - optimizer: gauss-newton
+  - scheduler: null
+  - logger: csv
   - _self_
 
 name: pinn_designs_newton
-optimizer: gauss-newton
 pdes: ${scaled:[cooling],[burgers,wave,cooling],[burgers,wave,cooling]}
 designs: ${scaled:[llhd,sobol],[lhd,olhd,llhd,plhd-mmd,grid,iid,sobol],[lhd,olhd,llhd,plhd-mmd,grid,iid,sobol]}
 concentrated: [lhd, llhd, iid, sobol]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,7 @@ from llhd._common.checks import raise_if_out_of_memory
 from llhd.pinn import Problem
 
 from .functions import FUNCTIONS, Function
+from .records import digest
 
 
 def design_options(design: dict[str, Any], iterations: int) -> dict[str, Any]:
@@ -40,17 +44,34 @@ def function(spec: dict[str, Any]) -> Function:
         return FUNCTIONS[spec["name"]]
     if not {"call", "space"} <= spec.keys():
         raise ValueError("a function's config needs call (as in my_module.f) and space")
-    try:
-        call = get_object(spec["call"])
-    except ImportError as error:
-        raise ValueError(
-            f"cannot import {spec['call']} ({error.__cause__}); put it beside the config"
-        ) from None
     return Function(
-        partial(_on_any_device, call),
-        spec["space"],
+        partial(_on_any_device, _imported(spec["call"])),
+        instantiate({"space": spec["space"]}, _convert_="all")["space"],
         (lambda: spec["mean"]) if "mean" in spec else None,
     )
+
+
+def _imported(name: str) -> Any:
+    try:
+        return get_object(name)
+    except ImportError as error:
+        raise ValueError(
+            f"cannot import {name} ({error.__cause__}); put it beside the config"
+        ) from None
+
+
+def runs_file(spec: dict[str, Any], folder: Path, resume: bool) -> Path | None:
+    """The file of a user's function's runs. Other inputs or source code give another file."""
+    space = llhd.Space.of(function(spec).space)
+    if "call" not in spec:
+        return None
+    source = ""
+    with contextlib.suppress(OSError, TypeError):  # compiled code has none
+        source = inspect.getsource(_imported(spec["call"]))
+    path = folder / f"{spec['call']}-{digest([source, space.names])[:10]}.sqlite"
+    if not resume and path.exists():
+        path.replace(path.with_suffix(".earlier"))
+    return path
 
 
 def _on_any_device(call: Callable[[Tensor], Any], x: Tensor) -> Any:

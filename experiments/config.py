@@ -48,7 +48,16 @@ class Pinn(Run):
     n: int | None = None
     steps: int | None = None
     optimizer: Any = None
+    #: In place of that, some of ours by name, to be run in turn. ``optimizer=[a,b]`` sets it.
+    optimizers: Any = None
+    scheduler: dict[str, Any] | None = None
     network: dict[str, Any] = field(default_factory=dict)
+    logger: dict[str, Any] = field(default_factory=dict)
+    #: The steps between two rows of the curves. By default, 1% of the steps so far.
+    log_every: int | None = None
+    dtype: str = "float64"
+    windows: int | None = None
+    verdict: bool = True
     redraw: bool | None = None
     fold: list[str] | None = None
     concentrate: float | None = None
@@ -65,6 +74,8 @@ class Emulate(Run):
     runs: int = MISSING
     window: int = MISSING
     queries: int = MISSING
+    #: Keep the runs that the user's function has made before.
+    resume: bool = True
 
 
 @dataclass
@@ -125,8 +136,12 @@ class PinnDesigns(Comparison):
     width: int = MISSING
     depth: int = MISSING
     dtype: str = MISSING
-    #: adam, which starts at the rate ``lr``, or gauss-newton.
-    optimizer: str = "adam"
+    #: A network without a target has the ``width``, ``depth`` and ``sharpness`` given here.
+    network: dict[str, Any] = field(default_factory=dict)
+    #: Our options for Adam start at the rate ``lr``.
+    optimizer: Any = MISSING
+    scheduler: dict[str, Any] | None = None
+    logger: dict[str, Any] = field(default_factory=dict)
     lr: float = 1e-3
     sharpness: float = 1.0
     #: The designs that are run a second time, with concentrated points.
@@ -188,7 +203,15 @@ def _scaled(*values: Any, _root_: Any) -> Any:
     return values[SCALES.index(choose(_root_.scale, SCALES, "scale"))]
 
 
+def _torch_steps(steps: int | None) -> int:
+    """``${torch_steps:${steps}}`` is the number of steps that an optimiser of torch will take."""
+    from llhd.pinn.optim.torch_optimizer import TorchOptimizer
+
+    return TorchOptimizer.steps if steps is None else steps
+
+
 def register() -> None:
+    OmegaConf.register_new_resolver("torch_steps", _torch_steps, replace=True)
     OmegaConf.register_new_resolver("scaled", _scaled, replace=True)
     for name, (kind, _, _) in EXPERIMENTS.items():
         ConfigStore.instance().store(name=f"{name}_schema", node=kind)

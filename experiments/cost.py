@@ -1,10 +1,17 @@
-"""Rough seconds on two CPU cores, told before a run starts."""
+"""Rough seconds, told before a run starts. They were measured on two CPU cores.
+
+On a GPU, a PINN's arithmetic is scaled by the budget's stated rate. All else is taken as on a CPU.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
+from llhd._device.budget import budget_for
+from llhd.pinn import Adam
 from llhd.pinn.training.settings import PRESETS
 
 from .records import Row
@@ -13,8 +20,8 @@ from .records import Row
 MEASUREMENTS = {
     **dict.fromkeys(("accuracy", "million", "emulator", "simulators", "many_inputs"), 40),
     **dict.fromkeys(("sensitivity", "suggestion", "series", "frozen", "frozen_tuned"), 50),
-    **dict.fromkeys(("real_tables", "fidelities", "calibration", "device"), 30),
-    **dict.fromkeys(("calibration_coverage", "calibration_speed"), 50),
+    **dict.fromkeys(("real_tables", "fidelities", "calibration", "device", "propagate"), 30),
+    **dict.fromkeys(("calibration_coverage", "calibration_speed", "propagate_coverage"), 50),
     **dict.fromkeys(
         ("pinn", "pinn_step", "pinn_orders", "pinn_inputs", "pinn_everyday", "pinn_boxes"), 50
     ),
@@ -39,16 +46,21 @@ def _integration(cell: Row) -> float:
     return _search(cell["n"], 6, annealed) + cell["repeats"] * (1e-3 + 1e-6 * cell["n"])
 
 
-def _adam(steps: int, points: int, width: int, depth: int) -> float:
-    return steps * (2e-3 + 2e-9 * points * width * (width * (depth - 1) + depth + 3))
+def _step(overhead: float, arithmetic: float, speed: float) -> float:
+    """A GPU replays a step as one graph, which is taken to leave a fifth of the overhead."""
+    return overhead / (5 if speed > 1 else 1) + arithmetic / speed
+
+
+def _adam(steps: int, points: int, width: int, depth: int, speed: float) -> float:
+    return steps * _step(2e-3, 2e-9 * points * width * (width * (depth - 1) + depth + 3), speed)
 
 
 def _pinn_designs(cell: Row) -> float:
     points = round(cell["n"] * len(cell["seeds"]) * (1 + cell["concentrate"]))
-    if cell["optimizer"] == "adam":
-        return _adam(cell["steps"], points, cell["width"], cell["depth"])
+    if "GaussNewton" not in str(cell["optimizer"]):
+        return _adam(cell["steps"], points, cell["width"], cell["depth"], cell["speed"])
     weights = cell["width"] ** 2 * (cell["depth"] - 1) + 6 * cell["width"]
-    return cell["steps"] * (0.1 + 1e-10 * points * weights**2)
+    return cell["steps"] * _step(0.1, 1e-10 * points * weights**2, cell["speed"])
 
 
 def _emulation(cell: Row) -> float:
@@ -61,13 +73,16 @@ def _emulation(cell: Row) -> float:
 def _pinn(config: Row) -> float:
     """At most, for a preset that adapts."""
     preset = PRESETS.get(config["preset"], PRESETS["default"])
-    steps, n = config["steps"] or preset["optimizer"].steps, config["n"] or preset["n"]
-    if config["preset"] == "cited":
-        seconds = _adam(steps, n, preset["network"].width, preset["network"].depth)
+    is_first_order = config["optimizer"] and "GaussNewton" not in str(config["optimizer"])
+    steps = config["steps"] or (Adam.steps if is_first_order else preset["optimizer"].steps)
+    n, network = config["n"] or preset["n"], preset["network"]
+    if is_first_order or config["preset"] == "cited":
+        seconds = _adam(steps, n, network.width, network.depth, config["speed"])
     elif "work" in preset and not config["steps"]:
         seconds = max(preset["work"] + preset.get("further", 0), config["time_limit"] or 0)
     else:
-        seconds = steps * (3e-4 if config["preset"] == "accurate" else 7e-5) * n
+        arithmetic = (3e-4 if config["preset"] == "accurate" else 6e-5) * n
+        seconds = steps * _step(0.02, arithmetic, config["speed"])
     return min(seconds, config["time_limit"] or seconds)
 
 
@@ -88,12 +103,14 @@ SECONDS: dict[str, Callable[[Row], float]] = {
 }
 
 
-def estimate(config: Any, cells: Sequence[Row]) -> str:
+def estimate(config: Any, cells: Sequence[Row], device: str) -> str:
     """For the cells that are still to be run."""
-    seconds = [SECONDS[config.name](cell) for cell in cells]
+    budget = budget_for(torch.device(device))
+    seconds = [SECONDS[config.name](cell | {"speed": budget.speed}) for cell in cells]
     if config.name == "benchmark" and config.scale == "smoke":
         seconds = [3.0] * len(cells)  # each starts a process
-    text = f"Estimated cost: roughly {_duration(sum(seconds))} on two CPU cores"
+    place = "two CPU cores" if budget.is_host else f"{device}, by its stated rate"
+    text = f"Estimated cost: roughly {_duration(sum(seconds))} on {place}"
     if len(cells) > 1:
         text += f", in {len(cells)} cells of up to {_duration(max(seconds))}"
     return text

@@ -18,6 +18,8 @@ from llhd._common.checks import choose
 
 from .config import EXPERIMENTS, register
 
+SPELLINGS = {"adam": "adam", "lbfgs": "l[-_]?bfgs", "gauss-newton": "gauss[-_]newton"}
+
 
 def _job(config: DictConfig) -> None:
     from .runner import execute
@@ -32,7 +34,7 @@ def run(argv: list[str]) -> None:
         print("\n'llhd run NAME --help' shows the keys and groups of one.")
         return
     name = choose(argv[0], EXPERIMENTS, "experiment")
-    words = [re.sub(r"^equation(?=[=.])", "pde", word) for word in argv[1:]]
+    words = [_spelled_as_a_group(word) for word in argv[1:]]
     register()
     main = hydra.main(config_path="pkg://llhd.conf", config_name=name, version_base="1.3")(_job)
     # argparse wants the overrides together, so the flags go first.
@@ -52,6 +54,18 @@ def run(argv: list[str]) -> None:
     finally:
         GlobalHydra.instance().clear()
         sys.stdout.flush()
+
+
+def _spelled_as_a_group(word: str) -> str:
+    """``equation`` is ``pde``, and ``optimizer`` takes the spellings and lists of ``solve``."""
+    key, _, value = word.partition("=")
+    if key.lstrip("+") != "optimizer" or value.startswith("{"):
+        return re.sub(r"^equation(?=[=.])", "pde", word)
+    if "[" in value:
+        return f"optimizers={value}"
+    for name, spellings in SPELLINGS.items():
+        value = re.sub(rf"(?i)(?<![\w-]){spellings}(?![\w-])", name, value)
+    return f"optimizer={value}"
 
 
 def _explain(name: str, error: Any, words: list[str]) -> str:

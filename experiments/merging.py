@@ -10,11 +10,12 @@ from llhd._common.checks import choose
 from .config import EXPERIMENTS, Comparison
 from .records import Row, grouped, read_config, read_rows, write_rows
 from .runner import report
+from .summaries import summarise
 
 #: Keys that only choose which cells of a comparison a job runs. Its rows show them already.
 SELECTORS = ("seed", "sizes", "designs", "functions", "pdes", "methods", "jobs", "dimensions")
 #: Keys that change no result.
-PLUMBING = ("shard", "shards", "out", "resume", "dry_run")
+PLUMBING = ("shard", "shards", "out", "resume", "dry_run", "logger", "log_every")
 
 
 def merge(path: str) -> None:
@@ -45,6 +46,8 @@ def merge(path: str) -> None:
         write_rows(folder / "results.csv", rows)
     if comparison:
         _report_each(name, rows, columns, folder)
+    elif jobs:
+        summarise(rows, columns, folder / name)
     if any((job / "failures.log").exists() for job in finished):
         raise ValueError(f"merged what there is, but cells failed; see failures.log under {folder}")
     print(f"Results are in {folder}")
@@ -69,7 +72,10 @@ def _joined(
     pairs = [(config, row) for config, table in zip(configs, tables, strict=True) for row in table]
     columns = {}
     for key in keys:
-        if key not in (*shown, *PLUMBING) and len({config.get(key) for config in configs}) > 1:
+        if (
+            key.split(".")[0] not in (*shown, *PLUMBING)
+            and len({config.get(key) for config in configs}) > 1
+        ):
             # A row's own column may mean something else, as the runs that a plan really has.
             taken = any(row.get(key, config.get(key)) != config.get(key) for config, row in pairs)
             columns[f"{key} (asked)" if taken else key] = key

@@ -2,8 +2,9 @@
 
 A comparison is a module with three functions: ``cells(config)`` lists self-contained pieces of
 work, ``compute(cell, device)`` turns one into rows, and ``report(rows)`` gives a figure and a
-table. A module with ``RESUMES = True`` also gets a ``checkpoint`` file for each cell. A single case
-is a module with ``run(config, folder, device)``.
+table. A module with ``RESUMES = True`` also gets a ``checkpoint`` file for each cell. A cell with a
+list of ``seeds`` computes them together, but each is kept by itself. A single case is a module with
+``run(config, folder, device)``.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -42,7 +43,8 @@ from .records import (
 
 #: What runs write, beside a figure and a table under the experiment's name.
 RESULTS = (
-    *("results.csv", "failures.log", "solution.llhd"),
+    *("results.csv", "failures.log", "solution.llhd", "model.llhd", "frozen.llhd"),
+    *("curves.csv", "curves.png", "tensorboard"),
     *(
         f"{name}.png"
         for name in ("solution", "predictions", "design", "burgers", "shekel", "overview")
@@ -50,8 +52,17 @@ RESULTS = (
 )
 
 
-#: A cell's number, its settings, and the file that keeps its rows.
-Cell = tuple[int, Row, Path]
+class Cell(NamedTuple):
+    number: int
+    settings: Row
+    #: The files that keep its rows: one for each of its ``seeds``, or one under None.
+    paths: dict[int | None, Path]
+
+    def missing(self, resume: bool) -> list[int | None]:
+        return [seed for seed, path in self.paths.items() if not (resume and path.exists())]
+
+    def for_seeds(self, seeds: list[int | None]) -> Row:
+        return self.settings if seeds == [None] else self.settings | {"seeds": seeds}
 
 
 def _module(name: str) -> ModuleType:
@@ -84,9 +95,9 @@ def execute(raw: DictConfig) -> None:
     cells, to_run = [], [resolved]
     if isinstance(config, Comparison):
         cells = _own_cells(config, store, device)
-        to_run = [cell for _, cell, path in cells if not (config.resume and path.exists())]
+        to_run = [own.for_seeds(seeds) for own in cells if (seeds := own.missing(config.resume))]
     if to_run or config.dry_run:
-        print(cost.estimate(config, to_run), flush=True)
+        print(cost.estimate(config, to_run, device), flush=True)
     if config.dry_run:
         return
     _set_aside(folder, resolved)
@@ -128,31 +139,48 @@ def _own_cells(config: Comparison, store: Path, device: str) -> list[Cell]:
         raise ValueError(f"shard must be from 0 to shards − 1 = {config.shards - 1}")
     cells = list(enumerate(_module(config.name).cells(config)))[config.shard :: config.shards]
     kind = "cuda:0" if device.startswith("cuda") else device  # Any card's rows will do.
-    name = lambda cell: digest([config.name, cell, kind, __version__])
-    return [(number, cell, store / f"{name(cell)}.json") for number, cell in cells]
+
+    def paths(cell: Row) -> dict[int | None, Path]:
+        settings = {key: value for key, value in cell.items() if key != "logger"}
+        seeds = cell.get("seeds", [None])
+        each = [Cell(0, settings, {}).for_seeds([seed]) for seed in seeds]
+        names = (digest([config.name, own, kind, __version__]) for own in each)
+        return {seed: store / f"{name}.json" for seed, name in zip(seeds, names, strict=True)}
+
+    return [Cell(number, cell, paths(cell)) for number, cell in cells]
+
+
+def _compute(module: ModuleType, cell: Cell, resume: bool, device: str) -> None:
+    seeds = cell.missing(resume)
+    first, *later = (cell.paths[seed] for seed in seeds)
+    checkpoint = first.with_name(f"{digest([path.name for path in (first, *later)])}.llhd")
+    if not resume:
+        checkpoint.unlink(missing_ok=True)
+    first.parent.mkdir(parents=True, exist_ok=True)
+    options = {"checkpoint": checkpoint} if getattr(module, "RESUMES", False) else {}
+    rows = module.compute(cell.for_seeds(seeds), device, **options)
+    for seed in seeds:
+        own = [row for row in rows if seed is None or row["seed"] == seed]
+        write_text(cell.paths[seed], json.dumps({"cell": cell.for_seeds([seed]), "rows": own}))
+    checkpoint.unlink(missing_ok=True)
 
 
 def _compare(config: Comparison, folder: Path, cells: list[Cell], device: str) -> None:
-    module = _module(config.name)
     rows: list[Row] = []
     failures, kept = [], 0
-    for number, cell, path in tqdm(cells, config.name, unit="cell", disable=None):
-        if config.resume and path.exists():
-            found, kept = json.loads(path.read_text(encoding="utf-8"))["rows"], kept + 1
-        else:
-            checkpoint = path.with_suffix(".llhd")
-            if not config.resume:
-                checkpoint.unlink(missing_ok=True)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            options = {"checkpoint": checkpoint} if getattr(module, "RESUMES", False) else {}
-            try:
-                found = module.compute(cell, device, **options)
-            except Exception as error:  # the other cells still count
-                failures.append((f"cell {number}: {error}", f"{cell}\n{traceback.format_exc()}"))
-                continue
-            write_text(path, json.dumps({"cell": cell, "rows": found}))
-            checkpoint.unlink(missing_ok=True)
-        rows += [{"cell": number, **row} for row in found]
+    for cell in tqdm(cells, config.name, unit="cell", disable=None):
+        try:
+            if cell.missing(config.resume):
+                _compute(_module(config.name), cell, config.resume, device)
+            else:
+                kept += 1
+        except Exception as error:  # the other cells still count
+            details = f"{cell.settings}\n{traceback.format_exc()}"
+            failures.append((f"cell {cell.number}: {error}", details))
+            continue
+        for path in cell.paths.values():
+            found = json.loads(path.read_text(encoding="utf-8"))["rows"]
+            rows += [{"cell": cell.number, **row} for row in found]
     if kept:
         print(f"Kept {kept} finished cells of {len(cells)}; resume=false runs them again")
     write_rows(folder / "results.csv", rows)

@@ -1,6 +1,8 @@
 """Fresh lattices for a training loop, and the random numbers behind them."""
 
 import itertools
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,3 +70,10 @@ def test_an_engine_searches_once_for_a_size(monkeypatch):
     monkeypatch.setattr("llhd.engine.lattice_design", None)
     second = engine.random(32)
     assert not np.allclose(first, second) and len(set((32 * second[:, 2]).astype(int))) == 32
+
+
+@pytest.mark.slow
+def test_the_plain_loop_trains_on_two_ranks(torchrun):
+    printed = torchrun(Path(__file__).parents[1] / "examples" / "own_loop.py")
+    errors = [float(number) for number in re.findall(r"\d\.\de-\d\d", printed)]
+    assert len(errors) == 2 and max(errors) < 3e-3

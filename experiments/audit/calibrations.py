@@ -1,4 +1,4 @@
-"""Random calibrations whose true parameters are known, three in seven of them ill-posed."""
+"""Random calibrations whose true parameters are known, some of them ill-posed."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ import llhd
 from ..calibration.curves import CURVES, LAYOUTS, TIMES, as_data, runs_for
 from .outcome import Outcome, listening
 
-KINDS = ("function", "emulator", "poor emulator", "untidy", "ridge", "out of range", "wrong model")
+KINDS = (
+    *("function", "emulator", "poor emulator", "untidy", "ridge", "out of range", "wrong model"),
+    *("unlike sizes", "mixed batch"),
+)
+SOUND = (*KINDS[:4], "unlike sizes")
 
 
 def case(kind: str, seed: int, device: str) -> Outcome:
@@ -46,13 +50,27 @@ def case(kind: str, seed: int, device: str) -> Outcome:
         options["prior"][names[0]] = tuple(float(truth[0]) * np.array([1.2, 2]))
     elif kind == "wrong model":
         y = y + 8 * curve.noise * (TIMES * rng.uniform(12, 18)).sin()
-    with listening() as said:
-        data = as_data(layout, unit * y)
-        posterior = llhd.calibrate(model, data, noise=noise, seed=seed, progress=False, **options)
+    elif kind == "mixed batch":  # scaled to its peak, as if it were called with one curve
+        model = lambda x: unit * y.max() * (own := curve.series(x.cpu())) / own.max()
+    data = as_data(layout, unit * y)
+    if kind == "unlike sizes":  # a second output, which says little but is huge
+        huge = unit * 10 ** rng.uniform(15, 25)
+        model = lambda x: {"y": unit * curve.series(x.cpu()), "z": huge * (1 + 0 * x[:, 0])}
+        data = {"y": unit * y, "z": np.r_[huge, np.full(len(y) - 1, np.nan)]}
+        noise = {"y": unit * curve.noise, "z": huge}
+    try:
+        with listening() as said:
+            posterior = llhd.calibrate(
+                model, data, noise=noise, seed=seed, progress=False, **options
+            )
+    except ValueError as error:
+        if kind != "mixed batch":
+            raise
+        return Outcome(np.inf, 0.0, 1.0, False, [str(error)])
     draws = curve.space.to_unit(torch.stack([posterior.samples[n] for n in names], 1).cpu())
     errors = (draws.mean(0) - curve.space.to_unit(truth)).abs()
     worst = int((errors / draws.std(0)).argmax())
-    is_sound = kind in KINDS[:4]
+    is_sound = kind in SOUND
     accurate = is_sound and float(draws.std(0).max()) < 0.05
     # An ill-posed one is wrong, wherever its draws happen to lie.
     error = float(errors[worst]) if is_sound else np.inf

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 from numpy.random import Generator
+from scipy.special import expit
 
 import llhd
 from llhd.gp import Emulator
@@ -102,6 +103,8 @@ LAYOUTS = {
     "noisy": scattered,
     "failed": scattered,
     "scattered": scattered,
+    "nested": scattered,
+    "counted": replicated,
 }
 
 
@@ -139,10 +142,21 @@ def case(kind: str, seed: int, device: str = "cpu") -> Outcome:
         noise = response.std(), form, 10 ** rng.uniform(-2, 0)
         y, new = (with_noise(rng, values, *noise) for values in (y, response))
 
+    if kind == "counted":  # the share of some trials that succeed, often none or all
+        trials, steepness = rng.integers(20, 200), rng.uniform(2, 6) / response.std()
+        chances = [expit(steepness * (own - np.median(response))) for own in (y, response)]
+        y, new = (rng.binomial(trials, chance) / trials for chance in chances)
+        response = chances[1]
+
     unit = 10 ** rng.uniform(-12, 12)
+    coarse = None
+    if kind == "nested":  # a few of a cheap simulator's runs are made again with the fine one
+        cheap = rng.uniform(0.5, 1.5) * y + 0.3 * response.std() * runs[:, 0]
+        coarse = space.table(torch.from_numpy(runs)), unit * cheap
+        runs, y = runs[: max(12, n // 6)], y[: max(12, n // 6)]
     x, queries = (space.table(torch.from_numpy(part)) for part in (runs, tests))
     with listening() as said:
-        gp = Emulator(space, seed=seed, device=device).fit(x, unit * y)
+        gp = Emulator(space, seed=seed, device=device).fit(x, unit * y, coarse=coarse)
         claimed = float(gp.accuracy().rmse) / unit
         mean, std = (part.cpu().numpy() / unit for part in gp.predict(queries, True))
         smooth, smooth_std = (

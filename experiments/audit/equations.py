@@ -210,9 +210,22 @@ def misspecified(rng: Generator) -> Case:
     return Case(Problem({"t": (0, 3)}, residual, [start], **options), truth, well_posed=False)
 
 
+def density(rng: Generator) -> Case:
+    """A stationary Fokker–Planck equation in a well, written without its normalisation."""
+    depth, tilt, reach = rng.uniform(0, 1.5), rng.uniform(-0.3, 0.3), rng.uniform(2.6, 3.4)
+    drift = lambda x: depth * x - x**3 + tilt
+    exact = lambda x: torch.exp(depth * x**2 - x**4 / 2 + 2 * tilt * x)
+    residual = lambda u, x: u.diff(drift(x) * u.value, "x") - u.d("x", "x") / 2
+    ends = [Condition("walls", lambda u, x: u.value)]
+    return Case(Problem({"x": (-reach, reach)}, residual, ends, exact=exact), {}, well_posed=False)
+
+
 KINDS = {
     make.__name__: make
-    for make in (plain, parameter, shape, inverse, eigenvalue, underdetermined, misspecified)
+    for make in (
+        *(plain, parameter, shape, inverse, eigenvalue, underdetermined, misspecified),
+        density,
+    )
 }
 
 

@@ -6,24 +6,23 @@ A seed gives every design the same starting weights, so the comparisons are pair
 from __future__ import annotations
 
 import itertools
+import json
 import math
-import warnings
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import stats
 
 from llhd import pinn
-from llhd._common.checks import choose
-from llhd.warnings import NotConvergedWarning
 
-from .. import cases, charts
+from .. import cases, charts, training
 from ..config import PinnDesigns, option
+from ..equations import references
 from ..records import Row, grouped, markdown
+from ..summaries import geometric_mean, paired_ratios, with_interval
 
 REFERENCE = "LLHD-WD"
 RESUMES = True
@@ -32,23 +31,33 @@ CONCENTRATE = 0.5
 
 
 def cells(config: PinnDesigns) -> list[Row]:
-    choose(config.dtype, ("float32", "float64"), "dtype")
-    optimizer = choose(config.optimizer, ("adam", "gauss-newton"), "optimizer")
-    names = ("iterations", "steps", "width", "depth", "sharpness", "lr", "dtype")
-    shared = {key: getattr(config, key) for key in names} | {"optimizer": optimizer}
+    names = ("iterations", "steps", "width", "depth", "sharpness", "dtype")
+    groups = ("network", "optimizer", "scheduler", "logger")
+    shared = {key: getattr(config, key) for key in (*names, *groups)}
+    pdes = {name: option("pde", name, config.scale) for name in config.pdes}
     variants = [(name, 0.0) for name in config.designs]
     variants += [(name, CONCENTRATE) for name in config.designs if name in config.concentrated]
-    return [
+    found = [
         {
-            "pde": option("pde", pde, config.scale),
+            "pde": pdes[pde],
             "design": option("design", design, config.scale),
             "concentrate": concentrate,
             "n": n * config.size_factors.get(pde, 1),
             "seeds": config.seed_list,
             **shared,
         }
-        for pde, (design, concentrate), n in itertools.product(config.pdes, variants, config.sizes)
+        for pde, (design, concentrate), n in itertools.product(pdes, variants, config.sizes)
     ]
+    for name, pde in pdes.items():
+        problem = cases.problem(pde)
+        if not references.has_reference(pde, problem):
+            raise ValueError(
+                f"{name} has no reference to be scored against; give its Problem an exact=, or for "
+                "one of ours on a shape, pip install scikit-fem"
+            )
+        for cell in found[:: len(config.sizes)][: len(variants)]:
+            _options(cell, problem)
+    return found
 
 
 def full_grid(n: int, d: int) -> int:
@@ -58,46 +67,54 @@ def full_grid(n: int, d: int) -> int:
     return min(sizes, key=lambda size: abs(size - n))
 
 
-def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
-    design, problem, adam = cell["design"], cases.problem(cell["pde"]), cell["optimizer"] == "adam"
-    steps = cell["steps"]
+def _options(cell: Row, problem: pinn.Problem) -> Row:
+    """Every optimiser but Gauss–Newton trains under the cited protocol."""
+    design, optimizer = cell["design"], training.optimizer(cell["optimizer"])
+    is_cited = not (isinstance(optimizer, pinn.GaussNewton) or optimizer == "gauss-newton")
     # A named criterion keeps one lattice, as the paper does and the cited preset would.
-    named = {"criterion": "wd"} if design["method"] == "llhd" and not adam else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotConvergedWarning)  # the true errors are the result
-        solutions = pinn.solve_ensemble(
-            problem,
-            cell["seeds"],
-            preset="cited" if adam else "default",
-            design=design["method"],
-            design_options=named | cases.design_options(design, cell["iterations"]),
-            n=full_grid(cell["n"], problem.space.d) if design["method"] == "grid" else cell["n"],
-            network=pinn.MLP(cell["width"], cell["depth"], sharpness=cell["sharpness"]),
-            optimizer=pinn.Adam(steps, lr=cell["lr"]) if adam else pinn.GaussNewton(steps),
-            concentrate=cell["concentrate"],
-            dtype=getattr(torch, cell["dtype"]),
-            device=device,
-            checkpoint=checkpoint,
-            progress=False,
-        )
+    named = {"criterion": "wd"} if design["method"] == "llhd" and not is_cited else {}
+    built_in = pinn.MLP(cell["width"], cell["depth"], sharpness=cell["sharpness"])
+    return {
+        "preset": "cited" if is_cited else "default",
+        "design": design["method"],
+        "design_options": named | cases.design_options(design, cell["iterations"]),
+        "fold": training.folded(design, problem, is_cited),
+        "n": full_grid(cell["n"], problem.space.d) if design["method"] == "grid" else cell["n"],
+        "network": training.network(cell["network"], built_in) or built_in,
+        "optimizer": optimizer,
+        "scheduler": training.scheduler(cell["scheduler"]),
+        "steps": cell["steps"],
+        "concentrate": cell["concentrate"],
+        "dtype": training.dtype(cell["dtype"]),
+    }
+
+
+def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
+    problem = cases.problem(cell["pde"])
+    logger = training.logger(cell["logger"])
+    options = {"device": device, "checkpoint": checkpoint, "progress": False, "verdict": False}
+    solutions = pinn.solve_ensemble(problem, cell["seeds"], **_options(cell, problem), **options)
     labels = {"pde": cell["pde"]["label"], "concentrate": cell["concentrate"]}
-    labels |= {"design": design["label"], "n": cell["n"]}
-    return [labels | {"seed": solution.seed, "error": solution.error()} for solution in solutions]
+    labels |= {"design": cell["design"]["label"], "n": cell["n"]}
+    reference = None if problem.exact else _classical(json.dumps(cell["pde"]))
+    rows = [
+        labels | {"seed": own.seed, "error": reference.error(own) if reference else own.error()}
+        for own in solutions
+    ]
+    if logger:
+        for solution, row in zip(solutions, rows, strict=True):
+            run = "/".join(f"{key}={row[key]}" for key in (*labels, "seed"))
+            for step, loss in enumerate(solution.history["loss"].tolist(), 1):
+                logger.add_scalar(f"{run}/loss", loss, step)
+            logger.add_scalar(f"{run}/error", row["error"], cell["steps"])
+        logger.close()
+    return rows
 
 
-def geometric_mean(values: Sequence[float]) -> tuple[float, float, float]:
-    """With the ends of its 95% t interval, which one value does not have."""
-    logs = np.log(values)
-    reach = stats.t.ppf(0.975, len(logs) - 1) * stats.sem(logs) if len(logs) > 1 else 0.0
-    centre = float(logs.mean())
-    return math.exp(centre), math.exp(centre - reach), math.exp(centre + reach)
-
-
-def paired_ratio(rows: list[Row], reference: list[Row]) -> str:
-    """The geometric mean of error / reference error over shared seeds, with its interval."""
-    base = {row["seed"]: row["error"] for row in reference}
-    ratios = [row["error"] / base[row["seed"]] for row in rows if row["seed"] in base]
-    return "{:.2f} ({:.2f}–{:.2f})".format(*geometric_mean(ratios)) if len(ratios) > 1 else ""
+@lru_cache(maxsize=1)
+def _classical(pde: str) -> references.Reference | None:
+    """The cells of one equation follow each other, and share its classical solution."""
+    return references.of_config(json.loads(pde), cases.problem(json.loads(pde)))
 
 
 def _curve(rows: list[Row]) -> tuple[list[int], np.ndarray]:
@@ -154,7 +171,8 @@ def report(rows: list[Row]) -> tuple[Figure, str]:
             by = grouped(part, "design")
             ours = by.get(REFERENCE, [])
             error = float(_curve(ours)[1][0, 0]) if ours else ""
-            ratios.append([title, n, error, *(paired_ratio(by.get(k, []), ours) for k in others)])
+            paired = (with_interval(paired_ratios(by.get(k, []), ours)) for k in others)
+            ratios.append([title, n, error, *paired])
         curves = {name: _curve(part) for name, part in grouped(group, "design").items()}
         target = _target([errors[0] for _, errors in curves.values()])
         found = {

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import importlib.util
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import llhd
 from llhd.pinn import Problem
+from llhd.pinn.evaluation import exact_values
 
 from . import boxes, classical, elements, everyday, hard, shaped, spectral
 
@@ -22,6 +24,10 @@ SCORED: dict[str, Callable[[Tensor], Tensor]] = {
     "heat_inverse": lambda fields: fields[:, 1],
     "gray_scott": lambda fields: fields[:, 1],
 }
+
+
+#: The points on which the error is followed during training.
+LOOKED_AT = 2048
 
 
 def problem(name: str, **arguments: Any) -> Problem:
@@ -51,8 +57,43 @@ def reference(name: str, problem: Problem, **arguments: Any) -> tuple[Tensor, Te
         return solved(name, **arguments)
     points = llhd.lattice_design(65521, problem.space, effort=1, seed=0).points()
     points = points[problem.contains(points)]
-    values = problem.exact(*points.T)
-    return points, torch.stack(values, 1) if isinstance(values, tuple) else values[:, None]
+    return points, exact_values(problem, points)
+
+
+class Reference(NamedTuple):
+    """A problem's true values ``(n, fields)`` at some points. ``name`` chooses what is scored."""
+
+    name: str
+    points: Tensor
+    true: Tensor
+
+    def error(self, predict: Callable[[Tensor], Tensor]) -> float:
+        return errors(self.name, predict(self.points), self.true)["error"]
+
+    def thinned(self) -> Reference:
+        """So few of the points that a look costs about a step."""
+        rows = np.random.default_rng(0).permutation(len(self.points))[:LOOKED_AT]
+        return Reference(self.name, self.points[rows], self.true[rows])
+
+
+def has_reference(pde: dict[str, Any], problem: Problem) -> bool:
+    return bool(problem.exact or classical_solver(_own_name(pde)))
+
+
+def of_config(pde: dict[str, Any], problem: Problem) -> Reference | None:
+    """The exact solution, or for one of our outside problems its classical solver."""
+    name = _own_name(pde)
+    if not has_reference(pde, problem):
+        if name:
+            print("No error is given: this problem's reference needs pip install scikit-fem")
+        return None
+    arguments = {key: value for key, value in pde.items() if key not in ("_target_", "label")}
+    return Reference(name, *reference(name, problem, **arguments))
+
+
+def _own_name(pde: dict[str, Any]) -> str:
+    module, _, name = pde["_target_"].rpartition(".")
+    return name if module.startswith(__package__) else ""
 
 
 def worst_field(found: Tensor, true: Tensor) -> float:

@@ -29,6 +29,22 @@ def _dirichlet(
     return Problem(space, residual, [Condition(place, given) for place in places], exact=exact)
 
 
+def torus() -> Problem:
+    """u + u³ − Δu = f, periodic in both inputs. So the loss is a periodic integral."""
+
+    def exact(x: Tensor, y: Tensor) -> Tensor:
+        return exp(sin(x) * cos(y)) + sin(2 * x + 3 * y) / 2
+
+    def residual(u: Field, x: Tensor, y: Tensor) -> Tensor:
+        g, steepness = sin(x) * cos(y), (cos(x) * cos(y)) ** 2 + (sin(x) * sin(y)) ** 2
+        laplacian = exp(g) * (steepness - 2 * g) - 6.5 * sin(2 * x + 3 * y)
+        source = exact(x, y) + exact(x, y) ** 3 - laplacian
+        return u.value + u.value**3 - u.laplacian("x", "y") - source
+
+    space = dict.fromkeys(("x", "y"), (0.0, 2 * PI))
+    return Problem(space, residual, periodic=["x", "y"], exact=exact)
+
+
 def screened() -> Problem:
     exact = lambda x, y: sin(2 * PI * x + y) * cos(3 * PI * y)
 

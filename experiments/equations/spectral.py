@@ -17,11 +17,14 @@ from torch import Tensor
 from . import hard
 from .classical import PI, Table, etdrk4, on_grid
 
+#: The factor between two Reynolds numbers of the cavity's continuation.
+RATIO = 1.3
+
 
 def _cavity(speed: Callable[[Tensor], Tensor], reynolds: float, count: int) -> Table:
     """The velocity, by collocation of the stream function and Newton's method.
 
-    The Reynolds number doubles from 100 at most, since Newton's method needs a near start.
+    The Reynolds number grows from 100 in small steps, since Newton's method needs a near start.
     """
     x = Chebyshev.identity([0, 1])
     nodes, shown = (roots_jacobi(count, 2, 2)[0] + 1) / 2, np.linspace(0, 1, 129)
@@ -33,8 +36,8 @@ def _cavity(speed: Callable[[Tensor], Tensor], reynolds: float, count: int) -> T
     psi = np.zeros((count, count + 1))
     psi[:, -1] = np.linalg.solve(d[0][:, :-1], speed(torch.from_numpy(nodes)).numpy())
     of = lambda i, j: d[i][:, :-1] @ psi @ d[j].T
-    stages = max(0, math.ceil(math.log2(reynolds / 100)))
-    for nu in 2.0 ** np.arange(stages, -1, -1) / reynolds:
+    stages = max(0, math.ceil(math.log(reynolds / 100, RATIO)))
+    for nu in RATIO ** np.arange(stages, -1, -1) / reynolds:
         before = last = math.inf
         for _ in range(40):
             u, v = of(0, 1), -of(1, 0)
@@ -50,7 +53,7 @@ def _cavity(speed: Callable[[Tensor], Tensor], reynolds: float, count: int) -> T
                 factors = lu_factor(jacobian, overwrite_a=True)
             psi[:, :-1] -= lu_solve(factors, np.ravel(residual)).reshape(count, count)
             before, last = last, abs(of(0, 1) - u).max()
-            if last < (1e-10 if nu * reynolds < 1.5 else 1e-3):
+            if last < (1e-10 if nu * reynolds < RATIO**0.5 else 1e-3):
                 break
         else:
             raise ValueError(f"the reference does not converge at Re {1 / nu:g}; lower reynolds")

@@ -5,17 +5,18 @@ Each takes a ``Task``, runs the simulator on a design of its own, and returns ho
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 import llhd
 from llhd._common.checks import choose
-from llhd._common.containers import as_tensor
 
 from .. import cases
 from ..measure import timed
 from ..records import Row
+from ..simulator import Simulator
 from .local import greedy, nearest, partitioned
 from .sparse_grid import sparse_grid
 from .task import Prepared, Task
@@ -28,7 +29,15 @@ def repeated(task: Task, **options: Any) -> Prepared:
     return Prepared(len(plan), lambda: model.fit(y).predict)
 
 
+def emulator(task: Task, **options: Any) -> Prepared:
+    plan = llhd.auto_design(task.runs, task.d, seed=task.seed)
+    y = task.simulate(plan.points(device=task.device))
+    model = llhd.gp.Emulator(task.d, task.family, seed=task.seed, device=task.device, **options)
+    return Prepared(len(plan), lambda: model.fit(plan, y).predict)
+
+
 EMULATORS: dict[str, Any] = {
+    "emulator": emulator,
     "repeated": repeated,
     "partitioned": partitioned,
     "nearest": nearest,
@@ -45,21 +54,16 @@ def trial(
     seed: int,
     device: str,
     local_fits: bool = False,
+    store: Path | None = None,
 ) -> tuple[Row, Tensor, Tensor]:
     """Fit and test one method: its row of results, the true values and its predictions."""
     call, space, _ = cases.function(function)
     space = llhd.Space.of(space)
 
-    def simulate(unit: Tensor) -> Tensor:
-        y = as_tensor(call(space.from_unit(unit)), "the function's values", unit.device)
-        if y.numel() != len(unit):
-            raise ValueError(
-                f"the function gave shape {tuple(y.shape)}; return one value per point"
-            )
-        return y.flatten()
-
+    run = Simulator(call, store, single=True) if "call" in function else call
+    simulate = lambda unit: run(space.from_unit(unit)).flatten()
     name = choose(method["emulator"], EMULATORS, "emulator")
-    family = function.get("kernel") or (None if name == "repeated" else "matern52")
+    family = function.get("kernel") or (None if name in ("repeated", "emulator") else "matern52")
     task = Task(
         simulate, space.d, function.get("runs", 4000), window, family, local_fits, seed, device
     )

@@ -21,6 +21,8 @@ _FAILURE = re.compile(
     """,
     re.VERBOSE,
 )
+#: What people call a standard deviation.
+STDS = ("std", "sd", "sigma", "noise", "error", "err", "uncertainty")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
@@ -51,6 +53,23 @@ def spelling(name: str) -> str:
 def key(name: str) -> str:
     """The name normalised for comparison, ignoring case."""
     return spelling(name).casefold()
+
+
+def is_pandas_index(name: str) -> bool:
+    """Whether pandas has made this name up, for an index that had none."""
+    return bool(re.fullmatch(r"unnamed: \d+|__index_level_\d+__", key(name)))
+
+
+def percentage(text: str) -> float | None:
+    """The share that a text such as 2% stands for, or None for any other text."""
+    return number(text, None, ".") if clean(text).endswith("%") and readings(text) else None
+
+
+def std_column(name: str, header: Sequence[str]) -> int | None:
+    """The column that is named as the standard deviation of ``name``, with or without a unit."""
+    forms = (form for word in STDS for form in (f"{_stem(name)} {word}", f"{word} {_stem(name)}"))
+    stems = list(map(_stem, header))
+    return next((stems.index(form) for form in forms if form in stems), None)
 
 
 def _stem(name: str) -> str:

@@ -28,6 +28,10 @@ def raise_if_out_of_memory(error: BaseException) -> None:
         raise error
 
 
+class InputError(TypeError, ValueError):
+    """For input that llhd has always met with one of these, and scikit-learn with the other."""
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number from an int or an integral float such as ``1e6``."""
     if isinstance(value, (torch.Tensor, np.ndarray)) and value.ndim == 0:

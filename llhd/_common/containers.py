@@ -15,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from llhd._common.checks import raise_if_out_of_memory
+from llhd._common.checks import InputError, raise_if_out_of_memory
 
 Columns = dict[Any, Any]
 
@@ -147,8 +147,14 @@ def by_name(values: Any, names: Sequence[str], what: str) -> list[Any] | None:
     return None if columns is None else select(columns, names, what)
 
 
+def require_dense(values: Any, name: str) -> None:
+    if hasattr(values, "toarray"):
+        raise InputError(f"{name} is sparse, which is not supported; give its toarray()")
+
+
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A float64 tensor, with NaN for every missing value. Without ``device`` a tensor stays put."""
+    require_dense(values, name)
     values = from_dlpack(values)
     columns = named_columns(values, name)
     if columns is not None:
@@ -162,7 +168,9 @@ def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Ten
             raise_if_out_of_memory(error)
             raise TypeError(f"{name} must be a rectangular array of numbers ({error})") from None
     if values.is_complex():
-        raise TypeError(f"{name} must be real; split complex values into two columns")
+        raise InputError(
+            f"{name} must be real (Complex data not supported); split it in two columns"
+        )
     return values.to(device=device or values.device, dtype=torch.float64)
 
 

@@ -183,7 +183,8 @@ class Posterior:
         """Hand the draws to ArviZ, which must be installed.
 
         Returns:
-            Its container, with the draws in four chains and the observed data.
+            Its container, with the draws in four chains and the observed data. A text category is
+            its place in the list, since ArviZ needs numbers.
 
         >>> import llhd
         >>> data = {"t": [1, 2, 3], "y": [2.1, 3.9, 6.0]}
@@ -197,9 +198,9 @@ class Posterior:
         import arviz
 
         length = len(self._record.values) // CHAINS
-        chains = {
-            n: on_host(x)[: CHAINS * length].reshape(CHAINS, -1) for n, x in self.samples.items()
-        }
+        pairs = zip(self.samples.items(), self._record.values.T, strict=True)
+        numbers = {name: x if isinstance(x, Tensor) else place for (name, x), place in pairs}
+        chains = {n: on_host(x)[: CHAINS * length].reshape(CHAINS, -1) for n, x in numbers.items()}
         found = self._record.measurements
         observed = {
             self._record.outputs[k]: on_host(found.values[found.output == k])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,14 +13,19 @@ from llhd.calibration.record import Record
 
 #: The draws that a prediction is made from, and the most numbers that it holds at once.
 DRAWS = 2000
-ENTRIES = 2**23
+ENTRIES = 2**22
 
 
-def outcomes(record: Record, forward: ForwardModel, noise: Tensor | None) -> Tensor:
-    """``(draws, rows, K)``. ``noise`` has the stds, in a shape that broadcasts to that."""
+def outcomes(record: Record, forward: ForwardModel, noise: Tensor | None, rows: slice) -> Tensor:
+    """``(draws, rows, K)``. ``noise`` has the stds, in a shape that broadcasts to that.
+
+    ``rows`` are those of the data that are meant, for a function that returns them all.
+    """
     parameters = _some(record)[:, : len(record.parameters)]
     means, errors = zip(*map(forward.by_row, forward.chunks(parameters)), strict=True)
-    values = torch.cat(means)
+    values = torch.cat(
+        [own[:, rows] if own.shape[1] > len(forward.place) else own for own in means]
+    )
     if not values.isfinite().all():
         raise ValueError("the model gives no value at some of these settings; leave them out")
     error = None if errors[0] is None else torch.cat(errors)
@@ -46,17 +51,21 @@ def _stratified_normals(n: int) -> np.ndarray:
     return ndtri((np.stack([rng.permutation(n), rng.permutation(n)]) + 0.5) / n)
 
 
-def noise_by_output(record: Record, by_row: bool) -> Tensor:
+def noise_by_output(record: Record, rows: slice | None) -> Tensor:
     """``(draws or 1, rows or 1, K)``. A new row gets the root mean square of its output's."""
-    found = record.measurements
-    stds = record.noise.stds(_some(record)[:, len(record.parameters) :])
-    totals = stds.new_zeros(len(stds), len(record.outputs)).index_add_(1, found.output, stds**2)
-    counts = torch.bincount(found.output, minlength=len(record.outputs))
-    usual = (totals / counts.clamp(min=1)).sqrt()[:, None]
-    if not by_row:
+    found, noise = record.measurements, record.noise
+    inferred = _some(record)[:, len(record.parameters) :]
+    outputs = len(record.outputs)
+    # An output has either given stds or one inferred size.
+    squares = noise.given.new_zeros(outputs).index_add_(0, found.output, noise.given**2)
+    given = (squares / torch.bincount(found.output, minlength=outputs).clamp(min=1)).sqrt()
+    group = noise.group.new_full((outputs,), -1).index_put_((found.output,), noise.group)
+    usual = noise._replace(given=given, group=group).stds(inferred)[:, None]
+    if rows is None:
         return usual
-    table = usual.repeat(1, len(found.settings), 1)
-    table[:, found.row, found.output] = stds
+    table = usual.repeat(1, len(found.settings[rows]), 1)
+    own = (found.row >= rows.start) & (found.row < rows.stop) & (noise.group < 0)
+    table[:, found.row[own] - rows.start, found.output[own]] = noise.given[own]
     return table
 
 
@@ -71,17 +80,16 @@ def in_parts(
 
     None means the data's settings.
     """
-    stds = noise_by_output(record, settings is None) if noise else None
-    if settings is None:
-        return reduce(outcomes(record, forward, stds))
-
-    def parts() -> Iterator[Tensor]:
-        for part in settings.split(max(1, ENTRIES // (DRAWS * len(record.outputs)))):
-            own = ForwardModel(forward.surrogate, record.measurements.controlled, part)
-            own.surrogate.check_settings(own.points(record.values[:1, : len(record.parameters)])[0])
-            yield reduce(outcomes(record, own, stds))
-
-    return torch.cat(list(parts()), 1)
+    every = record.measurements.settings if settings is None else settings
+    step = max(1, ENTRIES // (DRAWS * len(record.outputs)))
+    parts = []
+    for start in range(0, max(1, len(every)), step):
+        rows = slice(start, start + step)
+        own = ForwardModel(forward.surrogate, record.measurements.controlled, every[rows])
+        own.surrogate.check_settings(own.points(record.values[:1, : len(record.parameters)])[0])
+        stds = noise_by_output(record, rows if settings is None else None) if noise else None
+        parts.append(reduce(outcomes(record, own, stds, rows if settings is None else slice(None))))
+    return torch.cat(parts, 1)
 
 
 def quantiles(values: Tensor, shares: list[float]) -> Tensor:

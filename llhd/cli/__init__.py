@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from llhd import __version__
+from llhd._storage.atomic import is_disk_full
 
 
 class _Parser(argparse.ArgumentParser):
@@ -236,7 +237,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (ValueError, TypeError, OSError, ArithmeticError, MemoryError, RuntimeError) as error:
         cause = str(error) or "out of memory; ask for less"
-        if isinstance(error, OSError) and error.filename:
+        if is_disk_full(error):
+            cause = f"the disk is full ({error}); free some space, and run the command again"
+        elif isinstance(error, OSError) and error.filename:
             cause = f"{error.filename}: {error.strerror}; check the path"
         with _printing_anything():
             print("llhd: error:", " ".join(cause.split()), file=sys.stderr)

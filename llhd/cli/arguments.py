@@ -47,10 +47,11 @@ def _law(text: str) -> Any:
     return ends[0] if len(ends) == 1 else tuple(ends)
 
 
-def by_output(items: Sequence[str] | None) -> Any:
-    """One number, or pairs such as y=1.5 as a dict."""
+def by_output(items: Sequence[str] | None, relative: bool = False) -> Any:
+    """One number, or pairs such as y=1.5 as a dict. A ``relative`` percentage stays as text."""
+    read = lambda text: text if relative and cells.percentage(text) else number_or_text(text)
     if not items:
         return None
     if len(items) == 1 and "=" not in items[0]:
-        return number_or_text(items[0])
-    return {name: number_or_text(text) for name, text in pairs_of(items, "y=1.5").items()}
+        return read(items[0])
+    return {name: read(text) for name, text in pairs_of(items, "y=1.5").items()}

@@ -13,6 +13,7 @@ from llhd import plots
 from llhd._common.containers import on_host
 from llhd._statistics.surrogate import surrogate_of
 from llhd._storage.archive import format_of
+from llhd._storage.atomic import together
 from llhd.calibration import Posterior, calibrate, record, summaries
 from llhd.calibration.posterior import record_of
 from llhd.calibration.problem.measurements import stem
@@ -39,23 +40,23 @@ def run(args: argparse.Namespace) -> None:
     surrogate = surrogate_of(model)
     assert surrogate is not None
     outputs = list(dict.fromkeys([*surrogate.outputs, *map(stem, surrogate.outputs)]))
-    first, *others = args.measurements
+    first, *more = args.measurements
     stds: dict[str, str] = {}
     if "=" in first and not Path(first).exists():
         data = {name: _numbers(text) for name, text in pairs_of(args.measurements, "y=1.5").items()}
-    elif others:
+    elif more:
         raise ValueError("give one file of measurements, or values such as y=1.5; join the files")
     else:
-        data, stds = read_measured(first, surrogate.inputs, outputs, **reading(args))
-    noise = by_output(args.noise) if args.noise else stds or None
+        asked = [item.rpartition("=")[2] for item in args.noise or ()]
+        data, stds = read_measured(first, surrogate.inputs, outputs, asked, **reading(args))
+    noise = by_output(args.noise, relative=True) if args.noise else stds or None
     if noise is None:
         print("No noise was given, so it is inferred.", flush=True)
     elif not args.noise:
         print(f"The noise is read from {', '.join(list(stds.values())[:8])}.", flush=True)
     else:
-        data = {
-            name: x for name, x in data.items() if name not in stds.values() or name in args.noise
-        }
+        named = list(noise.values()) if isinstance(noise, dict) else [noise]
+        data = {name: x for name, x in data.items() if name not in stds.values() or name in named}
     posterior = calibrate(
         model,
         data,
@@ -66,20 +67,22 @@ def run(args: argparse.Namespace) -> None:
         effort=args.effort,
     )
     print(summaries.of_posterior(record_of(posterior), warnings=False))
-    _write_summary(output, posterior)
-    write_table(drawn, list(posterior.samples), [list(map(on_host, posterior.samples.values()))])
-    posterior.save(stored)
     figures = Figure(layout="constrained"), Figure(layout="constrained")
     plots.corner(posterior, figure=figures[0])
     plots.fit(posterior, figure=figures[1])
-    for figure, path in zip(figures, pictures, strict=True):
-        save_figure(figure, path)
-    written = [output, drawn, stored, *pictures]
-    if args.suggest:
-        found = posterior.suggest(args.suggest, seed=args.seed)
-        columns = found.values() if isinstance(found, dict) else found.T
-        write_table(runs, list(surrogate.inputs), [list(map(on_host, columns))])
-        written.append(runs)
+    written = [output, drawn, stored, *pictures, *[runs] * bool(args.suggest)]
+    with together(*written) as (summary, draws, archive, *others):
+        _write_summary(summary, posterior)
+        write_table(
+            draws, list(posterior.samples), [list(map(on_host, posterior.samples.values()))]
+        )
+        posterior.save(archive)
+        for figure, path in zip(figures, others, strict=False):
+            save_figure(figure, path)
+        if args.suggest:
+            found = posterior.suggest(args.suggest, seed=args.seed)
+            columns = found.values() if isinstance(found, dict) else found.T
+            write_table(others[-1], list(surrogate.inputs), [list(map(on_host, columns))])
     print("Wrote", ", ".join(map(str, written)))
 
 

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from llhd._storage.atomic import atomic
+from llhd._storage.atomic import atomic, require_writable
 from llhd._storage.plans import load_plan
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ def table_path(name: str) -> Path:
 
 
 def protect(output: Path, *inputs: str) -> None:
-    """Refuse to write over one of the command's inputs, or over a plan."""
+    """Refuse an output that cannot be written, or would replace an input or a plan."""
+    require_writable(output)
     if not output.exists():
         return
     if any(Path(name).exists() and output.samefile(name) for name in inputs):

@@ -40,7 +40,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{output} is the name of the plot; name the model as in -o model.llhd")
     paths = [name for name in (args.plan, args.results, *args.more) if name]
     coarse = [args.coarse] if args.coarse else []
-    protect(output, *paths, *coarse)
+    for path in (output, picture):
+        protect(path, *paths, *coarse)
     noise_columns = [name for name in args.noise or () if not cells.readings(name)]
     source = _declared(args)
     is_inferred = source is None
@@ -81,7 +82,9 @@ def run(args: argparse.Namespace) -> None:
         if args.failed:
             warnings.simplefilter("ignore", SuspectValueWarning)
         model.fit(x, results.y, noise=noise, coarse=cheap, names=results.names)
+    # An earlier fit's picture must not outlive its model.
     model.save(output)
+    picture.unlink(missing_ok=True)
     if is_inferred and not sys.stderr.isatty():  # on a terminal, the fit has said it
         print(summaries.of_inputs(model.encoding))
     if is_inferred and not args.inputs:
@@ -113,6 +116,8 @@ def _declared(args: argparse.Namespace) -> Plan | Space | None:
     except MissingColumns:
         if args.outputs and has_columns(args.plan, args.outputs, **reading(args)):
             return None
+        if (described := Path(args.plan).with_suffix(".json")).is_file():
+            raise ValueError(f"{args.plan} lists the plan's runs; give {described}") from None
         raise
 
 
@@ -142,24 +147,31 @@ def _bounds(given: Sequence[Sequence[str]]) -> Limits:
 def _split_noise(
     results: Results, given: Sequence[str] | None
 ) -> tuple[Results, np.ndarray | None]:
-    """The outputs alone, and their stds ``(runs, 1 or k)``."""
+    """The outputs alone, and their stds ``(runs, k)``. A percentage is of each value."""
     if not given:
         return results, None
-    stds = []
-    columns = [cells.match([name], results.names)[0] for name in given]
-    for name, column in zip(given, columns, strict=True):
-        if column is not None:
-            stds.append(results.y[:, column])
-        elif numbers := cells.readings(name):
-            stds.append(np.full(len(results.y), next(iter(numbers.values()))))
-        else:
+    columns = {name: cells.match([name], results.names)[0] for name in given}
+    for name, column in columns.items():
+        if column is None and not cells.readings(name):
             raise ValueError(f"--noise: no column {name!r}; choose from {', '.join(results.names)}")
-    kept = [k for k in range(len(results.names)) if k not in columns]
-    if not kept or len(stds) not in (1, len(kept)):
+    kept = [k for k in range(len(results.names)) if k not in columns.values()]
+    if not kept or len(given) not in (1, len(kept)):
         raise ValueError(
             f"--noise needs one column or number, or one for each of {len(kept)} outputs"
         )
     outputs = results._replace(names=[results.names[k] for k in kept], y=results.y[:, kept])
+    # Columns that are named after the outputs go with them, in whatever order they are given.
+    named = [cells.std_column(name, given) for name in outputs.names]
+    order = named if set(named) == set(range(len(kept))) else range(len(kept))
+    stds = []
+    for y, place in zip(outputs.y.T, order, strict=True):
+        name = given[(place or 0) % len(given)]
+        if (column := columns[name]) is not None:
+            stds.append(results.y[:, column])
+        elif share := cells.percentage(name):
+            stds.append(share * np.abs(y))
+        else:
+            stds.append(np.full(len(y), next(iter(cells.readings(name).values()))))
     return outputs, np.stack(stds, 1)
 
 

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import torch
 from tqdm import tqdm
 
+from llhd._common import cells
 from llhd._common.checks import raise_if_out_of_memory
-from llhd._device.workers import process_group
+from llhd._device.workers import Workers, process_group
+from llhd._storage.atomic import is_disk_full
 from llhd.cli.files import parts as folders
+from llhd.cli.files import schemas
 from llhd.cli.files.parts import Part
+from llhd.cli.files.readers.arrays import partition_of
 from llhd.cli.prediction import Prediction, load_model, warn_of_outside
 from llhd.designs.columns import as_columns
 from llhd.gp import Emulator, FrozenEmulator
@@ -49,34 +55,44 @@ def run(args: argparse.Namespace) -> None:
     if workers.size > 1:  # or each worker's Arrow would take all cores
         pa.set_cpu_count(torch.get_num_threads())
     parts = folders.list_parts(queries, output, warns=not workers.rank)
+    with contextlib.nullcontext() if workers.rank else folders.locked(output):
+        workers.gathered(None)  # Nobody reads the folder before the first worker holds it.
+        tallies = workers.gathered(_predict(args, parts, output, workers))
+        if not workers.rank:
+            _report(parts, tallies, output)
+
+
+def _predict(args: argparse.Namespace, parts: list[Part], output: Path, workers: Workers) -> Tally:
     own = folders.share_of(parts, workers.rank, workers.size)
     recipe = {"model": folders.digest(Path(args.model))}
     recipe |= {key: getattr(args, key) for key in ("freeze", "blend", "encoding", "decimal")}
-    schema = folders.require_own_parts(parts, own, recipe) if output.exists() else None
-
-    tally = Tally()
+    schema = folders.require_own_parts(output, parts, own, recipe)
     missing = [part for part in own if not part.target.exists()]
-    if missing:
-        model = load_model(args, workers.device(args.device))
-        schema = schema or _schema(model, parts, args)
-        output.mkdir(parents=True, exist_ok=True)
-        folders.mark(parts)
-        for part in tqdm(
-            missing, desc="predicting", unit=" files", disable=bool(workers.rank) or None
-        ):
-            try:
-                tables = _tables(model, part.source, args, tally)
-                folders.write_part(part.target, schema, tables, folders.origin_of(part, recipe))
-                tally.made += 1
-            except BAD_FILE as error:
-                raise_if_out_of_memory(error)
-                cause = " ".join(str(error).split())
-                named = cause if part.source.name in cause else f"{part.source}: {cause}"
-                print(f"llhd: no part is written for {named}", file=sys.stderr, flush=True)
-                tally.bad.append(part.source.name)
-    tallies = workers.gathered(tally)
-    if not workers.rank:
-        _report(parts, tallies, output)
+    tally = Tally()
+    model: Any = load_model(args, workers.device(args.device)) if missing else None
+    # The parts that are there fix the types. Else each is wide enough for all files.
+    found = {part: _schema(model, part.source, args) for part in missing if schema is None}
+    found = {part: own for some in workers.gathered(found) for part, own in some.items()}
+    if not missing:
+        return tally
+    if schema is None:
+        known = [found[part] for part in sorted(found) if found[part] is not None]
+        schema = schemas.common(known or [_bare_schema(model)])
+    (output / folders.MARKER).unlink(missing_ok=True)
+    for part in tqdm(missing, "predicting", unit=" files", disable=bool(workers.rank) or None):
+        try:
+            tables = _tables(model, part.source, args, tally)
+            folders.write_part(part.target, schema, tables, folders.origin_of(part, recipe))
+            tally.made += 1
+        except BAD_FILE as error:
+            raise_if_out_of_memory(error)
+            if is_disk_full(error):
+                raise
+            cause = " ".join(str(error).split())
+            named = cause if part.source.name in cause else f"{part.source}: {cause}"
+            print(f"llhd: no part is written for {named}", file=sys.stderr, flush=True)
+            tally.bad.append(part.source.name)
+    return tally
 
 
 def _is_blank(path: Path) -> bool:
@@ -88,29 +104,37 @@ def _tables(model: Model, path: Path, args: argparse.Namespace, tally: Tally) ->
     if _is_blank(path):
         return
     prediction = Prediction(model, path, "parquet", args)
-    header = list(prediction.header)
-    for column, name in zip(prediction.inputs, model.encoding.space.names, strict=True):
-        if name not in header:  # so that files which spell it differently make one table
-            header[column] = name
+    names = _columns(prediction, path, args.queries)
     for chunk in prediction.chunks():
-        yield pa.table(list(chunk), header)
+        yield pa.table([chunk[k] for k in names], list(names.values()))
     tally.rows += prediction.rows
     if prediction.outside:
         tally.outside.append((path.name, prediction.first_outside, prediction.outside))
 
 
-def _schema(model: Model, parts: Sequence[Part], args: argparse.Namespace) -> pa.Schema:
-    """That of the first file with a good row, which every worker finds by itself."""
-    for part in parts:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                first = next(_tables(model, part.source, args, Tally()), None)
-        except BAD_FILE:
-            continue
-        if first is not None:
-            typed = lambda own: own.with_type(pa.string()) if pa.types.is_null(own.type) else own
-            return pa.schema(map(typed, first.schema))
+def _columns(prediction: Prediction, path: Path, queries: str) -> dict[int, str]:
+    """The part's names by column, without a partition's keys or an index that pandas has stored."""
+    header = list(prediction.header)
+    for column, name in zip(prediction.inputs, prediction.model.encoding.space.names, strict=True):
+        if name not in header:  # so that files which spell it differently make one table
+            header[column] = name
+    is_index = lambda name: name.startswith("__") and cells.is_pandas_index(name)
+    keys = partition_of(path.relative_to(queries))
+    return {k: name for k, name in enumerate(header) if name not in keys and not is_index(name)}
+
+
+def _schema(model: Model, path: Path, args: argparse.Namespace) -> pa.Schema | None:
+    """None for a file that is empty, or bad. That is said when its turn comes."""
+    with contextlib.suppress(*BAD_FILE), warnings.catch_warnings(action="ignore"):
+        prediction = Prediction(model, path, "parquet", args)
+        types = prediction.types()
+        if prediction.carried.table.sample is not None:
+            names = _columns(prediction, path, args.queries)
+            return pa.schema((name, types[k]) for k, name in names.items())
+    return None
+
+
+def _bare_schema(model: Model) -> pa.Schema:
     space = model.encoding.space
     columns = as_columns(space, np.empty((0, space.d)))
     columns |= {name + end: np.empty(0) for name in model.names for end in ("", "_std")}
@@ -118,7 +142,7 @@ def _schema(model: Model, parts: Sequence[Part], args: argparse.Namespace) -> pa
 
 
 def _report(parts: Sequence[Part], tallies: Sequence[Tally], output: Path) -> None:
-    folders.mark(parts)
+    folders.mark(output, parts)
     outside = sorted(item for tally in tallies for item in tally.outside)
     if outside:
         warn_of_outside(sum(item[2] for item in outside), f"{outside[0][0]}, row {outside[0][1]}")

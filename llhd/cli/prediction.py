@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 import torch
 
 from llhd._common import cells
@@ -41,11 +43,11 @@ class Prediction:
         self.model = model
         self.options: dict[str, Any] = {"blend": True} if args.blend else {}
         space = model.encoding.space
-        table, self.inputs, self.batches = read_queries(path, space, **reading(args))
         own = frozen_state(model) if isinstance(model, FrozenEmulator) else model
         self.bounded = own.transform.bounded
         suffixes = ("", "_std", "_low", "_high") if self.bounded else ("", "_std")
         added = [name + suffix for name in model.names for suffix in suffixes]
+        table, self.inputs, self.batches = read_queries(path, space, len(added), **reading(args))
         self.kept = list(range(len(table.header)))
         if form == "npy":
             self.kept = self.inputs
@@ -58,6 +60,14 @@ class Prediction:
         self.outside = 0
         self.first_outside = 0
         self.has_warned = False
+
+    def types(self) -> list[pa.DataType]:
+        """Those of the columns of ``chunks``, without predicting."""
+        space = self.model.encoding.space
+        inputs = as_columns(space, np.zeros((1, space.d))).values()
+        types = dict(enumerate(self.carried.arrow_types()))
+        types |= {k: pa.array(own).type for k, own in zip(self.inputs, inputs, strict=True)}
+        return [types[k] for k in self.kept] + [pa.float64()] * (len(self.header) - len(self.kept))
 
     def chunks(self) -> Iterator[Columns]:
         encoding = self.model.encoding

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from llhd import plots
 from llhd._device.workers import process_group
+from llhd._storage.atomic import together
 from llhd.cli.arguments import by_output, laws_of, load_any_model
 from llhd.cli.common import protect, save_figure, table_path
 from llhd.cli.files.writer import write_table
@@ -17,6 +18,7 @@ from llhd.propagation.results import rows_of
 
 #: The most outputs that are drawn, and how many stand side by side.
 PANELS, COLUMNS = 9, 3
+HEADER = ("output", "figure", "value", "low", "high")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -40,10 +42,9 @@ def run(args: argparse.Namespace) -> None:
         return
     print(result)
     rows = [(name, figure, *answer) for name, figure, answer in rows_of(result)]
-    write_table(
-        output, ["output", "figure", "value", "low", "high"], [list(zip(*rows, strict=True))]
-    )
-    save_figure(_figure(result), picture)
+    with together(output, picture) as (table, chart):
+        write_table(table, HEADER, [list(zip(*rows, strict=True))])
+        save_figure(_figure(result), chart)
     print(f"Wrote {output} and {picture}")
 
 

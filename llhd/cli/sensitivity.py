@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from llhd import plots
+from llhd._storage.atomic import together
 from llhd.cli.common import protect, save_figure, table_path
 from llhd.cli.files.writer import write_table
 from llhd.gp import Emulator, Sensitivity
@@ -34,21 +35,22 @@ def run(args: argparse.Namespace) -> None:
         print("The inputs depend on each other in the runs, so go by their Shapley effects.")
     table = np.stack([part.view(len(part), -1).T.cpu().numpy() for part in parts], -1)
     labels = np.repeat(names, len(found.inputs)), np.tile(found.inputs, len(names))
-    write_table(
-        output, ["output", "input", *header], [[*labels, *table.reshape(-1, len(header)).T]]
-    )
 
     place = " at points like the runs" if model.accuracy().over == "runs" else ""
     print(f"Shares of the variance{place}, with intervals that count the emulator's error:")
     if len(names) <= MAX_LISTED:
         for name, rows in zip(names, table, strict=True):
             _print(name, found.inputs, rows)
-        save_figure(_figure(found, names, table), picture)
+        figure = _figure(found, names, table)
     else:
         spread = found.std.cpu().numpy()
         overall = np.average(table, 0, (spread / (spread.max() or 1)) ** 2 + 1e-300)
         _print(f"{len(names):,} outputs, weighted by their variances", found.inputs, overall)
-        save_figure(_series_figure(found, table, overall), picture)
+        figure = _series_figure(found, table, overall)
+    with together(output, picture) as (sheet, chart):
+        columns = [*labels, *table.reshape(-1, len(header)).T]
+        write_table(sheet, ["output", "input", *header], [columns])
+        save_figure(figure, chart)
     print(f"Wrote {output} and {picture}")
 
 

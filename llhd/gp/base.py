@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
@@ -46,6 +47,17 @@ STORES = ("_modules", "_buffers", "_parameters")
 
 class NotFittedError(RuntimeError, ValueError):
     """An emulator was asked for a result before ``fit``."""
+
+
+@cache
+def _also(*others: type) -> type[NotFittedError]:
+    return type("NotFittedError", (NotFittedError, *others), {}) if others else NotFittedError
+
+
+def _not_fitted(*kinds: type) -> NotFittedError:
+    """It is scikit-learn's error too, for a program that has imported that."""
+    theirs = getattr(sys.modules.get("sklearn.exceptions"), "NotFittedError", None)
+    return _also(*([theirs] if theirs else kinds))("the emulator is not fitted; call fit first")
 
 
 class LocalModel(NamedTuple):
@@ -116,7 +128,14 @@ class Model(StoredModule, gpytorch.Module, ABC):
     @property
     def transform(self) -> OutputTransform:
         """The map from the outputs to the scale on which they are emulated."""
+        if self._fitted is None:  # scikit-learn asks hasattr, which knows only this kind of error
+            raise _not_fitted(AttributeError)
         return fitted_state(self).transform
+
+    def __getattr__(self, name: str) -> Any:
+        """A property's ``AttributeError`` ends up here, where torch would hide its cause."""
+        own = getattr(type(self), name, None)
+        return own.__get__(self) if isinstance(own, property) else super().__getattr__(name)
 
     @property
     def layer(self) -> LocalGP:
@@ -471,7 +490,7 @@ class Model(StoredModule, gpytorch.Module, ABC):
 def fitted_state(model: Model) -> FittedGP:
     """The inner interface of an emulator: all that the rest of llhd may read of it."""
     if model._fitted is None:
-        raise NotFittedError("the emulator is not fitted; call fit first")
+        raise _not_fitted()
     model._follow_training()
     return model._fitted
 

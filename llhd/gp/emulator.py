@@ -13,7 +13,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from llhd._common.checks import Device, as_rng, choose
+from llhd._common.checks import Device, InputError, as_rng, choose
 from llhd._common.containers import Table, default_output_names, require_same_rows
 from llhd._ops.families import FAMILIES
 from llhd._ops.stationary import stretch
@@ -153,7 +153,10 @@ class Emulator(Regressor):
         """
         if y is None:
             if self._fitted is None:
-                raise TypeError("give the runs and their outputs, as in fit(plan, y)")
+                raise InputError(
+                    "give the runs and their outputs, as in fit(plan, y); it requires y to be "
+                    "passed, but the target y is None"
+                )
             y = cast(Table, x)
             encoding = self.encoding
             x = self.plan or as_columns(encoding.space, self._fitted.listed.points.cpu().numpy())
@@ -173,6 +176,13 @@ class Emulator(Regressor):
         self._adopt(fit_runs(runs, self._options(runs, progress), self.share, below))
         self._warn_of_caveat()
         return self
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of inputs of the fit, under scikit-learn's name."""
+        if self._fitted is None:
+            raise AttributeError("n_features_in_ is set by fit")
+        return self.encoding.space.d
 
     def _options(self, runs: RunTable, progress: bool | None) -> Options:
         if runs.stds is not None and self.nugget is not None:

@@ -50,12 +50,13 @@ class Regressor(Model):
             self.__dict__ = vars(self._kind()(**arguments | changes))
         return self
 
-    def score(self, x: Table, y: Table) -> float:
+    def score(self, x: Table, y: Table, sample_weight: Table | None = None) -> float:
         """Rate the predictions at some runs, for scikit-learn. Failed runs are left out.
 
         Args:
             x: points ``(q, d)`` in the user's units, or columns by name.
             y: the true outputs there.
+            sample_weight: each run's weight. By default they are equal.
 
         Returns:
             R², averaged over the outputs.
@@ -68,9 +69,27 @@ class Regressor(Model):
         if true.numel() != mean.numel() or len(true) != len(mean):
             raise ValueError(f"y has shape {tuple(true.shape)}; give {tuple(mean.shape)}")
         true = true.reshape(len(mean), -1)
-        missed = (true - mean.view_as(true)).square().nansum(0)
-        total = (true - true.nanmean(0)).square().nansum(0)
+        given = 1.0 if sample_weight is None else sample_weight
+        weights = as_tensor(given, "sample_weight", self.device).view(-1, 1) * ~true.isnan()
+        centre = (weights * true).nansum(0) / weights.sum(0)
+        missed = (weights * (true - mean.view_as(true)).square()).nansum(0)
+        total = (weights * (true - centre).square()).nansum(0)
         return float((1 - missed / total).where(total > 0, (missed == 0).double()).mean())
+
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn that ``score`` takes ``sample_weight``.
+
+        Returns:
+            Its ``MetadataRequest``.
+
+        >>> gp.get_metadata_routing().score.requests
+        {'sample_weight': True}
+        """
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
 
     def __sklearn_clone__(self) -> Self:
         return type(self)(**self.get_params())

@@ -20,7 +20,7 @@ from llhd.gp.hyperparameters.evaluation import run
 from llhd.gp.predictors.fitted import FittedGP, ListedRuns, outputs_last
 from llhd.gp.predictors.two_level import Solved
 from llhd.gp.validation import cross_validation, lattice_checks, sharing
-from llhd.gp.validation.assessment import with_extremes
+from llhd.gp.validation.assessment import with_coarse_error, with_extremes
 
 #: Up to this many runs, a fit would gain less from Numba's kernels than it takes to load them.
 PLAIN_RUNS = 30_000
@@ -96,6 +96,8 @@ def _judged(
         found = cross_validation.judge(draft, solved.held_out, sites, options, earlier)
     if not predictor.exact:
         found = with_extremes(found, draft, unit)
+    if predictor.link is not None:
+        found = with_coarse_error(found, draft, sites.unit)
     return replace(
         draft, predictor=found.predictor, assessment=found.assessment, searched=context.searched
     )

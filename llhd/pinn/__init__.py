@@ -12,6 +12,7 @@ from llhd.pinn.problem.field import Field
 from llhd.pinn.problem.mistakes import OpaqueError
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.unknowns import Unknown
+from llhd.pinn.shape_sampler import ShapeSampler
 from llhd.pinn.solution import Solution
 from llhd.pinn.trainer import solve, solve_ensemble
 from llhd.pinn.training.checkpoint import OtherRunError
@@ -28,6 +29,7 @@ __all__ = [
     "Mean",
     "Polygon",
     "Shape",
+    "ShapeSampler",
     "SignedDistance",
     "Condition",
     "Data",

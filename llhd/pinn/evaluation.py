@@ -9,12 +9,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from llhd._common.containers import as_tensor, by_name, stack_columns
 from llhd._device.budget import chunk_size
+from llhd._device.precision import full_precision
+from llhd._device.user_functions import on_its_device
 from llhd.pinn.problem.field import derivatives
 from llhd.pinn.problem.normals import normals_at, term_with_normals
 from llhd.pinn.problem.problem import Problem, parameter_names, spec_of
 
 NAME = "the function"
+
+
+@full_precision()
+def exact_values(problem: Problem, x: Tensor) -> Tensor:
+    """The fields ``(n, k)`` of the problem's exact solution."""
+    exact: Any = problem.exact
+    truth = on_its_device("exact", lambda device: exact(*x.to(device).unbind(1)), x.device)
+    columns = by_name(truth, problem.fields, "the exact solution")
+    if columns is not None or isinstance(truth, (tuple, list)):
+        truth = stack_columns(columns or truth, "the exact solution", x.device)
+    return as_tensor(truth, "the exact solution", x.device).reshape(len(x), len(problem.fields))
 
 
 def evaluate(

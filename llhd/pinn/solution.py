@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import Device, as_device, raise_if_out_of_memory
-from llhd._common.containers import Table, as_points, as_tensor, by_name, is_symbolic, stack_columns
+from llhd._common.containers import Table, as_points, is_symbolic
 from llhd._device.budget import chunk_size
 from llhd._device.precision import full_precision, without_autocast
-from llhd._device.user_functions import on_its_device
 from llhd._statistics.surrogate import surrogate_of
 from llhd._storage.archive import decode_header, encode_header, parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike
@@ -25,6 +24,7 @@ from llhd.pinn import evaluation
 from llhd.pinn.family.held_network import held_network
 from llhd.pinn.family.held_problem import held_problem, held_values
 from llhd.pinn.family.members import MemberErrors
+from llhd.pinn.nn.own_modules import Marched, plain_copy
 from llhd.pinn.nn.piecewise import PiecewiseNetwork
 from llhd.pinn.nn.user_module import module_inputs, module_outputs
 from llhd.pinn.problem.problem import Problem, member_columns, parameter_names
@@ -89,8 +89,9 @@ class Solution(torch.nn.Module):
     @property
     def windows(self) -> list[tuple[float, float]]:
         """The spans of time that were marched through. It is empty if there was no marching."""
-        marched = isinstance(self.network, PiecewiseNetwork) and len(self.network.spans) > 1
-        return list(self.network.spans) if marched else []  # type: ignore[arg-type]
+        marched = isinstance(self.network, PiecewiseNetwork | Marched)
+        spans: Any = self.network.spans if marched else ()
+        return list(spans) if len(spans) > 1 else []
 
     def forward(self, points: Table) -> Tensor:
         """Give the fields' values, as ``solution(points)`` does.
@@ -224,14 +225,7 @@ class Solution(torch.nn.Module):
         if self.problem.exact is None:
             raise ValueError("the problem has no exact solution; give Problem(exact=...)")
         x = as_points(points, self.problem.space.names, "points", next(self.parameters()).device)
-        exact = self.problem.exact
-        with full_precision():
-            truth = on_its_device("exact", lambda device: exact(*x.to(device).unbind(1)), x.device)
-        columns = by_name(truth, self.problem.fields, "the exact solution")
-        if columns is not None or isinstance(truth, (tuple, list)):
-            truth = stack_columns(columns or truth, "the exact solution", x.device)
-        truth = as_tensor(truth, "the exact solution", x.device)
-        return truth.reshape(len(x), len(self.problem.fields)).squeeze(1)
+        return evaluation.exact_values(self.problem, x).squeeze(1)
 
     @torch.no_grad()
     def error(
@@ -296,6 +290,7 @@ class Solution(torch.nn.Module):
             "recipe": problem.recipe,
             "output": problem.output is not None,
             "network": network.describe() if isinstance(network, PiecewiseNetwork) else None,
+            "windows": network.describe() if isinstance(network, Marched) else None,
             "history": list(self.history),
             "report": {name: getattr(self, name) for name in (*REPORT, *ESTIMATE)},
         }
@@ -433,7 +428,9 @@ class Solution(torch.nn.Module):
                     problem, spec, state["weights"], state.get("tangents")
                 )
             else:
-                module = copy.deepcopy(network).to("cpu", probe.dtype)
+                module = plain_copy(network).to("cpu", probe.dtype)
+                if (marched := header.get("windows")) and not isinstance(module, Marched):
+                    module = Marched([copy.deepcopy(module) for _ in marched["spans"]], **marched)
                 module.load_state_dict(state)
             # A module taken from a solution is frozen.
             if not any(p.requires_grad for p in module.parameters()):

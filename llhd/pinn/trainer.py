@@ -18,6 +18,7 @@ from llhd._storage.archive import parsing
 from llhd._storage.atomic import PathLike
 from llhd.designs import LatticeDesign
 from llhd.pinn.adaptive.driver import AdaptiveTraining
+from llhd.pinn.nn.own_modules import Marched, require_unused
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import Optimizer
 from llhd.pinn.problem.problem import Problem
@@ -25,6 +26,7 @@ from llhd.pinn.solution import Solution
 from llhd.pinn.training import checkpoint as checkpoints
 from llhd.pinn.training import old_checkpoints, report, warm_start
 from llhd.pinn.training.fixed_steps import FixedTraining
+from llhd.pinn.training.module_march import ModuleMarch
 from llhd.pinn.training.monitor import Monitor, Status
 from llhd.pinn.training.settings import Settings, resolve
 from llhd.warnings import warn
@@ -37,8 +39,9 @@ def solve(
     design: str | LatticeDesign | Table = "llhd",
     design_options: Mapping[str, Any] | None = None,
     n: int | None = None,
-    network: MLP | torch.nn.Module | None = None,
-    optimizer: str | Optimizer | Sequence[str | Optimizer] | None = None,
+    network: MLP | torch.nn.Module | Callable[[], torch.nn.Module] | None = None,
+    optimizer: str | Optimizer | Callable[..., Any] | Sequence[Any] | None = None,
+    scheduler: Callable[..., Any] | None = None,
     steps: int | None = None,
     redraw: bool | None = None,
     fold: str | Sequence[str] | None = None,
@@ -47,7 +50,9 @@ def solve(
     time_limit: float | None = None,
     callback: Callable[[Status], bool | None] | None = None,
     march: bool | str | None = None,
+    windows: int | None = None,
     refine: bool | None = None,
+    verdict: bool = True,
     start: Solution | None = None,
     seed: int | None = None,
     device: Device = None,
@@ -74,15 +79,20 @@ def solve(
             refined one is refined anew. The equation and the box may differ, but not the inputs and
             fields.
         checkpoint: a file that is written as training goes. If it exists, training resumes from it
-            and ends as an unbroken run would.
+            and ends as an unbroken run would. Fixed ``steps`` may be raised, to train on.
         callback: called after each step with a ``Status``. Training stops if it returns True.
         seed: fixes the result. Without it, each call differs.
         device: where to train. The default is the CPU.
         progress: show a bar. By default, only on a terminal.
-        network: an ``MLP``, which is then not grown, or any module. That is copied and put in
-            evaluation mode. It gets points in the user's units, with each periodic input as a sine
-            and a cosine, and returns a column for each field.
-        optimizer: ``GaussNewton``, ``Adam`` or ``LBFGS``, its name, or a list that is run in turn.
+        network: an ``MLP``, which is then not grown, or any module, or a function that makes one
+            under each seed. A module is copied and put in evaluation mode. It gets points in the
+            user's units, with each periodic input as a sine and a cosine, and returns a column for
+            each field.
+        optimizer: ``GaussNewton``, ``Adam`` or ``LBFGS``, its name, or a function from the
+            parameters to an optimiser of ``torch.optim``, such as ``partial(AdamW, lr=1e-3)``. A
+            list is run in turn, and an entry may be a pair of an optimiser and its steps.
+        scheduler: a function from the first optimiser of ``torch.optim`` to its scheduler, which
+            is stepped after each step.
         steps: replaces the number of steps of each optimiser.
         n: the points in the domain at each step, which are then not grown. Each condition gets a
             lattice of its own, of n/8 points or more.
@@ -93,10 +103,12 @@ def solve(
             new generator, unless there are ``design_options``. It is on except for given points.
         fold: the inputs to tent-fold.
         concentrate: add concentrate·n points a step, drawn in proportion to the residual. It is off
-            if ``redraw`` is.
+            if ``redraw`` is, and for your own module without Gauss–Newton.
         march: solve an initial-value problem in windows of time. By default that happens where one
             window does not do. True, or the name of the input, forces it, with any given ``steps``
             for each window. False forbids it.
+        windows: the equal windows that your own module is marched in. ``march=True`` takes 4.
+        verdict: False skips the error estimate and its warnings. It needs fixed steps.
         refine: after training, add a linear correction that often gains two or three digits. It is
             on unless the steps are fixed or there are data, and needs float64. False also rules out
             the series.
@@ -139,8 +151,8 @@ def solve_ensemble(
     """Solve a problem once for each seed, as if each were trained alone.
 
     They are trained as one batch, which keeps a GPU busy. Where training adapts, a seed leaves the
-    batch when its course differs from the others'. They start from different weights with an
-    ``MLP``, and from the same with your own module.
+    batch when its course differs from the others'. They start from different weights, unless
+    ``network`` is one module.
 
     Args:
         problem: as in ``solve``.
@@ -188,7 +200,9 @@ def solve_ensemble(
     chosen = [secrets.randbits(32) if s is None else as_count(s, "seed", 0) for s in wanted]
     if saved and wanted == [None] * len(saved.seeds):
         chosen = saved.seeds
-    options["network"] = warm_start.choose_network(problem, options.get("network"), start)
+    options["network"] = warm_start.choose_network(problem, options.get("network"), start, chosen)
+    if isinstance(options["network"], torch.nn.Module):
+        require_unused(options["network"], problem, like)
     refinable = dtype == torch.float64 and not problem.data
     if options.get("refine") is None and refinable and warm_start.was_refined(start):
         options["refine"] = True  # without refinement the result would be worse than its start
@@ -207,8 +221,10 @@ def solve_ensemble(
         checkpoints.require_same_run(checkpoint, saved, description, chosen)
 
     with torch.inference_mode(False), torch.enable_grad(), full_precision(), overriding(**budget):
-        training: AdaptiveTraining | FixedTraining
-        if settings.work or settings.refine or settings.time is not None:
+        training: AdaptiveTraining | FixedTraining | ModuleMarch
+        if settings.time is not None and isinstance(settings.network, torch.nn.Module):
+            training = ModuleMarch(problem, settings, chosen, like)
+        elif settings.work or settings.refine or settings.time is not None:
             training = AdaptiveTraining(problem, settings, chosen, warm, like, monitor.deadline)
         else:
             training = FixedTraining(problem, settings, chosen, warm, like, saved)
@@ -243,6 +259,8 @@ def _settings(
                 "start was marched in windows, which cannot be joined; leave march= out"
             )
         options = {**options, "march": problem.space.names[warm.time]}
+    if isinstance(network := options["network"], Marched):
+        options = {**options, "windows": len(network.windows)}
     if saved is None:
         settings = resolve(problem, **options)
     else:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from llhd.space import Log, Space
@@ -33,9 +34,15 @@ def given_or_new_figure(figure: Figure | None) -> Figure:
 
 def label_inputs(ax: Axes, space: Space, i: int, j: int) -> None:
     for k, label, scale in ((i, ax.set_xlabel, ax.set_xscale), (j, ax.set_ylabel, ax.set_yscale)):
-        label(space.names[k])
+        label(literal(space.names[k]))
         if isinstance(space.axes[k], Log):
             scale("log")
+
+
+def literal_cells(column: Any) -> Any:
+    """A column as it is, but for text categories, which become ticks."""
+    is_text = len(column) and isinstance(np.asarray(column)[0], str)
+    return np.array(list(map(literal, column))) if is_text else column
 
 
 def literal(text: str) -> str:

@@ -17,6 +17,7 @@ from llhd.calibration import PlausibleRegion, Posterior
 from llhd.calibration.posterior import bands_of, record_of
 from llhd.calibration.problem.noise import series_names
 from llhd.calibration.record import Record
+from llhd.plots.axes import literal_cells
 
 MOST_PANELS = 12
 MARKERS = 3000
@@ -31,7 +32,7 @@ def draw_corner(
     names = list(draws.samples)[:MOST_PANELS] if names is None else list(names)
     for name in {*names, *truth} - draws.samples.keys():
         raise ValueError(f"unknown parameter {name!r}; choose from {', '.join(draws.samples)}")
-    columns = [on_host(draws.samples[name]) for name in names]
+    columns = [literal_cells(on_host(draws.samples[name])) for name in names]
     if not len(columns[0]):
         raise ValueError("every setting is ruled out, so there is nothing to draw")
     side = max(3.4, 1.45 * len(names) + 0.9)

@@ -18,6 +18,7 @@ from llhd.plots.axes import (
     MAX_MARKERS,
     given_or_new_axes,
     label_inputs,
+    literal_cells,
 )
 from llhd.space import Space
 
@@ -53,7 +54,7 @@ def projection(
         space = Space.of(len(columns))
     ax, (i, j) = given_or_new_axes(ax), _pair(space, inputs)
     size = float(np.clip(4000 / len(columns[0]), 0.5, 20))
-    ax.scatter(columns[i], columns[j], s=size, linewidths=0)
+    ax.scatter(literal_cells(columns[i]), literal_cells(columns[j]), s=size, linewidths=0)
     label_inputs(ax, space, i, j)
     return ax
 

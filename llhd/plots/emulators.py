@@ -14,6 +14,7 @@ from llhd.plots.axes import (
     MAX_MARKERS,
     given_or_new_axes,
     literal,
+    literal_cells,
 )
 
 if TYPE_CHECKING:
@@ -148,7 +149,7 @@ def effect(found: Sensitivity, name: str, *, output: int = 0, ax: Axes | None = 
     if name not in found.effects:
         raise ValueError(f"unknown input {name!r}; choose from {', '.join(found.inputs)}")
     (levels, mean, logarithmic), ax = found.effects[name], given_or_new_axes(ax)
-    places = list(map(literal, levels)) if levels.dtype.kind == "U" else levels
+    places = literal_cells(levels)
     ax.plot(places, mean.view(len(mean), -1)[:, output].cpu(), "o" if len(levels) < 12 else "-")
     ax.set(xlabel=literal(name), ylabel="main effect", xmargin=0.1)
     if logarithmic:

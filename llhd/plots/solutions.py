@@ -13,6 +13,7 @@ from llhd._common.checks import CPU
 from llhd.plots.axes import (
     given_or_new_axes,
     label_inputs,
+    literal,
 )
 
 if TYPE_CHECKING:
@@ -109,7 +110,9 @@ def conditions(
         size = 40 if len(x) < 20 else 16 / (1 + number / 2)
         style: Any = {"s": size, "linewidths": 0, "clip_on": False, "zorder": 3}
         colour = "black" if name == "no condition" else f"C{number}"
-        ax.scatter(*x[:, free].T.numpy(), color=colour, label=name, rasterized=True, **style)
+        ax.scatter(
+            *x[:, free].T.numpy(), color=colour, label=literal(name), rasterized=True, **style
+        )
     if ax.collections[1:]:
         legend = ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1))
         for handle in legend.legend_handles:
@@ -138,7 +141,7 @@ def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
         if name == "loss":
             ax.semilogy(values.numpy(), color="black", linewidth=1.2, label=name, zorder=3)
         elif len(solution.history) > 2:
-            ax.semilogy(values.numpy(), linewidth=0.8, label=name)
+            ax.semilogy(values.numpy(), linewidth=0.8, label=literal(name))
     ax.set(xlabel="step", ylabel="loss")
     if len(solution.history) > 2:
         ax.legend(fontsize="small")
@@ -167,10 +170,10 @@ def _field(
     values[inside.numpy()] = (
         found.view(len(found), -1)[:, problem.fields.index(field)].cpu().numpy()
     )
-    ax, label = given_or_new_axes(ax), f"error in {field}" if less_exact else field
+    ax, label = given_or_new_axes(ax), literal(f"error in {field}" if less_exact else field)
     if len(free) == 1:
         ax.plot(lines[free[0]].numpy(), values)
-        ax.set(xlabel=space.names[free[0]], ylabel=label)
+        ax.set(xlabel=literal(space.names[free[0]]), ylabel=label)
         return ax
     reach = float(np.nanmax(np.abs(values)))
     colours: Any = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if less_exact else {}

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from llhd.designs.columns import as_columns
 from llhd.gp.base import fitted_state
+from llhd.plots.axes import literal_cells
 from llhd.space import Log, Space, subspace
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ def draw_scores(ax: Axes, runs: HeldOutRuns) -> None:
 def draw_places(ax: Axes, runs: HeldOutRuns) -> None:
     order = np.abs(runs.errors).argsort()  # the largest on top
     errors = runs.errors[order]
-    across, *up = (column[order] for column in runs.columns)
+    across, *up = (literal_cells(column)[order] for column in runs.columns)
     if up:
         reach = float(np.quantile(np.abs(errors), 0.98)) or 1.0
         sizes = 6 + 40 * np.minimum(np.abs(errors) / reach, 1.5)

@@ -105,10 +105,14 @@ class Output:
         less = low * max(1 - falls / value, 0) if value else 0.0
         return _answer(value, less, min(high + rises, 1))
 
-    def histogram(self) -> Histogram:
+    def histogram(self, limits: list[float]) -> Histogram:
+        """It reaches out to the ``limits``, as far as any point does."""
         shares = np.array([LEFT_OUT, 1 - LEFT_OUT])
         first, last = np.searchsorted(self._cumulative[1], self.n * shares)
-        edges = np.linspace(self.edges[0, first], self.edges[1, last], SHOWN_BINS + 1)
+        ends = np.clip(
+            [self.edges[0, first], self.edges[1, last], *limits], *self._curve[0][[0, -1]]
+        )
+        edges = np.linspace(ends.min(), ends.max(), SHOWN_BINS + 1)
         value = np.diff(self._share_below(edges))
         lower, higher = np.diff([self._changes(edge, True) for edge in edges], axis=0).T
         moves = np.stack([lower, -higher, 0 * value])

@@ -27,6 +27,8 @@ from llhd.warnings import AccuracyWarning, ExtrapolationWarning, warn
 
 #: The fewest and the most points. Counts are exact up to the second.
 LEAST, MOST = 256, 10**15
+#: From this many points, freezing pays for the smallest emulator too.
+MANY = 2 * 10**6
 #: Extrapolation is harmless while it is under this share of the least probability asked for, and
 #: under ``RARE`` in all.
 HARMLESS_SHARE, RARE = 0.1, 1e-3
@@ -115,7 +117,10 @@ def propagate(
             side: {names[own.output]: own.value for own in limits if own.is_upper == is_upper}
             for side, is_upper in (("above", True), ("below", False))
         },
-        {name: output.histogram() for name, output in by_name.items()},
+        {
+            name: outputs[k].histogram([own.value for own in limits if own.output == k])
+            for k, name in enumerate(names)
+        },
         _judge(surrogate, kept, weights, min((min(p, 1 - p) for p in shares), default=1.0)),
     )
 
@@ -143,7 +148,9 @@ def _stream(
     points = input_map(lattices.pilot)
     surrogate.check_settings(points)
     outputs = torch.arange(len(surrogate.outputs), device=surrogate.device)
-    fast = surrogate.for_many(len(lattices), outputs, torch.zeros_like(outputs))
+    # The intervals come from the model itself, so freezing's error is counted and never harmful.
+    bearable = points.new_full((len(outputs),), math.inf if len(lattices) > MANY else 0.0)
+    fast = surrogate.for_many(len(lattices), outputs, bearable)
     tally = Tally(points, fast.response(points), limits)
     _require_finite(surrogate, tally.pilot)
     step = _step(surrogate)

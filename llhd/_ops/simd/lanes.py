@@ -20,6 +20,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from llhd._ops.simd.kernel_cache import KernelCache
 
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set, and vector instructions cannot be interpreted")
+
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()

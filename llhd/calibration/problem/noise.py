@@ -11,8 +11,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from llhd._common import cells
 from llhd._common.checks import CPU
-from llhd._common.containers import as_tensor
+from llhd._common.containers import as_tensor, require_same_rows
 from llhd._statistics.priors import Prior, as_prior, is_distribution
 from llhd.calibration.problem.measurements import (
     Columns,
@@ -52,7 +53,9 @@ class Noise(NamedTuple):
 def taken_from(data: Any, noise: Any) -> tuple[Any, Any]:
     """The data without the columns that the noise names, and the noise with their values."""
     parts = dict(noise) if isinstance(noise, Mapping) else {None: noise}
-    labels = list(dict.fromkeys(part for part in parts.values() if isinstance(part, str)))
+    for part in parts.values():
+        require_same_rows(data, part, "data and noise")
+    labels = list(dict.fromkeys(part for part in parts.values() if _is_label(part)))
     if not labels:
         return data, noise
     columns = renamed(by_label(data, "data") or {}, labels)
@@ -60,9 +63,13 @@ def taken_from(data: Any, noise: Any) -> tuple[Any, Any]:
         if label not in columns:
             raise ValueError(f"noise names the column {label!r}; data has {listed(list(columns))}")
     taken = {label: columns.pop(label) for label in labels}
-    parts = {name: taken[part] if isinstance(part, str) else part for name, part in parts.items()}
+    parts = {name: taken[part] if _is_label(part) else part for name, part in parts.items()}
     # Mark it as a column, so that it is not read as one value per output.
     return columns, parts if isinstance(noise, Mapping) else ByRow(parts[None])
+
+
+def _is_label(noise: Any) -> bool:
+    return isinstance(noise, str) and cells.percentage(noise) is None
 
 
 class ByRow(NamedTuple):
@@ -89,6 +96,9 @@ def read_noise(
         if own is None or is_distribution(own) or isinstance(own, Range):
             laws.setdefault(series_of[name], own)
             group[places] = list(laws).index(series_of[name])
+        elif isinstance(own, str) and (share := cells.percentage(own)) is not None:
+            shares = _stds(share, name, columns, found.row.numpy()[places])
+            given[places] = shares * (1 if lognormal else found.values.abs().numpy()[places])
         else:
             given[places] = _stds(own, name, columns, found.row.numpy()[places])
     is_single = len(laws) == 1 and "noise" not in taken
@@ -111,7 +121,7 @@ def series_names(counts: Mapping[str, int]) -> dict[str, str]:
 def _by_output(
     noise: Any, columns: Columns, outputs: Sequence[str], measured: Sequence[str], rows: int
 ) -> dict[str, Any]:
-    if noise is None or isinstance(noise, Range) or is_distribution(noise):
+    if noise is None or isinstance(noise, Range | str) or is_distribution(noise):
         return dict.fromkeys(measured, noise)
     if isinstance(noise, ByRow):
         if rows > 1:

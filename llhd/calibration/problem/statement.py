@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from llhd._common.checks import Device, as_device, choose
+from llhd._common.checks import Device, as_device, choose, is_finite_number
 from llhd._common.containers import default_names
 from llhd._statistics.priors import UNBOUNDED, Prior, as_prior, is_constant, limits_of
 from llhd._statistics.surrogate import Surrogate, surrogate_of
@@ -192,7 +192,8 @@ def _function(
     inputs, trial = typical_inputs(given, set(laws), where)
     rows = len(next(iter(columns.values()), ()))
     skipped = {*names, *COUNTERS}
-    others = [name for name in columns if name not in skipped and columns[name].dtype != object]
+    has_number = lambda own: own.dtype != object or any(map(is_finite_number, own))
+    others = [name for name in columns if name not in skipped and has_number(columns[name])]
     surrogate = FunctionSurrogate(function, inputs, others, rows, where)
     result = surrogate.call(trial)
     if isinstance(result, Mapping):

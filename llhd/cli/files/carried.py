@@ -13,7 +13,7 @@ from llhd.cli.files.sources import Stored, TableError
 from llhd.cli.files.tables import SAMPLE_ROWS, Table
 
 #: A leading zero or a plus sign, or more digits than a float holds, make a code and no number.
-_CODE = re.compile(r"\s*(0\d.*|\+\d+|\d{16,})\s*")
+CODE = re.compile(r"\s*(0\d.*|\+\d+|\d{16,})\s*")
 
 
 class Carried:
@@ -35,10 +35,23 @@ class Carried:
         typed = [self._value(cell, column) for cell in texts]
         return typed if self.form == "xlsx" else [str(value) for value in typed]
 
+    def arrow_types(self) -> list[pa.DataType]:
+        """Each column's type in a part. Spark reads no nanoseconds, so those go where they can."""
+        typed = self.table.source.typed
+        if typed is None:
+            return [self.types.get(k, pa.string()) for k in range(len(self.table.header))]
+        first = next(typed.batches(1), [pa.nulls(0)] * typed.width)
+        types = [column.type for column in first]
+        fine = [k for k, own in enumerate(types) if pa.types.is_timestamp(own) and own.unit == "ns"]
+        for columns in typed.batches(2**16) if fine else ():
+            ticks = lambda k, own=columns: own[k].cast(pa.int64()).fill_null(0).to_numpy()
+            fine = [k for k in fine if not (ticks(k) % 1000).any()]
+        return [pa.timestamp("us", own.tz) if k in fine else own for k, own in enumerate(types)]
+
     def _value(self, cell: str, column: int) -> Any:
         if isinstance(cell, Stored):
             return cell.value
-        if self.table.source.sheet or _CODE.fullmatch(cell) or not cells.readings(cell):
+        if self.table.source.sheet or CODE.fullmatch(cell) or not cells.readings(cell):
             return cell
         try:
             value = self.table.number(cell, 0, column)

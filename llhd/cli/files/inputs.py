@@ -26,6 +26,7 @@ REMARKS = (
     *("unit", "units", "description", "label"),
     *("comment", "comments", "note", "notes", "remark", "remarks"),
 )
+_PLAIN_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _SCALE_WORD = re.compile(r"\b(log|ln\b|int\b|integer|discrete|categor|norm(al)?\b|gauss)")
 
 
@@ -112,13 +113,11 @@ def _category(text: str) -> Choice:
     values = [part.strip() for part in text.split("|")]
     if len(values) < 2 or not all(values):
         raise ValueError(f"list two or more categories as a|b|c, not {text!r}")
-    try:
-        numbers = [int(v) if v.lstrip("-").isdigit() else float(v) for v in values]
-    except ValueError:
+    # Codes such as 007 and 1_0 must come back as they were written.
+    if not all(map(_PLAIN_NUMBER.fullmatch, values)):
         return Choice(values)
-    # Codes such as 007 must come back as they were written.
-    codes = any(v[:1] == "0" and v[1:2].isdigit() for v in values)
-    return Choice(numbers if all(map(math.isfinite, numbers)) and not codes else values)
+    numbers = [int(v) if v.lstrip("-").isdigit() else float(v) for v in values]
+    return Choice(numbers if all(map(math.isfinite, numbers)) else values)
 
 
 def distribution(text: str) -> Axis:

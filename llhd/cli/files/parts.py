@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import glob
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import pyarrow as pa
 from pyarrow import parquet
 
 from llhd._storage.atomic import atomic
+from llhd.cli.files.schemas import conformed
 from llhd.warnings import TableWarning, warn
 
 KEY, VERSION = b"llhd", 1
-TABLES = (".parquet", ".pq", ".csv", ".tsv", ".npy", ".xlsx")
+TABLES = (".parquet", ".pq", ".csv", ".tsv", ".npy", ".xlsx", ".csv.gz", ".tsv.gz")
 #: As Spark writes it, once the table is whole.
-MARKER = "_SUCCESS"
+MARKER, LOCK = "_SUCCESS", "_LOCK"
 
 
 class Part(NamedTuple):
@@ -32,14 +35,16 @@ def digest(path: Path) -> str:
 
 
 def _visible(folder: Path) -> list[Path]:
-    """What Arrow and Spark would read, and no lock file of a spreadsheet."""
-    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "_", "~$")))
+    """What Arrow and Spark would read, in partitions too, and no lock file of a spreadsheet."""
+    found = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "_", "~$")))
+    is_partition = lambda path: "=" in path.name and path.is_dir()
+    return [own for path in found for own in (_visible(path) if is_partition(path) else [path])]
 
 
 def list_parts(queries: Path, output: Path, warns: bool = True) -> list[Part]:
-    """By name, which is the order in which readers take both folders."""
+    """By name, which is the order in which pandas and Arrow take both folders."""
     found = [path for path in _visible(queries) if path.resolve() != output.resolve()]
-    sources = [path for path in found if path.suffix.lower() in TABLES and not path.is_dir()]
+    sources = [path for path in found if path.name.lower().endswith(TABLES) and not path.is_dir()]
     if not sources:
         raise ValueError(f"{queries} has no file that ends in {', '.join(TABLES)}; check it")
     others = sorted(path.name for path in set(found) - set(sources))
@@ -48,7 +53,9 @@ def list_parts(queries: Path, output: Path, warns: bool = True) -> list[Part]:
         message = f"left out of {queries}, as folders or no tables by their endings: {listed}"
         message += "; move any queries up into it, and end their names in .csv or .parquet"
         warn(message, TableWarning)
-    names = [path.name.removesuffix(".parquet") + ".parquet" for path in sources]
+    names = [
+        Path(f"{str(p.relative_to(queries)).removesuffix('.parquet')}.parquet") for p in sources
+    ]
     if names != sorted(set(names)):
         raise ValueError(f"{queries} has a file whose name is the start of another's; rename one")
     return [Part(source, output / name) for source, name in zip(sources, names, strict=True)]
@@ -78,13 +85,12 @@ def origin_of(part: Part, recipe: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def require_own_parts(
-    parts: Sequence[Part], own: Sequence[Part], recipe: Mapping[str, Any]
+    output: Path, parts: Sequence[Part], own: Sequence[Part], recipe: Mapping[str, Any]
 ) -> pa.Schema | None:
     """Check that the output holds only parts of this job, and return their schema.
 
     The queries are read only for a worker's ``own`` parts.
     """
-    output = parts[0].target.parent
     by_target = {part.target: part for part in parts}
     mine = set(own)
     schema = None
@@ -105,25 +111,23 @@ def require_own_parts(
     return None if schema is None else schema.remove_metadata()
 
 
-def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The table with the schema of the other parts. A column that it lacks is empty."""
-    extra = [name for name in table.column_names if name not in schema.names]
-    if extra:
-        raise ValueError(
-            f"it has the column {extra[0]!r} and the first file has not, so they make no one "
-            "table; drop it, or add it there"
-        )
-    columns = []
-    for field in schema:
-        column = table[field.name] if field.name in table.column_names else pa.nulls(len(table))
+@contextlib.contextmanager
+def locked(output: Path) -> Iterator[None]:
+    """Keep other commands out of the folder. The lock ends with this process, however that ends."""
+    is_new = not output.exists()
+    output.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(output / LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise ValueError(f"another command is writing to {output}; wait, or change -o") from None
+    with lock:
         try:
-            columns.append(column.cast(field.type))
-        except pa.ArrowException:
-            raise ValueError(
-                f"its column {field.name!r} does not hold {field.type} as the first file's does; "
-                "give both one type"
-            ) from None
-    return pa.table(columns, schema=schema)
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                (output / LOCK).unlink()
+                if is_new:
+                    output.rmdir()  # which works only if nothing was made
 
 
 def write_part(
@@ -140,8 +144,8 @@ def write_part(
             writer.write_table(conformed(table, schema))
 
 
-def mark(parts: Sequence[Part]) -> None:
-    marker = parts[0].target.with_name(MARKER)
+def mark(output: Path, parts: Sequence[Part]) -> None:
+    marker = output / MARKER
     if all(part.target.exists() for part in parts):
         marker.touch()
     else:

@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from llhd.cli.files.points import input_columns, read_input
-from llhd.cli.files.readers.arrays import rechunked
+from llhd.cli.files.readers.arrays import as_cells, rechunked
 from llhd.cli.files.sources import TableError
 from llhd.cli.files.tables import Table
 from llhd.designs.columns import as_columns, category_number
 from llhd.space import Axis, Choice, Log, Space
 
-CHUNK_CELLS = 2**20
+#: The most cells of a chunk that are read, and the most numbers that are added to it.
+CHUNK_CELLS, ADDED_CELLS = 2**20, 2**22
 
 
 class Batch(NamedTuple):
@@ -36,29 +37,27 @@ class Queries(NamedTuple):
     batches: Iterator[Batch]
 
 
-def read_queries(path: Path, space: Space, **options: Any) -> Queries:
+def read_queries(path: Path, space: Space, added: int = 1, **options: Any) -> Queries:
+    """The chunks leave room for ``added`` columns of results."""
     table = Table(path, space.names, **options)
     inputs = input_columns(table, space)
     read = _typed_batches if table.source.typed else _text_batches
-    return Queries(table, inputs, read(table, inputs, space))
+    size = max(1024, min(CHUNK_CELLS // len(table.header), ADDED_CELLS // added))
+    return Queries(table, inputs, read(table, inputs, space, size))
 
 
-def _size(width: int) -> int:
-    return max(1024, CHUNK_CELLS // width)
-
-
-def _typed_batches(table: Table, inputs: list[int], space: Space) -> Iterator[Batch]:
+def _typed_batches(table: Table, inputs: list[int], space: Space, size: int) -> Iterator[Batch]:
     assert table.source.typed
     done = 0
-    for columns in table.source.typed.batches(_size(len(table.header))):
+    for columns in table.source.typed.batches(size):
         batch = _checked(table, columns, inputs, space, done)
         yield batch
         done = batch.rows[-1]
 
 
-def _text_batches(table: Table, inputs: list[int], space: Space) -> Iterator[Batch]:
+def _text_batches(table: Table, inputs: list[int], space: Space, size: int) -> Iterator[Batch]:
     """Read text with Arrow, and with the tolerant reader from the first chunk that is not plain."""
-    size, done = _size(len(table.header)), table.header_row
+    done = table.header_row
     if table.is_plain(inputs):
         with contextlib.suppress(pa.ArrowException, TableError):
             for columns in rechunked(_csv_batches(table), size):
@@ -112,12 +111,7 @@ def _checked(table: Table, columns: list[Any], inputs: list[int], space: Space, 
     path, header = table.path, table.header
     points = []
     for column, axis in zip(inputs, space.axes, strict=True):
-        try:
-            values = _numbers(columns[column], axis)
-        except pa.ArrowException as error:
-            raise TableError(
-                f"{path}: column {header[column]!r} must hold numbers ({error})"
-            ) from None
+        values = _numbers(table, column, columns[column], axis)
         bad = ~np.isfinite(values) | (isinstance(axis, Log) & (values <= 0))
         if bad.any():
             row = int(bad.argmax())
@@ -130,9 +124,25 @@ def _checked(table: Table, columns: list[Any], inputs: list[int], space: Space, 
     return _batch(rows, columns, inputs, space, np.stack(points, 1))
 
 
-def _numbers(column: pa.Array, axis: Axis) -> np.ndarray:
-    if not isinstance(axis, Choice):
+def _numbers(table: Table, place: int, column: pa.Array, axis: Axis) -> np.ndarray:
+    """NaN for what cannot be read. Cells that are no plain numbers are read as ``fit`` does."""
+    is_number = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+    is_text = not table.source.typed
+    if not isinstance(axis, Choice) and (is_number or is_text or pa.types.is_boolean(column.type)):
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    coded = column.cast(pa.float64() if axis.numeric else pa.string()).dictionary_encode()
-    numbers = [category_number(axis, value) for value in coded.dictionary.to_pylist()]
-    return pa.array(numbers, pa.float64()).take(coded.indices).to_numpy(zero_copy_only=False)
+
+    def read(cell: str) -> float:
+        if isinstance(axis, Choice) and not axis.numeric:
+            return category_number(axis, cell)
+        try:
+            value = table.number(cell, 0, place)
+        except TableError:
+            return np.nan
+        return category_number(axis, value) if isinstance(axis, Choice) else value
+
+    try:
+        coded = column.dictionary_encode()
+    except pa.ArrowException:  # lists, for instance
+        return np.full(len(column), np.nan)
+    numbers = pa.array(list(map(read, as_cells(coded.dictionary))), pa.float64())
+    return numbers.take(coded.indices).to_numpy(zero_copy_only=False)

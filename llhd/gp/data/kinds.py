@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,10 @@ from llhd._common.containers import (
     named_columns,
     numbered_labels,
     on_host,
+    require_dense,
 )
 from llhd.space import Axis, Choice, Fixed, Integer, Log, Range, Space, is_label
+from llhd.warnings import TableWarning, warn
 
 #: A positive input over at least this ratio is logarithmic if that spreads its values more evenly.
 LOG_RATIO = 10.0
@@ -63,6 +66,7 @@ def in_words(axis: Axis) -> str:
 
 
 def _columns(table: Any) -> dict[str, Any]:
+    require_dense(table, "x")
     named = named_columns(table, "x")
     if named is not None and not numbered_labels(table):
         return named
@@ -74,7 +78,10 @@ def _columns(table: Any) -> dict[str, Any]:
         rows = on_host(table)
         array: Any = np.ma.asarray(rows, dtype=None if hasattr(rows, "dtype") else object)
         if array.ndim not in (1, 2) or not array.size:
-            raise ValueError(f"x must have shape (runs, inputs), not {array.shape}")
+            cause = f"x must have shape (runs, inputs), not {array.shape}"
+            if array.shape[1:] == (0,):
+                cause += f": 0 feature(s) (shape={array.shape}) while a minimum of 1 is required."
+            raise ValueError(cause)
         columns = list(array.reshape(len(array), -1).T)
     return dict(zip(default_names(len(columns)), columns, strict=True))
 
@@ -92,7 +99,7 @@ def _axis(name: str, parts: list[Any]) -> Axis:
     )
     if not np.isfinite(values).all():
         row = int(np.isfinite(values).argmin())
-        raise ValueError(f"input {name!r} has no finite value in row {row}; remove the row")
+        raise ValueError(f"input {name!r} has no finite value in row {row} (NaN or inf); remove it")
     if not len(values):
         raise ValueError("x has no rows; give the runs")
     levels = np.unique(values)
@@ -143,5 +150,12 @@ def _categories(name: str, cells: list[Any]) -> Choice:
         raise ValueError(
             f"input {name!r} has {len(values)} different texts in {len(cells)} runs, such as "
             f"{values[0]!r}; drop it if it labels the runs, or convert it to numbers"
+        )
+    alike = Counter(value.strip().casefold() for value in values)
+    if twins := [value for value in values if alike[value.strip().casefold()] > 1]:
+        warn(
+            f"input {name!r} has the separate categories {', '.join(map(repr, twins[:6]))}, which "
+            "differ in case or spaces alone; spell them alike if they are one",
+            TableWarning,
         )
     return Choice(values)

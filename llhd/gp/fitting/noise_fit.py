@@ -78,7 +78,7 @@ async def learn(
 ) -> Learned | None:
     """Learn a noise field at centred sites. None unless it beats an ``even`` variance held out."""
     constant = torch.full_like(x[:, 0], math.log(even))
-    scatter = scatter._replace(squares=scatter.squares + QUIETEST * even * (scatter.counts - 1))
+    scatter = scatter._replace(squares=_above_resolution(scatter, even))
     g = constant if earlier is None else earlier.field(x + 0.5)
     candidate = None if earlier is None else earlier.candidate
     for step in range(ROUNDS if earlier is None else 2):
@@ -97,6 +97,18 @@ async def learn(
         GAIN + candidate.effective_parameters, SIGNIFICANCE * float(gains.std()) * len(x) ** 0.5
     )
     return Learned(field, candidate) if gains.sum() > needed else None
+
+
+def _above_resolution(scatter: Scatter, even: float) -> Tensor:
+    """The sums of squares, where repeats that are all equal get half of the least that was seen.
+
+    Of a count or a share, equal repeats show only that the noise is under one step, not that it
+    is 0. Taken as 0, one run that differs nearby would outweigh all other evidence.
+    """
+    floor = QUIETEST * even * (scatter.counts - 1)
+    is_seen = scatter.squares > floor
+    least = scatter.squares.where(is_seen, math.inf).min().nan_to_num(posinf=0.0)
+    return floor + scatter.squares.where(is_seen | (scatter.counts < 2), least / 2)
 
 
 async def from_known(x: Tensor, variances: Tensor) -> NoiseField:

@@ -21,7 +21,7 @@ from llhd.gp.frozen.predictor import FrozenPredictor, OutputGroup
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.solved_windows import Piece
 from llhd.gp.statistics import rms
-from llhd.gp.validation.assessment import noiseless_share
+from llhd.gp.validation.assessment import gain_of_coarse, noiseless_share
 from llhd.gp.validation.leave_one_out import errors_at
 
 #: ``accuracy()`` can overstate the RMSE by about this factor, so less is allowed than it implies.
@@ -113,7 +113,7 @@ def freeze(
             bar.update()
     coarse = None
     if own.link is not None and fitted.coarse is not None:
-        gain = _gain_of_coarse(fitted, reference)
+        gain = gain_of_coarse(fitted, reference.unit).clamp(min=1e-6)
         bearable = COARSE_SHARE * rmse * noiseless_share(fitted, rng) / gain
         its_share = allowance._replace(error=COARSE_SHARE * allowance.error / gain)
         coarse, below, *_ = freeze(fitted.coarse, bearable, its_share, seed, progress)
@@ -126,15 +126,6 @@ def freeze(
         for kernel, own in zip(kernel_of.tolist(), allowed.tolist(), strict=True)
     )
     return Frozen(FrozenPredictor(groups, places, *side, coarse), gap, allowed, by_output)
-
-
-def _gain_of_coarse(fitted: FittedGP, reference: Reference) -> Tensor:
-    """The RMS derivative of each output by the coarse one, both in the user's units."""
-    own = fitted.predictor
-    assert own.coarse is not None and own.link is not None
-    coarse = own.coarse.predict(reference.unit, std=False, noise=False)[0]
-    moved = own.link(own.transform, coarse, torch.ones_like(coarse))[1]
-    return rms(moved * reference.derivative).clamp(min=1e-6)
 
 
 def _mean(fitted: FittedGP, unit: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from llhd.gp.predictors.fitted import Assessment, FittedGP
@@ -88,6 +89,39 @@ def with_extremes(found: Findings, draft: FittedGP, unit: Tensor) -> Findings:
     errors = leave_one_out.errors_at(fitted, rows)[0].nan_to_num(0.0)
     least = rms(errors) * (len(rows) / (~z.isnan()).sum(1)).sqrt() / HOLE
     return found._replace(assessment=found.assessment.at_least(least))
+
+
+def with_coarse_error(found: Findings, draft: FittedGP, unit: Tensor) -> Findings:
+    """Add the part of the coarse emulator's error that the fine runs at ``unit`` cannot show.
+
+    A fine run that is also a coarse run meets none of that error, though a new point does.
+    """
+    fitted, rng = replace(draft, predictor=found.predictor), np.random.default_rng(0)
+    assert fitted.coarse is not None
+    new = fitted.encoding(fitted.encoding.uniform(2000, rng))
+    some = unit[:: -(-len(unit) // 2000)]
+    at_runs, elsewhere = (rms(_coarse_std(fitted, own)) for own in (some, new))
+    unseen = (1 - (at_runs / elsewhere) ** 2).nan_to_num(0.0).clamp(min=0).sqrt()
+    error = gain_of_coarse(fitted, new) * fitted.coarse.rmse * noiseless_share(fitted.coarse, rng)
+    rmse = torch.hypot(error.new_tensor(found.assessment.rmse), unseen * error)
+    return found._replace(assessment=found.assessment.at_least(rmse))
+
+
+def _coarse_std(fitted: FittedGP, unit: Tensor) -> Tensor:
+    assert fitted.predictor.coarse is not None
+    std = fitted.predictor.coarse.predict(unit, std=True, noise=False)[1]
+    assert std is not None
+    return std
+
+
+def gain_of_coarse(fitted: FittedGP, unit: Tensor) -> Tensor:
+    """The RMS derivative ``(K,)`` of each output by the coarse one, both in the user's units."""
+    own = fitted.predictor
+    assert own.coarse is not None and own.link is not None
+    coarse = own.coarse.predict(unit, std=False, noise=False)[0]
+    moved = own.link(own.transform, coarse, torch.ones_like(coarse))[1]
+    z = own.moments(unit, std=False, noise=False, blend=False).mean
+    return rms(moved * own.transform.derivative(z))
 
 
 def noiseless_share(fitted: FittedGP, rng: np.random.Generator) -> Tensor:

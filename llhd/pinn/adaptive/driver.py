@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from llhd._device.budget import budget_for
@@ -26,11 +27,12 @@ from llhd.pinn.adaptive.time_slabs import TimeSlab, TimeSlabs
 from llhd.pinn.estimation.estimate import ErrorEstimate
 from llhd.pinn.initialization.scaling import find_scales
 from llhd.pinn.nn.piecewise import PiecewiseNetwork
+from llhd.pinn.optim.torch_optimizer import TorchOptimizer
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
 from llhd.pinn.training import report
 from llhd.pinn.training.checkpoint import Saved
-from llhd.pinn.training.initial_run import first_subnets
+from llhd.pinn.training.initial_run import first_subnets, in_own_units
 from llhd.pinn.training.loop import Progress, Run
 from llhd.pinn.training.report import Outcome
 from llhd.pinn.training.settings import Settings
@@ -130,12 +132,24 @@ class AdaptiveTraining:
     def step(self) -> int:
         return sum(map(self._steps_of, range(len(self.seeds))))
 
-    def loss(self) -> float:
+    def losses(self) -> dict[str, float]:
         state, run = self.now[self._current]
         if run:
-            return float(run.now.history[run.now.step - 1].sum())
-        history = state.history
-        return float(sum(losses[-1] for losses in history.values())) if history else math.nan
+            return run.losses()
+        last = {name: float(losses[-1]) for name, losses in state.history.items()}
+        return last or {self.problem.terms[0].name: math.nan}
+
+    def network(self) -> torch.nn.Module:
+        """The slabs of this sweep so far, and beyond them those of the best one."""
+        state, run = self.now[self._current]
+        slabs = (state.series.slab,) if state.series and state.running_series else state.done
+        nets = [slab.net for slab in slabs]
+        if run:
+            own = in_own_units(run.objective, run.now.theta[0])
+            nets.append(own._replace(span=state.ahead[0].span))
+        reached = nets[-1].span[1] if nets else -math.inf
+        nets += [slab.net for slab in state.best if slab.net.span[0] >= reached]
+        return PiecewiseNetwork(self.problem, nets, self.settings.time)
 
     def place(self) -> str:
         state, _ = self.now[self._current]
@@ -187,6 +201,8 @@ class AdaptiveTraining:
             # A later slab starts from its own seed's last one, and data set their own loss weights.
             if state.done or state.running_series or self.problem.data:
                 return s
+            if any(isinstance(stage, TorchOptimizer) for stage in self.settings.stages):
+                return s  # Its state is no tensor that could be joined with another seed's.
             run = self._run(s)
             task = state.ahead[0]._replace(start=None, unknowns=None)
             scaling = run.objective.field_scales[:2], run.objective.uneven

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from llhd._device.budget import budget_for
 from llhd.pinn.adaptive import continuation
-from llhd.pinn.adaptive.handover import Jets, continuing
 from llhd.pinn.adaptive.tasks import Costs, SlabTask
 from llhd.pinn.estimation import modes
 from llhd.pinn.estimation.estimate import ErrorEstimate, SlabEstimate, combine, examine
@@ -32,6 +31,7 @@ from llhd.pinn.optim.refinement import refine
 from llhd.pinn.problem.field import Key
 from llhd.pinn.problem.problem import Problem, member_columns, within
 from llhd.pinn.training.checkpoint import as_stored, from_stored
+from llhd.pinn.training.handover import Jets, continuing
 from llhd.pinn.training.initial_run import TRAINED, in_own_units, open_run
 from llhd.pinn.training.loop import Run
 from llhd.pinn.training.settings import Settings

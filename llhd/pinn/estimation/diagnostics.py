@@ -25,6 +25,8 @@ from llhd.pinn.problem.unknowns import prior_of
 FREE = 0.1
 #: It must also change the fields, per unit of residual, this many times more than a typical δ.
 AMPLIFIED = 3e3
+#: A network that has collapsed to zero spans few functions, and so shows a free one less sharply.
+AMPLIFIED_AT_ZERO = 30
 #: A well-determined unknown is moved by less than this many times the relative residual.
 DRIFT = 30
 #: The points and the iterations of the power method that finds the least determined direction.
@@ -42,7 +44,7 @@ def collapse(objective: Objective, theta: Tensor, is_free: bool) -> str | None:
     Zero is right for a start at rest, and for a linear problem with a unique solution.
     """
     problem = objective.problem
-    if problem.data or not _is_met_by_zero(objective, theta):
+    if problem.data or not is_met_by_zero(objective, theta):
         return None
     if not problem.unknowns and not is_free:
         linear = all(is_linear(objective, theta, term).all() for term in problem.terms)
@@ -54,11 +56,11 @@ def collapse(objective: Objective, theta: Tensor, is_free: bool) -> str | None:
     )
 
 
-def _is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
+def is_met_by_zero(objective: Objective, theta: Tensor) -> bool:
     return all(is_homogeneous(objective, theta, term).all() for term in objective.problem.terms)
 
 
-def freedom(correction: Correction, x: Tensor) -> str | None:
+def freedom(correction: Correction, x: Tensor, vanishes: bool = False) -> str | None:
     """The caveat for a solution that is not unique, or None.
 
     The power method finds the change δ of the weights that maximises ‖change of fields‖ / ‖Jδ‖.
@@ -67,7 +69,7 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
     problem = correction.objective.problem
     if problem.data:  # with data, the network's smoothness is meant to settle what is undetermined
         return None
-    if problem.unknowns and not _is_met_by_zero(objective, correction.theta):
+    if problem.unknowns and not is_met_by_zero(objective, correction.theta):
         return None  # any mode of a repeated eigenvalue will do
     fields = fixed_fields(problem)
     x = x[:: 1 + len(x) // POINTS]
@@ -79,12 +81,13 @@ def freedom(correction: Correction, x: Tensor) -> str | None:
     sizes = torch.stack([(rows.T @ change).norm() for rows in effects])
     gain = sizes.norm() / (correction.lower.T @ change).norm()
     usual = torch.stack([rows.norm() for rows in effects]).norm() / correction.lower.norm()
-    if not (gain > AMPLIFIED * usual and _ridge_share(correction, change[:, 0]) > FREE):
+    least = (AMPLIFIED_AT_ZERO if vanishes else AMPLIFIED) * usual
+    if not (gain > least and (vanishes or _ridge_share(correction, change[:, 0]) > FREE)):
         return None
     # Check on fresh points, since a change may vanish at the correction's points alone.
     pieces = objective.pieces(correction.theta, correction.fresh_batch()[0])
     residuals = torch.cat([change.T @ correction.rows(piece)[0] for piece in pieces], 1)
-    if not sizes.norm() > AMPLIFIED * usual * residuals.norm():
+    if not sizes.norm() > least * residuals.norm():
         return None
     return (
         f"the solution is not unique: {problem.fields[fields[int(sizes.argmax())]]} can change "

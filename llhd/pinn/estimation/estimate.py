@@ -220,7 +220,9 @@ def _with_caveats(
     problem = objective.problem
     free = diagnostics.free_unknowns(correction, found.relative_residuals["residual"])
     found = found._replace(standard_errors=found.standard_errors | dict.fromkeys(free, math.inf))
-    freedom = diagnostics.freedom(correction, x)
+    freedom = diagnostics.freedom(
+        correction, x, vanishes and diagnostics.is_met_by_zero(objective, theta)
+    )
     if vanishes and (collapse := diagnostics.collapse(objective, theta, freedom is not None)):
         return found._replace(caveats=[collapse])
     said = [freedom] if freedom else []

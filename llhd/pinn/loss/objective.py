@@ -199,20 +199,25 @@ class Objective:
         assert isinstance(self.network, MultiFieldNetwork)
         return self.network
 
+    @property
+    def own_module(self) -> ModuleNetwork:
+        assert isinstance(self.network, ModuleNetwork)
+        return self.network
+
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
 
     def initial(self, rngs: Sequence[np.random.Generator]) -> Tensor:
         unknowns = self.coefficients.raw(self.problem.unknowns.values()).tolist()
-        return self.tensor(np.stack([np.r_[self.network.initial(rng), unknowns] for rng in rngs]))
+        starts = [
+            self.built_in.initial(rng) if self.is_built_in else self.own_module.initial(rng, s)
+            for s, rng in enumerate(rngs)
+        ]
+        return self.tensor(np.stack([np.r_[start, unknowns] for start in starts]))
 
     def of_seed(self, s: int) -> Objective:
         """The objective of seed ``s`` alone, in float64."""
-        network = (
-            self.network.subnets
-            if isinstance(self.network, MultiFieldNetwork)
-            else self.network.module
-        )
+        network = self.built_in.subnets if self.is_built_in else self.own_module.module_of(s)
         alone = Objective(
             self.problem, network, self.device, torch.float64, self.visits, self.field_scales
         )

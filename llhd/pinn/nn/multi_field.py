@@ -116,6 +116,11 @@ class MultiFieldNetwork:
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         return np.concatenate([part.initial(rng) for part in self.parts])
 
+    def parameter_shapes(self) -> list[tuple[int, ...]]:
+        """Each layer's matrix and then its bias, in the order of the weights."""
+        layered = [part for part in self.parts if isinstance(part, TaylorNetwork)]
+        return [own for part in layered for shape in part.shapes for own in (shape, shape[:1])]
+
     def _joined(self, outputs: Sequence[Tensor]) -> Tensor:
         if len(outputs) == 1:
             return outputs[0]

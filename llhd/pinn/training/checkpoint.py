@@ -14,8 +14,10 @@ from torch import Tensor
 from llhd._storage.archive import parsing, read_archive, write_archive
 from llhd._storage.atomic import PathLike
 from llhd._storage.plans import describe_space
+from llhd.pinn.nn.own_modules import BySeed
 from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
+from llhd.pinn.optim.torch_optimizer import TorchOptimizer
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.training.loop import Progress
 from llhd.pinn.training.settings import Settings
@@ -69,7 +71,7 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     if not isinstance(design, str):
         points = design if isinstance(design, Tensor) else design.points(unit=True)
         design = hashlib.sha256(points.numpy().tobytes()).hexdigest()
-    network = settings.network
+    network = settings.network[0] if isinstance(settings.network, BySeed) else settings.network
     described: dict[str, Any] = {
         "space": describe_space(problem.space),
         "terms": [term.name for term in problem.terms],
@@ -88,11 +90,15 @@ def describe_run(problem: Problem, settings: Settings, dtype: torch.dtype) -> di
     described |= {"tolerance": settings.tolerance, "march": [settings.time, settings.forced]}
     described |= {"work": settings.work, "further": settings.further, "refine": settings.refine}
     described |= {"new_lattices": settings.new_lattices, "by_member": settings.by_member}
+    if settings.windows > 1:
+        described["windows"] = settings.windows
     return json.loads(json.dumps(described))
 
 
 def _options(stage: Optimizer) -> dict[str, Any]:
     """Without the linear solver, since all give the same step and a run may go on with another."""
+    if isinstance(stage, TorchOptimizer):
+        return stage.describe()
     return {name: value for name, value in asdict(stage).items() if name != "solver"}
 
 
@@ -115,10 +121,21 @@ def require_same_run(
     path: PathLike, saved: Saved, run: dict[str, Any], seeds: Sequence[int]
 ) -> None:
     changed = [name for name in saved.run if run.get(name) != saved.run[name]]
+    if saved.progress is not None and "members" not in (saved.state or ()):
+        changed = [name for name in changed if name != "optimizer" or not _is_longer(run, saved)]
     if saved.seeds != seeds:
         changed.append("seed")
     if changed:
         raise _other_run(path, ", ".join(changed))
+
+
+def _is_longer(run: dict[str, Any], saved: Saved) -> bool:
+    """Whether the run differs only by more steps of its last optimiser, or by later ones."""
+    *earlier, (kind, options) = saved.run["optimizer"]
+    steps = [own["steps"] for _, own in run["optimizer"]][len(earlier) :]
+    if not steps or steps[0] < options["steps"]:
+        return False
+    return run["optimizer"][: len(earlier) + 1] == [*earlier, [kind, options | {"steps": steps[0]}]]
 
 
 def require_same_probe(path: PathLike, saved: Saved, probe: Tensor, terms: slice) -> None:

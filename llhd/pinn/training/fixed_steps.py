@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -83,8 +84,17 @@ class FixedTraining:
     def step(self) -> int:
         return self.run.now.step
 
-    def loss(self) -> float:
-        return float(self.run.now.history[self.step - 1].sum(1).nanmedian())
+    def losses(self) -> dict[str, float]:
+        return self.run.losses()
+
+    def network(self) -> torch.nn.Module:
+        return self._module(self.run.now.theta, 0)
+
+    def _module(self, theta: Tensor, s: int) -> torch.nn.Module:
+        objective = self.run.objective
+        if objective.is_built_in:
+            return PiecewiseNetwork(self.problem, [in_own_units(objective, theta[s])], None)
+        return objective.own_module.holding(theta[s], s)
 
     def place(self) -> str:
         return ""
@@ -121,27 +131,20 @@ class FixedTraining:
     def outcomes(self, interruption: str | None) -> Iterator[Outcome]:
         run = self.run
         objective = self.run.objective
-        network = self.run.objective.network
         now = run.checked()
-        residuals = run.equation_residuals(now.theta, objective)
+        judges = self.settings.verdict
+        residuals = run.equation_residuals(now.theta, objective) if judges else None
         for s, seed in enumerate(self.seeds):
-            module: torch.nn.Module
-            if isinstance(network, MultiFieldNetwork):
-                module = PiecewiseNetwork(
-                    self.problem, [in_own_units(objective, now.theta[s])], None
-                )
-            else:
-                module = network.holding(now.theta[s, : network.size])
             fault = run.fault(now, s)
             shares = now.history[: int(now.fault[s, 0]) if fault else now.step, s]
             unknowns = objective.unknowns(now.theta)[s].tolist()
             yield Outcome(
                 seed,
-                module,
+                self._module(now.theta, s),
                 dict(zip(self.problem.unknowns, unknowns, strict=True)),
                 dict(zip(run.names, shares.T, strict=True)),
-                self._estimate(now.theta, s),
-                residuals[s],
+                self._estimate(now.theta, s) if judges else None,
+                residuals[s] if residuals else (math.nan, math.nan),
                 fault,
                 interruption if now.step < self.total else None,
             )

@@ -15,6 +15,7 @@ from llhd.pinn.loss.weighting import balanced, is_uneven
 from llhd.pinn.optim import evidence
 from llhd.pinn.optim.base import State
 from llhd.pinn.optim.gauss_newton import GaussNewton
+from llhd.pinn.optim.torch_optimizer import LiveState
 from llhd.pinn.training.settings import Settings
 from llhd.pinn.training.step import Carried, Moment, Stepper, guarded
 
@@ -37,7 +38,8 @@ class Progress(NamedTuple):
     weights: State
 
     def as_stored(self) -> dict[str, Any]:
-        return self._replace(history=self.history[: self.step])._asdict()
+        state = self.state.stored() if isinstance(self.state, LiveState) else self.state
+        return self._replace(history=self.history[: self.step], state=state)._asdict()
 
     def of_seed(self, s: int) -> Progress:
         """Views of one seed's part."""
@@ -110,6 +112,11 @@ class Run:
 
     def _draw(self, step: int, theta: Tensor) -> Batch:
         return self.collocation.draw(step, theta, self.objective)
+
+    def losses(self) -> dict[str, float]:
+        """Each term's loss before the last step, for the seed whose total is the median."""
+        last = self.now.history[self.now.step - 1].cpu()
+        return dict(zip(self.names, last[last.sum(1).nanmedian(0).indices].tolist(), strict=True))
 
     def failed(self) -> bool:
         return bool((self.now.fault[:, 0] >= 0).all())

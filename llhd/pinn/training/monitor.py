@@ -7,10 +7,14 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
+from llhd._common.containers import Table
 from llhd._device.budget import budget_for
+from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution
+from llhd.pinn.training import report
 
 #: Seconds between readings of the loss, which make a GPU wait, and between checkpoints.
 LOOK_EVERY = 0.25
@@ -19,32 +23,66 @@ SAVE_EVERY = 5.0
 UNWATCHED_LOOK = 60.0
 
 
-class Status(NamedTuple):
-    """What a ``callback`` is told after each step.
-
-    Attributes:
-        step: the steps so far.
-        loss: that before the last step.
-        seconds: since the call began.
-        solution: ``solution()`` builds and judges the solution as it stands, which costs a few
-            steps.
-    """
-
+class _Figures(NamedTuple):
     step: int
     loss: float
     seconds: float
     solution: Callable[[], Solution]
 
 
+class Status(_Figures):
+    """What a ``callback`` is told after each step.
+
+    Attributes:
+        step: the steps so far.
+        loss: that before the last step.
+        seconds: since the call began.
+        solution: ``solution()`` builds and judges the solution as it stands, which costs some tens
+            of steps.
+        losses: each term's share of ``loss``, by name.
+    """
+
+    losses: dict[str, float]
+    _training: Training
+
+    @classmethod
+    def _of(cls, training: Training, seconds: float) -> Status:
+        losses = training.losses()
+        status = cls(training.step, sum(losses.values()), seconds, training.snapshot)
+        status.losses, status._training = losses, training
+        return status
+
+    def predict(self, points: Table) -> Tensor:
+        """Give the fields' values now, unjudged, for about the cost of a step.
+
+        Args:
+            points: ``(n, d)``, or columns by name.
+
+        Returns:
+            What the solution gives for them. In an ensemble it is that of one seed.
+
+        >>> import llhd
+        >>> look = lambda status: print(status.predict([[0.5, 0.0]]).round(decimals=2).item())
+        >>> solution = llhd.pinn.solve(llhd.pinn.burgers(), steps=1, n=34, seed=0, callback=look)
+        -1.0
+        """
+        with torch.no_grad():
+            return report.unjudged(self._training.problem, self._training.network())(points)
+
+
 class Training(Protocol):
-    """A way to train: ``FixedTraining`` or ``AdaptiveTraining``."""
+    """A way to train: ``FixedTraining``, ``ModuleMarch`` or ``AdaptiveTraining``."""
+
+    problem: Problem
 
     @property
     def step(self) -> int: ...
 
     def steps(self) -> Iterator[None]: ...
 
-    def loss(self) -> float: ...
+    def losses(self) -> dict[str, float]: ...
+
+    def network(self) -> torch.nn.Module: ...
 
     def place(self) -> str: ...
 
@@ -83,7 +121,8 @@ class Monitor:
                     looked = time.monotonic()
                     if training.failed():
                         break
-                    bar.set_postfix_str(f"{training.place()}loss {training.loss():.2e}", False)
+                    loss = sum(training.losses().values())
+                    bar.set_postfix_str(f"{training.place()}loss {loss:.2e}", False)
                 if time.monotonic() - saved > SAVE_EVERY:
                     save()
                     saved = time.monotonic()
@@ -96,8 +135,7 @@ class Monitor:
 
     def _interruption(self, training: Training) -> str | None:
         seconds = time.monotonic() - self.began
-        status = lambda: Status(training.step, training.loss(), seconds, training.snapshot)
-        if self.callback is not None and self.callback(status()):
+        if self.callback is not None and self.callback(Status._of(training, seconds)):
             return "the callback stopped training"
         is_late = self.deadline is not None and self.began + seconds >= self.deadline
         return "the time limit was reached" if is_late else None

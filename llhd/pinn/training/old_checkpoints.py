@@ -53,6 +53,8 @@ def settings_for(problem: Problem, options: Mapping[str, Any], saved: Saved) -> 
     if "preset" in saved.run:
         return replace(settings, **without)
     options = dict(options)
+    if options.get("concentrate") is None:
+        options["concentrate"] = saved.run["concentrate"]
     if options.get("optimizer") is None:
         is_default = settings.preset == "default" and options.get("steps") is None
         own = PRESETS[settings.preset]["optimizer"]

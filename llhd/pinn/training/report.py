@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from llhd.pinn.family.members import MemberErrors, member_grid, parameter_space
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.problem.terms import HANDOVER
 from llhd.pinn.problem.unknowns import bounds_of
-from llhd.pinn.solution import Solution
+from llhd.pinn.solution import REPORT, Solution
 from llhd.pinn.training.settings import Settings
 from llhd.warnings import NotConvergedWarning, TrainingWarning
 
@@ -31,7 +31,8 @@ class Outcome(NamedTuple):
     unknowns: dict[str, float]
     #: Each term's loss before each step.
     history: Mapping[str, Tensor]
-    estimate: ErrorEstimate
+    #: None where the user wants no verdict.
+    estimate: ErrorEstimate | None
     #: The equation's root mean square residual on the last points used, and on fresh ones.
     residuals: tuple[float, float]
     #: What turned NaN, and what else ended training early.
@@ -61,10 +62,23 @@ def _within(problem: Problem, name: str, value: float) -> float:
     return min(max(value, low), high)
 
 
+def unjudged(problem: Problem, network: torch.nn.Module) -> Solution:
+    """A solution that only gives values."""
+    return Solution(problem, network, {}, **dict.fromkeys(REPORT))
+
+
 def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution:
     shares = {name: losses.cpu() for name, losses in outcome.history.items()}
-    is_sound = not (outcome.fault or outcome.estimate.caveats)
-    limit = _limit(settings, outcome.estimate) if is_sound else -1.0
+    verdict: dict[str, Any] = {}
+    if (estimate := outcome.estimate) is not None:
+        limit = -1.0 if outcome.fault or estimate.caveats else _limit(settings, estimate)
+        verdict = {
+            "estimated_error": estimate.error,
+            "converged": estimate.error <= limit,
+            "standard_errors": estimate.standard_errors,
+            "noise": estimate.noise_levels,
+            "_members": _members(problem, estimate, limit),
+        }
     return Solution(
         problem,
         outcome.network,
@@ -74,11 +88,7 @@ def solution(problem: Problem, settings: Settings, outcome: Outcome) -> Solution
         training_residual=outcome.residuals[0],
         fresh_residual=outcome.residuals[1],
         stopped=outcome.fault or outcome.interruption,
-        estimated_error=outcome.estimate.error,
-        converged=outcome.estimate.error <= limit,
-        standard_errors=outcome.estimate.standard_errors,
-        noise=outcome.estimate.noise_levels,
-        _members=_members(problem, outcome.estimate, limit),
+        **verdict,
     )
 
 
@@ -86,17 +96,18 @@ def complaints(
     problem: Problem, settings: Settings, outcome: Outcome
 ) -> Iterator[tuple[str, type[TrainingWarning]]]:
     """Each warning that the outcome calls for, with its class."""
-    yield from ((text, TrainingWarning) for text in _of_training(settings, outcome))
-    if not is_accurate(settings, outcome.estimate):
-        yield _not_converged(problem, settings, outcome), NotConvergedWarning
-    yield from ((text, TrainingWarning) for text in _of_unknowns(problem, outcome))
-
-
-def _of_training(settings: Settings, outcome: Outcome) -> Iterator[str]:
-    estimate = outcome.estimate
-    training, fresh = outcome.residuals
     if outcome.fault:
-        yield f"{outcome.fault}; training stopped with the last good weights"
+        yield f"{outcome.fault}; training stopped with the last good weights", TrainingWarning
+    if (estimate := outcome.estimate) is None:
+        return
+    yield from ((text, TrainingWarning) for text in _of_training(settings, outcome, estimate))
+    if not is_accurate(settings, estimate):
+        yield _not_converged(problem, settings, outcome, estimate), NotConvergedWarning
+    yield from ((text, TrainingWarning) for text in _of_unknowns(problem, outcome, estimate))
+
+
+def _of_training(settings: Settings, outcome: Outcome, estimate: ErrorEstimate) -> Iterator[str]:
+    training, fresh = outcome.residuals
     yield from estimate.caveats
     overfits = not outcome.fault and not fresh <= OVERFIT * training + 1e-12
     if overfits and not is_accurate(settings, estimate):
@@ -106,14 +117,14 @@ def _of_training(settings: Settings, outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _of_unknowns(problem: Problem, outcome: Outcome) -> Iterator[str]:
+def _of_unknowns(problem: Problem, outcome: Outcome, estimate: ErrorEstimate) -> Iterator[str]:
     for name, value in outcome.unknowns.items():
         if any(math.isclose(value, end) for end in bounds_of(problem.unknowns[name])):
             yield (
                 f"{name} rests on its bound of {value:.3g}, so its standard error does not hold; "
                 "widen the bounds, or fix it there"
             )
-    for name, error in outcome.estimate.standard_errors.items():
+    for name, error in estimate.standard_errors.items():
         if math.inf > error > max(abs(outcome.unknowns[name]), abs(problem.unknowns[name])):
             yield (
                 f"the data do not determine {name} = {outcome.unknowns[name]:.3g} ± {error:.1g}; "
@@ -121,8 +132,9 @@ def _of_unknowns(problem: Problem, outcome: Outcome) -> Iterator[str]:
             )
 
 
-def _not_converged(problem: Problem, settings: Settings, outcome: Outcome) -> str:
-    estimate = outcome.estimate
+def _not_converged(
+    problem: Problem, settings: Settings, outcome: Outcome, estimate: ErrorEstimate
+) -> str:
     if estimate.error == math.inf and outcome.interruption:
         return (
             f"not converged: {outcome.interruption}, before the end of the domain; allow more time"
@@ -155,7 +167,7 @@ def _remedy(problem: Problem, settings: Settings, outcome: Outcome) -> str:
     if chosen := [name for name in ("n", "network") if name in settings.given]:
         return f"leave {' and '.join(chosen)} to the solver, or enlarge what you gave"
     check = "check that the conditions and any data agree with each other and with the equation"
-    if outcome.estimate.members:
+    if outcome.estimate and outcome.estimate.members:
         return f"narrow the family's ranges, polish a member with start=, or {check}"
     if settings.preset in ("thorough", "precise"):
         return f"{check}, or solve on a smaller domain"

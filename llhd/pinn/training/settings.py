@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,7 @@ from llhd.pinn.nn.taylor import MLP
 from llhd.pinn.optim.adam import Adam
 from llhd.pinn.optim.base import OPTIMIZERS, Optimizer
 from llhd.pinn.optim.gauss_newton import GaussNewton
+from llhd.pinn.optim.torch_optimizer import TorchOptimizer
 from llhd.pinn.problem.problem import Problem, infers_a_field, member_columns, spec_of
 from llhd.pinn.problem.roles import starts_in, time_input
 from llhd.pinn.problem.terms import MeanTerm
@@ -56,6 +58,8 @@ MOST_FIRST_WEIGHTS = 3000
 #: function.
 CURVED_INPUTS = 50
 CURVED = {"network": MLP(8, 2, sharpness=0.5), "n": 987}
+#: The windows that the user's module is marched in, unless their number is given.
+WINDOWS = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,6 +83,10 @@ class Settings(Sampling):
     refine: bool = False
     #: Whether the unknowns stay at their starting values while the fields first fit the data.
     holds_unknowns: bool = False
+    #: The equal windows that the user's module is marched in.
+    windows: int = 1
+    #: Whether the result is judged.
+    verdict: bool = True
 
     @property
     def steps(self) -> int:
@@ -110,6 +118,9 @@ def resolve(
     tolerance: float | None = None,
     march: bool | str | None = None,
     refine: bool | None = None,
+    scheduler: Any = None,
+    windows: int | None = None,
+    verdict: bool = True,
 ) -> Settings:
     chosen = {"n": n, "network": network, "optimizer": optimizer, "steps": steps}
     chosen |= {"concentrate": concentrate}
@@ -135,14 +146,25 @@ def resolve(
         sobol = isinstance(design, str) and design == "sobol"
         gains = not given_points and not sobol
         fold = ["t"] if preset == "cited" and "t" in problem.space.names and gains else []
-    if concentrate is None:
-        concentrate = defaults["concentrate"] if redraw else 0.0
     module = isinstance(network, torch.nn.Module)
+    stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps, scheduler)
+    if concentrate is None:
+        # Rating the candidates would cost a module's first-order step several times over.
+        is_cheap = not module or any(isinstance(stage, GaussNewton) for stage in stages)
+        concentrate = defaults["concentrate"] if redraw and is_cheap else 0.0
     fixed = optimizer is not None or steps is not None or module or not redraw
     work = 0.0 if fixed else defaults.get("work", 0.0)
-    obstacle = "your own module" if module else "your own points" if given_points else None
+    if windows is not None and not module:
+        raise ValueError("the built-in network finds its own windows; give march=True instead")
+    if windows is not None and march is None:
+        march = True
+    if not verdict and (work or refine or tolerance or (march and not module)):
+        raise ValueError(
+            "training that adapts, refines or has a tolerance needs its verdict; give steps, or "
+            "leave verdict= out"
+        )
+    obstacle = "your own points" if given_points else None
     is_plain_lattice = isinstance(design, str) and design == "llhd" and not design_options
-    stages = _stages(defaults["optimizer"] if optimizer is None else optimizer, steps)
     has_prior = any(prior_of(start) is not None for start in problem.unknowns.values())
     if has_prior and problem.data and not isinstance(stages[-1], GaussNewton):
         raise ValueError(
@@ -167,6 +189,10 @@ def resolve(
         time=_marching_input(problem, march if work or march else False, obstacle),
         forced=bool(march),
         refine=_refines(problem, refine, bool(work), module),
+        windows=as_count(WINDOWS if windows is None else windows, "windows")
+        if module and march
+        else 1,
+        verdict=bool(verdict),
     )
 
 
@@ -194,7 +220,9 @@ def _refines(problem: Problem, refine: bool | None, adapts: bool, module: bool) 
 
 def _check_network(problem: Problem, network: Any) -> None:
     if not isinstance(network, (MLP, torch.nn.Module, type(None))):
-        raise TypeError(f"network must be an MLP or a torch.nn.Module, not {network!r}")
+        raise TypeError(
+            f"network must be an MLP, a module or a function that makes one, not {network!r}"
+        )
     if problem.regions and isinstance(network, torch.nn.Module):
         raise ValueError("regions need the built-in network, which has outputs for each of them")
     if problem.depends and isinstance(network, torch.nn.Module):
@@ -250,15 +278,40 @@ def _points_inside(problem: Problem, design: LatticeDesign | torch.Tensor) -> in
     return count
 
 
-def _stages(optimizer: Any, steps: int | None) -> tuple[Optimizer, ...]:
-    listed = optimizer if isinstance(optimizer, (list, tuple)) else [optimizer]
-    stages = tuple(stage if isinstance(stage, Optimizer) else _named(stage) for stage in listed)
+def _stages(optimizer: Any, steps: int | None, scheduler: Any) -> tuple[Optimizer, ...]:
+    is_list = isinstance(optimizer, (list, tuple)) and not _is_pair(optimizer)
+    stages = [_stage(stage) for stage in (optimizer if is_list else [optimizer])]
     if not stages:
         raise ValueError(f"the list of optimizers is empty; choose from {', '.join(OPTIMIZERS)}")
-    return stages if steps is None else tuple(replace(stage, steps=steps) for stage in stages)
+    if scheduler is not None:
+        first = next((k for k, own in enumerate(stages) if isinstance(own, TorchOptimizer)), None)
+        if first is None or not callable(scheduler):
+            raise ValueError(
+                "scheduler is a function of an optimizer of torch.optim, as in "
+                "optimizer=torch.optim.AdamW, scheduler=partial(CosineAnnealingLR, T_max=steps)"
+            )
+        stages[first] = replace(stages[first], scheduler=scheduler)  # type: ignore[call-arg]
+    return tuple(stage if steps is None else replace(stage, steps=steps) for stage in stages)
 
 
-def _named(name: Any) -> Optimizer:
-    if isinstance(name, str):
-        name = name.lower().replace("_", "-").replace("l-bfgs", "lbfgs")
-    return OPTIMIZERS[choose(name, OPTIMIZERS, "optimizer")]()
+def _is_pair(stage: Any) -> bool:
+    return isinstance(stage, tuple) and len(stage) == 2 and isinstance(stage[1], numbers.Real)
+
+
+def _stage(given: Any) -> Optimizer:
+    if _is_pair(given):
+        return replace(_stage(given[0]), steps=given[1])
+    if isinstance(given, Optimizer):
+        return given
+    if isinstance(given, type) and issubclass(given, Optimizer):
+        return given()
+    if isinstance(given, torch.optim.Optimizer):
+        raise TypeError(
+            "solve trains a copy of the network, so give the optimizer as a function of the "
+            f"parameters, such as partial(torch.optim.{type(given).__name__}, lr=1e-3)"
+        )
+    if callable(given):
+        return TorchOptimizer(make=given)
+    if isinstance(given, str):
+        given = given.lower().replace("_", "-").replace("l-bfgs", "lbfgs")
+    return OPTIMIZERS[choose(given, OPTIMIZERS, "optimizer")]()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from llhd.pinn.nn.multi_field import MultiFieldNetwork
+from llhd.pinn.nn.own_modules import Marched, made_by
 from llhd.pinn.nn.piecewise import PiecewiseNetwork, SlabNetwork
 from llhd.pinn.problem.problem import Problem
 from llhd.pinn.solution import Solution, frozen_parameters
@@ -26,12 +27,15 @@ class WarmStart(NamedTuple):
     time: int | None = None
 
 
-def choose_network(problem: Problem, network: Any, start: Solution | None) -> Any:
+def choose_network(
+    problem: Problem, network: Any, start: Solution | None, seeds: Sequence[int]
+) -> Any:
     """The ``network`` option: as given, or else that of ``start``."""
     if isinstance(network, Solution):
         raise TypeError("network must be an MLP or a module; to go on from a solution, use start=")
     if start is None:
-        return network
+        is_factory = callable(network) and not isinstance(network, torch.nn.Module)
+        return made_by(network, seeds) if is_factory else network
     if not isinstance(start, Solution):
         raise TypeError(f"start must be a Solution, as from Solution.load(path), not {start!r}")
     old = start.problem
@@ -76,6 +80,10 @@ def from_solution(problem: Problem, start: Solution | None) -> WarmStart:
     if start is None:
         return WarmStart()
     unknowns = {name: start.unknowns[name] for name in problem.unknowns if name in start.unknowns}
+    if isinstance(start.network, Marched):
+        names, periodic = start.problem.space.names, start.problem.periodic
+        inputs = [k for k, name in enumerate(names) for _ in range(1 + (name in periodic))]
+        return WarmStart(time=inputs[start.network.column])
     if not isinstance(start.network, PiecewiseNetwork):
         return WarmStart(unknowns=unknowns)
     networks = zip(start.network.networks, _nets(start), strict=True)

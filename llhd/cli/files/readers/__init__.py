@@ -45,7 +45,7 @@ def sources(path: Path, encoding: str | None, inputs: Sequence[str]) -> list[Sou
     from llhd.cli.files.readers import arrays  # Arrow is slow to import
 
     if members is None:
-        return [arrays.parquet(path) if head.startswith(b"PAR1") else arrays.npy(path)]
+        return [arrays.parquet(path, inputs) if head.startswith(b"PAR1") else arrays.npy(path)]
     if not all(name.endswith(".npy") for name in members):
         raise TableError(f"{path} is a zip file, but no xlsx or .npz; save the table as {READ}")
     return [arrays.npz(path, inputs)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import re
 import zipfile
 import zlib
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -25,13 +27,21 @@ INPUT_MATRICES = ("x", "inputs", "points", "samples", "params", "parameters", "t
 _DAMAGE = (ValueError, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
-def parquet(path: Path) -> Source:
+def partition_of(path: Path) -> dict[str, str]:
+    """The columns that pandas and Spark keep in the names of folders, as in ``site=north``."""
+    folders = itertools.takewhile(lambda name: "=" in name, reversed(path.parent.parts))
+    return dict(map(unquote, name.split("=", 1)) for name in folders)  # type: ignore[misc]
+
+
+def parquet(path: Path, inputs: Sequence[str]) -> Source:
     from pyarrow.parquet import ParquetFile
 
     @contextlib.contextmanager
     def opened() -> Iterator[Any]:
         try:
-            with ParquetFile(path) as file:
+            # Reading ahead would keep the whole file, and nanoseconds overflow after the year 2262.
+            options = {"pre_buffer": False, "coerce_int96_timestamp_unit": "us"}
+            with ParquetFile(path, buffer_size=2**16, **options) as file:
                 yield file
         except MemoryError:
             raise
@@ -42,11 +52,13 @@ def parquet(path: Path) -> Source:
 
     def batches(size: int) -> Iterator[list[pa.Array]]:
         with opened() as file:
-            yield from rechunked(file.iter_batches(size), size)
+            for columns in rechunked(file.iter_batches(size), size):
+                yield [*columns, *(pa.repeat(text, len(columns[0])) for text in held.values())]
 
     with opened() as file:
         header = file.schema_arrow.names
-    return _source(header, len(header), batches)
+    held = {k: text for k, text in partition_of(path).items() if k in inputs and k not in header}
+    return _source([*header, *held], len(header) + len(held), batches)
 
 
 def npy(path: Path) -> Source:
@@ -151,7 +163,7 @@ def _source(
 ) -> Source:
     def columns(size: int) -> Iterator[list[Sequence[str]]]:
         for batch in batches(size):
-            yield [_as_cells(column) for column in batch]
+            yield [as_cells(column) for column in batch]
 
     def no_rows() -> Iterator[Row]:
         return iter(())
@@ -159,7 +171,8 @@ def _source(
     return Source(no_rows, typed=Typed(header, width, batches, columns))
 
 
-def _as_cells(column: pa.Array) -> Sequence[str]:
+def as_cells(column: pa.Array) -> Sequence[str]:
+    """The one way from a typed column to what every command reads."""
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return Numbers(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     return ["" if value is None else str(value) for value in column.to_pylist()]

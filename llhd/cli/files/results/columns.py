@@ -22,7 +22,6 @@ from llhd.warnings import TableWarning, warn
 _COUNTED = "eval|evaluation|run|case|sample|sim|simulation|job|row|trial|point|design"
 _COUNTER = re.compile(
     rf"(?:(?:{_COUNTED})[ _.-]?)?(?:id|no\.?|nr\.?|num|number|index|idx|#)|{_COUNTED}"
-    r"|unnamed: \d+|__index_level_\d+__"
 )
 #: Fewer rows may count up by chance.
 MIN_COUNTED = 5
@@ -79,11 +78,9 @@ def without_counters(table: Table, columns: list[int]) -> list[int]:
     named, gapless = [], []
     for k in columns:
         values = _distinct_whole_numbers(table, k)
-        if values is None:
-            continue
         if is_named_counter(table, k):
             named.append(k)
-        elif len(values) >= MIN_COUNTED and np.ptp(values) == len(values) - 1:
+        elif values is not None and MIN_COUNTED <= len(values) == np.ptp(values) + 1:
             gapless.append(k)
     rest = [k for k in columns if k not in named]
     if not gapless or gapless == rest:
@@ -99,7 +96,8 @@ def without_counters(table: Table, columns: list[int]) -> list[int]:
 
 def is_named_counter(table: Table, column: int) -> bool:
     named = _COUNTER.fullmatch(table.keys[column]) is not None
-    return named and _distinct_whole_numbers(table, column) is not None
+    is_index = cells.is_pandas_index(table.header[column])
+    return is_index or (named and _distinct_whole_numbers(table, column) is not None)
 
 
 def _distinct_whole_numbers(table: Table, column: int) -> np.ndarray | None:

@@ -48,10 +48,7 @@ def input_columns(
         else:
             for table in others:
                 texts += _texts(table, table.columns_of([name])[0]) or []
-            # Spellings that differ in case alone are one category, as they are when it is read.
-            rarest_first = [text for text, _ in reversed(Counter(texts).most_common())]
-            spellings = {cells.key(text): text for text in rarest_first if text}
-            axes[name] = Choice(sorted(spellings.values()))
+            axes[name] = Choice(sorted(set(filter(None, texts))))
     if labels:
         warn(
             f"{first.path}: left out as labels: {', '.join(labels)}; "
@@ -79,12 +76,20 @@ def _unclaimed(table: Table, taken: list[int]) -> list[int]:
 
 
 def _texts(table: Table, column: int) -> list[str] | None:
-    """None if the column mostly holds numbers."""
+    """None for a column of numbers, in which any other cell is then refused by its row.
+
+    Among numbers, a text that comes again makes them all categories, as 316L does 304 and 316.
+    """
     assert table.sample is not None
     some = table.sample.columns[column]
     if isinstance(some, Numbers):
         return None
-    filled = [cell for cell in some if cells.clean(cell)]
-    if 2 * sum(bool(cells.readings(cell)) for cell in filled) > len(filled):
+    filled = Counter(filter(None, map(cells.clean, some)))
+    words = [
+        n for text, n in filled.items() if not (cells.readings(text) or cells.is_failure(text))
+    ]
+    are_codes = min(words, default=0) > 1 and not is_label(len(filled), filled.total())
+    numbers = sum(n for text, n in filled.items() if cells.readings(text))
+    if 2 * numbers > filled.total() and not are_codes:
         return None
     return [cells.clean(cell) for chunk in table.chunks(2**16) for cell in chunk.columns[column]]

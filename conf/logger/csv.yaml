@@ -1,0 +1,1 @@
+{}  # curves.csv and curves.png alone, which every logger adds to.

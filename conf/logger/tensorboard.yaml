@@ -1,0 +1,2 @@
+_target_: torch.utils.tensorboard.SummaryWriter
+log_dir: ${hydra:runtime.output_dir}/tensorboard

@@ -1,0 +1,1 @@
+_target_: llhd.pinn.GaussNewton

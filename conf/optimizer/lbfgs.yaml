@@ -1,0 +1,2 @@
+_target_: llhd.pinn.LBFGS
+memory: 50
