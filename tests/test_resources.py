@@ -64,7 +64,7 @@ def test_a_prediction_makes_its_result_once_and_refuses_one_that_cannot_fit(monk
     x, q = llhd.sample("lhd", 20, 2, seed=0), llhd.sample("iid", 5000, 2, seed=1)
     gp = Emulator(2, "rbf").fit(x, (x.sum(1, keepdim=True) * torch.linspace(1, 2, 70)).sin())
     expected = gp.predict(q)
-    monkeypatch.setattr("llhd.gp.base.chunk_size", lambda *_: 300)
+    monkeypatch.setattr("llhd.gp.predictors.queries.chunk_size", lambda *_: 300)
     with Sizes() as sizes:
         mean = gp.predict(q)
     torch.testing.assert_close(mean, expected, rtol=0, atol=1e-8)
@@ -114,6 +114,17 @@ def kernel_run(tmp_path):
         return tuple(map(int, done.stdout.split()))
 
     return run
+
+
+@pytest.mark.slow
+def test_without_numbas_compiler_tensor_operations_serve(python):
+    code = """
+        import llhd
+        x = llhd.sample("lhd", 12, 1, seed=0)
+        frozen = llhd.gp.Emulator(1, "rbf").fit(x, x[:, 0] ** 2).freeze()
+        assert abs(frozen.predict([0.5]) - 0.25) < 1e-3
+    """
+    python(code, NUMBA_DISABLE_JIT="1")
 
 
 @pytest.mark.slow

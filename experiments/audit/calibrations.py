@@ -31,7 +31,7 @@ def case(kind: str, seed: int, device: str) -> Outcome:
     layout = "series"
     model: Any = lambda x: unit * curve.series(x.cpu())
     options: dict[str, Any] = {"prior": dict(curve.ranges), "device": device}
-    noise = None if rng.random() < 0.5 else unit * curve.noise
+    noise: Any = None if rng.random() < 0.5 else unit * curve.noise
     if "emulator" in kind:
         unit = 1.0
         noise = noise and curve.noise
@@ -63,10 +63,10 @@ def case(kind: str, seed: int, device: str) -> Outcome:
             posterior = llhd.calibrate(
                 model, data, noise=noise, seed=seed, progress=False, **options
             )
-    except ValueError as error:
+    except ValueError as refusal:
         if kind != "mixed batch":
             raise
-        return Outcome(np.inf, 0.0, 1.0, False, [str(error)])
+        return Outcome(np.inf, 0.0, 1.0, False, [str(refusal)])
     draws = curve.space.to_unit(torch.stack([posterior.samples[n] for n in names], 1).cpu())
     errors = (draws.mean(0) - curve.space.to_unit(truth)).abs()
     worst = int((errors / draws.std(0)).argmax())

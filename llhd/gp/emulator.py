@@ -230,8 +230,8 @@ class Emulator(Regressor):
         """Fit to the earlier runs and these. A coarse simulator stays in use.
 
         It goes on from the fitted hyperparameters. It searches afresh once the runs have grown by
-        a quarter since the last whole search, or if the new ones contradict the model or widen a
-        space that was read off the runs.
+        a quarter since the last whole search, or if the new ones contradict the model or lie well
+        beyond a space that was read off the runs.
 
         Args:
             x: the new runs, as in ``fit``.
@@ -268,11 +268,9 @@ class Emulator(Regressor):
         warn_of_outputs(values, self.names)
         runs = RunTable(encoding, points, values, self.names, None, stds)
         goes_on = updating.goes_on(earlier, runs, optimize)
-        may_widen = bool(encoding.slack) and earlier.coarse is None
-        if may_widen and optimize and encoding.count_outside(points):
-            goes_on = False  # The hyperparameters are in units of the old ranges.
-        if may_widen and not goes_on:
+        if encoding.slack and earlier.coarse is None and optimize:
             space = kinds.widened(encoding.space, points.cpu().numpy())
+            goes_on &= updating.serves_as_start(earlier, space)
             encoding = Encoding(space, self.device, slack=encoding.slack, labels=encoding.labels)
             runs = runs._replace(encoding=encoding)
         options = self._options(runs, progress)

@@ -173,3 +173,37 @@ def test_the_corner_plot(posterior):
     assert axes[0, 0].get_xlabel() == "a" and axes[0, 0].lines[0].get_xdata()[0] == 2
     with pytest.raises(ValueError, match="unknown parameter 'b'"):
         llhd.plots.corner(posterior, ["b"], figure=Figure())
+
+
+def test_a_percentage_is_of_each_measurement():
+    found = stated(noise={"p": "2%", "q": 0.1})
+    is_p = found.measurements.output == 0
+    np.testing.assert_allclose(found.noise.given[is_p], [0.042, 0.118])
+
+
+def test_a_noise_in_another_order_than_the_data_is_refused():
+    table = pd.DataFrame({"t": [3.0, 1, 2], "q": [5.0, 3, 4], "error": [0.5, 0.1, 0.1]})
+    with pytest.raises(ValueError, match="index"):
+        stated(table[["t", "q"]].sort_values("t"), table.error)
+
+
+def test_a_detection_limit_is_refused_by_its_cell():
+    with pytest.raises(ValueError, match="'<0.05' in row 2"):
+        stated({"t": [1, 2, 9], "y": [0.6, 0.37, "<0.05"]}, model=lambda t, a: a * t)
+
+
+@pytest.mark.parametrize(
+    "mixed",
+    [lambda y: y / y.max(), lambda y: y - y.mean(), lambda y: y.cumsum(0), lambda y: y.flip(0)],
+)
+def test_a_function_that_mixes_its_batch_is_refused(mixed):
+    with pytest.raises(ValueError, match="batch"):
+        data = {"t": [1, 2, 3], "y": [1, 0.6, 0.4]}
+        llhd.calibrate(lambda t, a: mixed((-a * t).exp()), data, noise=0.1, prior=PRIOR, seed=0)
+
+
+def test_arviz_gets_numbers_for_a_text_category():
+    model = lambda t, alloy: t + t.new_tensor(alloy == "brass")
+    options = {"prior": {"alloy": ["steel", "brass"]}, "effort": 0.2, "seed": 0}
+    found = llhd.calibrate(model, {"t": [1.0], "y": [2.0]}, noise=0.1, **options)
+    assert (found.to_arviz().posterior["alloy"].to_numpy() == 1).all()

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from torch import distributions as D
 
 import llhd
 from llhd._device.random import Random
@@ -116,14 +117,27 @@ def test_a_seed_fixes_the_draws():
 @pytest.mark.parametrize(
     ("law", "twin"),
     [
-        (torch.distributions.Gamma(2.0, 3.0), stats.gamma(2, scale=1 / 3)),
-        (torch.distributions.Beta(0.5, 4.0), stats.beta(0.5, 4)),
-        (torch.distributions.LogNormal(-20.0, 1.0), stats.lognorm(1, scale=np.exp(-20))),
-        (torch.distributions.Normal(1e5, 2.0), stats.norm(1e5, 2)),
-        (torch.distributions.StudentT(1.0, 3.0, 2.0), stats.cauchy(3, 2)),
-        (torch.distributions.Uniform(2.0, 5.0), stats.uniform(2, 3)),
+        (D.Gamma(2.0, 3.0), stats.gamma(2, scale=1 / 3)),
+        (D.Beta(0.5, 4.0), stats.beta(0.5, 4)),
+        (D.LogNormal(-20.0, 1.0), stats.lognorm(1, scale=np.exp(-20))),
+        (D.Normal(1e5, 2.0), stats.norm(1e5, 2)),
+        (D.StudentT(1.0, 3.0, 2.0), stats.cauchy(3, 2)),
+        (D.Uniform(2.0, 5.0), stats.uniform(2, 3)),
         (stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
         (stats.weibull_min(1.5), stats.weibull_min(1.5)),
+        (D.VonMises(0.8, 4.0), stats.vonmises(4, 0.8)),
+        (
+            D.TransformedDistribution(D.Uniform(-2.0, 1.0), D.ExpTransform()),
+            stats.loguniform(np.exp(-2), np.e),
+        ),
+        (
+            D.TransformedDistribution(D.Beta(2.0, 5.0), D.AffineTransform(9.0, -4.0)),
+            stats.beta(5, 2, 5, 4),
+        ),
+        (
+            D.MixtureSameFamily(D.Categorical(torch.ones(2)), D.Normal(torch.zeros(2), 1.0)),
+            stats.norm(),
+        ),
     ],
 )
 def test_priors_have_their_quantiles(law, twin):
@@ -132,6 +146,34 @@ def test_priors_have_their_quantiles(law, twin):
     np.testing.assert_allclose(twin.cdf(as_prior(law, "k")(scores)), shares, atol=1e-4)
     cut = as_prior(law, "k", (twin.median(), np.inf))
     np.testing.assert_allclose(twin.cdf(cut(scores)), (1 + shares) / 2, atol=1e-4)
+
+
+@pytest.mark.parametrize("law", [stats.binom(10, 0.3), stats.Binomial(n=10, p=0.3)])
+def test_a_discrete_prior_that_is_cut_off_keeps_its_masses(law):
+    scores = torch.from_numpy(stats.norm.ppf((np.arange(2000) + 0.5) / 2000))
+    values, counts = as_prior(law, "n", (2, 6))(scores).unique(return_counts=True)
+    masses = stats.binom.pmf(range(2, 7), 10, 0.3)
+    assert values.tolist() == [2, 3, 4, 5, 6]
+    np.testing.assert_allclose(counts / 2000, masses / masses.sum(), atol=1e-3)
+
+
+def test_a_prior_that_has_no_quantiles_is_refused_by_name():
+    with pytest.raises(ValueError, match="theta.*not one to one"):
+        as_prior(D.TransformedDistribution(D.Normal(0.0, 1.0), D.AbsTransform()), "theta")
+
+
+def test_a_huge_output_does_not_drown_a_small_one():
+    model = lambda a: {"density": 1e19 * a, "temperature": 2 * a}
+    data, noise = {"density": 3e19, "temperature": 5.0}, {"density": 5e18, "temperature": 0.1}
+    found = llhd.calibrate(model, data, noise=noise, prior={"a": (0.5, 8)}, seed=0)
+    assert_moments(table(found), (4 * 3 + 400 * 2.5) / 404, 404**-0.5)
+
+
+def test_a_step_that_the_data_fix_is_not_called_undetermined():
+    model = lambda t, day: (t < day).double()
+    data = {"t": np.arange(50.0), "y": np.arange(50) <= 20}
+    found = llhd.calibrate(model, data, noise=0.1, prior={"day": (0, 50)}, seed=0)
+    assert_moments(table(found), 20.5, 12**-0.5)
 
 
 @given(st.integers(1, 4), st.floats(0.1, 1), st.integers(0, 99))

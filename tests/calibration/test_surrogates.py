@@ -165,3 +165,12 @@ def test_intervals_hold_the_truth(quality, most):
     assert (
         0.83 <= accuracy.coverage("dose", "series", quality, 50, 0, "cpu")["intervals hold"] <= most
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_a_wave_keeps_away_from_where_runs_fail():
+    simulate = lambda x: (0.3 * x[:, 0] + x[:, 1] ** 2).where(x[:, 0] < 0.6, torch.nan)
+    x = llhd.auto_design(50, 2, seed=1).points()
+    gp = llhd.gp.Emulator(2, "rbf").fit(x, simulate(x))
+    wave = simulate(llhd.history_match(gp, {"y": 0.5}, noise=0.02, seed=0).suggest(20))
+    assert wave.isnan().sum() <= 3 and ((wave - 0.5).abs().nan_to_num() < 0.07).all()

@@ -1,5 +1,6 @@
 """``llhd calibrate`` on measurements that are written in the usual ways."""
 
+import errno
 from pathlib import Path
 
 import numpy as np
@@ -72,3 +73,36 @@ def test_mistakes_are_named(cli, model, text, cause):
     Path("m.csv").write_text(text)
     assert cause in cli(f"calibrate {model} m.csv", fails=True)
     assert not Path("posterior.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t [s],p [K],p_std [K]\n1,2,0.1\n2,4,0.2\n",
+        "t,p,p_std\n1,2,5%\n2,4,5%\n",
+        "name,value,std\nt,1,\np,2,0.1\nt,2,\np,4,0.2\n",
+    ],
+)
+def test_each_value_keeps_its_own_time_and_noise(text, tmp_path):
+    (tmp_path / "m.csv").write_text(text)
+    columns, stds = read_measured(tmp_path / "m.csv", {"t": None, "a": None}, ["p", "q"])
+    np.testing.assert_allclose(
+        [columns[n] for n in ("t", "p", stds["p"])], [[1, 2], [2, 4], [0.1, 0.2]]
+    )
+
+
+def test_an_odd_cell_of_the_noise_is_refused_by_its_row(cli, model):
+    Path("m.csv").write_text("t,p,p_std\n1,2,0.1\n2,4,ca. 0.2\n")
+    said = cli(f"calibrate {model} m.csv", fails=True)
+    assert "row 3" in said and "p_std" in said
+
+
+def test_a_failed_write_leaves_the_earlier_files_alone(cli, model, monkeypatch):
+    def full(self, path):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    Path("posterior.csv").write_text("earlier")
+    monkeypatch.setattr(Posterior, "save", full)
+    said = cli(f"calibrate {model} t=1 p=2 --noise 5% --effort 0.2", fails=True)
+    assert "the disk is full" in said and Path("posterior.csv").read_text() == "earlier"
+    assert [path.name for path in Path().iterdir()] == ["posterior.csv"]

@@ -207,6 +207,16 @@ def test_pickles_of_version_4(data):
     assert isinstance(stored["warnings"][0], TrainingWarning)
 
 
+def test_a_model_of_version_5_remembers_its_search(data, monkeypatch):
+    gp = Emulator.load(data / "v5" / "model.llhd")
+    expected = json.loads((data / "v5" / "expected.json").read_text())["model"]
+    np.testing.assert_allclose(
+        np.array(gp.interval([[0.25, 0.9], [0.6, 0.1]])), expected, rtol=1e-5
+    )
+    monkeypatch.delattr("llhd.gp.emulator.fit_runs")
+    assert len(gp.add([[0.5, 0.5]], [np.sin(1.5) + 0.5]).y) == 17
+
+
 def test_a_checkpoint_of_version_5_goes_on_under_its_own_budget(data, tmp_path):
     path = shutil.copy(data / "v5" / "checkpoint.llhd", tmp_path)
     start = Condition({"x": 0}, lambda u, x: u.value - 1)

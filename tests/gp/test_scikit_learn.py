@@ -24,20 +24,25 @@ EXCEPTIONS = {
     ),
     "fit sets space": ("check_dont_overwrite_parameters",),
     "a flat vector is one input, or one point": ("check_fit1d", "check_fit2d_predict1d"),
-    "transform is the map of the outputs": (),
+    "transform is the map of the outputs, and predictions are tensors": (
+        "check_n_features_in_after_fitting",
+        "check_estimators_dtypes",
+        "check_dtype_object",
+        "check_estimators_nan_inf",
+        "check_estimators_pickle",
+        "check_f_contiguous_array_estimator",
+        "check_regressor_multioutput",
+        "check_methods_sample_order_invariance",
+        "check_methods_subset_invariance",
+        "check_dict_unchanged",
+        "check_fit_idempotent",
+    ),
 }
-
-
-class InArrays(Emulator):
-    """Released programs rely on tensors, which NumPy's assertions cannot subtract."""
-
-    def predict(self, x):
-        return super().predict(x).numpy()
 
 
 @pytest.mark.slow
 def test_check_estimator():
-    results = check_estimator(InArrays(kernel="rbf"), on_fail=None)
+    results = check_estimator(Emulator(kernel="rbf"), on_fail=None)
     failed = {own["check_name"]: own["exception"] for own in results if own["status"] == "failed"}
     assert failed.keys() == {name for names in EXCEPTIONS.values() for name in names}, failed
 

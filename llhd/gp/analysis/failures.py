@@ -33,7 +33,7 @@ def safe_places(
     sites = Replicates(encoding(points[rows]), failed[None, rows].double(), merge=True)
     options = Options("matern32", None, len(encoding.numeric), seed=0, progress=False)
     with progress_bar("learning where runs fail", route.stages(sites, options), False) as bar:
-        predictor = route.solve(*route.search([sites], options, bar)).predictor
+        predictor = route.solve(route.search([sites], options, bar)[0]).predictor
 
     def risk(unit: Tensor) -> Tensor:
         return predictor.predict(unit, std=False, noise=False)[0][0]

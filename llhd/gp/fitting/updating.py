@@ -15,6 +15,7 @@ from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.output_search import OutputModel, domain_of
 from llhd.gp.hyperparameters.batching import together
 from llhd.gp.predictors.fitted import FittedGP
+from llhd.space import Space
 
 #: A whole search is due once the runs have grown by this factor. So all searches together cost a
 #: few times the last.
@@ -41,6 +42,16 @@ def goes_on(earlier: FittedGP, runs: RunTable, optimize: bool) -> bool:
         return True
     mean, std = earlier.predict(points, std=True, noise=True, far=True)
     return not ((values.T - mean).abs() > SURPRISE * std).any()
+
+
+def serves_as_start(earlier: FittedGP, space: Space) -> bool:
+    """Whether the hyperparameters, which are in units of the old ranges, suit a wider ``space``.
+
+    An exact GP solves afresh, so slightly other units cost nothing. A global layer keeps its sums.
+    """
+    old = earlier.encoding.space
+    is_alike = list(map(type, old.axes)) == list(map(type, space.axes))
+    return space == old or (is_alike and earlier.predictor.exact)
 
 
 def _is_seen_whole(earlier: FittedGP) -> bool:

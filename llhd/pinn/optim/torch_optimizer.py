@@ -66,7 +66,7 @@ class LiveState(dict[str, Tensor]):
         shapes = objective.network.parameter_shapes()
         shapes += [(theta.shape[1] - objective.network.size,)] * bool(objective.problem.unknowns)
         views = lambda row: map(Tensor.view, row.split(list(map(math.prod, shapes))), shapes)
-        self._pairs = []
+        self._pairs: list[tuple[Tensor, Tensor]] = []
         self.optimizers: list[list[Any]] = []
         for weights, gradients in zip(self.weights, self.gradients, strict=True):
             parameters = list(map(torch.nn.Parameter, views(weights)))

@@ -73,6 +73,14 @@ def test_coarse_runs_beat_either_alone(f, d, few, many):
     assert np.mean(abs(mean - fine(QUERIES[:, :d])) < 1.96 * std) > 0.8
 
 
+def test_fine_runs_among_the_coarse_ones_do_not_hide_the_coarse_error():
+    fine = lambda x: np.sin(9 * x[:, 0]) * np.cos(7 * x[:, 1]) + 2 * x[:, 0]
+    cheap = points(40, 2, seed=1)
+    coarse = cheap, 0.8 * fine(cheap) + 0.5 * cheap[:, 1]
+    gp = Emulator(2).fit(cheap[:14], fine(cheap[:14]), coarse=coarse)
+    assert 1 / 3 < gp.accuracy().rmse / error(gp, fine, 2) < 5
+
+
 def test_a_useless_coarse_simulator_is_left_out():
     x, cheap = points(25, 4), points(60, 4, 1)
     y = useless(x, True)

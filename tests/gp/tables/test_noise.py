@@ -76,6 +76,13 @@ def test_intervals_of_the_mean_response_count_the_hyperparameters():
     assert 0.92 < np.mean(held) < 0.999
 
 
+def test_the_noise_of_a_share_is_learned_where_some_repeats_are_all_equal():
+    x = np.repeat(np.linspace(0, 1, 16), 10)
+    shares = np.random.default_rng(3).binomial(40, 1 / (1 + np.exp(8 - 16 * x))) / 40
+    end, middle = Emulator(1).fit(x, shares).predict([[0.05], [0.5]], True)[1]
+    assert end < middle / 3 and middle == pytest.approx((0.25 / 40) ** 0.5, rel=0.4)
+
+
 def test_uneven_noise_under_two_levels(budget):
     budget(exact_runs=300, centres=128)
     gp = Emulator(2, "rbf").fit(*runs(500, 3))

@@ -34,6 +34,11 @@ def test_an_eigenproblem_without_a_normalisation():
     caveats_found(Problem(ROD, vibration, [FIXED], unknowns={"E": 8}), "collapsed to zero.*Mean")
 
 
+def test_a_density_without_a_normalisation():
+    flux = lambda u, x: u.diff((x - x**3) * u.value, "x") - u.d("x", "x") / 2
+    caveats_found(Problem({"x": (-3, 3)}, flux, [FIXED]), "collapsed to zero")
+
+
 def test_zero_is_suspect_only_where_another_solution_may_exist():
     buckled = Problem(ROD, lambda u, x: u.d("x", "x") + 10.5 * torch.sin(u.value), [FIXED])
     caveats_found(buckled, "collapsed to zero")

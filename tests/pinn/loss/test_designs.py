@@ -20,7 +20,7 @@ from llhd.pinn.training.settings import resolve
 pytestmark = pytest.mark.usefixtures("small_budget")
 
 #: A checkpoint of the first format names no preset.
-FIRST = Saved([0], {}, {}, None, None, version=1)
+FIRST = Saved([0], {"concentrate": 0.0}, {}, None, None, version=1)
 
 
 def settings_for(problem, options, saved):
