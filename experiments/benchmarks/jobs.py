@@ -22,6 +22,7 @@ from . import (
     equations,
     fidelities,
     frozen,
+    large_fits,
     real_tables,
     simulators,
 )
@@ -114,8 +115,8 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
 
     for (side, kind), half in itertools.product(size(audit.KINDS[:1], audit.KINDS), audit.HALVES):
-        own = audit.seeds_of(half, size(1, audit.SEEDS[side]), config.seed)
-        arguments = {"side": side, "kind": kind, "seeds": own}
+        drawn = audit.seeds_of(half, size(1, audit.SEEDS[side]), config.seed)
+        arguments = {"side": side, "kind": kind, "seeds": drawn}
         yield "audit", f"{side}: {kind}", half, "audit.measure", arguments
 
     steps = {"steps": size(2, 100), "n": size(100, 4181)}
@@ -123,6 +124,9 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     yield "pinn_step", "Burgers, 3×64", "DeepXDE", "pinns.deepxde_step", steps
     newton = {"steps": size(1, 50)}
     yield "pinn_step", "Burgers, Gauss–Newton", "llhd", "pinns.gauss_newton_step", newton
+    own = {"n": size(34, 1597), "steps": size(1, 100)}
+    yield "own_parts", "an Adam step, 3×64", "llhd", "own_parts.step", own
+    yield "own_parts", "a draw", "llhd", "own_parts.draw", {"n": own["n"]}
     few = size({"steps": 2, "n": 100}, {})
     for name in ("burgers", "wave"):
         yield "pinn", name, "default", "pinns.solve", few | {"name": name, "seeds": seeds(3)}
@@ -248,6 +252,12 @@ def _emulator_jobs(
     for who, runs in size([("llhd", 100)], [("llhd", 10**5), ("llhd", 10**6), ("GPBoost", 10**5)]):
         case = seed | {"who": who, "runs": runs, "tests": size(100, TESTS)}
         yield "scattered", f"{runs} runs", who, "scaling.scattered", case
+    large = seed | {"runs": size(20, 20_000), "tests": size(100, TESTS)}
+    for name in size(["a chirp"], large_fits.ROUGH):
+        yield "large_fits", name, "llhd", "large_fits.rough", large | {"name": name}
+    yield "large_fits", "a dozen related outputs", "llhd", "large_fits.dozen", large
+    for runs in size([50], [200, 700, 4000, 16_000]):
+        yield "adding", f"{runs} runs", "llhd", "large_fits.adding", large | {"runs": runs}
     for d, who in itertools.product((10, 20), ("llhd", "exact GP")):
         case = seed | {"who": who, "d": d, "runs": size(50, 4000), "queries": size(100, 10**5)}
         yield "many_inputs", f"d = {d}", who, "scaling.inputs", case

@@ -19,47 +19,63 @@ from .classical import PI, Table, etdrk4, on_grid
 
 #: The factor between two Reynolds numbers of the cavity's continuation.
 RATIO = 1.3
+#: The functions in each direction during that continuation.
+COARSE = 48
 
 
 def _cavity(speed: Callable[[Tensor], Tensor], reynolds: float, count: int) -> Table:
     """The velocity, by collocation of the stream function and Newton's method.
 
-    The Reynolds number grows from 100 in small steps, since Newton's method needs a near start.
+    Newton's method needs a near start. So the Reynolds number grows from 100 in small steps on a
+    coarse basis, and then the basis grows.
     """
-    x = Chebyshev.identity([0, 1])
-    nodes, shown = (roots_jacobi(count, 2, 2)[0] + 1) / 2, np.linspace(0, 1, 129)
-    # Each of these vanishes with its slope at both ends. One more in y has slope 1 at the lid.
-    clamped = [(x * (1 - x)) ** 2 * Chebyshev.basis(k, [0, 1]) for k in range(count)]
-    basis = [*clamped, x * x * (x - 1)]
-    at = lambda points, order: np.stack([p.deriv(order)(points) for p in basis], 1)
-    d = [at(nodes, order) for order in range(5)]
-    psi = np.zeros((count, count + 1))
-    psi[:, -1] = np.linalg.solve(d[0][:, :-1], speed(torch.from_numpy(nodes)).numpy())
-    of = lambda i, j: d[i][:, :-1] @ psi @ d[j].T
     stages = max(0, math.ceil(math.log(reynolds / 100, RATIO)))
+    coarse = min(count, COARSE)
+    psi = np.zeros((0, 1))
     for nu in RATIO ** np.arange(stages, -1, -1) / reynolds:
-        before = last = math.inf
-        for _ in range(40):
-            u, v = of(0, 1), -of(1, 0)
-            # The residual u·∇Δψ − νΔ²ψ is Σ coefficient·∂ₓⁱ∂ᵧʲψ.
-            parts = {(3, 0): u, (1, 2): u, (2, 1): v, (0, 3): v}
-            parts |= {(4, 0): -nu, (2, 2): -2 * nu, (0, 4): -nu}
-            residual = sum(factor * of(*key) for key, factor in parts.items())
-            if not last < before / 4:  # while the steps shrink fast, the old factor serves
-                parts |= {(0, 1): of(3, 0) + of(1, 2), (1, 0): -of(2, 1) - of(0, 3)}
-                jacobian = np.zeros((count**2, count**2))
-                for (i, j), factor in parts.items():
-                    jacobian += np.reshape(factor, (-1, 1)) * np.kron(d[i][:, :-1], d[j][:, :-1])
-                factors = lu_factor(jacobian, overwrite_a=True)
-            psi[:, :-1] -= lu_solve(factors, np.ravel(residual)).reshape(count, count)
-            before, last = last, abs(of(0, 1) - u).max()
-            if last < (1e-10 if nu * reynolds < RATIO**0.5 else 1e-3):
-                break
-        else:
-            raise ValueError(f"the reference does not converge at Re {1 / nu:g}; lower reynolds")
-    values, slopes = at(shown, 0), at(shown, 1)
+        psi = _stream_function(speed, nu, coarse, psi, 1e-3)
+    psi = _stream_function(speed, 1 / reynolds, count, psi, 1e-10)
+    shown = np.linspace(0, 1, 129)
+    values, slopes = (_basis(count, shown, order) for order in (0, 1))
     velocity = [values[:, :-1] @ psi @ slopes.T, -slopes[:, :-1] @ psi @ values.T]
     return on_grid([shown, shown], np.stack(velocity, -1))
+
+
+def _basis(count: int, points: ndarray, order: int) -> ndarray:
+    """Functions that vanish with their slopes at both ends, and one more with slope 1 at 1."""
+    x = Chebyshev.identity([0, 1])
+    clamped = [(x * (1 - x)) ** 2 * Chebyshev.basis(k, [0, 1]) for k in range(count)]
+    return np.stack([p.deriv(order)(points) for p in [*clamped, x * x * (x - 1)]], 1)
+
+
+def _stream_function(
+    speed: Callable[[Tensor], Tensor], nu: float, count: int, start: ndarray, tolerance: float
+) -> ndarray:
+    """Its coefficients ``(count, count + 1)``, from a ``start`` that may have fewer."""
+    nodes = (roots_jacobi(count, 2, 2)[0] + 1) / 2
+    d = [_basis(count, nodes, order) for order in range(5)]
+    psi = np.zeros((count, count + 1))
+    psi[: len(start), : len(start)] = start[:, :-1]
+    psi[:, -1] = np.linalg.solve(d[0][:, :-1], speed(torch.from_numpy(nodes)).numpy())
+    of = lambda i, j: d[i][:, :-1] @ psi @ d[j].T
+    before = last = math.inf
+    for _ in range(40):
+        u, v = of(0, 1), -of(1, 0)
+        # The residual u·∇Δψ − νΔ²ψ is Σ coefficient·∂ₓⁱ∂ᵧʲψ.
+        parts = {(3, 0): u, (1, 2): u, (2, 1): v, (0, 3): v}
+        parts |= {(4, 0): -nu, (2, 2): -2 * nu, (0, 4): -nu}
+        residual = sum(factor * of(*key) for key, factor in parts.items())
+        if not last < before / 4:  # while the steps shrink fast, the old factor serves
+            parts |= {(0, 1): of(3, 0) + of(1, 2), (1, 0): -of(2, 1) - of(0, 3)}
+            jacobian = np.zeros((count**2, count**2))
+            for (i, j), factor in parts.items():
+                jacobian += np.reshape(factor, (-1, 1)) * np.kron(d[i][:, :-1], d[j][:, :-1])
+            factors = lu_factor(jacobian, overwrite_a=True)
+        psi[:, :-1] -= lu_solve(factors, np.ravel(residual)).reshape(count, count)
+        before, last = last, abs(of(0, 1) - u).max()
+        if last < tolerance:
+            return psi
+    raise ValueError(f"the reference does not converge at Re {1 / nu:g}; lower reynolds")
 
 
 def cavity_smooth(reynolds: float = 1000, count: int = 56) -> Table:

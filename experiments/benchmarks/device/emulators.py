@@ -134,6 +134,9 @@ def predict(setup: Setup) -> Tasks:
         figures["peer s"] = warm(peers.mlp(x))
     yield "frozen with std", figures
 
+    n = setup.size(1000, 10**7, 10**10)
+    llhd.propagate(frozen, 1000)  # This warms the process.
+    yield "propagate", setup.once(lambda: llhd.propagate(frozen, n, below=-3, seed=0), n)[1]
     if setup.on_gpu:
         pinned = x.cpu().pin_memory()
         figures = setup.times(lambda _: frozen.predict(pinned, True)[0].shape, len(x), 0)[1]

@@ -26,26 +26,13 @@ def mlp(x: Tensor) -> Callable[[], object]:
     return torch.inference_mode()(lambda: [network(part) for part in parts])
 
 
-class _Windows(gpytorch.models.ExactGP):
-    def __init__(self, x: Tensor, y: Tensor, kernel: gpytorch.kernels.Kernel) -> None:
-        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.kernel = kernel
-
-    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.kernel(x))
-
-
 def batch_of_windows(model: WindowGP, x: Tensor) -> Callable[[], object]:
     """GPyTorch's batch ``ExactGP`` by Cholesky, with each query's own window as an entry."""
-    unit = model.plan.space.to_unit(x)
-    windows = model.layer.windows
-    rows = windows.rows(windows.locate(unit))
-    runs = model.plan.points(unit=True, device=x.device)[rows], model.layer.y[0, rows]
 
     @torch.no_grad()
     def predict() -> object:
-        with gpytorch.settings.max_cholesky_size(windows.m):
-            law = _Windows(*runs, model.kernels[0]).to(unit).eval()(unit[:, None])
+        with gpytorch.settings.max_cholesky_size(model.layer.windows.m):
+            law = model.to_gpytorch(x)(x[:, None])
             return law.mean, law.variance
 
     return predict

@@ -45,6 +45,7 @@ AT_MOST: dict[str, dict[str, float]] = {
     "freezing": {"÷ fit": 1},
     "WindowGP with std": {"÷ peer": 0.01},
     "frozen with std": {"÷ peer": 1},
+    "propagate": {"warm s": 10},
     "calibration": {"÷ CPU": 0.1},
 }
 AT_LEAST: dict[str, dict[str, float]] = {
