@@ -19,6 +19,7 @@ from llhd._common.checks import choose
 from .config import EXPERIMENTS, register
 
 SPELLINGS = {"adam": "adam", "lbfgs": "l[-_]?bfgs", "gauss-newton": "gauss[-_]newton"}
+GROUP_SWEEP = r"(pde|network|optimizer|scheduler|logger)=[\w-]+,"
 
 
 def _job(config: DictConfig) -> None:
@@ -34,7 +35,7 @@ def run(argv: list[str]) -> None:
         print("\n'llhd run NAME --help' shows the keys and groups of one.")
         return
     name = choose(argv[0], EXPERIMENTS, "experiment")
-    words = [_spelled_as_a_group(word) for word in argv[1:]]
+    words = _for_swept_groups([_spelled_as_a_group(word) for word in argv[1:]])
     register()
     main = hydra.main(config_path="pkg://llhd.conf", config_name=name, version_base="1.3")(_job)
     # argparse wants the overrides together, so the flags go first.
@@ -66,6 +67,16 @@ def _spelled_as_a_group(word: str) -> str:
     for name, spellings in SPELLINGS.items():
         value = re.sub(rf"(?i)(?<![\w-]){spellings}(?![\w-])", name, value)
     return f"optimizer={value}"
+
+
+def _for_swept_groups(words: list[str]) -> list[str]:
+    """Let ``optimizer.lr=0.1`` stand beside ``optimizer=adam,adamw``.
+
+    Hydra first tries such a key on the group's default, which may lack it. Each job still checks
+    its keys against its own option.
+    """
+    swept = tuple(f"{word.partition('=')[0]}." for word in words if re.match(GROUP_SWEEP, word))
+    return [f"++{word}" if word.startswith(swept) else word for word in words]
 
 
 def _explain(name: str, error: Any, words: list[str]) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -101,5 +102,6 @@ def _figure(settings: list[list[Row]], shown: Sequence[str], metric: str) -> Fig
     labels = [", ".join(f"{key}={own[0].get(key, '')}" for key in shown) for own in settings]
     ax.set_yticks(range(len(settings)), list(map(literal, labels)))
     ax.set(xscale="log", xlabel=f"{metric}: seeds, their geometric mean and its 95% interval")
+    ax.xaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
     ax.set_ylim(len(settings) - 0.5, -0.5)
     return figure

@@ -13,6 +13,7 @@ MODULES = {
     "llhd.gp": "Emulators",
     "llhd.pinn": "PINNs",
     "llhd.calibration": "Calibration",
+    "llhd.propagation": "Propagation",
     "llhd.plots": "Plots",
     "llhd.search": "The paper's searches",
     "llhd.warnings": "Warnings",
@@ -26,7 +27,7 @@ def objects(module: str) -> Iterator[tuple[str, Any]]:
     package = importlib.import_module(module)
     found = [(name, getattr(package, name)) for name in package.__all__]
     for name, item in sorted(found, key=lambda pair: (inspect.isclass(pair[1]), pair[0])):
-        is_elsewhere = module == "llhd" and name in ("calibrate", "history_match")
+        is_elsewhere = module == "llhd" and name in ("calibrate", "history_match", "propagate")
         is_elsewhere |= name.endswith("Warning") and module != "llhd.warnings"
         if not inspect.ismodule(item) and not is_elsewhere:
             yield name, item

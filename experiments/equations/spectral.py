@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -34,7 +35,7 @@ def _cavity(speed: Callable[[Tensor], Tensor], reynolds: float, count: int) -> T
     psi = np.zeros((0, 1))
     for nu in RATIO ** np.arange(stages, -1, -1) / reynolds:
         psi = _stream_function(speed, nu, coarse, psi, 1e-3)
-    psi = _stream_function(speed, 1 / reynolds, count, psi, 1e-10)
+    psi = _stream_function(speed, 1 / reynolds, count, psi, 1e-7)
     shown = np.linspace(0, 1, 129)
     values, slopes = (_basis(count, shown, order) for order in (0, 1))
     velocity = [values[:, :-1] @ psi @ slopes.T, -slopes[:, :-1] @ psi @ values.T]
@@ -55,9 +56,12 @@ def _stream_function(
     nodes = (roots_jacobi(count, 2, 2)[0] + 1) / 2
     d = [_basis(count, nodes, order) for order in range(5)]
     psi = np.zeros((count, count + 1))
-    psi[: len(start), : len(start)] = start[:, :-1]
-    psi[:, -1] = np.linalg.solve(d[0][:, :-1], speed(torch.from_numpy(nodes)).numpy())
+    interpolate = partial(np.linalg.solve, d[0][:, :-1])
+    psi[:, -1] = interpolate(speed(torch.from_numpy(nodes)).numpy())
     of = lambda i, j: d[i][:, :-1] @ psi @ d[j].T
+    if len(start):
+        earlier = _basis(len(start), nodes, 0)
+        psi[:, :-1] = interpolate(interpolate(earlier[:, :-1] @ start @ earlier.T - of(0, 0)).T).T
     before = last = math.inf
     for _ in range(40):
         u, v = of(0, 1), -of(1, 0)

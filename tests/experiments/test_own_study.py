@@ -88,7 +88,7 @@ def test_tensorboard_can_read_the_curves(cli, study):
 
 
 def test_a_sweep_is_summarised_with_paired_intervals(cli, study):
-    cli(f"{OWN} -m optimizer=Adam,sgd seed=0,1 verdict=false out=o")
+    cli(f"{OWN} -m optimizer=Adam,sgd optimizer.lr=0.02 seed=0,1 verdict=false out=o")
     (sweep,) = Path("o").glob("sweep-*")
     assert "| sgd | 2 |" in cli(f"merge {sweep}") and (sweep / "pinn.png").exists()
     a, b, c, d = (math.log(row["error"]) for row in read_rows(sweep / "results.csv"))
