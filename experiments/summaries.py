@@ -102,6 +102,7 @@ def _figure(settings: list[list[Row]], shown: Sequence[str], metric: str) -> Fig
     labels = [", ".join(f"{key}={own[0].get(key, '')}" for key in shown) for own in settings]
     ax.set_yticks(range(len(settings)), list(map(literal, labels)))
     ax.set(xscale="log", xlabel=f"{metric}: seeds, their geometric mean and its 95% interval")
+    ax.xaxis.set_major_formatter(ticker.LogFormatter())
     ax.xaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
     ax.set_ylim(len(settings) - 0.5, -0.5)
     return figure

@@ -14,7 +14,6 @@ from llhd.gp.data.runs import RunTable
 from llhd.gp.fitting import route
 from llhd.gp.fitting.context import FitContext
 from llhd.gp.fitting.options import Options
-from llhd.gp.fitting.two_level_fit import fit_two_level
 from llhd.gp.fitting.updating import Update
 from llhd.gp.hyperparameters.evaluation import run
 from llhd.gp.predictors.fitted import FittedGP, ListedRuns, outputs_last
@@ -62,9 +61,7 @@ def update(earlier: FittedGP, runs: RunTable, options: Options, optimize: bool) 
     )
     with without_numba(len(unit) <= PLAIN_RUNS):
         context = run(Update(sites, options, lambda: None, earlier, optimize).run(), unit.device)
-        solved = (
-            route.solve(context) if predictor.exact else fit_two_level(context, None, predictor)
-        )
+        solved = route.solve_again(context, predictor)
         return _judged(runs, unit, context, solved, earlier.coarse, earlier)
 
 

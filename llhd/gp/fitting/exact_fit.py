@@ -20,12 +20,12 @@ from llhd.gp.predictors.two_level import HeldOut, Solved, TwoLevelGP
 STD_WINDOWS = (512, 768)
 #: The smallest window for outputs that share kernels.
 LEAST_WINDOW = 256
-#: The most runs that are left out in turn.
-HELD_OUT = 4000
+#: The most runs that are left out in turn. An update needs fewer, as it inherits the earlier RMSE.
+HELD_OUT, HELD_OUT_IN_UPDATE = 4000, 1200
 
 
-def fit_exact(context: FitContext) -> Solved:
-    last = context.order[-HELD_OUT:]
+def fit_exact(context: FitContext, held_out_runs: int = HELD_OUT) -> Solved:
+    last = context.order[-held_out_runs:]
     errors, shares = (torch.full_like(context.z[:, last], torch.nan) for _ in range(2))
     expansions = []
     variances = []

@@ -15,14 +15,14 @@ from llhd.designs.auto import CheckedDesign
 from llhd.designs.base import Design
 from llhd.gp.data.replicates import Replicates
 from llhd.gp.fitting.context import FitContext, Search
-from llhd.gp.fitting.exact_fit import fit_exact
+from llhd.gp.fitting.exact_fit import HELD_OUT_IN_UPDATE, fit_exact
 from llhd.gp.fitting.grouping import SharedSearch, most_kernels, should_share
 from llhd.gp.fitting.options import Options
 from llhd.gp.fitting.shared_fit import fit_shared
 from llhd.gp.fitting.two_level_fit import fit_two_level
 from llhd.gp.hyperparameters.batching import together
 from llhd.gp.hyperparameters.evaluation import run
-from llhd.gp.predictors.two_level import Solved
+from llhd.gp.predictors.two_level import Solved, TwoLevelGP
 from llhd.space import Space
 
 
@@ -91,6 +91,15 @@ def solve(context: FitContext, plan: RepeatedDesign | None = None) -> Solved:
     if len(context.x) <= context.budget.exact_runs:
         return fit_exact(context)
     return fit_two_level(context, plan)
+
+
+def solve_again(context: FitContext, earlier: TwoLevelGP) -> Solved:
+    """After runs were added, with as much of the ``earlier`` solve as still holds."""
+    if not earlier.exact:
+        return fit_two_level(context, None, earlier)
+    if context.options.share or len(context.x) > context.budget.exact_runs:
+        return solve(context)
+    return fit_exact(context, HELD_OUT_IN_UPDATE)
 
 
 def memory_needed(budget: Budget, runs: int, columns: int, outputs: int = 1) -> int:

@@ -81,7 +81,9 @@ def judge(
     if needs_folds and not inherits:
         checks = _refitted(predictor, sites, options, clusters)
     beyond = None
-    if not planned:
+    # Runs that left nothing unseen still do with more of them.
+    is_filled = planned or (earlier is not None and earlier.predictor.extrapolation is None)
+    if not is_filled:
         beyond = extrapolation_of(predictor, sites, checks, clusters, encoding(points), new)
     typical = clusters is None and beyond is None
     factor = interval_factor(predictor, sites, checks, left_out, clusters, typical)
