@@ -229,9 +229,9 @@ class Emulator(Regressor):
     ) -> Emulator:
         """Fit to the earlier runs and these. A coarse simulator stays in use.
 
-        It goes on from the fitted hyperparameters. It searches afresh once the runs have grown by
-        a quarter since the last whole search, or if the new ones contradict the model or lie well
-        beyond a space that was read off the runs.
+        Beyond 100 runs it goes on from the fitted hyperparameters. It searches afresh once they
+        have grown by a quarter since the last whole search, or if the new ones contradict the model
+        or lie well beyond a space that was read off the runs.
 
         Args:
             x: the new runs, as in ``fit``.

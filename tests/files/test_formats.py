@@ -17,6 +17,7 @@ import llhd
 from llhd._device.budget import budget_for
 from llhd.cli import main
 from llhd.gp import Emulator, FrozenEmulator, WindowGP
+from llhd.gp.base import fitted_state
 from llhd.pinn import (
     LBFGS,
     MLP,
@@ -207,14 +208,13 @@ def test_pickles_of_version_4(data):
     assert isinstance(stored["warnings"][0], TrainingWarning)
 
 
-def test_a_model_of_version_5_remembers_its_search(data, monkeypatch):
+def test_a_model_of_version_5_remembers_its_search(data):
     gp = Emulator.load(data / "v5" / "model.llhd")
     expected = json.loads((data / "v5" / "expected.json").read_text())["model"]
     np.testing.assert_allclose(
         np.array(gp.interval([[0.25, 0.9], [0.6, 0.1]])), expected, rtol=1e-5
     )
-    monkeypatch.delattr("llhd.gp.emulator.fit_runs")
-    assert len(gp.add([[0.5, 0.5]], [np.sin(1.5) + 0.5]).y) == 17
+    assert fitted_state(gp).searched.runs == 16
 
 
 def test_a_checkpoint_of_version_5_goes_on_under_its_own_budget(data, tmp_path):

@@ -20,6 +20,8 @@ from llhd.space import Space
 #: A whole search is due once the runs have grown by this factor. So all searches together cost a
 #: few times the last.
 GROWTH = 1.25
+#: Among so few runs, one more can change the best kernel, and a whole search takes a second.
+FEW_RUNS = 100
 #: A new run that lies this many stds from its prediction may call for another kernel.
 SURPRISE = 6.0
 
@@ -32,7 +34,7 @@ def goes_on(earlier: FittedGP, runs: RunTable, optimize: bool) -> bool:
         raise ValueError(f"{obstacle}; leave optimize=False out, so that it is fitted afresh")
     if obstacle or not optimize:
         return not obstacle
-    if earlier.searched is None or len(runs.points) >= GROWTH * earlier.searched.runs:
+    if earlier.searched is None or not FEW_RUNS < len(runs.points) < GROWTH * earlier.searched.runs:
         return False
     budget = budget_for(points.device)
     is_widened = earlier.encoding.slack and earlier.encoding.count_outside(points)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from llhd._common.checks import as_count, choose
-from llhd._device.budget import budget_for
+from llhd._device.budget import Budget, budget_for
 from llhd._device.graphs import is_known_empty
 from llhd.pinn.loss.objective import Batch, Objective
 from llhd.pinn.optim.base import Schedule, Scheduled, State, Step
@@ -71,7 +71,8 @@ class GaussNewton(Scheduled, name="gauss-newton"):
         damping = damping.clamp(system.scale * torch.finfo(theta.dtype).eps, 1e8 * system.scale)
         best = theta
         pending = loss < math.inf
-        for _ in range(budget_for(theta.device).trials):
+        # The first damping is a guess, so that step tries as many as a CPU does on any device.
+        for _ in range(budget_for(theta.device).trials if state else Budget.trials):
             usable = system.factor(damping)
             move = length * system.step()
             if objective.limits is not None:

@@ -29,6 +29,11 @@ def small(small_budget):
 
 
 @pytest.fixture
+def as_if_many(monkeypatch):
+    monkeypatch.setattr("llhd.gp.fitting.updating.FEW_RUNS", 0)
+
+
+@pytest.fixture
 def evaluations(monkeypatch):
     seen, of_batch = [], evaluation._of_batch
     monkeypatch.setattr(evaluation, "_of_batch", lambda *a: seen.extend(a[0]) or of_batch(*a))
@@ -50,6 +55,11 @@ def test_kept_hyperparameters_give_the_dense_gp_of_all_runs(small, evaluations):
     assert 0.4 < gp.accuracy().rmse / rmse(gp) < 3
 
 
+def test_few_runs_are_always_searched_afresh(small):
+    assert fitted_state(copy.deepcopy(small).add(X[60:61], f(X[60:61]))).searched.runs == 61
+
+
+@pytest.mark.usefixtures("as_if_many")
 def test_it_takes_a_few_steps_until_the_runs_have_grown_by_a_quarter(small, evaluations):
     gp = copy.deepcopy(small).add(X[60:65], f(X[60:65]))
     assert 0 < len(evaluations) < 12 and fitted_state(gp).searched.runs == 60
@@ -57,6 +67,7 @@ def test_it_takes_a_few_steps_until_the_runs_have_grown_by_a_quarter(small, eval
     assert fitted_state(gp.add(X[65:75], f(X[65:75]))).searched.runs == 75
 
 
+@pytest.mark.usefixtures("as_if_many")
 def test_a_surprise_or_a_value_beyond_the_transform_is_fitted_afresh(small):
     assert small.powers != (1,)
     gp = copy.deepcopy(small)
