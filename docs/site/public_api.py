@@ -19,7 +19,7 @@ MODULES = {
     "llhd.warnings": "Warnings",
 }
 #: Users get these from the library, and never build them.
-RESULTS = ("Field", "FrozenEmulator", "PlausibleRegion", "Posterior", "Solution")
+RESULTS = ("Propagation", "Field", "FrozenEmulator", "PlausibleRegion", "Posterior", "Solution")
 
 
 def objects(module: str) -> Iterator[tuple[str, Any]]:

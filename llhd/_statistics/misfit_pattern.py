@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.signal import lombscargle
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -36,3 +37,21 @@ def shared_by_neighbours(unit: np.ndarray, misfit: np.ndarray) -> float:
         if shared > max(0.0, np.quantile(by_chance, 0.999)) * (1 + 1e-9):
             found = max(found, math.sqrt(shared))
     return found
+
+
+def size_of_wave(places: np.ndarray, misfit: np.ndarray, fitted: int) -> float:
+    """The RMS of the strongest sinusoid in a misfit along one input, or 0 if it is not significant.
+
+    A wave of a few measurements a period leaves neighbours uncorrelated. This is the Lomb–Scargle
+    test, which assumes noise of one variance. ``fitted`` counts the parameters of the model.
+    """
+    rows = np.random.default_rng(0).permutation(len(misfit))[:TESTED]
+    places, misfit = places[rows], misfit[rows]
+    freedom, distinct = len(rows) - fitted - 2, len(np.unique(places))
+    if freedom < 4 or distinct < 4 or not misfit.any():
+        return 0.0
+    # Four frequencies to each that the span resolves, up to Nyquist's.
+    frequencies = np.arange(2, 2 * (distinct - 1)) * np.pi / (2 * np.ptp(places))
+    share = min(1.0, lombscargle(places, misfit, frequencies, normalize=True).max())
+    chance = len(frequencies) * (1 - share) ** (freedom / 2)
+    return math.sqrt(share * np.mean(misfit**2)) if chance < 0.001 else 0.0

@@ -11,7 +11,7 @@ from scipy import stats
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from llhd._statistics.misfit_pattern import shared_by_neighbours
+from llhd._statistics.misfit_pattern import shared_by_neighbours, size_of_wave
 from llhd._statistics.priors import Prior
 from llhd.calibration.likelihood import Likelihood, Misfit
 from llhd.calibration.problem.measurements import listed, stem
@@ -196,7 +196,10 @@ def _patterned(statement: Statement, misfit: Misfit) -> list[str]:
         spread = np.ptp(places[own], axis=0)
         unit = places[own][:, spread > 0] / spread[spread > 0] if spread.any() else rows[own, None]
         floor = 3 * math.sqrt(np.square(errors[own]).mean()) + 1e-9
-        if shared_by_neighbours(unit, residuals[own]) > floor:
+        size = shared_by_neighbours(unit, residuals[own])
+        if unit.shape[1] == 1:
+            size = max(size, size_of_wave(unit[:, 0], residuals[own], len(statement.parameters)))
+        if size > floor:
             name = statement.surrogate.outputs[outputs[own][0]]
             names.append(stem(name) if np.ptp(outputs[own]) else name)
     return names

@@ -10,6 +10,7 @@ from torch import distributions as D
 
 import llhd
 from llhd._device.random import Random
+from llhd._statistics.misfit_pattern import size_of_wave
 from llhd._statistics.priors import as_prior
 from llhd.calibration import CalibrationWarning
 from llhd.calibration.sampling import mixture
@@ -186,3 +187,11 @@ def test_steps_leave_their_mixture_as_it_is(d, reach, seed):
     start = law.propose(x, None, rng)
     moved = law.propose(start, torch.full_like(x[..., 0], reach), rng)
     assert stats.ks_2samp(*(law.log_density(own)[0] for own in (start, moved))).statistic < 0.07
+
+
+def test_a_fast_wave_in_the_misfit_does_not_pass_for_noise():
+    data = {"t": T, "y": Y + 0.15 * np.sin(19 * T)}
+    with pytest.warns(CalibrationWarning, match="no setting fits the data"):
+        llhd.calibrate(decay, data, prior=RANGES, effort=0.5, seed=0)
+    noises = np.random.default_rng(0).standard_t(5, (300, len(T)))
+    assert sum(size_of_wave(T, noise, 0) > 0 for noise in noises) <= 2

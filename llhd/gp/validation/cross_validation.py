@@ -91,7 +91,9 @@ def judge(
         factor = factor.maximum(earlier.local_gp.calibration)
 
     predictor = replace(predictor, extrapolation=beyond).calibrated(factor, sites.stds is None)
-    if predictor.exact and options.nugget is None and sites.counts.max() <= 1:
+    if sites.counts.max() > 1 and not predictor.shared:
+        predictor = _calibrated_at_sites(predictor, held_out, sites, factor)
+    elif predictor.exact and options.nugget is None and sites.counts.max() <= 1:
         local_gp = replace(predictor.local_gp, unresolved=unresolved_share(predictor.local_gp))
         predictor = replace(predictor, local_gp=local_gp)
     fitted = replace(draft, predictor=predictor)
@@ -109,6 +111,20 @@ def judge(
     if caveat is None and beyond is not None:
         caveat = caveat_of_runs(encoding, points, beyond(new), found.like_runs)
     return Findings(predictor, found._replace(caveat=caveat))
+
+
+def _calibrated_at_sites(
+    predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates, factor: Tensor
+) -> TwoLevelGP:
+    """Widen the std of the mean response until it holds the held-out means of the repeats.
+
+    The errors of single runs are mostly noise, so their ``factor`` tells little about it.
+    """
+    means = sites.means(predictor.transform(sites.y), predictor.weights)[:, held_out.sites]
+    errors = (means - held_out.mean) * held_out.optimism[:, None]
+    more = calibration.interval_factor(errors, factor[:, None] * held_out.std).clamp(min=1)
+    local_gp = replace(predictor.local_gp, shrink=predictor.local_gp.shrink * more**2)
+    return replace(predictor, local_gp=local_gp)
 
 
 def _carried_rmse(earlier: FittedGP, fitted: FittedGP, like_runs: bool, seed: int) -> Tensor:

@@ -83,6 +83,18 @@ def test_the_noise_of_a_share_is_learned_where_some_repeats_are_all_equal():
     assert end < middle / 3 and middle == pytest.approx((0.25 / 40) ** 0.5, rel=0.4)
 
 
+def test_the_mean_response_is_calibrated_on_the_means_of_the_repeats():
+    """The kink suits no RBF, and single runs are too noisy to show that."""
+    kinked = lambda x: abs(x[:, 0] - x[:, 1]) + abs(x[:, 0] - 0.3)
+    held = []
+    for rng in map(np.random.default_rng, range(4)):
+        x = np.repeat(rng.random((25, 2)), 40, 0)
+        gp = Emulator(2, "rbf").fit(x, kinked(x) - 1 + 0.1 * rng.normal(size=len(x)))
+        mean, std = np.array(gp.predict(QUERIES, True, noise=False))
+        held.append(np.mean(abs(mean - kinked(QUERIES) + 1) <= 1.96 * std))
+    assert np.mean(held) > 0.9, held
+
+
 def test_uneven_noise_under_two_levels(budget):
     budget(exact_runs=300, centres=128)
     gp = Emulator(2, "rbf").fit(*runs(500, 3))
