@@ -37,6 +37,7 @@ def pytest_configure(config):
 def pytest_collection_finish():
     # Each full collection of garbage would walk all the imported modules again.
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture
@@ -50,7 +51,11 @@ def budget():
 def small_budget():
     """For tests of other things than a verdict or a layout, which are most of a small job."""
     limits = overriding(refit_runs=0, search_runs=160, second_width=5, shape_probes=10_946)
-    with limits, mock.patch("matplotlib.layout_engine.ConstrainedLayoutEngine.execute"):
+    with (
+        limits,
+        mock.patch("llhd.pinn.solution.ERROR_POINTS", 4181),
+        mock.patch("matplotlib.layout_engine.ConstrainedLayoutEngine.execute"),
+    ):
         yield
 
 

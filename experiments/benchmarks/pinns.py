@@ -89,15 +89,14 @@ def adam_step(steps: int, n: int, device: str) -> Metrics:
     """The difference of a longer and a shorter run, which leaves the set-up out."""
     network = pinn.MLP(deepxde_burgers.WIDTH, deepxde_burgers.DEPTH, sharpness=1)
     options: Any = {"network": network, "optimizer": "adam", "redraw": False, "device": device}
-    run = partial(
-        pinn.solve, pinn.burgers(), design="halton", n=n, seed=0, progress=False, **options
-    )
+    options |= {"design": "halton", "n": n, "seed": 0, "progress": False, "verdict": False}
+    run = partial(pinn.solve, pinn.burgers(), **options)
     _, short, long = (timed(partial(run, steps=count))[1] for count in (steps, steps, 3 * steps))
     return {"ms per step": 1000 * (long - short) / (2 * steps)}
 
 
 def _step_time(problem: Problem, steps: int, corrections: int, device: str) -> float:
-    run = partial(pinn.solve, problem, seed=0, progress=False, device=device)
+    run = partial(pinn.solve, problem, seed=0, progress=False, verdict=False, device=device)
     optimizers = (pinn.GaussNewton(k, corrections=corrections) for k in (steps, steps, 3 * steps))
     _, short, long = (timed(partial(run, optimizer=optimizer))[1] for optimizer in optimizers)
     return 1000 * (long - short) / (2 * steps)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import llhd
-from llhd.pinn import Problem
+from llhd.pinn import Problem, solution
 from llhd.pinn.evaluation import exact_values
 
 from . import boxes, classical, elements, everyday, hard, shaped, spectral
@@ -55,7 +55,7 @@ def reference(name: str, problem: Problem, **arguments: Any) -> tuple[Tensor, Te
         if classical_solver(name) is None:
             raise ValueError(f"the reference of {name} needs scikit-fem; pip install scikit-fem")
         return solved(name, **arguments)
-    points = llhd.lattice_design(65521, problem.space, effort=1, seed=0).points()
+    points = llhd.lattice_design(solution.ERROR_POINTS, problem.space, effort=1, seed=0).points()
     points = points[problem.contains(points)]
     return points, exact_values(problem, points)
 

@@ -35,6 +35,8 @@ from llhd.warnings import OutOfBoundsWarning, ProblemWarning, warn
 
 FORMAT = "llhd solution"
 VERSION = 4
+#: The lattice on which a solution is compared with the exact one.
+ERROR_POINTS = 65_521
 REPORT = ("seed", "unknowns", "training_residual", "fresh_residual", "stopped")
 #: The report's error estimate, with the defaults for a file of version 1, which had none.
 ESTIMATE: dict[str, Any] = {
@@ -255,9 +257,9 @@ class Solution(torch.nn.Module):
         if points is None and values is not None:
             raise ValueError("give the points that the values belong to, as error(points, values)")
         if points is None and self.problem.interior:
-            points = self.problem.interior.draw([65521], 0.318)
+            points = self.problem.interior.draw([ERROR_POINTS], 0.318)
         elif points is None:
-            points = lattice_design(65521, self.problem.space, effort=1, seed=0).points()
+            points = lattice_design(ERROR_POINTS, self.problem.space, effort=1, seed=0).points()
         chosen = slice(None) if field is None else [fields.index(field)]
         found = self(points).view(-1, len(fields))[:, chosen]
         if values is None:

@@ -2,6 +2,7 @@
 
 import math
 import random
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -141,6 +142,7 @@ def network(device, folder):
     ]
 
 
+@mock.patch("llhd.pinn.geometry.quadrature.FINE", 2**12)
 def shapes(device, folder):
     outline = pinn.Polygon(("x", "y"), [(0, 0), (1, 0), (1, 0.6), (0.6, 0.6), (0.6, 1), (0, 1)])
     hole = pinn.SignedDistance(("x", "y"), lambda x, y: (x - 0.8).hypot(y - 0.3) - 0.1)
@@ -155,7 +157,7 @@ def shapes(device, folder):
         domain=outline - hole,
         regions={"core": pinn.Ball({"x": 0.3, "y": 0.3}, 0.1)},
     )
-    options = {"network": MLP(4, 1, sharpness=1), "n": 34, "steps": 8, "refine": True}
+    options = {"network": MLP(4, 1, sharpness=1), "n": 34, "steps": 4, "refine": True}
     pinn.solve(problem, seed=0, device=device, **options).save(folder / "u")
     mean = [pinn.Mean(lambda u, x: u.value, 1)]
     inner = pinn.Ball({"x": 0}, 0.1)
