@@ -64,6 +64,11 @@ def test_a_percentage_is_of_each_output_and_a_std_goes_with_its_name(cli):
         np.testing.assert_allclose(stds.T, expected)
 
 
+def test_a_column_of_noise_that_is_absent_is_named(cli):
+    runs([1, 2, 3]).to_csv("r.csv", index=False)
+    assert "needs one column 'y_std'" in cli(f"fit r.csv {FIT} --noise y_std", fails=True)
+
+
 def test_a_plans_table_is_told_from_its_description(cli):
     Path("in.csv").write_text("name,low,high\nt,0,1\n")
     cli("design in.csv --runs 31")

@@ -262,13 +262,16 @@ def unresolved_share(local_gp: LocalGP) -> Tensor:
 def _refitted(
     predictor: TwoLevelGP, sites: Replicates, options: Options, clusters: Tensor | None
 ) -> Checks:
-    """The errors of k-fold cross-validation, by whole fits of the form that the predictor has.
+    """The errors of k-fold cross-validation, by whole fits.
 
-    A choice among a few forms cannot overfit much, and making it again would triple the cost.
+    Folds of single sites keep the predictor's kernel family, since a choice among a few cannot
+    overfit much and costs three times the work. Across a missing cluster the families differ most,
+    so there it is made again.
     """
-    covariance = (predictor.trend or predictor.local_gp).covariance
-    families = [covariance.families[k] for k in predictor.kernel_rows()]
-    options = options._replace(families=families, tilts=covariance.mixing is not None)
+    if clusters is None:
+        covariance = (predictor.trend or predictor.local_gp).covariance
+        families = [covariance.families[k] for k in predictor.kernel_rows()]
+        options = options._replace(families=families, tilts=covariance.mixing is not None)
     folds = Folds(sites, options, clusters)
     with progress_bar("judging", folds.stages, options.progress) as bar:
         contexts = route.search(folds.runs, options._replace(progress=False), bar)

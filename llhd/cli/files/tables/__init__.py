@@ -119,16 +119,17 @@ class Table:
         fewest = min(absent, default=len(self.names))
         return rows[absent.index(fewest)] if fewest < len(self.names) else None
 
-    def _lacking(self, header: Header | None) -> TableError:
-        wanted = f"header with all of {', '.join(self.names)}" if self.names else "row of numbers"
+    def _lacking(self, header: Header | None, names: Sequence[str] = ()) -> TableError:
+        names = names or self.names
+        wanted = f"header with all of {', '.join(names)}" if names else "row of numbers"
         nothing = f"{self.path}: found no {wanted} in the first {SEARCH_ROWS} rows"
         if header is None or header.names is None:
             return MissingColumns(f"{nothing}; add it")
         present = ", ".join(filter(None, header.names[:30]))
-        columns = cells.match(self.names, header.names)
+        columns = cells.match(names, header.names)
         if set(columns) == {None}:
             return MissingColumns(f"{nothing}, only {present}; rename the columns")
-        absent = [name for name, k in zip(self.names, columns, strict=True) if k is None]
+        absent = [name for name, k in zip(names, columns, strict=True) if k is None]
         spare = [name for k, name in enumerate(header.names) if name and k not in columns]
         alike = [found for name in absent for found in difflib.get_close_matches(name, spare, 1)]
         needs = "one column" if len(absent) == 1 else "one column each for"
@@ -172,7 +173,7 @@ class Table:
     def columns_of(self, names: Sequence[str]) -> list[int]:
         found = cells.match(names, self.header)
         if None in found:
-            raise self._lacking(Header(self.header_row, self.header if self.named else None))
+            raise self._lacking(Header(self.header_row, self.header if self.named else None), names)
         return [column for column in found if column is not None]
 
     @property
