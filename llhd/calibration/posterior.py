@@ -172,12 +172,9 @@ class Posterior:
         return draws.suggest(self._require_model(), parameters, n, seed)
 
     @cached_property
+    @torch.no_grad()
     def _bands(self) -> Tensor:
-        """``(5, M)``: at each measurement the median, within 95% of the model and of new data."""
-        found = self._record.measurements
-        inner = self._reduced(None, False, lambda v: predictive.quantiles(v, [0.025, 0.5, 0.975]))
-        outer = self._reduced(None, True, lambda v: predictive.quantiles(v, [0.025, 0.975]))
-        return torch.cat([outer[:1], inner, outer[1:]])[:, found.row, found.output]
+        return predictive.bands(self._record, self._require_model())
 
     def to_arviz(self) -> Any:
         """Hand the draws to ArviZ, which must be installed.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,11 +29,16 @@ def outcomes(record: Record, forward: ForwardModel, noise: Tensor | None, rows: 
     )
     if not values.isfinite().all():
         raise ValueError("the model gives no value at some of these settings; leave them out")
-    error = None if errors[0] is None else torch.cat(errors)
+    return _drawn(record, values, errors, noise)
+
+
+def _drawn(record: Record, values: Tensor, errors: Sequence[Any], noise: Tensor | None) -> Tensor:
+    """The ``values`` with a draw of the model's error, whose stds come in chunks, and of noise."""
     # Use the same normal numbers at every setting, so that a curve comes out smooth.
-    normals = values.new_tensor(_stratified_normals(len(values)))[..., None, None]
-    if error is not None:
-        values = values + error * normals[0]
+    normals = values.new_tensor(_stratified_normals(len(values)))
+    normals = normals.view(2, -1, *[1] * (values.ndim - 1))
+    if errors[0] is not None:
+        values = values + torch.cat(list(errors)) * normals[0]
     if noise is None:
         return values
     if record.noise.lognormal:
@@ -90,6 +96,27 @@ def in_parts(
         stds = noise_by_output(record, rows if settings is None else None) if noise else None
         parts.append(reduce(outcomes(record, own, stds, rows if settings is None else slice(None))))
     return torch.cat(parts, 1)
+
+
+def bands(record: Record, forward: ForwardModel) -> Tensor:
+    """``(5, M)``: at each measurement the median, within 95% of the model and of new data."""
+    found, noise = record.measurements, record.noise
+    some, count = _some(record), len(record.parameters)
+    table = some.new_empty(5, len(found.values))
+    for part in found.row.argsort().split(ENTRIES // DRAWS):
+        own, chosen = forward, found._replace(row=found.row[part], output=found.output[part])
+        if len(forward.settings) > 1:  # predict at these measurements' settings alone
+            own = ForwardModel(forward.surrogate, found.controlled, found.settings[chosen.row])
+            chosen = chosen._replace(row=torch.arange(len(part), device=part.device))
+        predicted = (own.measured(chunk, chosen) for chunk in own.chunks(some[:, :count]))
+        means, errors = zip(*predicted, strict=True)
+        stds = noise._replace(given=noise.given[part], group=noise.group[part]).stds(
+            some[:, count:]
+        )
+        model, new = (_drawn(record, torch.cat(means), errors, size) for size in (None, stds))
+        outer = quantiles(new, [0.025, 0.975])
+        table[:, part] = torch.cat([outer[:1], quantiles(model, [0.025, 0.5, 0.975]), outer[1:]])
+    return table
 
 
 def quantiles(values: Tensor, shares: list[float]) -> Tensor:

@@ -12,6 +12,7 @@ from scipy import stats
 
 import llhd
 from llhd.calibration import Posterior
+from llhd.calibration.posterior import bands_of, record_of
 from llhd.calibration.problem.statement import state
 
 pytestmark = pytest.mark.filterwarnings("error::llhd.calibration.CalibrationWarning")
@@ -139,6 +140,14 @@ def test_predictions_of_a_linear_model(posterior):
     low, high = posterior.interval([10], 0.9, noise=False)
     assert float((high - low)[0, 0]) == pytest.approx(2 * 16.45 * float(a.std()), rel=0.07)
     assert posterior.predict().shape == (3, 2)
+
+
+def test_the_bands_are_the_intervals_at_the_measurements(posterior, monkeypatch):
+    monkeypatch.setattr("llhd.calibration.predictive.ENTRIES", 4000)
+    found = record_of(posterior).measurements
+    (lowest, highest), (low, high) = (posterior.interval(noise=n) for n in (True, False))
+    expected = torch.stack([lowest, low, high, highest])[:, found.row, found.output]
+    torch.testing.assert_close(bands_of(posterior)[[0, 1, 3, 4]], expected)
 
 
 def test_saving_and_pickling(posterior, tmp_path):
