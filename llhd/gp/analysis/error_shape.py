@@ -9,7 +9,7 @@ from torch import Tensor
 from llhd.gp.analysis.joint_posterior import Correlation
 from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.surrogate import ErrorShape, Understatement
-from llhd.gp.validation.leave_one_out import errors_at, output_factor
+from llhd.gp.validation.leave_one_out import errors_at, output_factor, rows_at_hand
 
 #: The points at which correlations are probed, the runs that each is conditioned on, and the lags.
 PLACES = 6
@@ -40,13 +40,14 @@ def error_shape(fitted: FittedGP) -> ErrorShape:
 @torch.inference_mode(False)
 @torch.no_grad()
 def understatement(fitted: FittedGP) -> Understatement:
-    y = fitted.outputs
+    known = rows_at_hand(fitted)
+    y = fitted.outputs[:, known]
     # Beside a random sample, take the most extreme runs of some outputs.
     some = y[:: -(-len(y) // 16)]
     rows = [(sign * some).nan_to_num(-torch.inf).argsort(1)[:, -32:].flatten() for sign in (-1, 1)]
     rows.append(rows[0].new_tensor(np.random.default_rng(0).permutation(y.shape[1])[:JUDGED]))
     judged = torch.cat(rows).unique()
-    errors, std = errors_at(fitted, judged)
+    errors, std = errors_at(fitted, known[judged])
     table = torch.stack([y[:, judged] - errors, (errors / std).square()], 1).cpu().numpy()
     edges, factors = zip(*(_strata(*own[:, np.isfinite(own).all(0)]) for own in table), strict=True)
     return Understatement(y.new_tensor(np.array(edges)), y.new_tensor(np.array(factors)))

@@ -47,9 +47,8 @@ def fit_exact(context: FitContext, held_out_runs: int = HELD_OUT) -> Solved:
     nugget = context.covariance.nugget[:, None] * context.noise[:, last]
     mean = held_out_mean(trend(context.sites.unit[last]), errors, nugget / shares)
     held_out = HeldOut(last, mean + context.offset[:, last], std, context.optimism)
-    left_out = None
-    if len(last) == len(context.x):
-        left_out = context.z.index_copy(1, last, context.z[:, last] - errors) + context.offset
+    left_out = torch.full_like(context.z, torch.nan)
+    left_out[:, last] = (context.z + context.offset)[:, last] - errors
     layers = context.transform, trend, local_gp, torch.ones_like(process_variance)
     predictor = TwoLevelGP(*layers, exact=True, left_out=left_out, **context.other_parts())
     return Solved(predictor, held_out)

@@ -22,7 +22,7 @@ from llhd.gp.predictors.fitted import FittedGP
 from llhd.gp.predictors.solved_windows import Piece
 from llhd.gp.statistics import rms
 from llhd.gp.validation.assessment import gain_of_coarse, noiseless_share
-from llhd.gp.validation.leave_one_out import errors_at
+from llhd.gp.validation.leave_one_out import errors_at, rows_at_hand
 
 #: ``accuracy()`` can overstate the RMSE by about this factor, so less is allowed than it implies.
 MARGIN = 2.5
@@ -138,7 +138,8 @@ def _reference(
 ) -> Reference:
     encoding = copying.own_encoding(fitted)
     points = encoding.uniform(CHECKS, rng)
-    some_runs = torch.from_numpy(rng.permutation(len(fitted.y))[:2000]).to(rmse.device)
+    known = rows_at_hand(fitted)
+    some_runs = known[known.new_tensor(rng.permutation(len(known))[:2000])]
     if fitted.predictor.extrapolation is not None or fitted.y.isnan().any():
         # That RMSE includes regions without runs. Queries near the runs have less, so allow less.
         rmse = rmse.fmin(rms(errors_at(fitted, some_runs)[0]))

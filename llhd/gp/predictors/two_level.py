@@ -38,7 +38,7 @@ class TwoLevelGP(State):
     exact: bool
     #: None where the runs fill the space.
     extrapolation: Extrapolation | None = None
-    #: The exact leave-one-out means ``(K, sites)``, if the fit has made them all.
+    #: The exact leave-one-out means ``(K, sites)``, with NaN for those that the fit has not made.
     left_out: Tensor | None = None
     #: Where the noise is uneven: its variance, and each run's weight ``(K, runs)`` in the fit.
     noise: UnevenNoise | None = None

@@ -24,13 +24,27 @@ def errors_at(fitted: FittedGP, rows: Tensor) -> tuple[Tensor, Tensor]:
     return fitted.errors(rows, *_at_sites(fitted, fitted.runs.site[rows].clamp(min=0)))
 
 
+def rows_at_hand(fitted: FittedGP) -> Tensor:
+    """The runs whose errors cost no new factor. An exact fit of many has left out only a sample."""
+    rows = torch.arange(len(fitted.y), device=fitted.y.device)
+    if fitted.runs is None or fitted.predictor.left_out is None:
+        return rows
+    return rows[~_is_lacking(fitted.predictor)[fitted.runs.site.clamp(min=0)]]
+
+
+def _is_lacking(predictor: TwoLevelGP) -> Tensor:
+    """``(sites,)``: where the fit has not left out a run that succeeded."""
+    assert predictor.left_out is not None
+    return (predictor.left_out.isnan() & ~predictor.local_gp.y.isnan()).any(0)
+
+
 def output_factor(fitted: FittedGP) -> Tensor:
     """F ``(K, r)``, where F·Fᵀ is the correlation between the outputs' errors."""
     outputs = len(fitted.names)
     if outputs == 1:
         return fitted.y.new_ones(1, 1)
-    runs = len(fitted.y)
-    errors, std = errors_at(fitted, torch.arange(0, runs, 1 + runs // 2000, device=fitted.y.device))
+    rows = rows_at_hand(fitted)
+    errors, std = errors_at(fitted, rows[:: 1 + len(rows) // 2000])
     # Clip the scores, so that one outlying run does not make all outputs correlated.
     scores = (errors / std).nan_to_num(0.0, 0.0, 0.0).clamp(-4, 4)
     directions, sizes, _ = torch.linalg.svd(scores, full_matrices=False)
@@ -85,7 +99,7 @@ def _at_sites(fitted: FittedGP, chosen: Tensor) -> tuple[Tensor, Tensor]:
     std = for_one_run(predictor, chosen, gain * predictor.by_output(std), counts)
     if predictor.exact and _has_every_site_as_a_centre(predictor):
         left_out = predictor.left_out
-        if left_out is None:
+        if left_out is None or _is_lacking(predictor)[chosen].any():
             left_out = fitted.remembered("left out", lambda: _exactly(predictor, _sites(fitted)))
         return left_out[:, chosen], std
     mean = predictor.from_coarse(unit).mean

@@ -1,6 +1,7 @@
 """``add`` goes on from the fit, and stays honest."""
 
 import copy
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -78,6 +79,15 @@ def test_a_surprise_or_a_value_beyond_the_transform_is_fitted_afresh(small):
     assert len(gp.y) == 60
     for value in (-1.0, 90.0):
         assert fitted_state(copy.deepcopy(small).add(X[60:61], [value])).searched.runs == 61
+
+
+def test_freezing_needs_no_new_factor_where_only_a_sample_was_left_out(small, monkeypatch):
+    whole = copy.deepcopy(small).add(X[60:90], f(X[60:90]), optimize=False)
+    monkeypatch.setattr("llhd.gp.fitting.route.HELD_OUT_IN_UPDATE", 40)
+    gp = copy.deepcopy(small).add(X[60:90], f(X[60:90]), optimize=False)
+    with mock.patch("llhd.gp.validation.leave_one_out._exactly", side_effect=AssertionError):
+        assert rmse(gp.freeze()) < 1.1 * rmse(gp)
+    torch.testing.assert_close(gp.loo().errors, whole.loo().errors, rtol=1e-3, atol=1e-5)
 
 
 def test_two_levels_keep_their_global_layer(budget, evaluations):
