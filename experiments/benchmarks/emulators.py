@@ -142,6 +142,11 @@ def shekel(
     }
 
 
+def shekel_medians(seeds: list[int], **options: Any) -> Metrics:
+    trials = [shekel(seed=seed, **options) for seed in seeds]
+    return {name: np.median([trial[name] for trial in trials]) for name in trials[0]}
+
+
 def _machine_limits(m: int, device: str) -> tuple[float, float]:
     """Seconds per entry of an in-cache float64 exp, and per operation of a large product."""
     entries = 2**16 if device == "cpu" else 2**24

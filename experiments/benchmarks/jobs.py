@@ -113,6 +113,10 @@ def measurements(config: Benchmark) -> Iterator[Measurement]:
     for who in ("Emulator", "frozen", "WindowGP", *emulator_peers.PEERS):
         arguments = work | {"who": who, "queries": size(200, 10**6), "tests": size(100, TESTS)}
         yield "emulator", "Shekel", who, "emulators.shekel", arguments
+    for who in ("frozen", frozen.FAST_MEAN):
+        arguments = dict.fromkeys(("queries", "tests"), size(200, 10**6)) | {"seeds": seeds(3)}
+        arguments |= {"who": who, "runs": work["runs"], "window": work["window"]}
+        yield "emulator_medians", "Shekel", who, "emulators.shekel_medians", arguments
 
     for (side, kind), half in itertools.product(size(audit.KINDS[:1], audit.KINDS), audit.HALVES):
         drawn = audit.seeds_of(half, size(1, audit.SEEDS[side]), config.seed)
