@@ -45,6 +45,7 @@ def cholesky(matrices: Tensor, nugget: float | Tensor) -> Tensor:
         lower, info = torch.linalg.cholesky_ex(matrices.mT)
         if not info.any():
             return lower
+        del lower  # or the next attempt would hold a third matrix
         diagonal += jitter * (info != 0)[..., None].double()
     raise NumericalError(NOT_DEFINITE)
 
