@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -48,8 +49,11 @@ def step(n: int, steps: int, device: str) -> Row:
         pinn.solve(pinn.burgers(), steps=count, verdict=False, seed=0, device=device, **own)
 
     look = lambda status: bool(status.losses and status.predict([0.0, 0.5]).isnan())
-    jobs = {"plain loop": partial(_plain_loop, n, device), "llhd": solve}
-    jobs["with a look at each step"] = partial(solve, callback=look)
+    jobs: dict[str, Callable[[int], None]] = {
+        "plain loop": partial(_plain_loop, n, device),
+        "llhd": solve,
+        "with a look at each step": partial(solve, callback=look),
+    }
     times = {
         name: (fastest(partial(job, 1 + steps), 3) - fastest(partial(job, 1), 3)) / steps
         for name, job in jobs.items()

@@ -92,7 +92,8 @@ def _options(cell: Row, problem: pinn.Problem) -> Row:
 def compute(cell: Row, device: str, checkpoint: Path | None = None) -> list[Row]:
     problem = cases.problem(cell["pde"])
     logger = training.logger(cell["logger"])
-    options = _options(cell, problem) | {"device": device, "progress": False, "verdict": False}
+    options = _options(cell, problem)
+    options |= {"device": device, "progress": False, "verdict": False}
     solutions = pinn.solve_ensemble(problem, cell["seeds"], checkpoint=checkpoint, **options)
     labels = {"pde": cell["pde"]["label"], "concentrate": cell["concentrate"]}
     labels |= {"design": cell["design"]["label"], "n": cell["n"]}
