@@ -92,7 +92,8 @@ def judge(
 
     predictor = replace(predictor, extrapolation=beyond).calibrated(factor, sites.stds is None)
     if sites.counts.max() > 1 and not predictor.shared:
-        predictor = _calibrated_at_sites(predictor, held_out, sites, factor)
+        not_run = region.share_not_run(encoding.space, len(sites.unit))
+        predictor = _calibrated_at_sites(predictor, held_out, sites, factor, not_run)
     elif predictor.exact and options.nugget is None and sites.counts.max() <= 1:
         local_gp = replace(predictor.local_gp, unresolved=unresolved_share(predictor.local_gp))
         predictor = replace(predictor, local_gp=local_gp)
@@ -114,16 +115,18 @@ def judge(
 
 
 def _calibrated_at_sites(
-    predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates, factor: Tensor
+    predictor: TwoLevelGP, held_out: HeldOut, sites: Replicates, factor: Tensor, not_run: float
 ) -> TwoLevelGP:
     """Widen the std of the mean response until it holds the held-out means of the repeats.
 
-    The errors of single runs are mostly noise, so their ``factor`` tells little about it.
+    The errors of single runs are mostly noise, so their ``factor`` tells little about it. A
+    held-out site stands only for the share of new points that were ``not_run``.
     """
     means = sites.means(predictor.transform(sites.y), predictor.weights)[:, held_out.sites]
     errors = (means - held_out.mean) * held_out.optimism[:, None]
     more = calibration.interval_factor(errors, factor[:, None] * held_out.std).clamp(min=1)
-    local_gp = replace(predictor.local_gp, shrink=predictor.local_gp.shrink * more**2)
+    shrink = predictor.local_gp.shrink * (1 + not_run * (more**2 - 1))
+    local_gp = replace(predictor.local_gp, shrink=shrink)
     return replace(predictor, local_gp=local_gp)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from llhd.designs.auto import ConstrainedDesign
 from llhd.gp.predictors.fitted import FittedGP
+from llhd.space import Choice, Fixed, Integer, Space
 
 #: Inputs up to this correlation still fill the space. Runs added by ``suggest`` can reach it.
 CORRELATED = 0.4
@@ -31,6 +32,19 @@ def has_own_region(fitted: FittedGP, unit: Tensor) -> bool:
         return extrapolation is None
     numeric = unit[:: 1 + len(unit) // 5000, : len(fitted.encoding.numeric)].cpu().numpy()
     return largest_correlation(numeric) > max(CORRELATED, 4.5 / math.sqrt(len(numeric)))
+
+
+def share_not_run(space: Space, sites: int) -> float:
+    """The share of a space's points that are no site. It is 1 unless all inputs are discrete."""
+    points = 1.0
+    for axis in space.axes:
+        if isinstance(axis, Choice):
+            points *= len(axis.values)
+        elif isinstance(axis, Integer | Fixed):
+            points *= axis.high - axis.low + 1
+        else:
+            return 1.0
+    return max(0.0, 1 - sites / points)
 
 
 def largest_correlation(x: np.ndarray) -> float:

@@ -95,6 +95,13 @@ def test_the_mean_response_is_calibrated_on_the_means_of_the_repeats():
     assert np.mean(held) > 0.9, held
 
 
+def test_where_every_point_was_run_the_std_is_that_of_a_mean_of_repeats():
+    x = np.repeat([[a, b] for a in (0, 1) for b in (1, 2, 3)], 25, 0)
+    y = x.sum(1) + np.random.default_rng(0).normal(0, 0.1, len(x))
+    gp = Emulator([llhd.Integer(0, 1), llhd.Integer(1, 3)]).fit(x, y)
+    assert gp.predict(x, True, noise=False)[1].max() < 1.5 * 0.1 / 25**0.5
+
+
 def test_uneven_noise_under_two_levels(budget):
     budget(exact_runs=300, centres=128)
     gp = Emulator(2, "rbf").fit(*runs(500, 3))
