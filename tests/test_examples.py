@@ -94,8 +94,11 @@ def test_the_gallery(path, tmp_path, monkeypatch):
     with warnings.catch_warnings():
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("error", category)
-        runpy.run_path(str(path))
+        names = runpy.run_path(str(path))
     pyplot.close("all")
+    if path.stem == "many_inputs":  # All inputs interact, so a network takes over from the series.
+        (patch,) = names["solution"].network.describe()["patches"]
+        assert names["solution"].error() < 1e-4 and "width" in patch["branches"][0]["spec"]
     assert (tmp_path / f"{path.stem}.png").exists() and len(path.read_text().splitlines()) < 40
     page = (ROOT / "docs" / "gallery.md").read_text()
     assert f"examples/{path.name}" in page and f"gallery/{path.stem}.png" in page

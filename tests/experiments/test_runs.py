@@ -105,15 +105,16 @@ def test_run_alone_lists_the_experiments(cli):
 
 @pytest.mark.slow
 def test_the_benchmark_at_smoke_scale(cli):
-    output = cli("run benchmark scale=smoke jobs=[emulator,series] peers=false out=b")
-    assert "Skipped" in output and "GPBoost" in output
-    assert {row["job"] for row in read_rows(Path("b/results.csv"))} == {"emulator", "series"}
+    output = cli("run benchmark scale=smoke jobs=[emulator_medians,series] peers=false out=b")
+    assert "Skipped" in output and "MuyGPyS" in output
+    jobs = {row["job"] for row in read_rows(Path("b/results.csv"))}
+    assert jobs == {"emulator_medians", "series"}
 
 
 @pytest.mark.parametrize(
     "job",
     ["search", "integration", "sensitivity", "suggestion", "borehole", "pinn_step", "frozen"]
-    + [pytest.param("device", marks=pytest.mark.slow)],
+    + [pytest.param(job, marks=pytest.mark.slow) for job in ("emulator", "device")],
 )
 def test_each_kind_of_measurement_gives_finite_numbers(job):
     """In this process, which spares each one its imports."""

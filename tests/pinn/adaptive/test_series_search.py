@@ -141,18 +141,3 @@ def test_when_a_series_goes_on():
     assert controller.series_goes_on([1e-10], 0.5, False)
     assert not controller.series_goes_on([1e-10], 5, False)
     assert controller.series_goes_on([1e-10], 5, True)
-
-
-@pytest.mark.slow
-def test_a_network_takes_over_where_all_inputs_interact():
-    names = [f"x{k}" for k in range(8)]
-    root = lambda *x: (1 + torch.stack(x).square().sum(0)).sqrt()
-    problem = Problem(
-        dict.fromkeys(names, (0, 1)),
-        lambda u, *x: u.laplacian(*names) - 7 / root(*x) - root(*x) ** -3,
-        [Condition("walls", lambda u, *x: u.value - root(*x))],
-        exact=root,
-    )
-    solution = solve(problem, tolerance=2e-4, seed=0)
-    assert solution.error() < 1e-4
-    assert "width" in solution.network.describe()["patches"][0]["branches"][0]["spec"]

@@ -165,7 +165,7 @@ def test_diffusion_and_decay_are_not_told_apart_by_one_mode():
         unknowns={"D": 0.1, "k": 0.4},
         data=Data(points, np.exp(-2 * points[:, 1]) * np.sin(math.pi * points[:, 0])),
     )
-    caveats_found(rod, "data do not determine [Dk]")
+    caveats_found(rod, "data do not determine [Dk]", tolerance=1e-3, n=233)
 
 
 @pytest.mark.slow

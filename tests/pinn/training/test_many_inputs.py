@@ -21,7 +21,7 @@ def bowl(d):
 def test_a_solution_that_bends_in_more_directions_than_a_layer_has_units():
     problem = bowl(50)
     with pytest.warns(TrainingWarning, match="not converged"):
-        solution = solve(problem, steps=25, n=610, seed=0)
+        solution = solve(problem, steps=25, n=233, seed=0)
     x = problem.terms[0].sample(problem.space, 1009)
     true = solution.exact(x)
     error = float((solution(x) - true).square().mean().sqrt() / true.std())
