@@ -65,6 +65,7 @@ def case(name):
         f, plan = lambda x: torch.sin(2 * x.prod(1) + x[:, 0]), llhd.auto_design(400, 3, seed=0)
         gp = Emulator(3, "rbf").fit(plan, f(plan.points()))
     elif name == "outputs":
+        x = iid(30_000, 3, 1)  # a few points have most of the kinked output's error
         f = gather(lambda x: peak(x / 2).exp(), lambda x: 1e-9 * (x[:, 0] - x[:, 1]).abs(), peak)
         runs = iid(320, 3, 0)
         gp = Emulator(3, "imq").fit(runs, f(runs))
