@@ -119,7 +119,7 @@ def test_a_family_has_the_scale_of_its_largest_member():
 
 @pytest.mark.slow
 def test_a_beam_whose_deflection_spans_orders_of_magnitude():
-    family = solve(cantilever(), steps=90, n=610, seed=0)
+    family = solve(cantilever(), steps=120, n=610, seed=0)
     assert family.converged
     for load, stiffness in [(2000, 1e4), (2000, 1e6), (-500, 1e5)]:
         assert family.at(load=load, stiffness=stiffness).error() < 3e-3
